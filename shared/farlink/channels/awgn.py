@@ -1,0 +1,103 @@
+"""BPSK in additive white Gaussian noise."""
+
+import math
+
+import numpy as np
+
+from farlink.channels.base import FULL_SCALE, Channel, confidence
+from farlink.codes.base import Code, hard_decisions
+from farlink.errors import SpecError
+from farlink.kernels.arrays import Soft, Symbols
+from farlink.kernels.jit import inline, kernel
+from farlink.kernels.random import CHUNK, fill_normal
+from farlink.specs import Family, Option
+
+DB_LIMIT = 200
+_HEADROOM = 4.0  # standard deviations between a clean symbol and full scale
+
+
+class Gaussian(Channel):
+    """Sends 0 as +1 and 1 as -1, adds noise, and rounds to int8 or to a bit.
+
+    No value is rounded to zero, so a sign is always the true hard decision and nothing reads as erased.
+    """
+
+    def __init__(self, ebn0_db: float | None, esn0_db: float | None, decisions: str) -> None:
+        level = esn0_db if ebn0_db is None else ebn0_db
+        if level is None or None not in (ebn0_db, esn0_db):
+            raise SpecError(
+                "awgn needs exactly one of ebn0_db (per information bit) and esn0_db (per symbol), "
+                "as in awgn:ebn0_db=3",
+                field="channel",
+            )
+        self._level_db = level
+        self._per_bit = ebn0_db is not None
+        self.soft = decisions == "soft"
+
+    def esn0_db(self, code: Code) -> float:
+        return self._level_db + (10 * math.log10(code.rate) if self._per_bit else 0)
+
+    def ebn0_db(self, code: Code) -> float:
+        return self._level_db - (0 if self._per_bit else 10 * math.log10(code.rate))
+
+    def sigma(self, code: Code) -> float:
+        """The noise's standard deviation, for symbols of size 1."""
+        return math.sqrt(0.5 / 10 ** (self.esn0_db(code) / 10))
+
+    def flip_probability(self, code: Code) -> float:
+        """The chance that a symbol arrives with the wrong sign."""
+        return math.erfc(1 / (self.sigma(code) * math.sqrt(2))) / 2
+
+    def _amplitude(self, code: Code) -> float:
+        return FULL_SCALE / (1 + _HEADROOM * self.sigma(code))
+
+    def _transmit(self, symbols: Symbols, code: Code, seed: int, position: int) -> tuple[Soft, int]:
+        amplitude = self._amplitude(code)
+        deviation = amplitude * self.sigma(code)
+        values = np.empty(len(symbols), np.int8)
+        errors = _add_noise(symbols, self._key(code, seed), position, amplitude, deviation, values)
+        return (values if self.soft else hard_decisions(values)), errors
+
+    def _scale(self, code: Code) -> float:
+        if self.soft:
+            return 2 / self.sigma(code) ** 2 / self._amplitude(code)
+        return confidence(self.flip_probability(code))
+
+
+@inline
+def _receive(bits: Symbols, noise: Soft, amplitude: np.float32, deviation: np.float32, values: Soft) -> int:
+    errors = np.int32(0)
+    for index in range(len(bits)):
+        level = (-amplitude if bits[index] else amplitude) + deviation * noise[index]
+        size = min(max(np.int32(abs(level) + np.float32(0.5)), np.int32(1)), np.int32(FULL_SCALE))
+        values[index] = -size if level < 0 else size
+        errors = np.int32(errors + ((level < 0) != (bits[index] != 0)))
+    return int(errors)
+
+
+@kernel
+def _add_noise(bits: Symbols, key: int, position: int, amplitude: float, deviation: float, values: Soft) -> int:
+    noise = np.empty(CHUNK, np.float32)
+    errors = start = 0
+    while start < len(bits):
+        chunk, offset = divmod(position + start, CHUNK)
+        end = min(start + CHUNK - offset, len(bits))
+        fill_normal(key, chunk, noise)
+        errors += _receive(
+            bits[start:end], noise[offset:], np.float32(amplitude), np.float32(deviation), values[start:end]
+        )
+        start = end
+    return errors
+
+
+DECISIONS = Option("decisions", "what the decoder gets", "soft", choices=("soft", "hard"))
+AWGN: Family[Channel] = Family(
+    "awgn",
+    "BPSK in white Gaussian noise; give ebn0_db or esn0_db",
+    {"awgn": Gaussian},
+    (
+        Option("ebn0_db", "Eb/N0 in dB, per information bit", low=-DB_LIMIT, high=DB_LIMIT, typical=(-2, 3, 10)),
+        Option("esn0_db", "Es/N0 in dB, per symbol sent", low=-DB_LIMIT, high=DB_LIMIT),
+        DECISIONS,
+    ),
+)

@@ -1,0 +1,103 @@
+"""The contract that every channel keeps."""
+
+import math
+import operator
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from farlink.codes.base import Code, hard_decisions
+from farlink.codes.inputs import checked_symbols
+from farlink.errors import InputError, SpecError, quoted
+from farlink.kernels.arrays import Soft, Symbols
+from farlink.kernels.random import stream_key
+from farlink.specs import Specified
+
+CERTAIN = 40.0
+"""The log-likelihood ratio of a symbol that cannot be wrong."""
+FULL_SCALE = 127
+"""The largest int8 soft value."""
+
+
+@dataclass(frozen=True)
+class Received:
+    """What a channel delivered, in the shape of what was sent."""
+
+    values: Symbols | Soft
+    """uint8 symbols from a hard channel; int8 soft values (positive means 0) from a soft one."""
+    scale: float
+    """The log-likelihood ratio of a hard symbol, or of one step of a soft value."""
+    errors: int
+    """How many symbols arrived wrong or erased."""
+
+    @property
+    def symbols(self) -> Symbols:
+        """Hard decisions, for `Code.decode`."""
+        return self.values if self.values.dtype == np.uint8 else hard_decisions(self.values)
+
+    @property
+    def llrs(self) -> NDArray[np.float32]:
+        """Log-likelihood ratios of bits, for `Code.decode_soft`."""
+        values = self.values.astype(np.float32)
+        return (1 - 2 * values if self.values.dtype == np.uint8 else values) * np.float32(self.scale)
+
+
+class Channel(Specified, ABC):
+    """Damages symbols. The damage depends only on the seed, the code's size, the channel and the position.
+
+    >>> import farlink
+    >>> code = farlink.code("repetition-3")
+    >>> received = farlink.channel("bsc:p=1").transmit(code.encode([0]), code)
+    >>> received.symbols.tolist(), received.errors
+    ([1, 1, 1], 3)
+    """
+
+    soft: bool = False
+    """Whether it delivers soft values."""
+    binary_only: bool = True
+    memory: float = 0.0
+    """Over how many symbols its errors are correlated."""
+
+    def __repr__(self) -> str:
+        return f"farlink.channel({self.spec!r})"
+
+    def transmit(self, words: ArrayLike, code: Code, *, seed: int = 0, position: int = 0) -> Received:
+        """Send words (..., n) of `code`. `position` is the number of symbols sent before them."""
+        self._check_carries(code)
+        blocks, shape = checked_symbols(words, "words", code.spec, code.n, code.alphabet)
+        seed, position = _whole("seed", seed, 64), _whole("position", position, 62)
+        values, errors = self._transmit(blocks.reshape(-1), code, seed, position)
+        return Received(values.reshape(*shape, code.n), self._scale(code), errors)
+
+    def _check_carries(self, code: Code) -> None:
+        if self.binary_only and code.alphabet != 2:
+            name = self.spec.partition(":")[0]
+            raise SpecError(
+                f"{name} carries bits, and {code.spec} is ternary: use the qsc channel, as in qsc:p=0.05",
+                field="channel",
+            )
+
+    def _key(self, code: Code, seed: int, purpose: str = "noise") -> int:
+        # Codes of one size meet the same noise, which sharpens a comparison of decoders.
+        return stream_key(purpose, seed, code.n, code.k, self.identity)
+
+    @abstractmethod
+    def _transmit(self, symbols: Symbols, code: Code, seed: int, position: int) -> tuple[Soft, int]:
+        """The values that arrive for a flat run of valid symbols, and how many are wrong or erased."""
+
+    @abstractmethod
+    def _scale(self, code: Code) -> float:
+        """`Received.scale`, which a decoder may know without seeing what was sent."""
+
+
+def confidence(p: float) -> float:
+    """The weight of a bit that is wrong with probability p. Decoders never invert, so it is positive."""
+    return CERTAIN if p in (0, 1) else min(max(abs(math.log((1 - p) / p)), 0.1), CERTAIN)
+
+
+def _whole(name: str, value: int, bits: int) -> int:
+    if not isinstance(value, int | np.integer) or not 0 <= value < 1 << bits:
+        raise InputError(f"{name} must be a whole number from 0 to 2^{bits} - 1, got {quoted(value)}", name)
+    return operator.index(value)

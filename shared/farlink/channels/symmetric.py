@@ -1,0 +1,72 @@
+"""Channels that change each symbol independently with one probability."""
+
+import numpy as np
+
+from farlink.channels.base import Channel, confidence
+from farlink.channels.pcg32 import contest_flips
+from farlink.codes.base import Code
+from farlink.kernels.arrays import Symbols
+from farlink.kernels.random import bernoulli
+from farlink.specs import Family, Option
+
+
+class Symmetric(Channel):
+    """Each symbol becomes another of its alphabet with probability `p`, all others being equally likely."""
+
+    binary_only = False
+
+    def __init__(self, p: float) -> None:
+        self.p = p
+
+    def _transmit(self, symbols: Symbols, code: Code, seed: int, position: int) -> tuple[Symbols, int]:
+        hit = self._hits(code, seed, position, len(symbols))
+        errors = int(np.count_nonzero(hit))
+        if code.alphabet == 2:
+            return np.bitwise_xor(symbols, hit, out=hit), errors
+        step = 1 + bernoulli(self._key(code, seed, "step"), 0.5, position, len(symbols))
+        return (symbols + hit * step) % np.uint8(3), errors
+
+    def _hits(self, code: Code, seed: int, position: int, count: int) -> Symbols:
+        return bernoulli(self._key(code, seed), self.p, position, count)
+
+    def _scale(self, code: Code) -> float:
+        return confidence(self.p)
+
+
+class BinarySymmetric(Symmetric):
+    """Each bit flips with probability `p`; with `rng="pcg32"`, by the picture contest's rule."""
+
+    binary_only = True
+
+    def __init__(self, p: float, rng: str, stream: int) -> None:
+        super().__init__(p)
+        self._stream = stream if rng == "pcg32" else None
+        if self._stream is not None:  # the rule rounds p up, and theory must describe what really happens
+            self.p = min(int(p * 32768) + 1, 32768) / 32768
+
+    def _hits(self, code: Code, seed: int, position: int, count: int) -> Symbols:
+        if self._stream is None:
+            return super()._hits(code, seed, position, count)
+        return contest_flips(seed, self._stream, int(self.p * 32768), position, count)
+
+
+def probability(help: str, typical: tuple[float, float, float] = (0, 0.05, 0.5)) -> Option:
+    return Option("p", help, low=0, high=1, required=True, typical=typical)
+
+
+BSC: Family[Channel] = Family(
+    "bsc",
+    "Binary symmetric: flips bits independently",
+    {"bsc": BinarySymmetric},
+    (
+        probability("chance that a bit flips"),
+        Option("rng", "pcg32 reproduces the picture contest", "exact", choices=("exact", "pcg32")),
+        Option("stream", "PCG32 stream", 54, low=0, high=2**63 - 1, integer=True),
+    ),
+)
+QSC: Family[Channel] = Family(
+    "qsc",
+    "Symmetric over the code's own alphabet; the channel for ternary codes",
+    {"qsc": Symmetric},
+    (probability("chance that a symbol changes"),),
+)

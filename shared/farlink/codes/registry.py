@@ -1,0 +1,32 @@
+"""Every code that a spec can name."""
+
+from functools import lru_cache
+
+from farlink.codes import golay, hamming, repetition
+from farlink.codes.base import Code
+from farlink.specs import Registry
+
+CODES: Registry[Code] = Registry(
+    "code",
+    [
+        repetition.UNCODED,
+        repetition.REPETITION,
+        hamming.HAMMING,
+        hamming.EXTENDED_HAMMING,
+        golay.GOLAY,
+    ],
+)
+
+_build_once = lru_cache(maxsize=64)(CODES.build)
+
+
+def code(spec: str | Code) -> Code:
+    """The code that a spec names. A `Code` is passed through.
+
+    >>> golay = code("Golay-23-12")
+    >>> golay, golay.n, golay.k
+    (farlink.code('golay-23-12'), 23, 12)
+    """
+    if isinstance(spec, Code):
+        return spec
+    return _build_once(spec) if isinstance(spec, str) else CODES.build(spec)

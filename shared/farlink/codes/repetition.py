@@ -1,0 +1,79 @@
+"""No code at all, and repetition codes."""
+
+from functools import partial
+
+import numpy as np
+
+from farlink.codes.base import Code, Guess, hard_decisions, signs
+from farlink.kernels.arrays import Soft, Symbols
+from farlink.kernels.jit import kernel
+from farlink.specs import Family
+
+
+class Repetition(Code):
+    """Each bit sent `n` times and decided by the sum of the evidence. A tie is a declared failure."""
+
+    k = 1
+    _bounded_distance = True
+    _maximum_likelihood = True
+
+    def __init__(self, n: int) -> None:
+        self.n = self.distance = n
+
+    def _encode(self, messages: Symbols) -> Symbols:
+        return _repeat(messages, self.n)
+
+    def _decode_hard(self, words: Symbols, confidence: float | None) -> Guess:
+        return _vote(signs(words))
+
+    def _decode_soft(self, values: Soft, scale: float) -> Guess:
+        messages, tied = _vote(values)
+        # int8 values tie only because they were rounded; failing those would overstate the error rate.
+        return messages, tied & (values.dtype != np.int8)
+
+
+class Uncoded(Repetition):
+    """Bits as they are; a block is one bit."""
+
+    def __init__(self) -> None:
+        super().__init__(1)
+
+    def _encode(self, messages: Symbols) -> Symbols:
+        return messages.copy()
+
+    def _decode_hard(self, words: Symbols, confidence: float | None) -> Guess:
+        return words.copy(), np.zeros(len(words), np.bool_)
+
+    def _decode_soft(self, values: Soft, scale: float) -> Guess:
+        return hard_decisions(values), np.zeros(len(values), np.bool_)
+
+
+@kernel
+def _repeat(messages: Symbols, n: int) -> Symbols:
+    words = np.empty((len(messages), n), np.uint8)
+    for block in range(len(messages)):
+        for position in range(n):
+            words[block, position] = messages[block, 0]
+    return words
+
+
+@kernel
+def _vote(values: Soft) -> Guess:
+    messages = np.empty((len(values), 1), np.uint8)
+    tied = np.empty(len(values), np.bool_)
+    for block in range(len(values)):
+        total = 0.0
+        for position in range(values.shape[1]):
+            total += values[block, position]
+        tied[block] = total == 0
+        messages[block, 0] = (values[block, 0] if total == 0 else total) < 0
+    return messages, tied
+
+
+UNCODED: Family[Code] = Family("uncoded", "Bits as they are", {"uncoded": Uncoded})
+REPETITION: Family[Code] = Family(
+    "repetition",
+    "Each bit sent N times, N up to 255",
+    {f"repetition-{n}": partial(Repetition, n) for n in range(1, 256)},
+    listed=tuple(f"repetition-{n}" for n in (3, 2, 4, 5, 7, 9, 15, 255)),
+)

@@ -1,0 +1,85 @@
+"""How kernels are compiled and cached.
+
+No kernel uses fast-math, so every machine computes the same bits.
+"""
+
+import contextlib
+import fcntl
+import hashlib
+import logging
+import os
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core import caching
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+log = logging.getLogger("farlink.compile")
+
+
+def _cache_folder() -> Path:
+    """A folder for this version of the shared helpers: Numba watches only a kernel's own file."""
+    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    user_cache = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
+    root = os.environ.get("FARLINK_CACHE_DIR") or numba.config.CACHE_DIR or user_cache / "farlink"
+    return Path(root) / hashlib.sha256(sources).hexdigest()[:12]
+
+
+CACHE_FOLDER = _cache_folder()
+
+
+def announce_compile(name: str) -> None:
+    log.info("Compiling %s for this processor (first use only)", name)
+
+
+on_cache_miss: Callable[[str], None] = announce_compile
+"""Called with a kernel's name before it is compiled. Workers replace it, to compile elsewhere."""
+
+
+class _KernelCache(caching.FunctionCache):  # type: ignore[misc]
+    """Numba's disk cache, made safe for services that compile side by side."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._kernel_name = f"{function.__module__.rpartition('.')[2]}.{function.__name__.lstrip('_')}"
+        # Numba reads this setting once, here; the user's own Numba code must not see it changed.
+        theirs, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(CACHE_FOLDER)
+        try:
+            super().__init__(function)
+        finally:
+            numba.config.CACHE_DIR = theirs
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        compiled = None
+        with contextlib.suppress(OSError), self._locked():
+            compiled = super().load_overload(signature, context)
+        if compiled is None:
+            on_cache_miss(self._kernel_name)
+        return compiled
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with contextlib.suppress(OSError), self._locked():
+            super().save_overload(signature, compiled)
+
+    @contextlib.contextmanager
+    def _locked(self) -> Iterator[None]:
+        # Unlocked, two processes saving two signatures can leave the index naming the wrong code.
+        os.makedirs(self.cache_path, exist_ok=True)
+        with open(os.path.join(self.cache_path, "lock"), "w") as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            yield
+
+
+def kernel(function: Function) -> Function:
+    """Compile on first call, cache on disk, and run without the GIL."""
+    compiled = numba.njit(nogil=True, error_model="numpy")(function)
+    with contextlib.suppress(RuntimeError):  # no folder is writable: compile in every process
+        compiled._cache = _KernelCache(function)
+    return cast(Function, compiled)
+
+
+def inline(function: Function) -> Function:
+    """A helper that melts into the kernels that call it. It cannot allocate or return arrays."""
+    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+    return cast(Function, numba.njit(forceinline=True, error_model="numpy", **options)(function))

@@ -1,0 +1,279 @@
+"""An explicit vector type for kernels, which LLVM lowers to AVX2, AVX-512 or NEON.
+
+A vector is a fixed number of lanes of one NumPy type. Arithmetic and bitwise operators work lane by
+lane and wrap, a scalar operand goes to every lane, and a comparison gives a mask for `select` and
+`to_bits`. `load` and `store` index an array's flat memory and check no bounds.
+"""
+
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+Vector: TypeAlias = Any
+"""A vector in a kernel's annotations; it exists in compiled code only."""
+
+_INT32 = ir.IntType(32)
+
+
+class _VectorType(types.Type):  # type: ignore[misc]
+    def __init__(self, dtype: Any, lanes: int) -> None:
+        self.dtype, self.lanes = dtype, lanes
+        self.is_float = isinstance(dtype, types.Float)
+        self.signed = getattr(dtype, "signed", False)
+        self.width = getattr(dtype, "bitwidth", 1)
+        super().__init__(f"Vector({dtype}, {lanes})")
+
+    @property
+    def llvm(self) -> Any:
+        return ir.VectorType(ir.FloatType() if self.is_float else ir.IntType(self.width), self.lanes)
+
+    @property
+    def suffix(self) -> str:
+        return f"v{self.lanes}{'f' if self.is_float else 'i'}{self.width}"
+
+
+register_model(_VectorType)(lambda manager, vector: models.PrimitiveModel(manager, vector, vector.llvm))
+
+
+def _primitive(define: Callable[..., Any]) -> Any:
+    """Make a function for kernels from `define(*argument types) -> (result type, emit)`."""
+
+    def typer(_: Any, *arguments: Any) -> Any:
+        result, emit = define(*arguments)
+        return result(*arguments), lambda context, builder, _, values: emit(context, builder, *values)
+
+    by_arity = {
+        1: lambda context, a: typer(context, a),
+        2: lambda context, a, b: typer(context, a, b),
+        3: lambda context, a, b, c: typer(context, a, b, c),
+    }
+    return intrinsic(prefer_literal=True)(by_arity[define.__code__.co_argcount])
+
+
+def _shuffle(builder: Any, first: Any, second: Any, order: Sequence[int]) -> Any:
+    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INT32, len(order)), list(order)))
+
+
+def _as_vector(context: Any, builder: Any, value: Any, given: Any, vector: _VectorType) -> Any:
+    if isinstance(given, _VectorType):
+        return value
+    scalar = context.cast(builder, value, given, vector.dtype)
+    single = builder.insert_element(ir.Constant(vector.llvm, ir.Undefined), scalar, _INT32(0))
+    return _shuffle(builder, single, single, [0] * vector.lanes)
+
+
+def _call(builder: Any, name: str, vector: _VectorType, *values: Any) -> Any:
+    signature = ir.FunctionType(vector.llvm, [value.type for value in values])
+    function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.{vector.suffix}")
+    return builder.call(function, values)
+
+
+def _address(context: Any, builder: Any, array: Any, value: Any, index: Any, vector: _VectorType) -> Any:
+    if array.layout != "C" or array.dtype != vector.dtype:
+        raise TypeError(f"{vector} needs a C-contiguous array of its own type, got {array}")
+    data = context.make_array(array)(context, builder, value).data
+    return builder.bitcast(builder.gep(data, [index]), vector.llvm.as_pointer())
+
+
+# Memory and lanes
+
+
+@_primitive
+def load(array: Any, index: Any, lanes: Any) -> Any:
+    """`lanes` elements from a flat index on."""
+    vector = _VectorType(array.dtype, lanes.literal_value)
+    return vector, lambda c, b, data, at, _: b.load(_address(c, b, array, data, at, vector), align=1)
+
+
+@_primitive
+def store(array: Any, index: Any, vector: Any) -> Any:
+    """Write all lanes from a flat index on."""
+
+    def emit(context: Any, builder: Any, data: Any, at: Any, value: Any) -> Any:
+        builder.store(value, _address(context, builder, array, data, at, vector), align=1)
+        return context.get_dummy_value()
+
+    return types.none, emit
+
+
+@_primitive
+def splat(scalar: Any, dtype: Any, lanes: Any) -> Any:
+    """One value in every lane."""
+    vector = _VectorType(dtype.instance_type, lanes.literal_value)
+    return vector, lambda c, b, value, *_: _as_vector(c, b, value, scalar, vector)
+
+
+@_primitive
+def lane_numbers(dtype: Any, lanes: Any) -> Any:
+    """0, 1, 2 and so on."""
+    vector = _VectorType(dtype.instance_type, lanes.literal_value)
+    return vector, lambda *_: ir.Constant(vector.llvm, list(range(vector.lanes)))
+
+
+@_primitive
+def lane(vector: Any, index: Any) -> Any:
+    """The value in one lane."""
+    return vector.dtype, lambda _, b, value, at: b.extract_element(value, at)
+
+
+@_primitive
+def shift_lanes(vector: Any) -> Any:
+    """Drop lane 0, move the others down, and put zero in the last."""
+    order = range(1, vector.lanes + 1)
+    return vector, lambda _, b, value: _shuffle(b, value, ir.Constant(vector.llvm, None), order)
+
+
+@_primitive
+def interleave(even: Any, odd: Any) -> Any:
+    """The first and second halves of even[0], odd[0], even[1], odd[1], ..."""
+    pair = types.UniTuple(even, 2)
+    order = [index // 2 + index % 2 * even.lanes for index in range(2 * even.lanes)]
+    halves = order[: even.lanes], order[even.lanes :]
+    return pair, lambda c, b, x, y: c.make_tuple(b, pair, [_shuffle(b, x, y, half) for half in halves])
+
+
+# Types and masks
+
+
+@_primitive
+def convert(vector: Any, dtype: Any) -> Any:
+    """Each lane's value in another type. Floats are cut toward zero and must fit."""
+    result = _VectorType(dtype.instance_type, vector.lanes)
+    if vector.is_float != result.is_float:
+        method = "fptosi" if vector.is_float else "sitofp"
+    elif vector.width == result.width:
+        method = "bitcast"
+    else:
+        method = "trunc" if result.width < vector.width else "sext" if vector.signed else "zext"
+    return result, lambda _, b, value, __: getattr(b, method)(value, result.llvm)
+
+
+@_primitive
+def reinterpret(vector: Any, dtype: Any) -> Any:
+    """The same bits, seen as lanes of another type."""
+    result = _VectorType(dtype.instance_type, vector.lanes * vector.width // dtype.instance_type.bitwidth)
+    return result, lambda _, b, value, __: b.bitcast(value, result.llvm)
+
+
+@_primitive
+def select(mask: Any, chosen: Any, other: Any) -> Any:
+    """`chosen` in the lanes where the mask holds, `other` in the rest. One of them may be a scalar."""
+    vector = chosen if isinstance(chosen, _VectorType) else other
+    return vector, lambda c, b, where, x, y: b.select(
+        where, _as_vector(c, b, x, chosen, vector), _as_vector(c, b, y, other, vector)
+    )
+
+
+@_primitive
+def to_bits(mask: Any) -> Any:
+    """A mask as an integer, lane 0 in the lowest bit."""
+    return types.int64, lambda _, b, value: b.zext(b.bitcast(value, ir.IntType(mask.lanes)), ir.IntType(64))
+
+
+@_primitive
+def from_bits(bits: Any, lanes: Any) -> Any:
+    """An integer's lowest bits as a mask."""
+    mask = _VectorType(types.boolean, lanes.literal_value)
+    return mask, lambda _, b, value, __: b.bitcast(b.trunc(value, ir.IntType(mask.lanes)), mask.llvm)
+
+
+# Arithmetic
+
+
+@_primitive
+def absolute(vector: Any) -> Any:
+    if vector.is_float:
+        return vector, lambda _, b, value: _call(b, "fabs", vector, value)
+    return vector, lambda _, b, value: _call(b, "abs", vector, value, cgutils.false_bit)
+
+
+@_primitive
+def square_root(vector: Any) -> Any:
+    return vector, lambda _, b, value: _call(b, "sqrt", vector, value)
+
+
+def _binary(key: Any, emit: Callable[[Any, _VectorType, Any, Any], Any], gives_mask: bool = False) -> Any:
+    """Teach Numba `key` for two like vectors, or for a vector and a scalar."""
+
+    def vector_of(left: Any, right: Any) -> Any:
+        if isinstance(left, _VectorType):
+            return left if right == left or isinstance(right, types.Number) else None
+        return right if isinstance(right, _VectorType) and isinstance(left, types.Number) else None
+
+    def typer(left: Any, right: Any) -> Any:
+        vector = vector_of(left, right)
+        return _VectorType(types.boolean, vector.lanes) if vector is not None and gives_mask else vector
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vector = vector_of(*signature.args)
+        pairs = zip(values, signature.args, strict=True)
+        return emit(builder, vector, *(_as_vector(context, builder, *pair, vector) for pair in pairs))
+
+    type_callable(key)(lambda _: typer)
+    for operands in (_VectorType, _VectorType), (_VectorType, types.Number), (types.Number, _VectorType):
+        lower_builtin(key, *operands)(lower)
+    return key
+
+
+def _function(emit: Callable[[Any, _VectorType, Any, Any], Any]) -> Any:
+    def compiled_only(left: Vector, right: Vector) -> Vector:
+        raise TypeError("vector functions run inside kernels only")
+
+    return _binary(compiled_only, emit)
+
+
+def _instruction(signed: str, unsigned: str, floating: str) -> Any:
+    return lambda b, v, x, y: getattr(b, floating if v.is_float else signed if v.signed else unsigned)(x, y)
+
+
+def _comparison(relation: str) -> Any:
+    choose = "icmp_signed", "icmp_unsigned", "fcmp_ordered"
+    return lambda b, v, x, y: getattr(b, choose[2 if v.is_float else not v.signed])(relation, x, y)
+
+
+def _multiply_high(builder: Any, vector: _VectorType, left: Any, right: Any) -> Any:
+    wide = ir.VectorType(ir.IntType(2 * vector.width), vector.lanes)
+    product = builder.mul(builder.sext(left, wide), builder.sext(right, wide))
+    return builder.trunc(builder.lshr(product, ir.Constant(wide, [vector.width] * vector.lanes)), vector.llvm)
+
+
+for _name, _instructions in {
+    "add": ("add", "add", "fadd"),
+    "sub": ("sub", "sub", "fsub"),
+    "mul": ("mul", "mul", "fmul"),
+    "truediv": ("sdiv", "udiv", "fdiv"),
+    "and": ("and_", "and_", ""),
+    "or": ("or_", "or_", ""),
+    "xor": ("xor", "xor", ""),
+    "lshift": ("shl", "shl", ""),
+    "rshift": ("ashr", "lshr", ""),
+}.items():
+    _binary(getattr(operator, f"__{_name}__"), _instruction(*_instructions))
+    _binary(getattr(operator, f"__i{_name}__"), _instruction(*_instructions))
+for _name, _relation in {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}.items():
+    _binary(getattr(operator, _name), _comparison(_relation), gives_mask=True)
+
+minimum = _function(lambda b, v, x, y: b.select(_comparison("<")(b, v, x, y), x, y))
+maximum = _function(lambda b, v, x, y: b.select(_comparison(">")(b, v, x, y), x, y))
+subtract_saturating = _function(lambda b, v, x, y: _call(b, "ssub.sat", v, x, y))
+excess = _function(lambda b, v, x, y: _call(b, "usub.sat", v, x, y))
+"""max(left - right, 0), reading both as unsigned."""
+multiply_high = _function(_multiply_high)
+"""The upper half of each signed product."""
+
+
+@_primitive
+def count_ones(word: Any) -> Any:
+    """The set bits of a 64-bit integer."""
+    return types.int64, lambda _, b, value: b.ctpop(value)
+
+
+@_primitive
+def leading_zeros(word: Any) -> Any:
+    """The zero bits above the highest one of a 64-bit integer."""
+    return types.int64, lambda _, b, value: b.ctlz(value, cgutils.false_bit)
