@@ -102,9 +102,7 @@ class Registry(Generic[Built]):
 
     def _split(self, spec: str) -> tuple[str, dict[str, str]]:
         if not isinstance(spec, str) or len(spec) > MAX_SPEC_LENGTH:
-            raise self._error(
-                f"a {self.noun} spec is text of at most {MAX_SPEC_LENGTH} characters, got {quoted(spec)}"
-            )
+            raise self._error(f"a {self.noun} spec is text of at most {MAX_SPEC_LENGTH} characters, got {quoted(spec)}")
         name, _, rest = _tidy(spec).partition(":")
         texts: dict[str, str] = {}
         for pair in filter(None, rest.split(",")):

@@ -21,7 +21,7 @@ def outputs(seed: int, stream: int, position: int, count: int) -> Table:
 
 def contest_flips(seed: int, stream: int, threshold: int, position: int, count: int) -> Symbols:
     """1 where an output, modulo 32768, is below `threshold`."""
-    return (outputs(seed, stream, position, count) % 32768 < threshold).view(np.uint8)  # type: ignore[no-any-return]
+    return (outputs(seed, stream, position, count) % 32768 < threshold).view(np.uint8)
 
 
 @kernel

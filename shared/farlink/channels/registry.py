@@ -4,14 +4,7 @@ from farlink.channels import awgn, symmetric
 from farlink.channels.base import Channel
 from farlink.specs import Registry
 
-CHANNELS: Registry[Channel] = Registry(
-    "channel",
-    [
-        symmetric.BSC,
-        symmetric.QSC,
-        awgn.AWGN,
-    ],
-)
+CHANNELS: Registry[Channel] = Registry("channel", [symmetric.BSC, symmetric.QSC, awgn.AWGN])
 
 
 def channel(spec: str | Channel) -> Channel:

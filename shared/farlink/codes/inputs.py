@@ -80,4 +80,4 @@ def _tamed(llrs: NDArray[np.float64], owner: str) -> NDArray[np.float64]:
         sizes = np.minimum(sizes / median, 1e5) * np.clip(median, 1e-3, 1e4)
     # Certainty need only outweigh everything else in its block.
     certainty = np.maximum(2 * sizes.sum(axis=1, keepdims=True), 100.0)
-    return np.copysign(np.where(certain, certainty, sizes), llrs)
+    return np.asarray(np.copysign(np.where(certain, certainty, sizes), llrs))

@@ -7,14 +7,7 @@ from farlink.codes.base import Code
 from farlink.specs import Registry
 
 CODES: Registry[Code] = Registry(
-    "code",
-    [
-        repetition.UNCODED,
-        repetition.REPETITION,
-        hamming.HAMMING,
-        hamming.EXTENDED_HAMMING,
-        golay.GOLAY,
-    ],
+    "code", [repetition.UNCODED, repetition.REPETITION, hamming.HAMMING, hamming.EXTENDED_HAMMING, golay.GOLAY]
 )
 
 _build_once = lru_cache(maxsize=64)(CODES.build)

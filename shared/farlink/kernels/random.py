@@ -13,17 +13,7 @@ import numpy as np
 
 from farlink.kernels.arrays import Packed, Symbols, Table
 from farlink.kernels.jit import inline, kernel
-from farlink.kernels.simd import (
-    Vector,
-    convert,
-    lane_numbers,
-    load,
-    reinterpret,
-    splat,
-    square_root,
-    store,
-    to_bits,
-)
+from farlink.kernels.simd import Vector, convert, lane_numbers, load, reinterpret, splat, square_root, store, to_bits
 
 CHUNK = 4096  # values
 LANES = 16

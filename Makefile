@@ -1,0 +1,36 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+
+.PHONY: demo test lint pin clean
+
+demo: .venv/has-base ## Send a picture through the real services
+	$(BIN)/farlink demo
+
+test: .venv/has-test ## Run the tests
+	$(BIN)/python -m pytest
+
+lint: .venv/has-lint ## ruff on everything, strict mypy on the source
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+pin: ## Pin the newest versions that pyproject.toml allows
+	$(PYTHON) -m venv --clear build/pin
+	build/pin/bin/pip install --quiet --editable '.[test,lint,load,bench]'
+	build/pin/bin/pip list --format freeze --exclude farlink --exclude pip --exclude setuptools > constraints.txt
+
+clean:
+	rm -rf .venv build dist farlink-demo
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "farlink needs Python 3.11 or newer: make PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv
+
+.venv/has-base: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) --editable .
+	@touch $@
+
+.venv/has-%: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) --editable '.[$*]'
+	@touch $@ .venv/has-base

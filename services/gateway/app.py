@@ -1,0 +1,37 @@
+"""The gateway, put together."""
+
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+
+import farlink
+from farlink.settings import Settings
+from fastapi import FastAPI
+
+from . import catalogue, health, transmissions
+from .desk import Desk
+from .guard import Guard
+from .problems import answer_errors_as_problems
+
+
+def create_app(settings: Settings) -> FastAPI:
+    desk = Desk(settings)
+
+    @asynccontextmanager
+    async def lifespan(_: FastAPI) -> AsyncIterator[None]:
+        with desk.open():
+            yield
+
+    app = FastAPI(
+        title="farlink",
+        version=farlink.__version__,
+        summary="Send pictures over an emulated deep-space link, and measure error rates.",
+        lifespan=lifespan,
+        docs_url=None,  # FastAPI's own pages load scripts from the internet
+        redoc_url=None,
+    )
+    app.state.desk = desk
+    for routes in (transmissions, catalogue, health):
+        app.include_router(routes.router)
+    answer_errors_as_problems(app)
+    app.add_middleware(Guard, settings=settings, redis_is_down=lambda: desk.conductor.redis_is_down)
+    return app

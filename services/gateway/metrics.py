@@ -1,0 +1,44 @@
+"""Prometheus metrics. Workers count in Redis, so one scrape of a gateway covers them all."""
+
+from collections import Counter as Multiset
+from collections.abc import Iterator
+
+from farlink.bus.figures import read_figures
+from farlink.bus.runs import RunStore
+from farlink.schemas.messages import Stage
+from prometheus_client import CollectorRegistry, Counter, ProcessCollector, generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric, SummaryMetricFamily
+from prometheus_client.registry import Collector
+
+_GATEWAY = CollectorRegistry()
+ProcessCollector(registry=_GATEWAY)
+REFUSALS = Counter("farlink_refusals", "Requests that this gateway refused.", ["status"], registry=_GATEWAY)
+ACCEPTED = Counter("farlink_runs_accepted", "Runs that this gateway accepted.", ["kind"], registry=_GATEWAY)
+
+
+class _SystemCollector(Collector):
+    def __init__(self, store: RunStore) -> None:
+        self._store = store
+
+    def collect(self) -> Iterator[Metric]:
+        figures = read_figures(self._store)
+        workers_of = Multiset(worker.stage for worker in figures.workers)
+        depth = GaugeMetricFamily("farlink_queue_depth", "Batches waiting for a worker.", labels=["stage"])
+        workers = GaugeMetricFamily("farlink_workers", "Live workers.", labels=["stage"])
+        seconds = SummaryMetricFamily("farlink_stage_seconds", "Time spent on batches.", labels=["stage"])
+        resends = CounterMetricFamily("farlink_resends", "Lost batches that were sent again.", labels=["stage"])
+        for stage in Stage:
+            depth.add_metric([stage], figures.queued[stage])
+            workers.add_metric([stage], workers_of[stage])
+            seconds.add_metric([stage], int(figures.counter("batches", stage)), figures.counter("seconds", stage))
+            resends.add_metric([stage], figures.counter("resends", stage))
+        yield from (depth, workers, seconds, resends)
+        yield CounterMetricFamily("farlink_bits", "Message bits decoded.", figures.counter("bits"))
+        yield GaugeMetricFamily("farlink_active_runs", "Runs not yet finished.", figures.active_runs)
+        yield GaugeMetricFamily("farlink_held_batches", "Batches waiting out a delay.", figures.held)
+        yield GaugeMetricFamily("farlink_redis_memory_bytes", "Memory that Redis uses.", figures.memory)
+        yield from _GATEWAY.collect()
+
+
+def exposition(store: RunStore) -> bytes:
+    return generate_latest(_SystemCollector(store))

@@ -1,0 +1,60 @@
+"""Compiling beside a worker, so that one run's new code does not hold up the others."""
+
+import subprocess
+import sys
+
+import numpy as np
+
+from farlink.bus.lifeline import exit_with_parent, start_tied
+from farlink.bus.work import Output, StageFunction, Task, link_of
+from farlink.kernels import jit
+from farlink.schemas.messages import Batch, Span, Stage
+
+_MAX_HELPERS = 2
+_TRIAL_BLOCKS = 16
+
+
+class StillCompiling(Exception):
+    """The batch needs a kernel that a helper process is compiling."""
+
+
+def warm_up(stage: Stage, code: str, channel: str) -> None:
+    """Load or compile the kernels that a stage needs, by running it on a few blocks."""
+    link = link_of(code, channel, 0)
+    span = Span(point=0, first_block=0, blocks=_TRIAL_BLOCKS, first_byte=0, bits=_TRIAL_BLOCKS * link.block_bits)
+    wire = np.zeros(link.wire_bytes(span.blocks, received=stage is Stage.DECODE), np.uint8)
+    if stage is Stage.ENCODE:
+        link.encode(link.random_messages(span), span)
+    elif stage is Stage.CHANNEL:
+        link.transmit(wire, span)
+    else:
+        link.score(link.random_messages(span), *link.decode(wire, span), span, 0)
+
+
+class Compiler:
+    """Runs a stage, but hands any compiling to a helper that fills the disk cache."""
+
+    def __init__(self) -> None:
+        self._helpers: dict[tuple[str, str], subprocess.Popen[bytes]] = {}
+
+    def run(self, function: StageFunction, task: Task) -> Output:
+        jit.on_cache_miss = lambda name: self._missed(name, task.batch)
+        try:
+            return function(task)
+        finally:
+            jit.on_cache_miss = jit.announce_compile
+
+    def _missed(self, name: str, batch: Batch) -> None:
+        helper = self._helpers.get((batch.code, batch.channel))
+        if helper is not None and helper.poll() is not None:
+            jit.announce_compile(name)  # the helper did not help, perhaps for want of a cache: compile here
+            return
+        if helper is None and sum(other.poll() is None for other in self._helpers.values()) < _MAX_HELPERS:
+            jit.announce_compile(name)
+            self._helpers[batch.code, batch.channel] = start_tied(__name__, batch.stage, batch.code, batch.channel)
+        raise StillCompiling
+
+
+if __name__ == "__main__":
+    exit_with_parent()
+    warm_up(Stage(sys.argv[1]), sys.argv[2], sys.argv[3])

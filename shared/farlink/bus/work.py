@@ -1,0 +1,56 @@
+"""What a stage does with one batch: read its input, compute, and say what to commit."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from farlink.bus import keys
+from farlink.bus.connection import Connection
+from farlink.channels.registry import channel
+from farlink.codes.registry import code
+from farlink.kernels.arrays import Packed
+from farlink.link.payload import as_array
+from farlink.link.stages import Link
+from farlink.schemas.messages import Batch, Tally
+
+
+def link_of(code_spec: str, channel_spec: str, seed: int) -> Link:
+    return Link(code(code_spec), channel(channel_spec), seed)
+
+
+class Task:
+    """One batch as a worker sees it. Its inputs are fetched when asked for."""
+
+    def __init__(self, batch: Batch, connection: Connection) -> None:
+        self.batch = batch
+        self.span = batch.span
+        self.link = link_of(batch.code, batch.channel, batch.seed)
+        self._connection = connection
+
+    def messages(self) -> Packed:
+        """What was sent."""
+        if not self.batch.has_payload:
+            return self.link.random_messages(self.span)
+        start, stop = self.span.bytes.start, self.span.bytes.stop
+        return _whole(self._connection.getrange(keys.original(self.batch.run), start, stop - 1), stop - start)
+
+    def wire(self, received: bool) -> Packed:
+        """The symbols that the stage before left."""
+        data = self._connection.get(keys.wire(keys.ledger(self.batch)))
+        return _whole(data, self.link.wire_bytes(self.span.blocks, received))
+
+
+def _whole(data: bytes | None, size: int) -> Packed:
+    if data is None or len(data) != size:
+        raise ValueError(f"the batch's input should be {size} bytes, but Redis holds {len(data or b'')}")
+    return as_array(data)
+
+
+@dataclass(frozen=True)
+class Output:
+    data: Packed
+    channel_errors: int = 0
+    tally: Tally | None = None
+    """Set by the last stage."""
+
+
+StageFunction = Callable[[Task], Output]

@@ -1,0 +1,141 @@
+"""The same calls as in process, through a running gateway."""
+
+import contextlib
+import io
+import os
+import time
+from collections.abc import Callable
+from typing import Any, Self, TypeVar
+
+import httpx
+from PIL import Image
+
+from farlink.channels.base import Channel
+from farlink.codes.base import Code
+from farlink.errors import FarlinkError, InputError, LimitError, PayloadError, ServiceError, SpecError, quoted
+from farlink.harness.sending import Delivery
+from farlink.link.payload import Source, from_image, from_stream, opened
+from farlink.schemas.requests import SendOptions, validated
+from farlink.schemas.results import Run, Status, Transmission
+
+Result = TypeVar("Result", bound=Run)
+
+_POLL_SECONDS = 0.5
+_OUTAGE_SECONDS = 60  # how long to wait for a gateway that has accepted our run and then gone quiet
+_ERRORS: dict[str, type[InputError]] = {error.__name__: error for error in (LimitError, PayloadError, SpecError)}
+
+
+class _Unavailable(ServiceError):
+    """The gateway or its Redis is down, perhaps not for long."""
+
+
+class Client:
+    """Talks to the gateway at `url`. `token` defaults to FARLINK_TOKEN."""
+
+    def __init__(self, url: str = "http://127.0.0.1:8000", *, token: str | None = None) -> None:
+        try:
+            address = httpx.URL(url if "://" in url else f"http://{url}")
+        except httpx.InvalidURL:
+            address = httpx.URL()
+        if address.scheme not in ("http", "https") or not address.host:
+            raise InputError(f"the gateway's URL must look like http://127.0.0.1:8000, got {quoted(url)}")
+        self.url = str(address.copy_with(userinfo=b"")).rstrip("/")
+        token = token or os.environ.get("FARLINK_TOKEN")
+        self._http = httpx.Client(
+            base_url=address,
+            headers={b"Authorization": f"Bearer {token}".encode()} if token else {},
+            timeout=httpx.Timeout(120, connect=5),
+            trust_env=address.host not in ("127.0.0.1", "localhost", "::1"),  # no proxy knows our loopback
+        )
+
+    def close(self) -> None:
+        self._http.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def __del__(self) -> None:
+        with contextlib.suppress(Exception):
+            self.close()
+
+    def send(
+        self,
+        source: Source,
+        code: str | Code,
+        channel: str | Channel,
+        *,
+        seed: int = 0,
+        payload: str | None = None,
+        delay: float = 0,
+        progress: Callable[[Transmission], None] | None = None,
+    ) -> Delivery:
+        """`farlink.send`, through the services."""
+        options = validated(SendOptions, seed=seed, delay=delay)
+        form = {"code": _spec(code), "channel": _spec(channel), **options.model_dump()}
+        content, kind = opened(source, payload)
+        notes: tuple[str, ...] = ()
+        if isinstance(content, Image.Image):
+            picture = from_image(content)
+            content, notes = io.BytesIO(picture.as_file()), picture.notes
+        with content:
+            upload = {"file": ("upload", content if content.seekable() else content.read())}
+            reply = self._request("POST", "/v1/transmissions", data=form | {"payload": kind}, files=upload)
+        result = Transmission.model_validate_json(reply.content)
+        path = f"/v1/transmissions/{result.id}"
+        try:
+            result = self._follow(path, result, progress)
+        except KeyboardInterrupt:
+            self._request("DELETE", path)
+            raise
+        if result.status is not Status.DONE:
+            raise ServiceError(f"the transmission {result.status}: {result.error or 'it was deleted'}")
+        result.notes[:0] = notes
+        received = io.BytesIO(self._get_patiently(f"{path}/received").content)
+        return Delivery._of(result, from_stream(received, kind, max_pixels=result.counts.bits), source)
+
+    def _follow(self, path: str, run: Result, progress: Callable[[Result], None] | None) -> Result:
+        while not run.status.ended:
+            if progress:
+                progress(run)
+            run = run.model_validate_json(self._get_patiently(path, wait=_POLL_SECONDS).content)
+        return run
+
+    def _get_patiently(self, path: str, **params: float) -> httpx.Response:
+        deadline = time.monotonic() + _OUTAGE_SECONDS
+        while time.monotonic() < deadline:
+            with contextlib.suppress(_Unavailable):
+                return self._request("GET", path, params=params)
+            time.sleep(_POLL_SECONDS)
+        return self._request("GET", path, params=params)
+
+    def _request(self, method: str, path: str, **options: Any) -> httpx.Response:
+        try:
+            reply = self._http.request(method, path, **options)
+        except httpx.HTTPError as error:
+            raise _Unavailable(
+                f"cannot reach a gateway at {self.url} ({error or type(error).__name__}): "
+                "start one with `farlink up`, or check the URL"
+            ) from None
+        if not reply.is_success or (method == "POST" and "location" not in reply.headers):
+            raise self._error(reply)
+        return reply
+
+    def _error(self, reply: httpx.Response) -> FarlinkError:
+        kind = _Unavailable if reply.status_code in (502, 503, 504) else ServiceError
+        if reply.headers.get("content-type") != "application/problem+json":
+            return kind(f"{self.url} answered {reply.status_code}, and not as a farlink gateway does; check the URL")
+        problem = reply.json()
+        if reply.status_code in (400, 413, 422):
+            return _ERRORS.get(problem.get("error"), InputError)(problem["detail"], problem.get("field"))
+        return kind(problem["detail"])
+
+
+def _spec(described: str | Code | Channel) -> str:
+    if not isinstance(described, Code | Channel):
+        return described
+    if not described.identity:
+        raise SpecError(f"the services build codes from specs, and {described.spec} has none; run it in process")
+    return described.spec

@@ -1,0 +1,148 @@
+"""Sending a picture or a file in this process."""
+
+import os
+import secrets
+import time
+import warnings
+from collections.abc import Callable
+from typing import Self
+
+import numpy as np
+from PIL import Image
+from pydantic import PrivateAttr
+
+from farlink.channels import registry as channels
+from farlink.channels.base import Channel
+from farlink.codes import registry as codes
+from farlink.codes.base import Code
+from farlink.errors import LimitError
+from farlink.files import PathLike, check_output, whole_file
+from farlink.harness.plan import Plan, counts_of, new_point
+from farlink.harness.threads import run_plan
+from farlink.link import pixels
+from farlink.link.payload import Payload, Source, load
+from farlink.link.stages import Link
+from farlink.schemas.messages import Span, Tally
+from farlink.schemas.records import RunRecord
+from farlink.schemas.requests import SendOptions, validated
+from farlink.schemas.results import Batches, Status, Transmission
+from farlink.settings import Settings, load_settings
+
+
+class Delivery(Transmission):
+    """A finished `Transmission`, together with what arrived."""
+
+    _received: Payload = PrivateAttr()
+    _source: str | None = PrivateAttr(None)
+
+    @classmethod
+    def _of(cls, transmission: Transmission, received: Payload, source: Source) -> Self:
+        delivery = cls(**dict(transmission))
+        delivery._received = received
+        delivery._source = os.path.abspath(source) if isinstance(source, str | os.PathLike) else None
+        return delivery
+
+    @property
+    def received(self) -> bytes:
+        """What arrived, as a file: a PNG of the picture, or the bytes."""
+        return self._received.as_file()
+
+    @property
+    def image(self) -> Image.Image | None:
+        """The picture that arrived, or None if bytes were sent."""
+        picture = self._received.picture
+        return pixels.to_image(self._received.data, picture) if picture else None
+
+    def save(self, path: PathLike) -> None:
+        """Write what arrived, whole or not at all, and never over the input. A lossy format warns."""
+        check_output(path, self._source)
+        if self._received.picture is None:
+            with whole_file(path) as stream:
+                stream.write(self.received)
+        elif warning := pixels.save(self._received.data, self._received.picture, path):
+            warnings.warn(warning, stacklevel=2)
+
+
+def send(
+    source: Source,
+    code: str | Code,
+    channel: str | Channel,
+    *,
+    seed: int = 0,
+    payload: str | None = None,
+    delay: float = 0,
+    threads: int | None = None,
+    progress: Callable[[Transmission], None] | None = None,
+) -> Delivery:
+    """Send a file, bytes, a Pillow image or "mandelbrot" through a code and a channel.
+
+    A picture's pixels are sent; `payload="bytes"` sends any file as it is. Bytes in memory that are
+    no picture file go as they are. `delay` is the one-way light time in seconds.
+
+    >>> result = send("mandelbrot", "golay-23-12", "bsc:p=0.05,rng=pcg32", seed=42)
+    >>> result.counts.channel_errors, result.counts.bit_errors, result.image.size
+    (165, 9, (72, 24))
+    """
+    settings = load_settings()
+    options = validated(SendOptions, seed=seed, delay=delay)
+    link = Link(codes.code(code), channels.channel(channel), options.seed)
+    check_delay(options.delay, settings)
+    sent = load(source, payload, settings.max_pixels)
+    record, plan = plan_transmission(link, sent, options.delay)
+    received = np.empty_like(sent.data)
+
+    def work(span: Span) -> Tally:
+        received[span.bytes], tally = link.run(sent.data[span.bytes], span)
+        return tally
+
+    def report() -> None:
+        if progress:
+            progress(describe_transmission(record, plan, Status.RUNNING, link))
+
+    run_plan(plan, work, threads, report)
+    time.sleep(options.delay)  # batches travel one behind another, so the light time is paid once
+    return Delivery._of(describe_transmission(record, plan, Status.DONE, link), sent.holding(received), source)
+
+
+def check_delay(delay: float, settings: Settings) -> None:
+    if delay > settings.max_delay_seconds:
+        raise LimitError(
+            f"delay is {delay:g} s, past the limit of {settings.max_delay_seconds:g} (FARLINK_MAX_DELAY_SECONDS)",
+            "delay",
+        )
+
+
+def new_run_id() -> str:
+    return secrets.token_hex(16)
+
+
+def plan_transmission(link: Link, payload: Payload, delay: float, name: str = "") -> tuple[RunRecord, Plan]:
+    record = RunRecord(
+        id=new_run_id(),
+        kind="transmission",
+        seed=link.seed,
+        delay=delay,
+        name=name,
+        picture=payload.picture,
+        notes=list(payload.notes),
+    )
+    return record, Plan(points=[new_point(link, payload_bits=payload.bits)])
+
+
+def describe_transmission(record: RunRecord, plan: Plan, status: Status, link: Link) -> Transmission:
+    (point,) = plan.points
+    done = -(-point.tally.blocks // point.full_batch)
+    total = -(-(point.max_blocks or 0) // point.full_batch)
+    return Transmission(
+        id=record.id,
+        status=status,
+        seed=record.seed,
+        progress=plan.progress,
+        code=point.code,
+        channel=point.channel,
+        rate=link.code.rate,
+        payload="pixels" if record.picture else "bytes",
+        counts=counts_of(point),
+        batches=Batches(total=total, encoded=done, transmitted=done, decoded=done),
+        notes=record.notes,
+    )

@@ -1,0 +1,129 @@
+"""Opening picture files. The content decides the format, and only the listed formats are ever opened."""
+
+import io
+import re
+import struct
+import threading
+import warnings
+from typing import Any, BinaryIO
+
+import numpy as np
+from PIL import Image, UnidentifiedImageError
+
+from farlink.errors import FarlinkError, LimitError, PayloadError
+from farlink.link import science_files
+
+HEAD_BYTES = 32
+_SIGNATURES = {
+    "PNG": rb"\x89PNG\r\n\x1a\n",
+    "JPEG": rb"\xff\xd8\xff",
+    "GIF": rb"GIF8[79]a",
+    "WebP": rb"RIFF....WEBP",
+    "BMP": rb"BM.{12}[\x0c\x28\x34\x38\x40\x6c\x7c]\0\0\0",
+    "TIFF": rb"II[*+]\0|MM\0[*+]",
+    "PNM": rb"P[1-6f]\s+[\d#]",
+    "HEIC": rb"....ftyp(hei[cxms]|hev[cxms]|m[is]f1)",
+    "FITS": rb"SIMPLE  =",
+}
+_PILLOW_NAMES = {"PNM": "PPM", "HEIC": "HEIF"}
+_AS_BYTES = "To send any file as it is, use --bytes (payload=bytes)"
+_warning_filters = threading.Lock()  # they belong to the whole process
+
+
+def picture_format(head: bytes) -> str | None:
+    return next((name for name, pattern in _SIGNATURES.items() if re.match(pattern, head, re.DOTALL)), None)
+
+
+def read_picture(stream: BinaryIO, max_pixels: int) -> tuple[Image.Image, list[str]]:
+    """A file's first picture, and notes on what reading it changed."""
+    if not stream.seekable():
+        stream = io.BytesIO(stream.read())
+    head = stream.read(HEAD_BYTES)
+    stream.seek(0)
+    if not head:
+        raise PayloadError(f"the file is empty, so it is not a picture. {_AS_BYTES}")
+    if (form := picture_format(head)) is None:
+        raise PayloadError(f"the file is not a picture in a known format ({', '.join(_SIGNATURES)}). {_AS_BYTES}")
+
+    def check_size(width: int, height: int) -> None:
+        if width * height > max_pixels:
+            raise LimitError(
+                f"the picture is {width} x {height} pixels, past the limit of {max_pixels:,} "
+                "(FARLINK_MAX_PIXELS); scale it down",
+                "file",
+            )
+
+    try:
+        if form == "FITS":
+            return science_files.read_fits(stream, check_size)
+        try:
+            image = _open(stream, form)
+        except UnidentifiedImageError:
+            if form != "TIFF":
+                raise
+            return science_files.read_deep_tiff(stream, check_size)
+        check_size(*image.size)
+        return _load(image, stream, form)
+    except FarlinkError:
+        raise
+    except Image.DecompressionBombError:
+        raise LimitError(
+            f"the picture has too many pixels; the limit is {max_pixels:,} (FARLINK_MAX_PIXELS). Scale it down", "file"
+        ) from None
+    except Exception as error:  # decoders raise all manner of things on a damaged file
+        cause = "unreadable header" if isinstance(error, UnidentifiedImageError) else " ".join(str(error).split())
+        raise PayloadError(f"the {form} file is truncated or damaged ({cause[:100]}). {_AS_BYTES}") from None
+
+
+def _open(stream: BinaryIO, form: str) -> Image.Image:
+    if form == "HEIC":
+        import pillow_heif
+
+        pillow_heif.register_heif_opener()
+    with _warning_filters, warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about size, which we limit ourselves, and about metadata
+        return Image.open(stream, formats=[_PILLOW_NAMES.get(form, form.upper())])
+
+
+def _load(image: Any, stream: BinaryIO, form: str) -> tuple[Image.Image, list[str]]:
+    notes = []
+    if getattr(image, "is_animated", False):
+        notes.append("The file holds several frames; only the first was sent.")
+    depth = _sample_bits(image, stream, form)
+    if depth > 8 and image.mode in ("RGB", "RGBA", "CMYK", "L", "LA"):
+        notes.append(f"Its {depth}-bit samples were reduced to 8 bits.")
+    image.load()
+    if form == "PNG":
+        image = _honour_png(image, stream, depth)
+    elif form == "TIFF" and image.mode.startswith("I;16") and image.tag_v2.get(262) == 0:
+        image.frombytes(np.invert(np.asarray(image)).tobytes())  # white is zero, which Pillow undoes up to 8 bits
+    return image, notes
+
+
+def _sample_bits(image: Any, stream: BinaryIO, form: str) -> int:
+    if form == "PNG":
+        stream.seek(24)
+        return stream.read(1)[0]
+    if form == "TIFF":
+        return int(np.max(image.tag_v2.get(258, 1)))
+    if form == "PNM" and image.tile[0].codec_name != "raw" and image.mode != "1":
+        return int(image.tile[0].args[-1]).bit_length()
+    return int(image.info.get("bit_depth", 8))
+
+
+def _honour_png(image: Image.Image, stream: BinaryIO, depth: int) -> Image.Image:
+    """Keep the colour chunks, and apply a transparent colour at the depth it was written in."""
+    chunks = {}
+    stream.seek(8)
+    while (header := struct.unpack(">I4s", stream.read(8)))[1] != b"IDAT":
+        chunks[header[1].decode("latin-1")] = stream.read(header[0] + 4)[:-4]
+    image.info["colour_chunks"] = {name: chunks[name] for name in ("gAMA", "cHRM", "sRGB", "cICP") if name in chunks}
+    if "tRNS" in chunks and image.mode == "L":
+        image.info["transparency"] = int.from_bytes(chunks["tRNS"][:2]) * 255 // (2**depth - 1)
+    elif "tRNS" in chunks and image.mode == "RGB" and depth == 16:
+        stream.seek(0)
+        low_bytes: Any = _open(stream, "PNG")  # Pillow keeps the high bytes; read as little-endian, the low
+        low_bytes.tile = [low_bytes.tile[0]._replace(args="RGB;16L")]
+        samples = np.asarray(image, np.uint16) << 8 | np.asarray(low_bytes)
+        image.putalpha(Image.fromarray(np.asarray((samples != image.info.pop("transparency")).any(axis=2))))
+    return image

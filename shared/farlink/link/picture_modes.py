@@ -1,0 +1,74 @@
+"""Bringing any image to what a viewer shows, in a mode where a wrong bit spoils only its own pixel."""
+
+import io
+
+import numpy as np
+from PIL import ExifTags, Image, ImageCms
+
+from farlink.errors import PayloadError
+from farlink.link.science_files import from_samples
+from farlink.schemas.records import Picture
+
+_TURNS = {
+    2: Image.Transpose.FLIP_LEFT_RIGHT,
+    3: Image.Transpose.ROTATE_180,
+    4: Image.Transpose.FLIP_TOP_BOTTOM,
+    5: Image.Transpose.TRANSPOSE,
+    6: Image.Transpose.ROTATE_270,
+    7: Image.Transpose.TRANSVERSE,
+    8: Image.Transpose.ROTATE_90,
+}
+
+
+def as_displayed(image: Image.Image) -> tuple[Image.Image, Picture, list[str]]:
+    """The image to send, its description, and notes on what changed. The given image is left alone."""
+    if 0 in image.size:
+        raise PayloadError("the picture has no pixels")
+    try:
+        image.load()
+    except (OSError, ValueError) as error:
+        raise PayloadError(f"the picture is truncated, damaged or closed ({error})") from None
+    info, notes = image.info, []
+    profile = info.get("icc_profile") or None
+    transparent = info.get("transparency")
+
+    if turn := _orientation(image):
+        image = image.transpose(_TURNS[turn])
+        notes.append(f"It was turned upright, as its EXIF orientation ({turn}) asks.")
+    if image.mode in ("CMYK", "LAB"):
+        notes.append(f"Its {image.mode} colours were converted to {'sRGB' if profile else 'RGB'}.")
+        image, profile = _to_rgb(image, profile), None
+    elif image.mode in ("I", "F") or image.mode.startswith("I;16"):
+        image, scaling = from_samples(np.asarray(image))
+        notes += scaling
+    elif image.mode != "1":
+        colour = "L" if image.mode in ("L", "LA", "La") else "RGB"
+        mode = colour + "A" * image.has_transparency_data
+        image = image if image.mode == mode else image.convert(mode)
+
+    picture = Picture(
+        mode=image.mode,
+        width=image.width,
+        height=image.height,
+        icc_profile=profile,
+        transparent_value=transparent if image.mode in ("1", "I;16") else None,
+        colour_chunks=info.get("colour_chunks", {}),
+    )
+    return image, picture, notes
+
+
+def _orientation(image: Image.Image) -> int | None:
+    try:
+        turn = image.getexif().get(ExifTags.Base.Orientation)
+    except Exception:  # viewers ignore damaged metadata too
+        return None
+    return turn if isinstance(turn, int) and turn in _TURNS else None
+
+
+def _to_rgb(image: Image.Image, profile: bytes | None) -> Image.Image:
+    try:
+        source = ImageCms.ImageCmsProfile(io.BytesIO(profile)) if profile else None
+        managed = source and ImageCms.profileToProfile(image, source, ImageCms.createProfile("sRGB"), outputMode="RGB")
+    except (OSError, ImageCms.PyCMSError):
+        managed = None
+    return managed or image.convert("RGB")

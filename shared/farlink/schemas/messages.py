@@ -1,0 +1,66 @@
+"""What the services pass to each other. Each message carries its format version."""
+
+from enum import StrEnum
+from typing import Literal
+
+from pydantic import BaseModel
+
+from farlink.schemas.results import Counts
+
+
+class Stage(StrEnum):
+    """A service's work, and the name of its queue."""
+
+    ENCODE = "encode"
+    CHANNEL = "channel"
+    DECODE = "decode"
+
+
+class Span(BaseModel, frozen=True):
+    """A stretch of one point's blocks. It starts on a whole byte of the message."""
+
+    point: int
+    first_block: int
+    blocks: int
+    first_byte: int
+    bits: int
+    """Message bits, without the padding of a final short block."""
+
+    @property
+    def bytes(self) -> slice:
+        return slice(self.first_byte, self.first_byte + (self.bits + 7) // 8)
+
+
+class Tally(Counts):
+    """Counts, with what is needed to tell how errors clump into groups of neighbouring blocks."""
+
+    version: Literal[1] = 1
+    bad_groups: int = 0
+    bit_error_squares: int = 0
+    block_error_squares: int = 0
+
+
+class Batch(BaseModel):
+    """A batch's ledger entry: what it is and which stage owes it work. Its bits have their own key."""
+
+    version: Literal[1] = 1
+    run: str
+    span: Span
+    code: str
+    channel: str
+    seed: int
+    has_payload: bool
+    """Whether the messages are a user's file, and not random."""
+    delay: float = 0
+    stage: Stage = Stage.ENCODE
+    attempt: int = 0
+    last_error: str | None = None
+    channel_errors: int = 0
+
+    @property
+    def name(self) -> str:
+        return f"{self.span.point}-{self.span.first_block}"
+
+    @property
+    def job_id(self) -> str:
+        return f"{self.run}-{self.name}-{self.stage}-{self.attempt}"

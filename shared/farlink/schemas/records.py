@@ -1,0 +1,70 @@
+"""What is stored about a run. Every later release must still read these; see docs/design.md."""
+
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict
+
+from farlink.schemas.messages import Tally
+from farlink.schemas.results import StopReason
+
+PictureMode = Literal["1", "L", "LA", "RGB", "RGBA", "I;16"]
+
+
+class Picture(BaseModel):
+    """What turns pixels back into a picture. It does not cross the noisy channel."""
+
+    model_config = ConfigDict(ser_json_bytes="base64", val_json_bytes="base64")
+
+    mode: PictureMode
+    width: int
+    height: int
+    icc_profile: bytes | None = None
+    transparent_value: int | None = None
+    """For the modes that have no form with alpha."""
+    colour_chunks: dict[str, bytes] = {}
+    """A PNG's gamma, primaries and the like."""
+
+
+class PointState(BaseModel):
+    """How far one code on one channel has got."""
+
+    code: str
+    channel: str
+    block_symbols: int
+    block_bits: int
+    group_blocks: int
+    first_batch: int
+    full_batch: int
+    max_blocks: int | None
+    payload_bits: int | None = None
+
+    issued_blocks: int = 0
+    tally: Tally = Tally()
+    early: dict[int, Tally] = {}
+    """Batches that finished before their turn, by first block."""
+    open_group: tuple[int, int] = (0, 0)
+    """Bit and block errors so far in a group that spans batches."""
+    stopped_by: StopReason | None = None
+
+
+class PlanState(BaseModel):
+    version: Literal[1] = 1
+    points: list[PointState]
+    min_errors: int = 0
+    max_seconds: float | None = None
+    in_flight: int = 0
+    elapsed: float = 0
+
+
+class RunRecord(BaseModel):
+    """The part of a run that never changes."""
+
+    version: Literal[1] = 1
+    id: str
+    kind: Literal["transmission", "sweep"]
+    seed: int
+    delay: float = 0
+    name: str = ""
+    picture: Picture | None = None
+    notes: list[str] = []
+    varied: list[str] = []

@@ -1,0 +1,74 @@
+"""What runs report, alike in Python, in `--json` and over HTTP."""
+
+from enum import StrEnum
+from typing import Literal
+
+from pydantic import BaseModel, Field, computed_field
+
+StopReason = Literal["min_errors", "max_blocks", "max_seconds", "cancelled"]
+PayloadKind = Literal["pixels", "bytes"]
+
+
+class Status(StrEnum):
+    QUEUED = "queued"
+    RUNNING = "running"
+    DONE = "done"
+    FAILED = "failed"
+    CANCELLED = "cancelled"
+
+    @property
+    def ended(self) -> bool:
+        return self not in (Status.QUEUED, Status.RUNNING)
+
+
+class Counts(BaseModel):
+    """What was sent and what went wrong. Padding is never counted."""
+
+    blocks: int = 0
+    block_errors: int = Field(0, description="Blocks whose message is wrong, or declared failed.")
+    undetected_errors: int = Field(0, description="Blocks that are wrong and were not declared failed.")
+    bits: int = 0
+    bit_errors: int = 0
+    channel_errors: int = Field(0, description="Symbols received wrong or erased, before decoding.")
+
+    @computed_field  # type: ignore[prop-decorator]
+    @property
+    def bler(self) -> float:
+        """Block errors per block."""
+        return self.block_errors / max(self.blocks, 1)
+
+    @computed_field  # type: ignore[prop-decorator]
+    @property
+    def ber(self) -> float:
+        """Bit errors per message bit."""
+        return self.bit_errors / max(self.bits, 1)
+
+
+class Batches(BaseModel):
+    """How many of a transmission's batches have passed each stage."""
+
+    total: int
+    encoded: int = 0
+    transmitted: int = 0
+    decoded: int = 0
+
+
+class Run(BaseModel):
+    format_version: Literal[1] = 1
+    id: str
+    status: Status
+    seed: int
+    progress: float = Field(description="From 0 to 1.")
+    error: str | None = Field(None, description="Why the run failed.")
+
+
+class Transmission(Run):
+    """One picture or file sent over the link."""
+
+    code: str
+    channel: str
+    rate: float
+    payload: PayloadKind
+    counts: Counts
+    batches: Batches
+    notes: list[str] = Field([], description="Whatever had to change for the file to be sent.")

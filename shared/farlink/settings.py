@@ -1,0 +1,40 @@
+"""Every setting and limit, each read from a `FARLINK_*` variable."""
+
+from pathlib import Path
+
+from pydantic import Field, SecretStr, ValidationError
+from pydantic_settings import BaseSettings, SettingsConfigDict
+
+from farlink.errors import InputError
+
+MIB = 1 << 20
+
+
+class Settings(BaseSettings):
+    model_config = SettingsConfigDict(env_prefix="FARLINK_", env_ignore_empty=True)
+
+    redis_url: SecretStr | None = Field(None, description="redis://, rediss:// or unix:// address")
+    data_dir: Path = Field(Path("~/.local/share/farlink"), description="where `farlink up` keeps its runs")
+    token: SecretStr | None = Field(None, description="bearer token that /v1 then requires")
+    host: str = Field("127.0.0.1", description="address the gateway listens on")
+    port: int = Field(8000, ge=0, le=65535, description="port the gateway listens on")
+    origins: str = Field("", description="further origins that serve the page, comma-separated")
+    run_ttl_seconds: int = Field(86_400, gt=0, description="how long a finished run is kept")
+    batch_timeout_seconds: float = Field(120, gt=0, description="a worker that takes longer exits")
+
+    max_upload_bytes: int = Field(256 * MIB, gt=0, le=500 * MIB, description="one upload")
+    max_pixels: int = Field(80_000_000, gt=0, description="one picture")
+    max_coded_symbols: int = Field(20_000_000_000, gt=0, description="one transmission after coding")
+    max_delay_seconds: float = Field(172_800, ge=0, description="one-way light time")
+    max_points: int = Field(500, gt=0, description="one sweep")
+    max_sweep_seconds: float = Field(3600, gt=0, description="one sweep through the services")
+    max_active_runs: int = Field(256, gt=0, description="runs not yet finished")
+    max_stored_bytes: int = Field(4096 * MIB, gt=0, description="Redis memory, used and promised")
+
+
+def load_settings() -> Settings:
+    try:
+        return Settings()
+    except ValidationError as error:
+        problem = error.errors()[0]
+        raise InputError(f"FARLINK_{str(problem['loc'][0]).upper()}: {problem['msg'].lower()}") from None

@@ -1,0 +1,65 @@
+"""The public surface, and the direction of imports."""
+
+import ast
+import subprocess
+import sys
+
+import farlink
+import pytest
+
+from tests.support import ROOT
+
+LAYERS = [
+    {"errors", "specs", "settings", "files", "schemas", "kernels"},
+    {"codes"},
+    {"channels"},
+    {"theory", "link", "ccsds"},
+    {"harness"},
+    {"bus", "client"},
+    {"cli", "__main__", "__init__"},
+]
+LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}
+
+
+def imports(folder):
+    for path in folder.rglob("*.py"):
+        owner = path.relative_to(folder).parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import):
+                yield from ((owner, alias.name.split(".")) for alias in node.names)
+            elif isinstance(node, ast.ImportFrom) and node.level:
+                assert node.level == 1, f"{path} reaches out of its own package"
+            elif isinstance(node, ast.ImportFrom):
+                yield from ((owner, [*node.module.split("."), alias.name]) for alias in node.names)
+
+
+def test_imports_point_one_way():
+    for owner, (package, *inside) in imports(ROOT / "shared" / "farlink"):
+        assert package != "farlink_services" and package != "pickle", owner
+        assert package not in ("redis", "rq") or owner == "bus", owner
+        if package == "farlink":
+            assert LEVEL[inside[0] if inside else "__init__"] <= LEVEL[owner], (owner, inside)
+
+
+def test_no_service_imports_another_or_knows_redis():
+    for owner, (package, *inside) in imports(ROOT / "services"):
+        assert package not in ("redis", "rq", "pickle"), owner
+        assert package != "farlink_services" or inside[0] == owner, (owner, inside)
+
+
+@pytest.mark.parametrize(
+    ("statement", "unwanted"),
+    [
+        ("import farlink; farlink.send; farlink.code('uncoded')", {"redis", "fastapi", "matplotlib"}),
+        ("from farlink.cli import app; app(['--help'], standalone_mode=False)", {"numba", "numpy"}),
+    ],
+)
+def test_heavy_libraries_load_only_when_needed(statement, unwanted):
+    script = f"{statement}; import sys; print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
+    assert not unwanted & set(loaded.split())
+
+
+def test_every_public_name_exists_and_is_documented():
+    assert {name for names in farlink._HOMES.values() for name in names} <= set(farlink.__all__)
+    assert all(getattr(farlink, name).__doc__ for name in farlink.__all__)
