@@ -1,10 +1,19 @@
 """Every channel that a spec can name."""
 
-from farlink.channels import awgn, symmetric
+from farlink.channels import awgn, burst, erasure, symmetric
 from farlink.channels.base import Channel
 from farlink.specs import Registry
 
-CHANNELS: Registry[Channel] = Registry("channel", [symmetric.BSC, symmetric.QSC, awgn.AWGN])
+CHANNELS: Registry[Channel] = Registry(
+    "channel",
+    [
+        symmetric.BSC,
+        symmetric.QSC,
+        awgn.AWGN,
+        erasure.ERASURE,
+        burst.BURST,
+    ],
+)
 
 
 def channel(spec: str | Channel) -> Channel:

@@ -59,6 +59,11 @@ class Code(Specified, ABC):
         """k / n, with tails and termination counted as sent."""
         return self.k / self.n
 
+    @property
+    def _is_like_hamming(self) -> bool:
+        """Whether it is a perfect binary code that corrects one error."""
+        return self.alphabet == 2 and self.distance == 3 and self.n + 1 == 1 << self.n - self.k
+
     def __repr__(self) -> str:
         return f"farlink.code({self.spec!r})" if self.identity else f"<{self.spec}>"
 

@@ -2,12 +2,21 @@
 
 from functools import lru_cache
 
-from farlink.codes import golay, hamming, repetition
+from farlink.codes import golay, hamming, repetition, ternary_golay, vasilev
 from farlink.codes.base import Code
 from farlink.specs import Registry
 
 CODES: Registry[Code] = Registry(
-    "code", [repetition.UNCODED, repetition.REPETITION, hamming.HAMMING, hamming.EXTENDED_HAMMING, golay.GOLAY]
+    "code",
+    [
+        repetition.UNCODED,
+        repetition.REPETITION,
+        hamming.HAMMING,
+        hamming.EXTENDED_HAMMING,
+        golay.GOLAY,
+        ternary_golay.TERNARY_GOLAY,
+        vasilev.VASILEV,
+    ],
 )
 
 _build_once = lru_cache(maxsize=64)(CODES.build)

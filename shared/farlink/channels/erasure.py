@@ -1,0 +1,34 @@
+"""The binary erasure channel."""
+
+import numpy as np
+
+from farlink.channels.base import CERTAIN, FULL_SCALE, Channel
+from farlink.channels.symmetric import probability
+from farlink.codes.base import Code, signs
+from farlink.kernels.arrays import Soft, Symbols
+from farlink.kernels.random import bernoulli
+from farlink.specs import Family
+
+
+class Erasure(Channel):
+    """Each bit is lost with probability `p`, and the receiver knows which. The others are certain."""
+
+    soft = True
+
+    def __init__(self, p: float) -> None:
+        self.p = p
+
+    def _transmit(self, symbols: Symbols, code: Code, seed: int, position: int) -> tuple[Soft, int]:
+        erased = bernoulli(self._key(code, seed), self.p, position, len(symbols))
+        return signs(symbols) * (FULL_SCALE * (1 - erased.view(np.int8))), int(np.count_nonzero(erased))
+
+    def _scale(self, code: Code) -> float:
+        return CERTAIN / FULL_SCALE
+
+
+ERASURE: Family[Channel] = Family(
+    "erasure",
+    "Loses bits, and the receiver knows which",
+    {"erasure": Erasure},
+    (probability("chance that a bit is lost", typical=(0, 0.2, 1)),),
+)

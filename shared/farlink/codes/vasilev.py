@@ -1,0 +1,100 @@
+"""Vasil'ev's codes (1962): perfect, and not linear."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from farlink.codes.base import Code, Guess
+from farlink.codes.chase import chase
+from farlink.codes.hamming import Hamming
+from farlink.errors import InputError, quoted
+from farlink.kernels.arrays import Soft, Symbols
+from farlink.specs import Family
+
+
+class Vasilev(Code):
+    """The words (u, u ^ v, parity(u) ^ f(v)), for every m-bit u and every v in `base`.
+
+    `base` is a perfect binary code of length m that corrects one error, and `f` maps its codewords to
+    0 or 1, with f(0) = 0. It is called with one codeword at a time or, if `vectorized`, with an array
+    of them, one a row. The code is systematic if the base is.
+
+    >>> import farlink
+    >>> code = farlink.Vasilev(farlink.code("hamming-7-4"), lambda v: v.sum() == 3)
+    >>> word = code.encode([1] * 11)
+    >>> word[4] ^= 1
+    >>> code.n, code.decode(word).messages.tolist() == [1] * 11
+    (15, True)
+    """
+
+    distance = 3
+    _bounded_distance = True
+    _batch_symbols = 1 << 19
+
+    def __init__(self, base: Code, f: Callable[[Symbols], ArrayLike], *, vectorized: bool = False) -> None:
+        if not isinstance(base, Code) or not base._is_like_hamming:
+            raise InputError(
+                f"base must be a perfect binary code that corrects one error, such as "
+                f"farlink.code('hamming-7-4'), got {quoted(base)}"
+            )
+        self._base, self._given_f, self._vectorized = base, f, vectorized
+        self.n, self.k = 2 * base.n + 1, base.n + base.k
+        self.spec = f"vasilev-{self.n}-{self.k}"
+        if self._f(np.zeros((1, base.n), np.uint8))[0]:
+            raise InputError("f must be 0 on the all-zero word")
+
+    @property
+    def linear(self) -> bool:  # type: ignore[override]
+        """Whether the base and f both are. Tested on every codeword of a base up to length 15, then on a sample."""
+        k = self._base.k
+        if k <= 11:
+            messages = (np.arange(1 << k)[:, None] >> np.arange(k) & 1).astype(np.uint8)
+        else:
+            messages = np.random.default_rng(0).integers(0, 2, (1024, k), dtype=np.uint8)
+        of_units = self._f(self._base._encode(np.eye(k, dtype=np.uint8)))
+        return self._base.linear and np.array_equal(self._f(self._base._encode(messages)), _parity(messages & of_units))
+
+    def _f(self, codewords: Symbols) -> Symbols:
+        if self._vectorized:
+            values = np.asarray(self._given_f(codewords))
+        else:
+            values = np.array([self._given_f(word) for word in codewords.copy()])
+        if values.shape != (len(codewords),) or not ((values == 0) | (values == 1)).all():
+            raise InputError(f"f must give 0 or 1 for each codeword, got {quoted(values.tolist())}")
+        return values.astype(np.uint8)
+
+    def _encode(self, messages: Symbols) -> Symbols:
+        u, rest = messages[:, : self._base.n], messages[:, self._base.n :]
+        v = self._base._encode(rest ^ u[:, : self._base.k])  # so that u ^ v begins with the rest of the message
+        return np.column_stack([u, u ^ v, _parity(u) ^ self._f(v)])
+
+    def _decode_hard(self, words: Symbols, confidence: float | None) -> Guess:
+        m = self._base.n
+        # The halves' XOR is within one bit of v, which gives the error's position within a half.
+        nearly_v = words[:, :m] ^ words[:, m : 2 * m]
+        base_messages, failed = self._base._decode_hard(nearly_v, confidence)
+        v = self._base._encode(base_messages)
+        # The last bit then tells whether it is in the first half.
+        in_first_half = _parity(words[:, :m]) ^ self._f(v) ^ words[:, -1]
+        u = words[:, :m] ^ ((nearly_v ^ v) & in_first_half[:, None])
+        return np.column_stack([u, base_messages ^ u[:, : self._base.k]]), failed
+
+    def _decode_soft(self, values: Soft, scale: float) -> Guess:
+        return chase(self, values)
+
+
+def _parity(rows: Symbols) -> Symbols:
+    return np.asarray(np.bitwise_xor.reduce(rows, axis=1))
+
+
+def _registered(r: int) -> Code:
+    return Vasilev(Hamming(r - 1), lambda v: v[:, 0] & v[:, 1], vectorized=True)
+
+
+VASILEV: Family[Code] = Family(
+    "vasilev",
+    "Perfect; corrects one error; nonlinear from length 15",
+    {f"vasilev-{2**r - 1}-{2**r - 1 - r}": partial(_registered, r) for r in (4, 3, *range(5, 11))},
+)

@@ -1,0 +1,96 @@
+"""Channel capacity and the Shannon limit."""
+
+import math
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from scipy import integrate, optimize, sparse, special
+
+from farlink.channels import registry as channels
+from farlink.channels.awgn import Gaussian
+from farlink.channels.base import Channel
+from farlink.channels.burst import Burst
+from farlink.channels.erasure import Erasure
+from farlink.channels.symmetric import Symmetric
+from farlink.codes import registry as codes
+from farlink.codes.base import Code
+from farlink.errors import InputError, quoted
+
+_BELIEF_POINTS = 2000
+
+
+def capacity(channel: str | Channel, code: str | Code = "uncoded") -> float:
+    """Bits per channel symbol. The code gives the alphabet for `qsc`, and the rate for `ebn0_db`.
+
+    >>> round(capacity("bsc:p=0.1"), 3)
+    0.531
+    """
+    channel, code = channels.channel(channel), codes.code(code)
+    channel._check_carries(code)
+    match channel:
+        case Symmetric(p=p):
+            return max(math.log2(code.alphabet) - float(_entropy(p)) - p * math.log2(code.alphabet - 1), 0.0)
+        case Erasure(p=p):
+            return 1 - p
+        case Gaussian():
+            return _bpsk_capacity(10 ** (channel.esn0_db(code) / 10), channel.soft)
+        case Burst():
+            return _burst_capacity(channel)
+    raise InputError(f"the capacity of {channel.spec} is not known")
+
+
+@lru_cache(maxsize=256)
+def shannon_limit(rate: float, decisions: str = "soft") -> float:
+    """The least Eb/N0, in dB, at which a binary code of this rate can be free of errors on `awgn`.
+
+    >>> round(shannon_limit(1 / 2), 3), round(shannon_limit(1 / 2, "hard"), 2), shannon_limit(1)
+    (0.187, 1.77, inf)
+    """
+    if not 1e-6 <= rate <= 1:
+        raise InputError(f"rate must be from 1e-6 to 1, got {quoted(rate)}")
+    if decisions not in ("soft", "hard"):
+        raise InputError(f"decisions must be 'soft' or 'hard', got {quoted(decisions)}")
+    if rate == 1:
+        return math.inf
+    return float(optimize.brentq(lambda db: _bpsk_capacity(rate * 10 ** (db / 10), decisions == "soft") - rate, -2, 20))
+
+
+def _entropy(p: Any) -> Any:
+    return (special.entr(p) + special.entr(1 - p)) / math.log(2)
+
+
+def _bpsk_capacity(esn0: float, soft: bool) -> float:
+    if not soft:
+        return float(1 - _entropy(math.erfc(math.sqrt(esn0)) / 2))
+
+    def information(z: float) -> float:
+        llr = 4 * esn0 + math.sqrt(8 * esn0) * z
+        return float(1 - np.logaddexp(0, -llr) / math.log(2)) * math.exp(-z * z / 2) / math.sqrt(2 * math.pi)
+
+    return min(max(float(integrate.quad(information, -12, 12, epsabs=1e-13)[0]), 0.0), 1.0)
+
+
+def _burst_capacity(channel: Burst) -> float:
+    """One less the entropy of the next error given all earlier ones (Mushkin and Bar-David, 1989).
+
+    The receiver's belief that the state is bad is itself a Markov chain, solved here on a grid.
+    """
+    low, high = sorted(np.clip([channel.to_bad, 1 - channel.to_good], 1e-15, 1 - 1e-15))
+    if high - low < 1e-12 or channel.p_good == channel.p_bad:
+        return float(1 - _entropy(channel.p))
+    belief = special.expit(np.linspace(special.logit(low), special.logit(high), _BELIEF_POINTS))
+    error = channel.p_good + belief * (channel.p_bad - channel.p_good)
+    points = np.arange(_BELIEF_POINTS)
+    steps = sparse.csc_array((_BELIEF_POINTS, _BELIEF_POINTS))
+    for chance, if_bad in ((error, channel.p_bad), (1 - error, 1 - channel.p_bad)):
+        was_bad = belief * if_bad / chance
+        place = np.interp(channel.to_bad + was_bad * (1 - channel.to_good - channel.to_bad), belief, points)
+        below = np.minimum(place.astype(int), _BELIEF_POINTS - 2)
+        for target, share in ((below, 1 - (place - below)), (below + 1, place - below)):
+            steps += sparse.csc_array((chance * share, (target, points)), steps.shape)
+    # The long-run distribution; the slight leak makes the system regular.
+    weights = sparse.linalg.spsolve(
+        sparse.eye_array(_BELIEF_POINTS, format="csc") * (1 + 1e-13) - steps, np.ones(_BELIEF_POINTS)
+    )
+    return float(1 - weights @ _entropy(error) / weights.sum())

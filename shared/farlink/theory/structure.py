@@ -1,0 +1,110 @@
+"""A code's matrices, weight distribution and sphere packing."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+
+from farlink.codes import registry
+from farlink.codes.base import Code
+from farlink.kernels.arrays import Symbols
+from farlink.schemas.theory import CodeReport
+
+_MAX_MATRIX_LENGTH = 1024
+_MAX_ENUMERATED = 1 << 12  # codewords
+
+
+def inspect(code: str | Code) -> CodeReport:
+    """A code's sizes and distance and, where they can be had quickly, its matrices and weights.
+
+    >>> report = inspect("hamming-7-4")
+    >>> report.perfect, report.weights
+    (True, {0: 1, 3: 7, 4: 7, 7: 1})
+    >>> report.parity_check[0]
+    [0, 1, 1, 1, 1, 0, 0]
+    """
+    code = registry.code(code)
+    generator = _generator(code)
+    weights = weight_distribution(code)
+    distance = min(weights.keys() - {0}) if weights else code.distance
+    return CodeReport(
+        code=code.spec,
+        n=code.n,
+        k=code.k,
+        rate=code.rate,
+        alphabet=code.alphabet,
+        distance=distance,
+        corrects=None if distance is None else (distance - 1) // 2,
+        linear=code.linear,
+        perfect=is_perfect(code),
+        generator=None if generator is None else generator.tolist(),
+        parity_check=None if generator is None else _dual(generator, code.alphabet).tolist(),
+        weights=weights,
+    )
+
+
+def sphere_size(n: int, radius: int, alphabet: int) -> int:
+    return sum(math.comb(n, i) * int((alphabet - 1) ** i) for i in range(radius + 1))
+
+
+def is_perfect(code: Code) -> bool:
+    if code.distance is None:
+        return False
+    return bool(sphere_size(code.n, (code.distance - 1) // 2, code.alphabet) == code.alphabet ** (code.n - code.k))
+
+
+@lru_cache(maxsize=64)
+def weight_distribution(code: Code) -> dict[int, int] | None:
+    """How many codewords have each weight, or None where that would take long."""
+    q = code.alphabet
+    if q**code.k <= _MAX_ENUMERATED:
+        return _weights_of(code._encode(_all_words(code.k, q)))
+    generator = _generator(code)
+    if generator is not None and q ** (code.n - code.k) <= _MAX_ENUMERATED:
+        dual_words = _all_words(code.n - code.k, q).astype(int) @ _dual(generator, q) % q
+        return _macwilliams(_weights_of(dual_words), code.n, q)
+    if code._is_like_hamming and not code.encode(np.zeros(code.k)).any():
+        # Tiling alone fixes a perfect code's weights, so these are those of the Hamming code.
+        return _macwilliams({0: 1, (code.n + 1) // 2: code.n}, code.n, q)
+    return None
+
+
+def _generator(code: Code) -> Symbols | None:
+    return code._encode(np.eye(code.k, dtype=np.uint8)) if code.n <= _MAX_MATRIX_LENGTH and code.linear else None
+
+
+def _all_words(length: int, alphabet: int) -> Symbols:
+    return (np.arange(alphabet**length)[:, None] // alphabet ** np.arange(length) % alphabet).astype(np.uint8)
+
+
+def _weights_of(words: Symbols) -> dict[int, int]:
+    weights, counts = np.unique(np.count_nonzero(words, axis=1), return_counts=True)
+    return dict(zip(weights.tolist(), counts.tolist(), strict=True))
+
+
+def _dual(generator: Symbols, q: int) -> Symbols:
+    """A parity-check matrix, by row reduction. For [I | P] it is [-Pᵀ | I]."""
+    rows = generator.astype(np.int8)
+    pivots = []
+    for index in range(len(rows)):
+        pivots.append(pivot := int(np.flatnonzero(rows[index])[0]))
+        rows[index] = rows[index] * rows[index, pivot] % q  # modulo 2 or 3, each unit is its own inverse
+        others = np.setdiff1d(np.flatnonzero(rows[:, pivot]), [index])
+        rows[others] = (rows[others] - np.outer(rows[others, pivot], rows[index])) % q
+    free = np.setdiff1d(np.arange(rows.shape[1]), pivots)
+    checks = np.zeros((len(free), rows.shape[1]), np.uint8)
+    checks[:, pivots] = -rows[:, free].T % q
+    checks[np.arange(len(free)), free] = 1
+    return checks
+
+
+def _macwilliams(dual_weights: dict[int, int], n: int, q: int) -> dict[int, int]:
+    """A code's weights from its dual's, in exact integers."""
+    totals = [0] * (n + 1)
+    for x, count in dual_weights.items():
+        before, krawtchouk = 0, 1
+        for j in range(n + 1):
+            totals[j] += count * krawtchouk
+            following = ((q - 1) * (n - j) + j - q * x) * krawtchouk - (q - 1) * (n - j + 1) * before
+            before, krawtchouk = krawtchouk, following // (j + 1)
+    return {weight: total // sum(dual_weights.values()) for weight, total in enumerate(totals) if total}
