@@ -7,7 +7,7 @@ import farlink
 from farlink.settings import Settings
 from fastapi import FastAPI
 
-from . import catalogue, health, transmissions
+from . import catalogue, health, sweeps, transmissions
 from .desk import Desk
 from .guard import Guard
 from .problems import answer_errors_as_problems
@@ -30,7 +30,7 @@ def create_app(settings: Settings) -> FastAPI:
         redoc_url=None,
     )
     app.state.desk = desk
-    for routes in (transmissions, catalogue, health):
+    for routes in (transmissions, sweeps, catalogue, health):
         app.include_router(routes.router)
     answer_errors_as_problems(app)
     app.add_middleware(Guard, settings=settings, redis_is_down=lambda: desk.conductor.redis_is_down)

@@ -4,7 +4,7 @@ import contextlib
 import io
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Self, TypeVar
 
 import httpx
@@ -14,9 +14,10 @@ from farlink.channels.base import Channel
 from farlink.codes.base import Code
 from farlink.errors import FarlinkError, InputError, LimitError, PayloadError, ServiceError, SpecError, quoted
 from farlink.harness.sending import Delivery
+from farlink.harness.sweeping import Vary, listed
 from farlink.link.payload import Source, from_image, from_stream, opened
-from farlink.schemas.requests import SendOptions, validated
-from farlink.schemas.results import Run, Status, Transmission
+from farlink.schemas.requests import SendOptions, SweepRequest, validated
+from farlink.schemas.results import Run, Status, Sweep, Transmission
 
 Result = TypeVar("Result", bound=Run)
 
@@ -95,6 +96,29 @@ class Client:
         result.notes[:0] = notes
         received = io.BytesIO(self._get_patiently(f"{path}/received").content)
         return Delivery._of(result, from_stream(received, kind, max_pixels=result.counts.bits), source)
+
+    def sweep(
+        self,
+        codes: str | Code | Sequence[str | Code],
+        channel: str | Channel,
+        *,
+        vary: Vary | None = None,
+        min_errors: int = 100,
+        max_blocks: int | None = None,
+        max_seconds: float | None = None,
+        seed: int = 0,
+        progress: Callable[[Sweep], None] | None = None,
+    ) -> Sweep:
+        """`farlink.sweep`, through the services. Check `status`: a sweep that failed still has its points so far."""
+        specs = {"codes": [_spec(code) for code in listed(codes)], "channel": _spec(channel)}
+        limits = {"min_errors": min_errors, "max_blocks": max_blocks, "max_seconds": max_seconds}
+        request = validated(SweepRequest, vary=vary or {}, seed=seed, **specs, **limits)
+        result = Sweep.model_validate_json(self._request("POST", "/v1/sweeps", json=request.model_dump()).content)
+        path = f"/v1/sweeps/{result.id}"
+        try:
+            return self._follow(path, result, progress)
+        except KeyboardInterrupt:
+            return Sweep.model_validate_json(self._request("DELETE", path).content)
 
     def _follow(self, path: str, run: Result, progress: Callable[[Result], None] | None) -> Result:
         while not run.status.ended:

@@ -4,6 +4,7 @@ import difflib
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from types import MappingProxyType
 from typing import Generic, Literal, TypeVar
 
 from farlink.errors import SpecError, quoted
@@ -19,6 +20,8 @@ class Specified:
     """The spec as given, tidied. It builds this object again."""
     identity: str = ""
     """The spec with every default written out, so equal for all spellings."""
+    options: Mapping[str, Value] = MappingProxyType({})
+    """Every option that has a value, defaults included."""
 
 
 Built = TypeVar("Built", bound=Specified)
@@ -95,6 +98,7 @@ class Registry(Generic[Built]):
         built = family.members[name](**complete)
         built.spec = _join(name, given)
         built.identity = _join(name, complete)
+        built.options = MappingProxyType({key: value for key, value in complete.items() if value is not None})
         return built
 
     def _error(self, message: str) -> SpecError:

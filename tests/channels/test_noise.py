@@ -12,7 +12,15 @@ from scipy import stats
 from tests.support import data_json, random_messages
 
 UNCODED = farlink.code("uncoded")
-SPECS = ["bsc:p=0.1", "bsc:p=0.1,rng=pcg32", "qsc:p=0.2", "awgn:ebn0_db=1", "awgn:esn0_db=0,decisions=hard"]
+SPECS = [
+    "erasure:p=0.3",
+    "burst",
+    "bsc:p=0.1",
+    "bsc:p=0.1,rng=pcg32",
+    "qsc:p=0.2",
+    "awgn:ebn0_db=1",
+    "awgn:esn0_db=0,decisions=hard",
+]
 
 
 def plausible(hits, trials, p):
@@ -100,3 +108,16 @@ def test_awgn_spends_energy_per_information_bit(spec):
     assert toward_truth.mean() == pytest.approx(4 * esn0, rel=0.01)
     assert toward_truth.var() == pytest.approx(8 * esn0, rel=0.01)
     assert received.values.dtype == np.int8 and received.values.all()
+
+
+@pytest.mark.parametrize(("good", "bad"), [(200, 20), (1.25, 3), (50, 1), (1, 1), (150_000, 70_000)])
+def test_burst_states_last_as_long_as_stated_wherever_the_stream_is_cut(good, bad):
+    channel = farlink.channel(f"burst:p_good=0,p_bad=1,mean_good={good},mean_bad={bad}")
+    zeros = np.zeros((1 << (25 if good > 1000 else 21), 1), np.uint8)
+    states = channel.transmit(zeros, UNCODED).values.ravel()
+    for state, mean in enumerate((good, bad)):
+        following = states[1:][states[:-1] == state]
+        assert plausible((following != state).sum(), len(following), 1 / mean)
+    for start in (1, 65_536, 1_000_001):
+        part = channel.transmit(zeros[:99_999], UNCODED, position=start).values.ravel()
+        assert np.array_equal(part, states[start : start + 99_999])

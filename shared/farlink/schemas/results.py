@@ -6,6 +6,8 @@ from typing import Literal
 from pydantic import BaseModel, Field, computed_field
 
 StopReason = Literal["min_errors", "max_blocks", "max_seconds", "cancelled"]
+TheoryKind = Literal["exact", "upper_bound"]
+Interval = tuple[float, float]
 PayloadKind = Literal["pixels", "bytes"]
 
 
@@ -72,3 +74,52 @@ class Transmission(Run):
     counts: Counts
     batches: Batches
     notes: list[str] = Field([], description="Whatever had to change for the file to be sent.")
+
+
+class Point(BaseModel):
+    """One code measured on one channel."""
+
+    code: str
+    channel: str
+    rate: float
+    varied: dict[str, float | str] = Field(description="The values of the options that the sweep varies.")
+    ebn0_db: float | None = Field(description="Per information bit, on a Gaussian channel.")
+    esn0_db: float | None = Field(description="Per symbol sent, on a Gaussian channel.")
+    counts: Counts
+    bler_interval: Interval = Field(description="95%.")
+    ber_interval: Interval = Field(description="95%, allowing for errors that come in clumps.")
+    bler_theory: float | None
+    theory_kind: TheoryKind | None
+    stopped_by: StopReason | None = Field(description="Null while the point is still being measured.")
+
+
+class Sweep(Run):
+    """Error rates, in the order of the codes and then of the varied values."""
+
+    points: list[Point]
+
+
+class Threshold(BaseModel):
+    """The Eb/N0 at which a code meets a target. Every interval is 95%, in dB."""
+
+    code: str
+    rate: float
+    reached: bool = Field(description="False if the target was out of reach in the time allowed.")
+    above_db: float | None = Field(None, description="If not reached: the target is still missed here.")
+    ebn0_db: float | None = None
+    ebn0_interval: Interval | None = None
+    gain_db: float | None = Field(None, description="Over uncoded BPSK; for BLER, over k uncoded bits.")
+    gain_interval: Interval | None = None
+    gap_db: float | None = Field(None, description="To the Shannon limit of BPSK at this rate; null at rate 1.")
+    gap_interval: Interval | None = None
+
+
+class Ranking(BaseModel):
+    """Codes by the Eb/N0 that they need, best first."""
+
+    format_version: Literal[1] = 1
+    metric: Literal["ber", "bler"]
+    target: float
+    channel: str
+    seed: int
+    thresholds: list[Threshold]

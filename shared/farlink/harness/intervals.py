@@ -1,0 +1,47 @@
+"""95% intervals for error rates."""
+
+from scipy import special
+
+from farlink.schemas.records import PointState
+from farlink.schemas.results import Interval
+
+_TAIL = 0.025
+
+
+def clopper_pearson(errors: float, trials: float) -> Interval:
+    """The exact binomial interval.
+
+    >>> [round(bound, 4) for bound in clopper_pearson(0, 100)]
+    [0.0, 0.0362]
+    """
+    low = special.betaincinv(errors, trials - errors + 1, _TAIL) if errors > 0 else 0.0
+    high = special.betainccinv(errors + 1, trials - errors, _TAIL) if errors < trials else 1.0
+    return float(low), float(high)
+
+
+def clumped(errors: int, trials: int, squares: int, groups: int, bad_groups: int) -> Interval:
+    """An interval for errors that clump within independent groups (Korn and Graubard, 1998).
+
+    It is Clopper-Pearson on as many independent trials as would give the variance seen between groups.
+    `squares` is the sum of each group's squared error count. Few bad groups say little about clumping,
+    so the trials then fall toward one a group, which holds however errors clump.
+    """
+    if groups == trials:
+        return clopper_pearson(errors, trials)
+    rate, effective = errors / trials, float(groups)
+    if bad_groups > 1 and errors < trials:
+        spread = (squares * groups - errors**2) / (groups - 1)
+        inflation = max(spread / (errors * (1 - rate)), 1.0)
+        doubt = (special.stdtrit(bad_groups - 1, _TAIL) / special.ndtri(_TAIL)) ** 2
+        effective = max(trials / inflation / doubt, effective)
+    return clopper_pearson(rate * effective, effective)
+
+
+def intervals_of(point: PointState) -> tuple[Interval, Interval]:
+    """For the block error rate and the bit error rate. Without channel memory, a group is one block."""
+    tally = point.tally
+    groups = -(-tally.blocks // point.group_blocks)
+    return (
+        clumped(tally.block_errors, tally.blocks, tally.block_error_squares, groups, tally.bad_groups),
+        clumped(tally.bit_errors, tally.bits, tally.bit_error_squares, groups, tally.bad_groups),
+    )

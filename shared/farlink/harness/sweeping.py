@@ -1,0 +1,125 @@
+"""Measuring error rates in this process."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import lru_cache
+from itertools import product
+from typing import TypeAlias
+
+from farlink.channels import registry as channels
+from farlink.channels.awgn import Gaussian
+from farlink.channels.base import Channel
+from farlink.codes import registry as codes
+from farlink.codes.base import Code
+from farlink.errors import InputError, LimitError
+from farlink.harness.intervals import intervals_of
+from farlink.harness.plan import Plan, counts_of, new_point
+from farlink.harness.sending import new_run_id
+from farlink.harness.threads import run_plan
+from farlink.link.stages import Link
+from farlink.schemas.messages import Span, Tally
+from farlink.schemas.records import PointState, RunRecord
+from farlink.schemas.requests import SweepOptions, validated
+from farlink.schemas.results import Point, Status, Sweep
+from farlink.settings import load_settings
+from farlink.theory.error_rates import Theory, block_error_rate
+
+Vary: TypeAlias = Mapping[str, Iterable[float | str] | str]
+DEFAULT_SYMBOLS = 1_000_000_000  # a point, when neither blocks nor time is limited
+
+
+def sweep(
+    codes: str | Code | Sequence[str | Code],
+    channel: str | Channel,
+    *,
+    vary: Vary | None = None,
+    min_errors: int = 100,
+    max_blocks: int | None = None,
+    max_seconds: float | None = None,
+    seed: int = 0,
+    threads: int | None = None,
+    progress: Callable[[Sweep], None] | None = None,
+) -> Sweep:
+    """Measure each code at each value of the varied channel options, with random messages.
+
+    A point stops at `min_errors` block errors (0 turns that off) or at exactly `max_blocks`;
+    `max_seconds` limits the whole sweep. With neither limit, a point stops at 10^9 channel symbols.
+    Ctrl-C returns the points so far, with the status `cancelled`.
+
+    >>> result = sweep(["golay-23-12"], "bsc", vary={"p": [0.02, 0.05]}, min_errors=1000)
+    >>> [(f"{point.counts.bler:.1g}", f"{point.bler_theory:.3g}") for point in result.points]
+    [('0.001', '0.00104'), ('0.03', '0.0258')]
+    """
+    limits = {"min_errors": min_errors, "max_blocks": max_blocks, "max_seconds": max_seconds}
+    options = validated(SweepOptions, vary=vary or {}, seed=seed, **limits)
+    record, plan, links = plan_sweep(listed(codes), channel, options, load_settings().max_points)
+
+    def work(span: Span) -> Tally:
+        link = links[span.point]
+        return link.run(link.random_messages(span), span)[1]
+
+    def report() -> None:
+        if progress:
+            progress(describe_sweep(record, plan, Status.RUNNING, links))
+
+    try:
+        run_plan(plan, work, threads, report)
+    except KeyboardInterrupt:
+        plan.cancel()
+        return describe_sweep(record, plan, Status.CANCELLED, links)
+    return describe_sweep(record, plan, Status.DONE, links)
+
+
+def listed(specs: str | Code | Sequence[str | Code]) -> list[str | Code]:
+    found = [specs] if isinstance(specs, str | Code) else list(specs)
+    if not found:
+        raise InputError("codes is empty; name at least one", "codes")
+    return found
+
+
+def plan_sweep(
+    code_specs: Sequence[str | Code], channel: str | Channel, options: SweepOptions, max_points: int
+) -> tuple[RunRecord, Plan, list[Link]]:
+    count = len(code_specs) * math.prod(map(len, options.vary.values()))
+    if count > max_points:
+        raise LimitError(f"the sweep has {count:,} points, past the limit of {max_points} (FARLINK_MAX_POINTS)", "vary")
+    spec = channel.spec if isinstance(channel, Channel) else channel
+    settings = (dict(zip(options.vary, values, strict=True)) for values in product(*options.vary.values()))
+    varied_channels = [channels.CHANNELS.build(spec, setting) for setting in settings]
+    links = [Link(code, each, options.seed) for code in map(codes.code, code_specs) for each in varied_channels]
+
+    endless = options.max_blocks is None and options.max_seconds is None
+    points = [new_point(link, DEFAULT_SYMBOLS // link.code.n if endless else options.max_blocks) for link in links]
+    record = RunRecord(id=new_run_id(), kind="sweep", seed=options.seed, varied=list(options.vary))
+    return record, Plan(points=points, min_errors=options.min_errors, max_seconds=options.max_seconds), links
+
+
+def describe_sweep(record: RunRecord, plan: Plan, status: Status, links: Sequence[Link]) -> Sweep:
+    measured = ((point, link) for point, link in zip(plan.points, links, strict=True) if point.tally.blocks)
+    points = [_describe_point(point, link, record.varied) for point, link in measured]
+    return Sweep(id=record.id, status=status, seed=record.seed, progress=plan.progress, points=points)
+
+
+def _describe_point(point: PointState, link: Link, varied: list[str]) -> Point:
+    code, channel = link.code, link.channel
+    bler_interval, ber_interval = intervals_of(point)
+    theory, kind = _theory(code, channel.spec)
+    return Point(
+        code=point.code,
+        channel=point.channel,
+        rate=code.rate,
+        varied={name: channel.options[name] for name in varied},
+        ebn0_db=channel.ebn0_db(code) if isinstance(channel, Gaussian) else None,
+        esn0_db=channel.esn0_db(code) if isinstance(channel, Gaussian) else None,
+        counts=counts_of(point),
+        bler_interval=bler_interval,
+        ber_interval=ber_interval,
+        bler_theory=theory,
+        theory_kind=kind,
+        stopped_by=point.stopped_by,
+    )
+
+
+@lru_cache(maxsize=4096)
+def _theory(code: Code, channel_spec: str) -> Theory:
+    return block_error_rate(code, channels.channel(channel_spec))

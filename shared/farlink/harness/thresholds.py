@@ -1,0 +1,186 @@
+"""Finding the Eb/N0 at which each code meets a target."""
+
+import math
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Literal
+
+from scipy import special
+
+from farlink.channels.awgn import Gaussian
+from farlink.channels.registry import CHANNELS
+from farlink.codes import registry
+from farlink.codes.base import Code
+from farlink.errors import InputError
+from farlink.harness.sweeping import listed, sweep
+from farlink.kernels.random import stream_key
+from farlink.schemas.requests import ThresholdOptions, validated
+from farlink.schemas.results import Point, Ranking, Status, Threshold
+from farlink.theory.capacity import shannon_limit
+
+_PROBE_ERRORS = 15  # enough to tell which side of the target a point is on
+_SIDE_STEP = 0.6  # the two careful points lie this far either side of the target, in the rate's logarithm
+
+
+class _OutOfTime(Exception):
+    pass
+
+
+@dataclass(frozen=True)
+class _Reading:
+    db: float
+    rate: float
+    low: float
+    high: float
+
+
+def threshold(
+    codes: str | Code | Sequence[str | Code],
+    *,
+    ber: float | None = None,
+    bler: float | None = None,
+    channel: str = "awgn",
+    min_errors: int = 400,
+    max_seconds: float = 120,
+    seed: int = 0,
+    threads: int | None = None,
+    progress: Callable[[Point], None] | None = None,
+) -> Ranking:
+    """Rank codes by the Eb/N0 at which they meet a bit or block error rate. They share `max_seconds`.
+
+    >>> best, worst = threshold(["uncoded", "golay-24-12"], ber=1e-3).thresholds
+    >>> best.code, round(best.gain_db), round(worst.ebn0_db)
+    ('golay-24-12', 3, 7)
+    """
+    options = validated(ThresholdOptions, ber=ber, bler=bler, min_errors=min_errors, max_seconds=max_seconds, seed=seed)
+    if (ber is None) == (bler is None):
+        raise InputError("give exactly one target, ber or bler, as in --ber 1e-5")
+    try:
+        example = CHANNELS.build(channel, {"ebn0_db": 0})
+    except InputError as error:
+        raise InputError(f"a threshold is an Eb/N0, so the channel is awgn or awgn:decisions=hard ({error})") from None
+    assert isinstance(example, Gaussian)
+    chosen = [registry.code(spec) for spec in listed(codes)]
+    for code in chosen:
+        example._check_carries(code)
+
+    deadline = time.monotonic() + options.max_seconds
+    found = []
+    for index, code in enumerate(chosen):
+        share = (deadline - time.monotonic()) / (len(chosen) - index)
+        search = _Search(code, channel, options, time.monotonic() + share, threads, progress)
+        found.append(search.run(shannon_limit(code.rate, "soft" if example.soft else "hard")))
+        if search.interrupted:
+            deadline = 0
+    found.sort(key=lambda each: math.inf if each.ebn0_db is None else each.ebn0_db)
+    return Ranking(metric=search.metric, target=search.target, channel=channel, seed=options.seed, thresholds=found)
+
+
+class _Search:
+    """Bracket the target with quick probes, then measure carefully on both sides and interpolate."""
+
+    def __init__(
+        self,
+        code: Code,
+        channel: str,
+        options: ThresholdOptions,
+        deadline: float,
+        threads: int | None,
+        progress: Callable[[Point], None] | None,
+    ) -> None:
+        self.metric: Literal["ber", "bler"] = "ber" if options.ber else "bler"
+        self.target = options.ber or options.bler or 0.0
+        self.interrupted = False
+        self._code, self._channel, self._options = code, channel, options
+        self._deadline, self._threads, self._progress = deadline, threads, progress
+        self._target_bler = self.target
+        self._readings: list[_Reading] = []
+
+    def run(self, limit_db: float) -> Threshold:
+        try:
+            readings = self._straddle(*self._bracket(min(limit_db, 6)))
+        except _OutOfTime:
+            missed = [reading.db for reading in self._readings if reading.low > self.target]
+            return Threshold(
+                code=self._code.spec, rate=self._code.rate, reached=False, above_db=max(missed, default=None)
+            )
+        db = self._crossings(readings, "rate")[0]
+        low, high = self._crossings(readings, "low")[0], self._crossings(readings, "high")[-1]
+        uncoded_ber = self.target if self.metric == "ber" else -math.expm1(math.log1p(-self.target) / self._code.k)
+        uncoded_db = 10 * math.log10(special.ndtri(uncoded_ber) ** 2 / 2)
+        limited = math.isfinite(limit_db)
+        return Threshold(
+            code=self._code.spec,
+            rate=self._code.rate,
+            reached=True,
+            ebn0_db=db,
+            ebn0_interval=(low, high),
+            gain_db=uncoded_db - db,
+            gain_interval=(uncoded_db - high, uncoded_db - low),
+            gap_db=db - limit_db if limited else None,
+            gap_interval=(low - limit_db, high - limit_db) if limited else None,
+        )
+
+    def _bracket(self, start_db: float) -> tuple[float, float]:
+        """A first guess at the threshold, and the dB over which the error rate falls by a factor of e."""
+        worse = better = self._measure(start_db, _PROBE_ERRORS)
+        while worse.rate < self.target:
+            better, worse = worse, self._measure(worse.db - 1, _PROBE_ERRORS)
+        while better.rate >= self.target:
+            worse, better = better, self._measure(better.db + 1, _PROBE_ERRORS)
+        while better.rate == 0 or (worse.rate > 12 * better.rate and better.db - worse.db > 0.02):
+            middle = self._measure((worse.db + better.db) / 2, _PROBE_ERRORS)
+            worse, better = (middle, better) if middle.rate >= self.target else (worse, middle)
+        fall = max(math.log(worse.rate / better.rate), 0.5)
+        return self._crossings([worse, better], "rate")[0], max(better.db - worse.db, 0.02) / fall
+
+    def _straddle(self, guess_db: float, db_per_fall: float) -> list[_Reading]:
+        """Careful readings, outward from the guess until one is surely above the target and one below."""
+        readings = []
+        for direction in (-1, 1):
+            db, step = guess_db, direction * _SIDE_STEP * db_per_fall
+            while True:
+                reading = self._measure(db + step, self._options.min_errors)
+                if reading.rate == 0:
+                    step /= 2
+                    continue
+                readings.append(reading)
+                if reading.low > self.target if direction < 0 else reading.high < self.target:
+                    break
+                db += step
+        return sorted(readings, key=lambda reading: reading.db)
+
+    def _crossings(self, readings: list[_Reading], curve: str) -> list[float]:
+        """Where a curve through the readings, straight on a logarithmic scale, falls through the target."""
+        heights = [(reading.db, math.log(max(getattr(reading, curve), 1e-300) / self.target)) for reading in readings]
+        return [
+            x + (next_x - x) * y / (y - next_y) for (x, y), (next_x, next_y) in pairwise(heights) if y >= 0 > next_y
+        ]
+
+    def _measure(self, db: float, errors: int) -> _Reading:
+        left = self._deadline - time.monotonic()
+        if left <= 0:
+            raise _OutOfTime
+        result = sweep(
+            self._code,
+            self._channel,
+            vary={"ebn0_db": [db]},
+            min_errors=errors,
+            max_blocks=min(math.ceil(3 * errors / self._target_bler), 10**15),  # ample to show that it is lower
+            max_seconds=max(left / 2, min(left, 1)),
+            seed=stream_key(self._options.seed, len(self._readings)),
+            threads=self._threads,
+        )
+        if result.status is Status.CANCELLED:
+            self.interrupted = True
+            raise _OutOfTime
+        (point,) = result.points
+        if self._progress:
+            self._progress(point)
+        if self.metric == "ber" and point.counts.ber:
+            self._target_bler = self.target * point.counts.bler / point.counts.ber
+        reading = _Reading(db, getattr(point.counts, self.metric), *getattr(point, f"{self.metric}_interval"))
+        self._readings.append(reading)
+        return reading
