@@ -10,7 +10,8 @@ from farlink.codes.registry import CODES
 from farlink.theory.error_rates import block_error_rate
 from scipy import stats
 
-from tests.support import all_words, data_json
+from benchmarks.validate import PUBLISHED
+from tests.support import all_words
 
 SPECS = [name for family in CODES.families for name in family.shown]
 BURST = "burst:p_good=0.001,p_bad=0.3,mean_good=2000,mean_bad=60"
@@ -56,7 +57,7 @@ def test_the_union_bound_becomes_tight():
 
 @pytest.mark.parametrize("spec", ["hamming-7-4", "hamming-15-11", "hamming-31-26"])
 def test_hamming_agrees_with_the_published_table(spec):
-    published = [row for row in data_json("curves.json")["curves"][f"{spec}-hard"]["points"] if row[1] > 1e-3][::5]
+    published = [row for row in PUBLISHED[f"{spec}-hard"]["points"] if row[1] > 1e-3][::5]
     vary = {"ebn0_db": [row[0] for row in published]}
     points = farlink.sweep(spec, "awgn:decisions=hard", vary=vary, min_errors=5000).points
     assert len(points) >= 3

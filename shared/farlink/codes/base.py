@@ -64,6 +64,11 @@ class Code(Specified, ABC):
         """Whether it is a perfect binary code that corrects one error."""
         return self.alphabet == 2 and self.distance == 3 and self.n + 1 == 1 << self.n - self.k
 
+    @property
+    def _working_confidence(self) -> float:
+        """About the size of a log-likelihood ratio on a channel that a good code of this rate can just handle."""
+        return 1.0 + 3.5 * self.rate
+
     def __repr__(self) -> str:
         return f"farlink.code({self.spec!r})" if self.identity else f"<{self.spec}>"
 
@@ -108,8 +113,7 @@ class Code(Specified, ABC):
 
     def _decode_hard(self, words: Symbols, confidence: float | None) -> Guess:
         """Decode hard symbols, each with a log-likelihood ratio of size `confidence` if that is known."""
-        # With no word on the channel, assume one that a good code of this rate can just handle.
-        return self._decode_soft(signs(words), confidence or 1.0 + 3.5 * self.rate)
+        return self._decode_soft(signs(words), confidence or self._working_confidence)
 
 
 def signs(bits: Symbols) -> Soft:

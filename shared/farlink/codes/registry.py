@@ -2,7 +2,19 @@
 
 from functools import lru_cache
 
-from farlink.codes import golay, hamming, repetition, ternary_golay, vasilev
+from farlink.codes import (
+    concatenated,
+    convolutional,
+    golay,
+    hamming,
+    ldpc,
+    reed_muller,
+    reed_solomon,
+    repetition,
+    ternary_golay,
+    turbo,
+    vasilev,
+)
 from farlink.codes.base import Code
 from farlink.specs import Registry
 
@@ -16,6 +28,12 @@ CODES: Registry[Code] = Registry(
         golay.GOLAY,
         ternary_golay.TERNARY_GOLAY,
         vasilev.VASILEV,
+        reed_muller.REED_MULLER,
+        convolutional.CONVOLUTIONAL,
+        reed_solomon.REED_SOLOMON,
+        concatenated.RS_CONV,
+        turbo.TURBO,
+        ldpc.LDPC,
     ],
 )
 

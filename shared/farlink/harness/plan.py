@@ -10,19 +10,19 @@ from farlink.schemas.records import PlanState, PointState
 from farlink.schemas.results import Counts, StopReason
 
 _FIRST_BATCH_SYMBOLS = 1 << 16  # small, because a noisy point needs no more
-_MIN_BATCH_BLOCKS = 16  # whole bytes of message, and a full vector of turbo blocks
 
 
 def new_point(link: Link, max_blocks: int | None = None, payload_bits: int | None = None) -> PointState:
     """A point of a sweep or, with `payload_bits`, a transmission."""
-    full = _batch_blocks(link.code._batch_symbols, link.code.n)
+    full = _batch_blocks(link.code._batch_symbols, link.code.n, least=8)  # whole bytes of message
+    first = min(_batch_blocks(_FIRST_BATCH_SYMBOLS, link.code.n, least=16), full)  # a full vector of turbo blocks
     return PointState(
         code=link.code.spec,
         channel=link.channel.spec,
         block_symbols=link.code.n,
         block_bits=link.block_bits,
         group_blocks=link.group_blocks,
-        first_batch=_batch_blocks(_FIRST_BATCH_SYMBOLS, link.code.n) if payload_bits is None else full,
+        first_batch=first if payload_bits is None else full,
         full_batch=full,
         max_blocks=max_blocks if payload_bits is None else -(-payload_bits // link.block_bits),
         payload_bits=payload_bits,
@@ -30,9 +30,9 @@ def new_point(link: Link, max_blocks: int | None = None, payload_bits: int | Non
     )
 
 
-def _batch_blocks(symbols: int, n: int) -> int:
+def _batch_blocks(symbols: int, n: int, least: int) -> int:
     # Powers of two, so that a batch is either whole groups of blocks or part of one group.
-    return 1 << max(symbols // n, _MIN_BATCH_BLOCKS).bit_length() - 1
+    return 1 << max(symbols // n, least).bit_length() - 1
 
 
 def counts_of(point: PointState) -> Counts:

@@ -11,6 +11,7 @@ from farlink.channels.burst import Burst
 from farlink.channels.erasure import Erasure
 from farlink.channels.symmetric import Symmetric
 from farlink.codes.base import Code
+from farlink.codes.reed_solomon import ReedSolomon
 from farlink.codes.repetition import Repetition
 from farlink.schemas.results import TheoryKind
 from farlink.theory.structure import weight_distribution
@@ -24,7 +25,7 @@ def block_error_rate(code: Code, channel: Channel) -> Theory:
     match channel:
         case Symmetric():
             return _independent_errors(code, channel.p)
-        case Gaussian(soft=False):
+        case Gaussian() if not channel.soft or isinstance(code, ReedSolomon):  # which reads only signs
             return _independent_errors(code, channel.flip_probability(code))
         case Gaussian():
             return _gaussian_noise(code, channel)
@@ -39,7 +40,17 @@ def _more_than(t: int, n: int, p: float) -> float:
     return float(special.betainc(t + 1, n - t, p))
 
 
+def _any_of(count: int, p: float) -> float:
+    return _more_than(0, count, p)
+
+
+def _bytes_beyond(most: int, code: ReedSolomon, p: float) -> Theory:
+    return _any_of(code.depth, _more_than(most, code.word_bytes, _any_of(8, p))), "exact"
+
+
 def _independent_errors(code: Code, p: float) -> Theory:
+    if isinstance(code, ReedSolomon):
+        return _bytes_beyond(code.e, code, p)
     if code.distance is None or not (code._bounded_distance or code._maximum_likelihood):
         return _UNKNOWN
     return _more_than((code.distance - 1) // 2, code.n, p), "exact" if code._bounded_distance else "upper_bound"
@@ -55,6 +66,8 @@ def _gaussian_noise(code: Code, channel: Gaussian) -> Theory:
 
 
 def _erasures(code: Code, p: float) -> Theory:
+    if isinstance(code, ReedSolomon):
+        return _bytes_beyond(2 * code.e, code, p)
     weights = weight_distribution(code) if code._maximum_likelihood else None
     if weights is None:
         return _UNKNOWN

@@ -57,8 +57,9 @@ def is_perfect(code: Code) -> bool:
 def weight_distribution(code: Code) -> dict[int, int] | None:
     """How many codewords have each weight, or None where that would take long."""
     q = code.alphabet
-    if q**code.k <= _MAX_ENUMERATED:
-        return _weights_of(code._encode(_all_words(code.k, q)))
+    if code.k <= 12 and q**code.k <= _MAX_ENUMERATED:
+        words = code._encode(_all_words(code.k, q))
+        return _weights_of(words != words[0])  # from the first codeword, which an inverting encoder makes nonzero
     generator = _generator(code)
     if generator is not None and q ** (code.n - code.k) <= _MAX_ENUMERATED:
         dual_words = _all_words(code.n - code.k, q).astype(int) @ _dual(generator, q) % q

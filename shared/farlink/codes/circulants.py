@@ -1,0 +1,86 @@
+"""Matrices of binary circulants, as matrices of polynomials modulo X^size + 1.
+
+A polynomial is an integer. Its term X^s is the circulant whose row i has a 1 in column i + s.
+"""
+
+from dataclasses import dataclass
+from functools import reduce
+from operator import xor
+
+import numpy as np
+
+from farlink.kernels.arrays import Packed, Table
+from farlink.kernels.jit import kernel
+from farlink.kernels.simd import load, store
+
+_LANES = 32  # no circulant is smaller
+
+
+@dataclass(frozen=True)
+class Circulants:
+    size: int
+    """A power of two, which makes a polynomial invertible exactly when its weight is odd."""
+    rows: list[list[int]]
+
+    def __add__(self, other: "Circulants") -> "Circulants":
+        return Circulants(self.size, [list(map(xor, a, b)) for a, b in zip(self.rows, other.rows, strict=True)])
+
+    def __matmul__(self, other: "Circulants") -> "Circulants":
+        columns = list(zip(*other.rows, strict=True))
+        return Circulants(self.size, [[reduce(xor, map(self._times, row, c)) for c in columns] for row in self.rows])
+
+    def part(self, rows: slice, columns: slice) -> "Circulants":
+        return Circulants(self.size, [row[columns] for row in self.rows[rows]])
+
+    def inverse(self) -> "Circulants":
+        """By Gauss-Jordan elimination."""
+        count = len(self.rows)
+        rows = [row + [int(i == j) for j in range(count)] for i, row in enumerate(self.rows)]
+        for column in range(count):
+            pivot = next(i for i in range(column, count) if rows[i][column].bit_count() % 2)
+            rows[column], rows[pivot] = rows[pivot], rows[column]
+            reciprocal = self._reciprocal(rows[column][column])
+            rows[column] = [self._times(reciprocal, entry) for entry in rows[column]]
+            for i in set(range(count)) - {column}:
+                rows[i] = [a ^ self._times(rows[i][column], b) for a, b in zip(rows[i], rows[column], strict=True)]
+        return Circulants(self.size, [row[count:] for row in rows])
+
+    def terms(self) -> Table:
+        """(row, column, shift) of every single circulant in the matrix, row by row."""
+        found = [
+            (i, j, shift) for i, row in enumerate(self.rows) for j, entry in enumerate(row) for shift in _shifts(entry)
+        ]
+        return np.array(found, np.int64)
+
+    def _times(self, a: int, b: int) -> int:
+        product = reduce(xor, (b << shift for shift in _shifts(a)), 0)
+        return product >> self.size ^ product & (1 << self.size) - 1
+
+    def _reciprocal(self, a: int) -> int:
+        """a^size = 1, so this is a^(size - 1) = a · a² · a⁴ ..."""
+        result = 1
+        while a != 1:
+            result, a = self._times(a, result), self._times(a, a)
+        return result
+
+
+def _shifts(polynomial: int) -> list[int]:
+    return [shift for shift, digit in enumerate(reversed(f"{polynomial:b}")) if digit == "1"]
+
+
+@kernel
+def multiply(terms: Table, rows: int, vectors: Packed) -> Packed:
+    """A matrix, given by its terms, times vectors (count, columns, size). Each bit of a byte is its own vector."""
+    count, columns, size = vectors.shape
+    products = np.zeros((count, rows, size), np.uint8)
+    doubled = np.empty((columns, 2, size), np.uint8)  # so that a shift never wraps
+    for vector in range(count):
+        for column in range(columns):
+            for index in range(size):
+                doubled[column, 0, index] = doubled[column, 1, index] = vectors[vector, column, index]
+        for term in range(len(terms)):
+            target, source = (vector * rows + terms[term, 0]) * size, terms[term, 1] * 2 * size + terms[term, 2]
+            for index in range(0, size, _LANES):
+                total = load(products, target + index, _LANES) ^ load(doubled, source + index, _LANES)
+                store(products, target + index, total)
+    return products

@@ -1,0 +1,95 @@
+"""The AR4JA LDPC codes of CCSDS 131.0-B."""
+
+import json
+from importlib import resources
+
+import numpy as np
+
+from farlink.codes import belief_propagation
+from farlink.codes.base import Code, Guess
+from farlink.codes.circulants import Circulants, multiply
+from farlink.codes.iterative import IterativeCode, decoder_options
+from farlink.kernels.arrays import Soft, Symbols
+from farlink.specs import Family, Option
+
+# H at rate 4/5, in blocks of M x M; lower rates take the last columns. A block is a sum of permutation
+# matrices, of which 0 is the identity. The last column is punctured.
+_BLOCKS = (
+    ((), (), (), (), (), (), (), (), (0,), (), (0, 1)),
+    ((21, 22, 23), (0,), (15, 16, 17), (0,), (9, 10, 11), (0,), (0,), (0,), (), (0,), (2, 3, 4)),
+    ((0,), (24, 25, 26), (0,), (18, 19, 20), (0,), (12, 13, 14), (0,), (5, 6), (), (7, 8), (0,)),
+)
+_MESSAGE_COLUMNS = {"1/2": 2, "2/3": 4, "4/5": 8}
+_QUARTERS = 4  # each block is 4 x 4 circulants
+
+
+class Ldpc(IterativeCode):
+    """A protograph code: the message, then three blocks of parity, of which the last is not sent.
+
+    Decoding is layered belief propagation: `accurate` by the sum-product rule, `fast` by min-sum.
+
+    >>> import farlink
+    >>> code = farlink.code("ldpc:k=1024,rate=1/2")
+    >>> received = farlink.channel("awgn:ebn0_db=2").transmit(code.encode([1] * code.k), code)
+    >>> result = code.decode_soft(received.llrs)
+    >>> received.errors > 180, int(result.corrected) == received.errors
+    (True, True)
+    """
+
+    def __init__(self, k: int, rate: str, iterations: int, decoder: str) -> None:
+        super().__init__(iterations, decoder, batch_work=100 << 20)
+        m = k // _MESSAGE_COLUMNS[rate]
+        self.n, self.k, self._size = k + 2 * m, k, m // _QUARTERS
+        h = parity_checks(m, _MESSAGE_COLUMNS[rate])
+        # Bottom row first: its checks hold just one punctured bit each, so they are the first to learn anything.
+        self._edges = h.part(slice(None, None, -1), slice(None)).terms()
+
+        # With s1 and s2 the lower block rows times the message: (I + BA) z = s2 + B s1, y = s1 + A z, x = C z.
+        top, middle, bottom = slice(0, 4), slice(4, 8), slice(8, 12)
+        message, y, z = slice(0, -12), slice(-8, -4), slice(-4, None)
+        a, b, identity = h.part(middle, z), h.part(bottom, y), h.part(bottom, z)
+        s1, s2 = h.part(middle, message), h.part(bottom, message)
+        steps = s1, s2 + b @ s1, (identity + b @ a).inverse(), a, h.part(top, z)
+        self._encoding = [matrix.terms() for matrix in steps]
+
+    def _encode(self, messages: Symbols) -> Symbols:
+        s1, s2_plus_b_s1, inverse, a, c = self._encoding
+        # Eight messages share each byte, so every XOR does eight blocks' work.
+        places = np.arange(8, dtype=np.uint8)[:, None]
+        padded = np.zeros((-(-len(messages) // 8), 8, self.k), np.uint8)
+        padded.reshape(-1, self.k)[: len(messages)] = messages
+        u = np.bitwise_or.reduce(padded * (1 << places), axis=1).reshape(-1, self.k // self._size, self._size)
+        z = multiply(inverse, _QUARTERS, multiply(s2_plus_b_s1, _QUARTERS, u))
+        x, y = multiply(c, _QUARTERS, z), multiply(s1, _QUARTERS, u) ^ multiply(a, _QUARTERS, z)
+        parity = np.hstack([x, y]).reshape(-1, 1, self.n - self.k) & (1 << places) != 0
+        return np.hstack([messages, parity.reshape(-1, self.n - self.k)[: len(messages)].view(np.uint8)])
+
+    def _iterate(self, values: Soft, scale: float) -> Guess:
+        return belief_propagation.decode(
+            values, scale, self._edges, self._size, self.k, self.iterations, self._accurate
+        )
+
+
+def parity_checks(m: int, message_columns: int) -> Circulants:
+    tables = json.loads(resources.files("farlink.codes").joinpath("ar4ja.json").read_text())
+    theta, phi = [0, *tables["theta"]], [[0, *row] for row in tables["phi"][str(m)]]
+    size, columns = m // _QUARTERS, message_columns + 3
+    rows = [[0] * (_QUARTERS * columns) for _ in range(_QUARTERS * len(_BLOCKS))]
+    for row, blocks in enumerate(_BLOCKS):
+        for column, permutations in enumerate(blocks[-columns:]):
+            for p in permutations:
+                for j in range(_QUARTERS):
+                    rows[_QUARTERS * row + j][_QUARTERS * column + (theta[p] + j) % _QUARTERS] ^= 1 << phi[j][p] % size
+    return Circulants(size, rows)
+
+
+LDPC: Family[Code] = Family(
+    "ldpc",
+    "The 9 CCSDS AR4JA codes",
+    {"ldpc": Ldpc},
+    (
+        Option("k", "message bits a block", 1024, choices=(1024, 4096, 16384)),
+        Option("rate", "information bits a symbol", "1/2", choices=tuple(_MESSAGE_COLUMNS)),
+        *decoder_options(iterations=100),
+    ),
+)

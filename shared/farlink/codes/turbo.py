@@ -1,0 +1,96 @@
+"""The turbo codes of CCSDS 131.0-B."""
+
+import numpy as np
+
+from farlink.codes import bcjr
+from farlink.codes.base import Code, Guess
+from farlink.codes.bcjr import STREAMS, TAIL
+from farlink.codes.iterative import IterativeCode, decoder_options
+from farlink.kernels.arrays import Soft, Symbols, Table
+from farlink.kernels.jit import kernel
+from farlink.specs import Family, Option
+
+_A_U, _A_1, _A_2, _A_3, _B_U, _B_1, _B_2, _B_3 = range(2 * STREAMS)  # each encoder's input and three parities
+# What is sent at even steps, and at odd ones.
+_SENT = {
+    "1/2": [(_A_U, _A_1), (_A_U, _B_1)],
+    "1/3": [(_A_U, _A_1, _B_1)] * 2,
+    "1/4": [(_A_U, _A_2, _A_3, _B_1)] * 2,
+    "1/6": [(_A_U, _A_1, _A_2, _A_3, _B_1, _B_3)] * 2,
+}
+
+
+class Turbo(IterativeCode):
+    """Two 16-state recursive encoders, the second reading the message in a permuted order.
+
+    `accurate` decodes by log-MAP, and `fast` by max-log-MAP with scaled extrinsic values.
+
+    >>> import farlink
+    >>> code = farlink.code("turbo:rate=1/3")
+    >>> received = farlink.channel("awgn:ebn0_db=1").transmit(code.encode([1] * code.k), code)
+    >>> result = code.decode_soft(received.llrs)
+    >>> received.errors > 900, int(result.corrected) == received.errors
+    (True, True)
+    """
+
+    def __init__(self, k: int, rate: str, iterations: int, decoder: str) -> None:
+        super().__init__(iterations, decoder, batch_work=10 << 22)
+        steps = np.arange(k + TAIL)
+        sent = np.array(_SENT[rate])
+        # Each symbol's place in a table of streams by steps.
+        self._sources = (sent[steps % 2] * len(steps) + steps[:, None]).reshape(-1).astype(np.uint32)
+        self._orders = np.array([np.arange(k), permutation(k)], np.uint32)
+        self._uses_all_parities = sent.shape[1] > 3
+        self.n, self.k, self.nominal_rate = len(self._sources), k, rate
+
+    def _encode(self, messages: Symbols) -> Symbols:
+        return _encode(messages, self._orders, self._sources)
+
+    def _iterate(self, values: Soft, scale: float) -> Guess:
+        layout = self._sources, self._orders, self._uses_all_parities
+        return bcjr.decode(values, scale, *layout, self.iterations, self._accurate)
+
+
+def permutation(k: int) -> Table:
+    """Which message bit the second encoder reads at each step."""
+    half, odd = np.divmod(np.arange(k), 2)
+    row, column = np.divmod(half, k // 8)
+    turn = (19 * row + 1) % 4
+    shifted = (np.array([31, 37, 43, 47])[turn] * column + 21 * odd) % (k // 8)
+    return 2 * (turn + 4 * shifted) + 1 - odd  # type: ignore[no-any-return]
+
+
+@kernel
+def _encode(messages: Symbols, orders: Table, sources: Table) -> Symbols:
+    blocks, k = messages.shape
+    words = np.empty((blocks, len(sources)), np.uint8)
+    streams = np.empty((2, STREAMS, k + TAIL), np.uint8)
+    flat = streams.reshape(-1)
+    w = np.zeros(TAIL + k + TAIL, np.uint8)  # what enters the register; zero before the start and in the tail
+    for block in range(blocks):
+        for encoder in range(2):
+            w1 = w2 = w3 = w4 = np.uint8(0)
+            for step in range(k):
+                w1, w2, w3, w4 = np.uint8(messages[block, orders[encoder, step]] ^ w3 ^ w4), w1, w2, w3
+                w[TAIL + step] = w1
+            for stream, taps in enumerate((0b10011, 0b11011, 0b10101, 0b11111)):  # G0 to G3, newest bit highest
+                for step in range(k + TAIL):
+                    symbol = np.uint8(0)
+                    for tap in range(TAIL + 1):
+                        symbol ^= w[step + tap] & np.uint8(taps >> tap)
+                    streams[encoder, stream, step] = symbol
+        for position in range(len(sources)):
+            words[block, position] = flat[sources[position]]
+    return words
+
+
+TURBO: Family[Code] = Family(
+    "turbo",
+    "The 16 CCSDS turbo codes",
+    {"turbo": Turbo},
+    (
+        Option("k", "message bits a block", 1784, choices=(1784, 3568, 7136, 8920)),
+        Option("rate", "nominal, before termination", "1/2", choices=tuple(_SENT)),
+        *decoder_options(iterations=10),
+    ),
+)

@@ -1,0 +1,133 @@
+"""Decoders written straight from the textbook, in floating point, to check the fast ones against."""
+
+import numpy as np
+
+
+def viterbi(pairs, inverted):
+    """One terminated block of (steps, 2) ratios for G1 and G2. Returns the best path's metric and bits."""
+    paths = {(0,) * 6: (0.0, [])}
+    for first, second in pairs:
+        extended = {}
+        for past, (metric, bits) in paths.items():
+            for bit in (0, 1):
+                u = (bit, *past)
+                c1, c2 = u[0] ^ u[1] ^ u[2] ^ u[3] ^ u[6], u[0] ^ u[2] ^ u[3] ^ u[5] ^ u[6] ^ inverted
+                total = metric + first * (1 - 2 * c1) + second * (1 - 2 * c2)
+                if u[:6] not in extended or total > extended[u[:6]][0]:
+                    extended[u[:6]] = total, [*bits, bit]
+        paths = extended
+    metric, bits = paths[(0,) * 6]
+    return metric, bits[:-6]
+
+
+def _bcjr(ratios):
+    """(blocks, steps, 4) ratios of the input and three parities, to the inputs' posteriors."""
+    w = np.arange(32)[:, None] >> np.arange(5) & 1  # a branch is w[t] .. w[t-4]
+    sent = w @ np.array([[1, 0, 0, 1, 1], [1, 1, 0, 1, 1], [1, 0, 1, 0, 1], [1, 1, 1, 1, 1]]).T % 2
+    gamma = np.exp(ratios @ (0.5 - sent).T)
+    source, target = np.arange(32) >> 1, np.arange(32) & 15
+    beta = np.eye(16)[[0] * len(ratios)]
+    alphas = [beta]
+    for step in range(ratios.shape[1]):
+        alpha = alphas[-1][:, source] * gamma[:, step] @ np.eye(16)[target]
+        alphas.append(alpha / alpha.sum(axis=1, keepdims=True))
+    posteriors = np.empty(ratios.shape[:2])
+    for step in reversed(range(ratios.shape[1])):
+        onward = gamma[:, step] * beta[:, target]
+        through = alphas[step][:, source] * onward + 1e-300
+        posteriors[:, step] = np.log(through @ (1 - sent[:, 0])) - np.log(through @ sent[:, 0])
+        beta = onward @ np.eye(16)[source]
+        beta /= beta.sum(axis=1, keepdims=True)
+    return posteriors
+
+
+def turbo_third_rate(llrs, permutation, iterations):
+    k = len(permutation)
+    systematic, parity_a, parity_b = llrs.reshape(len(llrs), k + 4, 3).transpose(2, 0, 1)
+    extrinsic, unsent = np.zeros((len(llrs), k)), np.zeros_like(systematic)
+    for _ in range(iterations):
+        for order, parity, tail in (
+            (np.arange(k), parity_a, systematic[:, k:]),
+            (permutation, parity_b, unsent[:, k:]),
+        ):
+            prior = np.hstack([(systematic[:, :k] + extrinsic)[:, order], tail])
+            posterior = _bcjr(np.stack([prior, parity, unsent, unsent], axis=2))
+            extrinsic[:, order] = (posterior - prior)[:, :k].clip(-40, 40)
+    return posterior[:, np.argsort(permutation)] < 0
+
+
+def ar4ja_matrix(tables, k, rate):
+    m = tables["M"][str(k)][rate]
+    i, j = np.arange(m), np.arange(m) * 4 // m
+
+    def permutation(p):
+        if p == 0:
+            return np.eye(m, dtype=int)
+        phi = np.array(tables["phi"][str(m)])[j, p - 1]
+        return np.eye(m, dtype=int)[m // 4 * ((tables["theta"][p - 1] + j) % 4) + (phi + i) % (m // 4)]
+
+    return np.block(
+        [[sum(map(permutation, block), np.zeros((m, m), int)) for block in row] for row in tables["blocks"][rate]]
+    )
+
+
+def sum_product(h, llr, iterations):
+    """Flooding belief propagation on one block; `llr` is padded for the punctured bits."""
+    checks, bits = np.nonzero(h)
+    starts = np.searchsorted(checks, np.arange(len(h)))
+    beliefs = channel = np.pad(llr, (0, h.shape[1] - len(llr)), constant_values=1e-9)
+    messages = np.zeros(len(bits))
+    for _ in range(iterations):
+        leaning = np.tanh((beliefs[bits] - messages) / 2)
+        others = np.multiply.reduceat(leaning, starts)[checks] / leaning
+        messages = 2 * np.arctanh(others.clip(-1 + 1e-12, 1 - 1e-12))
+        beliefs = channel + np.bincount(bits, messages)
+        if not (np.add.reduceat(beliefs[bits] < 0, starts) % 2).any():
+            break
+    return beliefs < 0
+
+
+def _gf_times(a, b):
+    product = 0
+    for place in range(8):
+        product ^= a * (b >> place & 1)
+        a = a << 1 ^ 0x187 * (a >> 7)
+    return product
+
+
+_TIMES = _gf_times(*np.ogrid[:256, :256])
+_ALPHA = [1]
+for _ in range(254):
+    _ALPHA.append(_TIMES[_ALPHA[-1], 2])
+_ALPHA = np.array(_ALPHA)
+
+
+def _solve(matrix, right):
+    """Gauss-Jordan elimination in GF(256); None if the matrix is singular."""
+    rows = np.column_stack([matrix, right])
+    for column in range(len(rows)):
+        if not rows[column:, column].any():
+            return None
+        pivot = column + np.flatnonzero(rows[column:, column])[0]
+        rows[[column, pivot]] = rows[[pivot, column]]
+        unit = _TIMES[rows[column], np.flatnonzero(_TIMES[rows[column, column]] == 1)[0]]
+        rows ^= _TIMES[rows[:, [column]], unit]
+        rows[column] = unit
+    return rows[:, -1]
+
+
+def peterson(word, e):
+    """Peterson, Gorenstein and Zierler's decoder for 255 conventional-basis bytes; None on failure."""
+    powers = _ALPHA[11 * np.outer(np.arange(128 - e, 128 + e), np.arange(254, -1, -1)) % 255]
+    syndromes = np.bitwise_xor.reduce(_TIMES[powers, word], axis=1)
+    mended = word.astype(int)
+    for count in range(e, 0, -1):
+        locator = _solve([syndromes[i : i + count] for i in range(count)], syndromes[count : 2 * count])
+        if locator is not None:
+            places = np.flatnonzero(
+                np.bitwise_xor.reduce(_TIMES[powers[: count + 1], np.append(locator, 1)[:, None]]) == 0
+            )
+            if len(places) == count:
+                mended[places] ^= _solve(powers[:count, places], syndromes[:count])
+            break
+    return None if np.bitwise_xor.reduce(_TIMES[powers, mended], axis=1).any() else mended
