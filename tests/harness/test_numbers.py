@@ -7,6 +7,7 @@ import farlink
 import numpy as np
 import pytest
 from farlink.codes.registry import CODES
+from farlink.harness.intervals import clumped
 from farlink.theory.error_rates import block_error_rate
 from scipy import stats
 
@@ -106,6 +107,20 @@ def test_intervals_cover_the_truth(spec, channel, limits):
         low, high = np.array([getattr(point, f"{metric}_interval") for point in points]).T
         assert ((low <= truth) & (truth <= high)).mean() >= 0.9
         assert np.median(high) < 30 * truth
+
+
+def test_failed_blocks_whose_bits_are_all_right_leave_a_bound_on_ber():
+    assert clumped(0, 10_000, squares=0, groups=100) == (0, pytest.approx(1 - 0.025 ** (1 / 100)))
+
+
+@pytest.mark.extended
+@pytest.mark.parametrize(("spec", "channel"), [("conv", "awgn:ebn0_db=3"), ("turbo", "awgn:ebn0_db=0.9")])
+def test_ber_intervals_cover_the_truth_when_clumps_vary_widely(spec, channel):
+    truth = farlink.sweep(spec, channel, min_errors=20_000, seed=999).points[0].counts.ber
+    low, high = np.array(
+        [farlink.sweep(spec, channel, min_errors=20, seed=s).points[0].ber_interval for s in range(200)]
+    ).T
+    assert ((low <= truth) & (truth <= high)).mean() >= 0.9
 
 
 def test_bler_intervals_are_clopper_pearson():

@@ -72,7 +72,6 @@ def test_scoring_matches_plain_counting(bits, block_bits, group, p):
         group_bits @ group_bits,
         group_blocks @ group_blocks,
     )
-    assert tally.bad_groups == np.count_nonzero(group_blocks)
 
 
 @pytest.mark.parametrize(

@@ -19,20 +19,21 @@ def clopper_pearson(errors: float, trials: float) -> Interval:
     return float(low), float(high)
 
 
-def clumped(errors: int, trials: int, squares: int, groups: int, bad_groups: int) -> Interval:
+def clumped(errors: int, trials: int, squares: int, groups: int) -> Interval:
     """An interval for errors that clump within independent groups (Korn and Graubard, 1998).
 
     It is Clopper-Pearson on as many independent trials as would give the variance seen between groups.
-    `squares` is the sum of each group's squared error count. Few bad groups say little about clumping,
+    `squares` is the sum of each group's squared error count. Few clumps say little about clumping,
     so the trials then fall toward one a group, which holds however errors clump.
     """
     if groups == trials:
         return clopper_pearson(errors, trials)
     rate, effective = errors / trials, float(groups)
-    if bad_groups > 1 and errors < trials:
+    if squares < errors**2 and errors < trials:
+        clumps = errors**2 / squares  # how many there are, counting unequal ones as fewer
         spread = (squares * groups - errors**2) / (groups - 1)
         inflation = max(spread / (errors * (1 - rate)), 1.0)
-        doubt = (special.stdtrit(bad_groups - 1, _TAIL) / special.ndtri(_TAIL)) ** 2
+        doubt = (special.stdtrit(max(clumps - 1, 0.1), _TAIL) / special.ndtri(_TAIL)) ** 2
         effective = max(trials / inflation / doubt, effective)
     return clopper_pearson(rate * effective, effective)
 
@@ -42,6 +43,6 @@ def intervals_of(point: PointState) -> tuple[Interval, Interval]:
     tally = point.tally
     groups = -(-tally.blocks // point.group_blocks)
     return (
-        clumped(tally.block_errors, tally.blocks, tally.block_error_squares, groups, tally.bad_groups),
-        clumped(tally.bit_errors, tally.bits, tally.bit_error_squares, groups, tally.bad_groups),
+        clumped(tally.block_errors, tally.blocks, tally.block_error_squares, groups),
+        clumped(tally.bit_errors, tally.bits, tally.bit_error_squares, groups),
     )

@@ -118,7 +118,6 @@ def _add(point: PointState, batch: Tally) -> None:
     # When the batch continues a group, its errors join that group's: (a + b)² = a² + 2ab + b².
     total.bit_error_squares += 2 * bits * batch.bit_errors
     total.block_error_squares += 2 * blocks * batch.block_errors
-    total.bad_groups -= bool(blocks and batch.block_errors)
     point.open_group = bits + batch.bit_errors, blocks + batch.block_errors
     for name in Tally.model_fields.keys() - {"version"}:
         setattr(total, name, getattr(total, name) + getattr(batch, name))

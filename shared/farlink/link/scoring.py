@@ -21,7 +21,6 @@ def score(
         "bit_errors",
         "block_errors",
         "undetected_errors",
-        "bad_groups",
         "bit_error_squares",
         "block_error_squares",
     )
@@ -55,10 +54,10 @@ def _ones(words: Table, start: int, end: int) -> int:
 
 
 @kernel
-def _count(wrong: Table, failures: Table, block_bits: int, group_shift: int) -> tuple[int, int, int, int, int, int]:
+def _count(wrong: Table, failures: Table, block_bits: int, group_shift: int) -> tuple[int, int, int, int, int]:
     """Step from one bad block to the next. `failures` lists the failed blocks, then the number of blocks."""
     blocks = failures[-1]
-    bit_errors = block_errors = undetected = bad_groups = bit_squares = block_squares = 0
+    bit_errors = block_errors = undetected = bit_squares = block_squares = 0
     group, group_bits, group_blocks = -1, 0, 0
     failure = 0
     bit = _next_one(wrong, 0)
@@ -66,7 +65,7 @@ def _count(wrong: Table, failures: Table, block_bits: int, group_shift: int) -> 
         next_wrong = blocks if bit < 0 else np.int64(np.uint32(bit) // np.uint32(block_bits))
         block = min(next_wrong, failures[failure])
         if block == blocks:
-            return bit_errors, block_errors, undetected, bad_groups, bit_squares, block_squares
+            return bit_errors, block_errors, undetected, bit_squares, block_squares
         errors = 0
         if block == next_wrong:
             errors = _ones(wrong, bit, (block + 1) * block_bits)
@@ -77,7 +76,6 @@ def _count(wrong: Table, failures: Table, block_bits: int, group_shift: int) -> 
             undetected += 1
         if block >> group_shift != group:
             group, group_bits, group_blocks = block >> group_shift, 0, 0
-            bad_groups += 1
         bit_errors += errors
         block_errors += 1
         bit_squares += errors * (2 * group_bits + errors)  # (a + b)² - a²

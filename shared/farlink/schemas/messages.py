@@ -35,7 +35,6 @@ class Tally(Counts):
     """Counts, with what is needed to tell how errors clump into groups of neighbouring blocks."""
 
     version: Literal[1] = 1
-    bad_groups: int = 0
     bit_error_squares: int = 0
     block_error_squares: int = 0
 
