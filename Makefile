@@ -1,8 +1,10 @@
 PYTHON ?= python3
+FAULTS ?= 50
+LOAD_SECONDS ?= 300
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: demo test lint pin clean
+.PHONY: demo test lint test-compose validate bench chaos load pin clean
 
 demo: .venv/has-base ## Send a picture through the real services
 	$(BIN)/farlink demo
@@ -14,6 +16,22 @@ lint: .venv/has-lint ## ruff on everything, strict mypy on the source
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+test-compose: .venv/has-test ## Build the image and test the compose stack; needs a Docker engine
+	$(BIN)/python -m pytest -m compose
+
+validate: .venv/has-base ## Compare the decoders with published curves
+	$(BIN)/python -m benchmarks.validate
+
+bench: .venv/has-bench ## Time us beside komm, libfec and NumPy, then the whole system
+	$(BIN)/python -m benchmarks.kernels
+	$(BIN)/python -m benchmarks.system
+
+chaos: .venv/has-load ## Kill and freeze private services while they work
+	$(BIN)/python -m benchmarks.chaos --faults $(FAULTS)
+
+load: .venv/has-load ## Load-test private services on loopback
+	$(BIN)/python -m benchmarks.load --seconds $(LOAD_SECONDS)
 
 pin: ## Pin the newest versions that pyproject.toml allows
 	$(PYTHON) -m venv --clear build/pin

@@ -4,18 +4,24 @@ import os
 import farlink
 import httpx
 import pytest
+from farlink.bus.connection import connect
 from farlink.bus.stack import Stack
 from farlink.settings import Settings
 from hypothesis import settings
 
+from tests.containers import redis_container, redis_image
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
-pytest.register_assert_rewrite("tests.support")
 
 # A developer's own gateway, Redis or limits must not reach the tests.
 for name in list(os.environ):
     if name.startswith("FARLINK_") and not name.startswith(("FARLINK_TEST_", "FARLINK_CACHE_DIR")):
         del os.environ[name]
+
+
+def pytest_report_header():
+    return f"Redis for the shared services: {redis_image() or 'embedded'}"
 
 
 @pytest.fixture(scope="session")
@@ -33,8 +39,16 @@ def start_stack(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
-def stack(start_stack):
-    with start_stack() as running:
+def redis_url():
+    """A Redis container where Docker has the image; otherwise None, for the embedded server."""
+    image = redis_image()
+    with redis_container(image) if image else contextlib.nullcontext() as url:
+        yield url
+
+
+@pytest.fixture(scope="session")
+def stack(start_stack, redis_url):
+    with start_stack(redis_url=redis_url) as running:
         yield running
 
 
@@ -52,7 +66,5 @@ def http(stack):
 
 @pytest.fixture
 def redis(stack):
-    from farlink.bus.connection import connect
-
     with connect(stack.redis_url) as connection:
         yield connection

@@ -1,4 +1,7 @@
-"""Compiling beside a worker, so that one run's new code does not hold up the others."""
+"""Compiling beside a worker, so that one run's new code does not hold up the others.
+
+Run as a module, this compiles for a stage, a code and a channel or, with no arguments, for all of them.
+"""
 
 import subprocess
 import sys
@@ -8,6 +11,7 @@ import numpy as np
 from farlink.bus.lifeline import exit_with_parent, start_tied
 from farlink.bus.work import Output, StageFunction, Task, link_of
 from farlink.kernels import jit
+from farlink.link.catalogue import list_codes
 from farlink.schemas.messages import Batch, Span, Stage
 
 _MAX_HELPERS = 2
@@ -55,6 +59,17 @@ class Compiler:
         raise StillCompiling
 
 
+def _warm_up_everything() -> None:
+    binary_channels = "bsc:p=0", "bsc:p=0,rng=pcg32", "awgn:ebn0_db=0", "erasure:p=0", "burst"
+    for entry in list_codes():
+        for channel in binary_channels if entry.alphabet == 2 else ["qsc:p=0"]:
+            for stage in Stage:
+                warm_up(stage, entry.name, channel)
+
+
 if __name__ == "__main__":
     exit_with_parent()
-    warm_up(Stage(sys.argv[1]), sys.argv[2], sys.argv[3])
+    if len(sys.argv) > 1:
+        warm_up(Stage(sys.argv[1]), sys.argv[2], sys.argv[3])
+    else:
+        _warm_up_everything()

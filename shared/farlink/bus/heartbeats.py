@@ -1,10 +1,17 @@
-"""Which workers are alive and what each is doing. A heartbeat is also the lease on its job."""
+"""Which workers are alive and what each is doing. A heartbeat is also the lease on its job.
+
+Run as a module, this is a container's health check: it exits 0 if a worker on this host is alive.
+"""
+
+import socket
+import sys
 
 from pydantic import BaseModel
 
 from farlink.bus import keys
-from farlink.bus.connection import Connection, server_time
+from farlink.bus.connection import Connection, configured_url, connect, server_time
 from farlink.schemas.messages import Stage
+from farlink.settings import load_settings
 
 BEAT_SECONDS = 0.5
 LEASE_SECONDS = 3.0
@@ -34,3 +41,7 @@ def live_workers(connection: Connection) -> list[Heartbeat]:
 def missing_stages(connection: Connection) -> list[Stage]:
     present = {worker.stage for worker in live_workers(connection)}
     return [stage for stage in Stage if stage not in present]
+
+
+if __name__ == "__main__":
+    sys.exit(socket.gethostname() not in [each.host for each in live_workers(connect(configured_url(load_settings())))])

@@ -1,0 +1,23 @@
+ARG BASE_IMAGE=python:3.11-slim-bookworm
+
+FROM ${BASE_IMAGE} AS build
+RUN python3 -m venv /opt/farlink
+WORKDIR /source
+# Where scripts/offline-images has gathered wheels, pip installs from those and from nowhere else.
+COPY wheels wheels
+COPY pyproject.toml constraints.txt README.md ./
+COPY shared shared
+COPY services services
+RUN if ls wheels/*.whl >/dev/null 2>&1; then export PIP_NO_INDEX=1 PIP_FIND_LINKS=/source/wheels; fi \
+    && /opt/farlink/bin/pip install --quiet --no-cache-dir --constraint constraints.txt '.[fits]'
+
+FROM ${BASE_IMAGE}
+RUN useradd --uid 10001 --create-home farlink
+COPY --from=build /opt/farlink /opt/farlink
+ENV PATH=/opt/farlink/bin:$PATH FARLINK_HOST=0.0.0.0
+USER 10001
+WORKDIR /home/farlink
+# On another kind of processor these kernels are passed over, and compiled again on first use.
+RUN python -m farlink.bus.compiling
+EXPOSE 8000
+CMD ["python", "-m", "farlink_services.gateway"]

@@ -1,0 +1,91 @@
+"""Small pictures at a fixed rate, every result checked. Exits non-zero past its thresholds.
+
+    locust -f benchmarks/locustfile.py --headless -u 1 -H http://127.0.0.1:8000 --rate 50 --seconds 300
+
+Arrivals do not wait for replies, and time counts from when a picture was due, so a slow server cannot
+flatter its own figures.
+"""
+
+import io
+import os
+import time
+from collections import Counter
+
+import gevent
+import numpy as np
+from gevent.pool import Group
+from locust import FastHttpUser, events, task
+from locust.exception import StopUser
+from PIL import Image
+from urllib3 import encode_multipart_formdata
+
+WRONG_PIXELS = {"uncoded": 82, "repetition-3": 10, "hamming-7-4": 29, "golay-23-12": 9}  # the contest's results
+PATIENCE_SECONDS = 60
+outcomes: Counter[str] = Counter()
+latencies: list[float] = []
+
+
+@events.init_command_line_parser.add_listener
+def add_options(parser):
+    parser.add_argument("--rate", type=float, default=50, help="pictures a second")
+    parser.add_argument("--seconds", type=float, default=300)
+    parser.add_argument("--max-p99", type=float, default=1, help="seconds from due to done")
+    parser.add_argument("--overload", action="store_true", help="expect 429s, and set no limit on time")
+
+
+def pixels(png: bytes) -> np.ndarray:
+    return np.asarray(Image.open(io.BytesIO(png)))
+
+
+class Sender(FastHttpUser):
+    host = "http://127.0.0.1:8000"
+    concurrency = 900
+    network_timeout = 2 * PATIENCE_SECONDS
+    default_headers = {"Authorization": f"Bearer {os.environ.get('FARLINK_TOKEN', '')}"}  # noqa: RUF012
+
+    @task
+    def send_at_a_fixed_rate(self):
+        options = self.environment.parsed_options
+        self.picture = bytes(self.client.get("/v1/pictures/mandelbrot").content)
+        self.original = pixels(self.picture)
+        started, sending = time.monotonic(), Group()
+        for number in range(int(options.rate * options.seconds)):
+            due = started + number / options.rate
+            gevent.sleep(max(due - time.monotonic(), 0))
+            sending.spawn(
+                lambda *arguments: outcomes.update([self.send(*arguments)]), list(WRONG_PIXELS)[number % 4], due
+            )
+        sending.join(timeout=3 * PATIENCE_SECONDS)
+        gevent.spawn(self.environment.runner.quit)
+        raise StopUser
+
+    def send(self, code: str, due: float) -> str:
+        form = {"file": ("picture.png", self.picture), "code": code, "channel": "bsc:p=0.05,rng=pcg32", "seed": "42"}
+        body, content_type = encode_multipart_formdata(form)
+        path, headers = f"/v1/transmissions?wait={PATIENCE_SECONDS}", {"Content-Type": content_type}
+        with self.client.post(path, data=body, headers=headers, name="send", catch_response=True) as reply:
+            if reply.status_code == 429 and "Retry-After" in reply.headers:
+                reply.success()
+                return "refused"
+            if reply.status_code != 200 or reply.json()["status"] != "done":
+                return "lost"
+            result = reply.json()
+        latencies.append(time.monotonic() - due)
+        received = self.client.get(f"/v1/transmissions/{result['id']}/received", name="received")
+        if received.status_code != 200:
+            return "lost"
+        wrong = np.count_nonzero(pixels(received.content) != self.original)
+        return "right" if wrong == result["counts"]["bit_errors"] == WRONG_PIXELS[code] else "wrong"
+
+
+@events.quitting.add_listener
+def judge(environment):
+    options = environment.parsed_options
+    offered = int(options.rate * options.seconds)
+    median, p99 = np.percentile(latencies or [np.inf], [50, 99], method="higher")
+    print(f"{offered} offered: {dict(outcomes)}; median {median * 1000:.0f} ms, p99 {p99 * 1000:.0f} ms")
+    if options.overload:
+        passed = outcomes["right"] > 0 and outcomes["right"] + outcomes["refused"] == offered
+    else:
+        passed = outcomes["right"] == offered and p99 <= options.max_p99
+    environment.process_exit_code = 0 if passed else 1

@@ -1,0 +1,106 @@
+"""The system as a whole, on two cores: the second half of `make bench`."""
+
+import io
+import statistics
+import subprocess
+import sys
+from functools import partial
+
+import farlink
+import httpx
+import numpy as np
+import psutil
+from PIL import Image
+
+from benchmarks.stacks import private_stack
+from benchmarks.timing import best_of, seconds
+
+TURBO = "turbo:k=1784,rate=1/3", "awgn:ebn0_db=1"
+
+
+def report(what: str, value: float, unit: str, most: float | None = None, least: float | None = None) -> None:
+    target, met = (f"at most {most:g}", value <= most) if most else (f"at least {least:g}", value >= least)
+    print(f"| {what} | {value:.3g}{unit} | {target}{unit}{', missed' * (not met)} |", flush=True)
+
+
+def png(width: int, height: int) -> bytes:
+    stream = io.BytesIO()
+    Image.fromarray(np.random.default_rng(0).integers(0, 256, (height, width, 3), np.uint8)).save(stream, "PNG")
+    return stream.getvalue()
+
+
+def post(http: httpx.Client, content: bytes, channel: str = "bsc:p=0.05") -> None:
+    form = {"code": "golay-23-12", "channel": channel}
+    reply = http.post("/v1/transmissions?wait=100", data=form, files={"file": content})
+    assert reply.json()["status"] == "done", reply.text
+
+
+def sweep(runner, spec: str, channel: str, blocks: int, **options):
+    return partial(runner.sweep, spec, channel, min_errors=0, max_blocks=blocks, **options)
+
+
+def in_process() -> None:
+    for spec, channel, blocks in ((*TURBO, 16_384), ("golay-23-12", "bsc:p=0.05", 1 << 24)):
+        one, two = best_of(*(sweep(farlink, spec, channel, blocks, threads=threads) for threads in (1, 2)), rounds=4)
+        report(f"Two threads over one, `{spec}`", one / two, "x", least=1.8)
+    send = ["send", "mandelbrot", "--code", "golay-23-12", "--channel", "bsc:p=0.05"]
+    for arguments, most in ((["--help"], 0.4), (send, 2)):
+        run = partial(subprocess.run, [sys.executable, "-m", "farlink", *arguments], check=True, capture_output=True)
+        report(f"`farlink {' '.join(arguments[:2])}`", best_of(run, rounds=3)[0], " s", most=most)
+
+
+def through_services() -> None:
+    with private_stack(decoders=2) as stack, farlink.Client(stack.url) as client:
+        local, remote = best_of(sweep(farlink, *TURBO, 65_536), sweep(client, *TURBO, 65_536), rounds=3)
+        report(
+            "Turbo sweep through the services (2 decoders), share of two threads' speed",
+            100 * local / remote,
+            "%",
+            least=70,
+        )
+
+    with (
+        private_stack() as stack,
+        farlink.Client(stack.url) as client,
+        httpx.Client(base_url=stack.url, timeout=120) as http,
+    ):
+        small, one, ten = http.get("/v1/pictures/mandelbrot").content, png(1000, 1000), png(4000, 2500)
+        short, long = best_of(partial(post, http, one), partial(post, http, ten), rounds=4)
+        report("One megapixel under Golay on `bsc`, POST to done", short, " s", most=1)
+        report(
+            "The same on `awgn` at 4 dB, soft",
+            best_of(partial(post, http, one, "awgn:ebn0_db=4"), rounds=4)[0],
+            " s",
+            most=1,
+        )
+        report("Ten times the picture", long / short, "x", most=12)
+        report(
+            "`mandelbrot`, median",
+            1000 * statistics.median(seconds(partial(post, http, small)) for _ in range(100)),
+            " ms",
+            most=50,
+        )
+        short, long = best_of(*(sweep(client, *TURBO, blocks) for blocks in (4096, 40_960)), rounds=3)
+        report("Ten times the sweep", long / short, "x", most=12)
+
+        hopeless = {"codes": ["ldpc:k=16384", "turbo:k=8920"], "channel": "awgn:ebn0_db=-1", "min_errors": 0}
+        path = http.post("/v1/sweeps?wait=15", json=hopeless | {"max_seconds": 100}).headers["location"]
+        report(
+            "`mandelbrot` behind a huge sweep, worst of 20",
+            max(seconds(partial(post, http, small)) for _ in range(20)),
+            " s",
+            most=1,
+        )
+        workers = [
+            psutil.Process(child.process.pid) for child in stack.children if child.name not in ("redis", "gateway")
+        ]
+        report(
+            "Largest worker after all that", max(worker.memory_info().rss for worker in workers) / 1e6, " MB", most=500
+        )
+        http.delete(path)
+
+
+if __name__ == "__main__":
+    print("\n| Measure | Result | Target |\n|---|---|---|")
+    in_process()
+    through_services()
