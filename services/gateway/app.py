@@ -10,6 +10,7 @@ from fastapi import FastAPI
 from . import catalogue, health, sweeps, transmissions
 from .desk import Desk
 from .guard import Guard
+from .pages import add_pages
 from .problems import answer_errors_as_problems
 
 
@@ -32,6 +33,7 @@ def create_app(settings: Settings) -> FastAPI:
     app.state.desk = desk
     for routes in (transmissions, sweeps, catalogue, health):
         app.include_router(routes.router)
+    add_pages(app)
     answer_errors_as_problems(app)
     app.add_middleware(Guard, settings=settings, redis_is_down=lambda: desk.conductor.redis_is_down)
     return app
