@@ -46,7 +46,8 @@ services:
   redis:
     image: ${FARLINK_REDIS_IMAGE:-redis:7.4-alpine}
     command: [redis-server, --appendonly, "yes", --appendfsync, everysec, --save, "", --dir, /data,
-              --maxmemory-policy, noeviction, --auto-aof-rewrite-min-size, 256mb, --protected-mode, "no"]
+              --maxmemory-policy, noeviction, --auto-aof-rewrite-min-size, 1gb, --rdbcompression, "no",
+              --protected-mode, "no"]
     init: true
     restart: unless-stopped
     volumes: ["runs:/data"]

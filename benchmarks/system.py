@@ -41,7 +41,7 @@ def sweep(runner, spec: str, channel: str, blocks: int, **options):
 
 def in_process() -> None:
     for spec, channel, blocks in ((*TURBO, 16_384), ("golay-23-12", "bsc:p=0.05", 1 << 24)):
-        one, two = best_of(*(sweep(farlink, spec, channel, blocks, threads=threads) for threads in (1, 2)), rounds=4)
+        one, two = best_of(*(sweep(farlink, spec, channel, blocks, threads=threads) for threads in (1, 2)), rounds=7)
         report(f"Two threads over one, `{spec}`", one / two, "x", least=1.8)
     send = ["send", "mandelbrot", "--code", "golay-23-12", "--channel", "bsc:p=0.05"]
     for arguments, most in ((["--help"], 0.4), (send, 2)):
@@ -51,7 +51,7 @@ def in_process() -> None:
 
 def through_services() -> None:
     with private_stack(decoders=2) as stack, farlink.Client(stack.url) as client:
-        local, remote = best_of(sweep(farlink, *TURBO, 65_536), sweep(client, *TURBO, 65_536), rounds=3)
+        local, remote = best_of(sweep(farlink, *TURBO, 65_536), sweep(client, *TURBO, 65_536), rounds=5)
         report(
             "Turbo sweep through the services (2 decoders), share of two threads' speed",
             100 * local / remote,
@@ -80,7 +80,7 @@ def through_services() -> None:
             " ms",
             most=50,
         )
-        short, long = best_of(*(sweep(client, *TURBO, blocks) for blocks in (4096, 40_960)), rounds=3)
+        short, long = best_of(*(sweep(client, *TURBO, blocks) for blocks in (8192, 81_920)), rounds=3)
         report("Ten times the sweep", long / short, "x", most=12)
 
         hopeless = {"codes": ["ldpc:k=16384", "turbo:k=8920"], "channel": "awgn:ebn0_db=-1", "min_errors": 0}

@@ -25,6 +25,7 @@ class Case:
     curve: str
     metric: str = "bler"
     target: float = 1e-2
+    errors: int = 150
 
     def published(self) -> tuple[np.ndarray, np.ndarray]:
         points = PUBLISHED[self.curve]["points"]
@@ -37,7 +38,7 @@ class Case:
 
 CASES = [
     # The published curve is of a stream; the tail of our 1024-bit block costs 0.025 dB.
-    Case("Convolutional and concatenated", "conv", "conv-k7-stream-soft", "ber", 1e-3),
+    Case("Convolutional and concatenated", "conv", "conv-k7-stream-soft", "ber", 1e-3, errors=2000),
     # Their frame error rates are per word, so compare the bit error rate at about 1e-2 of words.
     Case("Convolutional and concatenated", "rs-conv:depth=1", "rs-conv-i1", "ber", 3e-4),
     Case("Convolutional and concatenated", "rs-conv:depth=5", "rs-conv-i5", "ber", 3e-4),
@@ -52,15 +53,18 @@ CASES = [
 ]
 
 
-def measure(case: Case, options: str = "", min_errors: int = 150) -> tuple[farlink.Threshold, list[farlink.Point]]:
+def measure(
+    case: Case,
+    options: str = "",
+) -> tuple[farlink.Threshold, list[farlink.Point]]:
     points: list[farlink.Point] = []
-    limits = {case.metric: case.target, "min_errors": min_errors, "max_seconds": 3600}
+    limits = {case.metric: case.target, "min_errors": case.errors, "max_seconds": 3600}
     (found,) = farlink.threshold(case.spec + options, **limits, progress=points.append).thresholds
     return found, points
 
 
 def draw(measured: dict[Case, list[farlink.Point]]) -> None:
-    figure = figures.new_figure(11, 8.5)
+    figure = figures.new_figure(11, 9.5)
     panels = dict.fromkeys(case.panel for case in measured)
     for index, panel in enumerate(panels):
         axes = figures.tidy(figure.add_subplot(2, 2, index + 1, yscale="log", title=panel, xlabel="$E_b/N_0$ (dB)"))
@@ -79,7 +83,7 @@ def draw(measured: dict[Case, list[farlink.Point]]) -> None:
             axes.errorbar([p.ebn0_db for p in ours], rate, bars, **style, linestyle="", markersize=5, label=case.spec)
         axes.set(ylabel="Block error rate" if case.metric == "bler" else "Bit error rate")
         axes.legend(
-            fontsize=8, ncols=3 if number > 2 else 1, frameon=False, loc="upper center", bbox_to_anchor=(0.5, -0.16)
+            fontsize=8, ncols=2 if number > 2 else 1, frameon=False, loc="upper center", bbox_to_anchor=(0.5, -0.16)
         )
     figure.suptitle("Filled: farlink, with 95% intervals. Open and joined: CCSDS 130.1-G-3; AFF3CT for Reed-Solomon.")
     figures.save(figure, FIGURE)

@@ -104,7 +104,9 @@ def test_expired_runs_leave_no_key(http, redis):
     assert post_file(http, b"x", payload="bytes").json()["status"] == "done"
     http.post("/v1/sweeps?wait=60", json={"codes": ["uncoded"], "channel": "bsc:p=1e-5"})
     lasting = {b"farlink:metrics", b"farlink:workers"}
-    wait_until(lambda: {key for key in redis.scan_iter() if not key.startswith((b"rq:worker", b"rq:queues"))} == lasting)
+    wait_until(
+        lambda: {key for key in redis.scan_iter() if not key.startswith((b"rq:worker", b"rq:queues"))} == lasting
+    )
 
 
 def test_runs_stored_in_format_1_still_open(start_stack, request):

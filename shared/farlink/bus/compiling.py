@@ -40,8 +40,10 @@ class Compiler:
 
     def __init__(self) -> None:
         self._helpers: dict[tuple[str, str], subprocess.Popen[bytes]] = {}
+        self._running: list[subprocess.Popen[bytes]] = []
 
     def run(self, function: StageFunction, task: Task) -> Output:
+        self._running = [helper for helper in self._running if helper.poll() is None]
         jit.on_cache_miss = lambda name: self._missed(name, task.batch)
         try:
             return function(task)
@@ -50,12 +52,14 @@ class Compiler:
 
     def _missed(self, name: str, batch: Batch) -> None:
         helper = self._helpers.get((batch.code, batch.channel))
-        if helper is not None and helper.poll() is not None:
+        if helper is not None and helper not in self._running:
             jit.announce_compile(name)  # the helper did not help, perhaps for want of a cache: compile here
             return
-        if helper is None and sum(other.poll() is None for other in self._helpers.values()) < _MAX_HELPERS:
+        if helper is None and len(self._running) < _MAX_HELPERS:
             jit.announce_compile(name)
-            self._helpers[batch.code, batch.channel] = start_tied(__name__, batch.stage, batch.code, batch.channel)
+            helper = start_tied(__name__, batch.stage, batch.code, batch.channel)
+            self._helpers[batch.code, batch.channel] = helper
+            self._running.append(helper)
         raise StillCompiling
 
 

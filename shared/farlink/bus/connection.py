@@ -19,7 +19,12 @@ RedisError = redis.RedisError
 def connect(url: str) -> Connection:
     try:
         return redis.Redis.from_url(
-            url, socket_connect_timeout=1, socket_timeout=5, retry=Retry(NoBackoff(), 0), max_connections=256
+            url,
+            socket_connect_timeout=1,
+            socket_timeout=5,
+            retry=Retry(NoBackoff(), 0),
+            max_connections=256,
+            socket_read_size=1 << 18,
         )
     except ValueError:
         raise InputError("the Redis URL must look like redis://host:6379/0, rediss://... or unix:///path") from None

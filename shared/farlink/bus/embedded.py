@@ -16,7 +16,9 @@ from farlink.errors import FarlinkError
 
 SERVER_FLAGS = (
     *("--appendonly", "yes", "--appendfsync", "everysec", "--save", ""),
-    *("--maxmemory-policy", "noeviction", "--auto-aof-rewrite-min-size", "256mb"),
+    *("--maxmemory-policy", "noeviction"),
+    # Most of the log is noisy symbols, which are soon obsolete and do not compress.
+    *("--auto-aof-rewrite-min-size", "1gb", "--rdbcompression", "no"),
 )
 _MAX_SOCKET_PATH = 100  # bytes; the kernel's limit is a little more
 _PR_SET_PDEATHSIG = 1

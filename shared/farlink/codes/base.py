@@ -52,7 +52,10 @@ class Code(Specified, ABC):
 
     _bounded_distance = False  # the hard decoder succeeds exactly when it meets at most t errors
     _maximum_likelihood = False  # the soft decoder finds the likeliest codeword
-    _batch_symbols = 1 << 21  # how many symbols make a good piece of work for a thread or a worker
+    # How many symbols make a good piece of work: enough to dwarf a trip through Redis, and over in a
+    # fraction of a second on the worst channel. Changing these changes where sweeps stop.
+    _batch_symbols = 1 << 22
+    _soft_batch_symbols = 1 << 21
 
     @property
     def rate(self) -> float:
@@ -88,8 +91,9 @@ class Code(Specified, ABC):
         if self.alphabet != 2:
             raise InputError(f"{self.spec} is ternary and soft values describe bits: use decode()")
         blocks, shape = checked_llrs(llrs, self.spec, self.n)
-        messages, failed = self._decode_values(blocks, 1.0)
-        return self._result(messages, failed, _count_overruled(self._encode(messages), blocks), shape)
+        messages, failed = self._decode_soft(blocks, 1.0)
+        overruled, erased = _count_overruled(self._encode(messages), blocks)
+        return self._result(messages, failed | (erased > self.n - self.k), overruled, shape)
 
     def _result(
         self, messages: Symbols, failed: Flags, corrected: NDArray[np.int32], shape: tuple[int, ...]
@@ -98,7 +102,7 @@ class Code(Specified, ABC):
         return Decoded(messages.reshape(*shape, self.k), failed.reshape(shape), corrected.reshape(shape))
 
     def _decode_values(self, values: Soft, scale: float) -> Guess:
-        """`_decode_soft`, and no code can fix k bits from fewer than k symbols."""
+        """`decode_soft` for a channel's own values. No code can fix k bits from fewer than k symbols."""
         messages, failed = self._decode_soft(values, scale)
         if _any_erased(values.reshape(-1)):
             failed |= np.count_nonzero(values, axis=1) < self.k
@@ -145,12 +149,14 @@ def _count_changed(codewords: Symbols, words: Symbols) -> NDArray[np.int32]:
 
 
 @kernel
-def _count_overruled(codewords: Symbols, values: Soft) -> NDArray[np.int32]:
-    counts = np.empty(len(values), np.int32)
+def _count_overruled(codewords: Symbols, values: Soft) -> tuple[NDArray[np.int32], NDArray[np.int32]]:
+    """For each block, the values that are wrong or erased, and those that are erased."""
+    overruled, erased = np.empty(len(values), np.int32), np.empty(len(values), np.int32)
     for block in range(len(values)):
-        count = np.int32(0)
+        against = zeros = np.int32(0)
         for position in range(values.shape[1]):
             value = values[block, position]
-            count = np.int32(count + ((value == 0) | ((value < 0) != (codewords[block, position] != 0))))
-        counts[block] = count
-    return counts
+            against = np.int32(against + ((-value if codewords[block, position] else value) < 0))
+            zeros = np.int32(zeros + (value == 0))
+        overruled[block], erased[block] = against + zeros, zeros
+    return overruled, erased

@@ -36,6 +36,7 @@ class Concatenated(Code):
         self.linear = outer.linear and inner.linear
         self.spec = f"{outer.spec} + {inner.spec}"
         self._batch_symbols = min(outer._batch_symbols, inner._batch_symbols)
+        self._soft_batch_symbols = min(outer._batch_symbols, inner._soft_batch_symbols)
 
     def _encode(self, messages: Symbols) -> Symbols:
         between = self.outer._encode(messages.reshape(-1, self.outer.k))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from farlink.codes.base import Code, Guess
-from farlink.codes.viterbi import MEMORY, branch_signs, gains_for, viterbi
+from farlink.codes.viterbi import MEMORY, branch_signs, viterbi
 from farlink.kernels.arrays import Soft, Symbols, Table
 from farlink.kernels.jit import kernel
 from farlink.kernels.simd import interleave, load, splat, store
@@ -32,10 +32,11 @@ class Trellis:
     def __init__(self, rate: str, convention: str) -> None:
         self.rate, self.convention = rate, convention
         self.inverts = rate == "1/2" and not convention.endswith("uninverted")
-        order = slice(None, None, -1 if convention.startswith("nasa-dsn") else 1)
-        self._taps = np.array([_G1, _G2][order])
-        self._inverted = np.array([0, self.inverts][order], np.uint8)
-        self._signs = branch_signs(self._taps, self._inverted)
+        self._g1_place = int(convention.startswith("nasa-dsn"))
+        order = slice(None, None, -1 if self._g1_place else 1)
+        taps, inverted = np.array([_G1, _G2]), np.array([0, self.inverts], np.uint8)
+        self._signs = branch_signs(taps, inverted)
+        self._taps, self._inverted = taps[order].copy(), inverted[order].copy()
         self._sent = np.array([list(map(int, digits)) for digits in _PUNCTURING[rate][order]], np.bool_).T
         self.period_bits, self.period_symbols = len(self._sent), int(self._sent.sum())
 
@@ -49,7 +50,8 @@ class Trellis:
 
     def decode(self, values: Soft, slots: Table, steps: int, terminated: bool) -> Symbols:
         """The likeliest bits. Terminated rows start and end in state zero, and their tail is dropped."""
-        return viterbi(values, slots, steps, self._signs, terminated, gains_for(values))
+        float_bits = np.empty((0, 0), np.int32) if values.dtype == np.int8 else values.view(np.int32)
+        return viterbi(values, float_bits, slots, steps, self._g1_place, self._signs, terminated)
 
 
 class Convolutional(Code):

@@ -25,6 +25,7 @@ class Hamming(SyndromeCode):
         patterns = np.array([pattern for pattern in range(1 << r) if pattern.bit_count() >= 2])
         parity = (patterns[:, None] >> np.arange(r)[::-1] & 1).astype(np.uint8)
         super().__init__(extended(parity) if extend else parity, distance=3 + extend)
+        self._soft_batch_symbols = min(1 << 26 - r, self._soft_batch_symbols)  # the trellis has 2^r states
         self.spec = f"hamming-{self.n}-{self.k}"
 
     def _decode_soft(self, values: Soft, scale: float) -> Guess:

@@ -20,7 +20,7 @@ class IterativeCode(Code):
         self.iterations = iterations
         self._accurate = decoder == "accurate"
         # In symbols times iterations, so that even a batch that never converges is soon done.
-        self._batch_symbols = min(batch_work // iterations, 1 << 22)
+        self._batch_symbols = self._soft_batch_symbols = min(batch_work // iterations, 1 << 23)
 
     def _decode_soft(self, values: Soft, scale: float) -> Guess:
         messages, failed = self._iterate(values, scale)

@@ -34,7 +34,7 @@ class Turbo(IterativeCode):
     """
 
     def __init__(self, k: int, rate: str, iterations: int, decoder: str) -> None:
-        super().__init__(iterations, decoder, batch_work=10 << 22)
+        super().__init__(iterations, decoder, batch_work=10 << (22 if rate == "1/2" else 23))
         steps = np.arange(k + TAIL)
         sent = np.array(_SENT[rate])
         # Each symbol's place in a table of streams by steps.

@@ -31,7 +31,8 @@ class Vasilev(Code):
 
     distance = 3
     _bounded_distance = True
-    _batch_symbols = 1 << 19
+    _batch_symbols = 1 << 21
+    _soft_batch_symbols = 1 << 18
 
     def __init__(self, base: Code, f: Callable[[Symbols], ArrayLike], *, vectorized: bool = False) -> None:
         if not isinstance(base, Code) or not base._is_like_hamming:

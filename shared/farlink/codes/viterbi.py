@@ -1,56 +1,59 @@
-"""The Viterbi algorithm on 64 states, which fill two vectors.
+"""The Viterbi algorithm on 64 states, which fill four vectors.
 
 A state is the last six input bits, the newest lowest. States j and j + 32 both lead to 2j and 2j + 1,
 and both generators tap the newest and the oldest bit, so one branch metric serves each such butterfly.
+Each step waits on the one before, so two blocks are decoded in turns to keep the processor busy.
 """
+
+from typing import TypeAlias
 
 import numpy as np
 
 from farlink.kernels.arrays import Soft, Symbols, Table
 from farlink.kernels.jit import inline, kernel
-from farlink.kernels.simd import interleave, lane, lane_numbers, load, maximum, select, splat, to_bits
+from farlink.kernels.simd import (
+    Vector,
+    interleave,
+    lane,
+    lane_numbers,
+    load,
+    maximum,
+    reinterpret,
+    select,
+    splat,
+    to_bits,
+)
 
 MEMORY = 6
-_BUTTERFLIES = 32
+_LANES = 16
 # Any two metrics differ by at most 24 symbols' worth, and they are brought back to zero every 16 steps:
 # (24 + 32) * 511 fits an int16 at any length.
 _LARGEST_SYMBOL = 511
 _TYPICAL_SYMBOL = 48
+_EXPONENT = 0x7F800000  # of a float32
 _RENORMALISE_STEPS = 16
 _UNREACHABLE = -24 * _LARGEST_SYMBOL - 1
 
+Metrics: TypeAlias = tuple[Vector, Vector, Vector, Vector]
+
 
 def branch_signs(taps: Table, inverted: Symbols) -> Table:
-    """For each of a step's two symbols, +1 or -1 as the branch from state j to 2j sends 0 or 1."""
-    bits = np.bitwise_count(2 * np.arange(_BUTTERFLIES) & taps[:, None]) + inverted[:, None] & 1
+    """For G1 and G2, +1 or -1 as the branch from state j to 2j sends 0 or 1, for j below 16."""
+    bits = np.bitwise_count(2 * np.arange(_LANES) & taps[:, None]) + inverted[:, None] & 1
     return np.where(bits, -1, 1).astype(np.int16)
 
 
-def gains_for(values: Soft) -> Table:
-    """For each row, what brings its values into the metrics' range. int8 values fit as they are."""
-    return np.ones(len(values), np.float32) if values.dtype == np.int8 else _gains(values.view(np.int32))
-
-
-@kernel
-def _gains(float_bits: Table) -> Table:
-    """Bring a typical value to a fixed size, leaving out the largest, which may stand for certainty.
-
-    Sizes compare as their bits do, and the mean of the bits is about the geometric mean.
-    """
-    gains = np.empty(len(float_bits), np.float32)
-    for block in range(len(float_bits)):
-        peak = count = np.int32(0)
-        for index in range(float_bits.shape[1]):
-            peak = max(peak, np.int32(float_bits[block, index] & 0x7FFFFFFF))
-        total = 0
-        for index in range(float_bits.shape[1]):
-            size = np.int32(float_bits[block, index] & 0x7FFFFFFF)
-            ordinary = (size > 0) & (size < peak)
-            total += int(size if ordinary else np.int32(0))
-            count = np.int32(count + ordinary)
-        exponent = (total / count if count else peak) / 2**23 - 127
-        gains[block] = _TYPICAL_SYMBOL * 2.0 ** min(-exponent, 100)
-    return gains
+@inline
+def _gain(float_bits: Table) -> np.float32:
+    """What brings the geometric mean to a fixed size. The largest values are left out: they may mean certainty."""
+    peak = total = count = np.int32(0)
+    for index in range(len(float_bits)):
+        peak = max(peak, np.int32(float_bits[index] & _EXPONENT))
+    for index in range(len(float_bits)):
+        exponent = np.int32(float_bits[index] & _EXPONENT)
+        ordinary = (exponent > 0) & (exponent < peak)
+        total, count = np.int32(total + ((exponent if ordinary else np.int32(0)) >> 23)), np.int32(count + ordinary)
+    return np.float32(_TYPICAL_SYMBOL * 2.0 ** min(126.5 - (total / count if count else peak >> 23), 100))
 
 
 @inline
@@ -60,52 +63,89 @@ def _quantised(value: float, gain: np.float32) -> np.int16:
 
 
 @inline
-def _search(pairs: Table, signs: Table, start_known: bool, decisions: Table) -> int:
-    """Add, compare and select along the trellis. Returns the best final state."""
-    first_signs, second_signs = load(signs, 0, _BUTTERFLIES), load(signs, _BUTTERFLIES, _BUTTERFLIES)
-    high = splat(_UNREACHABLE * start_known, np.int16, _BUTTERFLIES)
-    low = select(lane_numbers(np.int16, _BUTTERFLIES) == 0, 0, high)
-    for start in range(0, len(decisions), _RENORMALISE_STEPS):
-        level = lane(low, 0)
-        low, high = low - level, high - level
-        for step in range(np.uint64(start), np.uint64(min(start + _RENORMALISE_STEPS, len(decisions)))):
-            branch = first_signs * pairs[step, 0] + second_signs * pairs[step, 1]
-            even_low, even_high = low + branch, high - branch
-            odd_low, odd_high = low - branch, high + branch
-            decisions[step] = to_bits(even_high > even_low) | to_bits(odd_high > odd_low) << _BUTTERFLIES
-            low, high = interleave(maximum(even_low, even_high), maximum(odd_low, odd_high))
-    best, best_metric = 0, lane(low, 0)
-    for state in range(2 * _BUTTERFLIES):
-        metric = lane(low if state < _BUTTERFLIES else high, state % _BUTTERFLIES)
-        if metric > best_metric:
-            best, best_metric = state, metric
+def _lay_out(values: Soft, gain: np.float32, slots: Table, symbols: Table) -> None:
+    if len(slots) == len(symbols):
+        for index in range(len(symbols)):
+            symbols[index] = _quantised(values[index], gain)
+    else:
+        for index in range(len(slots)):
+            symbols[slots[index]] = _quantised(values[index], gain)
+
+
+@inline
+def _butterflies(low: Vector, high: Vector, branch: Vector) -> tuple[Vector, Vector, int]:
+    """Add, compare and select for 32 new states. A decision bit is 1 where the path from `high` wins."""
+    even_low, even_high, odd_low, odd_high = low + branch, high - branch, low - branch, high + branch
+    # Each lane gives two bits, and the sign of its difference is the upper one.
+    even = to_bits(reinterpret(even_low - even_high, np.int8) < 0) >> 1 & 0x55555555
+    odd = to_bits(reinterpret(odd_low - odd_high, np.int8) < 0) & 0xAAAAAAAA
+    first, second = interleave(maximum(even_low, even_high), maximum(odd_low, odd_high))
+    return first, second, even | odd
+
+
+@inline
+def _advance(metrics: Metrics, g1: Vector, g2: Vector) -> tuple[Metrics, int]:
+    a, b, lower_decisions = _butterflies(metrics[0], metrics[2], g1 + g2)
+    c, d, upper_decisions = _butterflies(metrics[1], metrics[3], g1 - g2)  # only G2 taps the bit that differs
+    return (a, b, c, d), lower_decisions | upper_decisions << 32
+
+
+@inline
+def _renormalised(metrics: Metrics) -> Metrics:
+    level = lane(metrics[0], 0)
+    return metrics[0] - level, metrics[1] - level, metrics[2] - level, metrics[3] - level
+
+
+@inline
+def _best_state(metrics: Metrics) -> int:
+    best = 0
+    for state in range(4 * _LANES):
+        if lane(metrics[state // _LANES], state % _LANES) > lane(metrics[best // _LANES], best % _LANES):
+            best = state
     return best
 
 
 @inline
-def _trace_back(decisions: Table, state: int, bits: Symbols) -> None:
-    place = state >> 1 | (state & 1) << 5  # of the state's decision: the even states come first
-    for step in range(len(decisions) - 1, -1, -1):
-        if step < len(bits):
-            bits[np.uint64(step)] = place >> 5
-        oldest = decisions[np.uint64(step)] >> place & 1
-        place = (place >> 1 & 15 | (place & 1) << 5) | oldest << 4
+def _search(pairs: Table, g1_place: int, signs: Table, terminated: bool, decisions: Table) -> tuple[int, int]:
+    """Run both blocks along the trellis. Returns the states in which their best paths end."""
+    g1_signs, g2_signs = load(signs, 0, _LANES), load(signs, _LANES, _LANES)
+    g1, g2 = np.uint64(g1_place), np.uint64(1 - g1_place)
+    rest = splat(_UNREACHABLE * terminated, np.int16, _LANES)
+    first = second = select(lane_numbers(np.int16, _LANES) == 0, 0, rest), rest, rest, rest
+    for start in range(0, len(decisions), _RENORMALISE_STEPS):
+        first, second = _renormalised(first), _renormalised(second)
+        for step in range(np.uint64(start), np.uint64(min(start + _RENORMALISE_STEPS, len(decisions)))):
+            first, decisions[step, 0] = _advance(first, g1_signs * pairs[0, step, g1], g2_signs * pairs[0, step, g2])
+            second, decisions[step, 1] = _advance(second, g1_signs * pairs[1, step, g1], g2_signs * pairs[1, step, g2])
+    return (0, 0) if terminated else (_best_state(first), _best_state(second))
+
+
+@inline
+def _trace_back(decisions: Table, first: int, second: int, first_bits: Symbols, second_bits: Symbols) -> None:
+    for back in range(len(decisions)):
+        step = np.uint64(len(decisions) - 1 - back)
+        if step < np.uint64(len(first_bits)):
+            first_bits[step], second_bits[step] = first & 1, second & 1
+        first = first >> 1 | (decisions[step, 0] >> first & 1) << 5
+        second = second >> 1 | (decisions[step, 1] >> second & 1) << 5
 
 
 @kernel
-def viterbi(values: Soft, slots: Table, steps: int, signs: Table, terminated: bool, gains: Table) -> Symbols:
-    """Decode each row. `slots` places its values among the pairs; the rest were punctured and stay zero."""
+def viterbi(
+    values: Soft, float_bits: Table, slots: Table, steps: int, g1_place: int, signs: Table, terminated: bool
+) -> Symbols:
+    """Decode each row. `slots` places its values among the steps' pairs; the rest were punctured and stay zero.
+
+    `float_bits` is the values seen as int32, or empty for int8 values, which need no scaling.
+    """
     bits = np.empty((len(values), steps - MEMORY * terminated), np.uint8)
-    pairs = np.zeros(2 * steps, np.int16)
-    decisions = np.empty(steps, np.int64)
-    for block in range(len(values)):
-        gain = gains[block]
-        if len(slots) == len(pairs):
-            for index in range(len(pairs)):
-                pairs[index] = _quantised(values[block, index], gain)
-        else:
-            for index in range(len(slots)):
-                pairs[slots[index]] = _quantised(values[block, index], gain)
-        best = _search(pairs.reshape(steps, 2), signs, terminated, decisions)
-        _trace_back(decisions, 0 if terminated else best, bits[block])
+    symbols = np.zeros((2, 2 * steps), np.int16)
+    decisions = np.empty((steps, 2), np.int64)
+    for first in range(0, len(values), 2):
+        second = min(first + 1, len(values) - 1)
+        for turn, block in enumerate((first, second)):
+            gain = _gain(float_bits[block]) if float_bits.size else np.float32(1)
+            _lay_out(values[block], gain, slots, symbols[turn])
+        first_state, second_state = _search(symbols.reshape(2, steps, 2), g1_place, signs, terminated, decisions)
+        _trace_back(decisions, first_state, second_state, bits[first], bits[second])
     return bits

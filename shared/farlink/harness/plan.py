@@ -14,7 +14,8 @@ _FIRST_BATCH_SYMBOLS = 1 << 16  # small, because a noisy point needs no more
 
 def new_point(link: Link, max_blocks: int | None = None, payload_bits: int | None = None) -> PointState:
     """A point of a sweep or, with `payload_bits`, a transmission."""
-    full = _batch_blocks(link.code._batch_symbols, link.code.n, least=8)  # whole bytes of message
+    symbols = link.code._soft_batch_symbols if link.channel.soft else link.code._batch_symbols
+    full = _batch_blocks(symbols, link.code.n, least=8)  # whole bytes of message
     first = min(_batch_blocks(_FIRST_BATCH_SYMBOLS, link.code.n, least=16), full)  # a full vector of turbo blocks
     return PointState(
         code=link.code.spec,
