@@ -40,8 +40,8 @@ def sweep(runner, spec: str, channel: str, blocks: int, **options):
 
 
 def in_process() -> None:
-    for spec, channel, blocks in ((*TURBO, 16_384), ("golay-23-12", "bsc:p=0.05", 1 << 24)):
-        one, two = best_of(*(sweep(farlink, spec, channel, blocks, threads=threads) for threads in (1, 2)), rounds=7)
+    for spec, channel, blocks in ((*TURBO, 65_536), ("golay-23-12", "bsc:p=0.05", 1 << 26)):
+        one, two = best_of(*(sweep(farlink, spec, channel, blocks, threads=threads) for threads in (1, 2)), rounds=5)
         report(f"Two threads over one, `{spec}`", one / two, "x", least=1.8)
     send = ["send", "mandelbrot", "--code", "golay-23-12", "--channel", "bsc:p=0.05"]
     for arguments, most in ((["--help"], 0.4), (send, 2)):

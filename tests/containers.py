@@ -37,7 +37,8 @@ def redis_container(image):
     from testcontainers.core.container import DockerContainer
 
     container = DockerContainer(image).with_command(["redis-server", *SERVER_FLAGS, "--protected-mode", "no"])
-    with container.with_bind_ports(6379, ("127.0.0.1", None)):
+    container.ports["6379/tcp"] = "127.0.0.1", None  # any free port, but on loopback only
+    with container:
         details = container.get_wrapped_container()
         details.reload()
         url = f"redis://127.0.0.1:{details.ports['6379/tcp'][0]['HostPort']}"

@@ -17,7 +17,7 @@ log = logging.getLogger("farlink.conductor")
 
 _ROUND_SECONDS = 0.5
 _UNATTENDED_SECONDS = 1.0  # after this a run is looked at even without news: for time limits, and lost news
-_TIDY_SECONDS = 60
+_TIDY_SECONDS = 5
 _BATCHES_PER_WORKER = 2
 _SHORT_WAIT_SECONDS = 0.15  # Redis times a blocking pop only to a tenth of a second
 

@@ -12,6 +12,7 @@ from PIL import Image, UnidentifiedImageError
 
 from farlink.errors import FarlinkError, LimitError, PayloadError
 from farlink.link import science_files
+from farlink.link.picture_modes import turned_note
 
 HEAD_BYTES = 32
 _SIGNATURES = {
@@ -92,6 +93,8 @@ def _load(image: Any, stream: BinaryIO, form: str) -> tuple[Image.Image, list[st
     depth = _sample_bits(image, stream, form)
     if depth > 8 and image.mode in ("RGB", "RGBA", "CMYK", "L", "LA"):
         notes.append(f"Its {depth}-bit samples were reduced to 8 bits.")
+    if form == "TIFF" and (turn := image.tag_v2.get(274)) in range(2, 9):
+        notes.append(turned_note(turn))  # Pillow turns a TIFF as it loads
     image.load()
     if form == "PNG":
         image = _honour_png(image, stream, depth)

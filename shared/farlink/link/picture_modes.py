@@ -34,7 +34,7 @@ def as_displayed(image: Image.Image) -> tuple[Image.Image, Picture, list[str]]:
 
     if turn := _orientation(image):
         image = image.transpose(_TURNS[turn])
-        notes.append(f"It was turned upright, as its EXIF orientation ({turn}) asks.")
+        notes.append(turned_note(turn))
     if image.mode in ("CMYK", "LAB"):
         notes.append(f"Its {image.mode} colours were converted to {'sRGB' if profile else 'RGB'}.")
         image, profile = _to_rgb(image, profile), None
@@ -55,6 +55,10 @@ def as_displayed(image: Image.Image) -> tuple[Image.Image, Picture, list[str]]:
         colour_chunks=info.get("colour_chunks", {}),
     )
     return image, picture, notes
+
+
+def turned_note(turn: int) -> str:
+    return f"It was turned upright, as its EXIF orientation ({turn}) asks."
 
 
 def _orientation(image: Image.Image) -> int | None:
