@@ -130,7 +130,8 @@ def main() -> int:
         cleanup.callback(system.stop)
         system.start()
         with farlink.Client(system.stack.url) as client:  # so that no compiling is taken for slow recovery
-            client.sweep([*SWEEP["codes"], PICTURE["code"]], SWEEP["channel"], max_blocks=1)
+            warming = client.sweep([*SWEEP["codes"], PICTURE["code"]], SWEEP["channel"], max_blocks=1)
+            system.http.delete(f"/v1/sweeps/{warming.id}")
         for number in range(options.faults):
             fault = FAULTS[number % len(FAULTS)]
             exact, resumed = play_round(system, fault, 1000 * options.seed + number)

@@ -70,6 +70,7 @@ class StageWorker(SimpleWorker):
                 return False
             started = time.perf_counter()
             output: Output | None = None
+            failure: Exception | None = None
             try:
                 output = self._compiler.run(self._function, Task(batch, transaction))
             except StillCompiling:
@@ -77,7 +78,7 @@ class StageWorker(SimpleWorker):
             except RedisError:
                 raise
             except Exception as error:
-                log.exception("A batch failed", extra={"run": batch.run, "batch": batch.name, "stage": self.stage})
+                failure = error
                 batch.last_error = f"{type(error).__name__}: {error}"
                 batch.attempt += 1
             now = server_time(transaction) if output is None or batch.delay else 0.0
@@ -93,6 +94,9 @@ class StageWorker(SimpleWorker):
                 transaction.execute()
             except redis.WatchError:
                 return False
+            if failure:  # only now, since input also goes missing when a run ends under us
+                where = {"run": batch.run, "batch": batch.name, "stage": self.stage}
+                log.error("A batch failed", exc_info=failure, extra=where)
             return True
 
     def _watched_batch(self, transaction: Connection, job: Job) -> Batch | None:

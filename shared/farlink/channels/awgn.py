@@ -42,17 +42,18 @@ class Gaussian(Channel):
 
     def sigma(self, code: Code) -> float:
         """The noise's standard deviation, for symbols of size 1."""
-        return math.sqrt(0.5 / 10 ** (self.esn0_db(code) / 10))
+        return math.sqrt(0.5 / 10 ** (min(max(self.esn0_db(code), -DB_LIMIT), DB_LIMIT) / 10))
 
     def flip_probability(self, code: Code) -> float:
         """The chance that a symbol arrives with the wrong sign."""
         return math.erfc(1 / (self.sigma(code) * math.sqrt(2))) / 2
 
-    def _amplitude(self, code: Code) -> float:
+    def amplitude(self, code: Code) -> float:
+        """The size of a clean symbol, in int8 steps."""
         return FULL_SCALE / (1 + _HEADROOM * self.sigma(code))
 
     def _transmit(self, symbols: Symbols, code: Code, seed: int, position: int) -> tuple[Soft, int]:
-        amplitude = self._amplitude(code)
+        amplitude = self.amplitude(code)
         deviation = amplitude * self.sigma(code)
         values = np.empty(len(symbols), np.int8)
         errors = _add_noise(symbols, self._key(code, seed), position, amplitude, deviation, values)
@@ -60,7 +61,7 @@ class Gaussian(Channel):
 
     def _scale(self, code: Code) -> float:
         if self.soft:
-            return 2 / self.sigma(code) ** 2 / self._amplitude(code)
+            return 2 / self.sigma(code) ** 2 / self.amplitude(code)
         return confidence(self.flip_probability(code))
 
 

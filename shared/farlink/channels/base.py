@@ -13,6 +13,7 @@ from farlink.codes.inputs import checked_symbols
 from farlink.errors import InputError, SpecError, quoted
 from farlink.kernels.arrays import Soft, Symbols
 from farlink.kernels.random import stream_key
+from farlink.schemas.results import Budget
 from farlink.specs import Specified
 
 CERTAIN = 40.0
@@ -59,6 +60,8 @@ class Channel(Specified, ABC):
     binary_only: bool = True
     memory: float = 0.0
     """Over how many symbols its errors are correlated."""
+    budget: Budget | None = None
+    """The link budget that sets its noise, if one does."""
 
     def __repr__(self) -> str:
         return f"farlink.channel({self.spec!r})"

@@ -1,6 +1,6 @@
 """Every channel that a spec can name."""
 
-from farlink.channels import awgn, burst, erasure, symmetric
+from farlink.channels import awgn, budget, burst, erasure, symmetric
 from farlink.channels.base import Channel
 from farlink.specs import Registry
 
@@ -12,6 +12,7 @@ CHANNELS: Registry[Channel] = Registry(
         awgn.AWGN,
         erasure.ERASURE,
         burst.BURST,
+        budget.BUDGET,
     ],
 )
 

@@ -40,9 +40,10 @@ class Trellis:
         self._sent = np.array([list(map(int, digits)) for digits in _PUNCTURING[rate][order]], np.bool_).T
         self.period_bits, self.period_symbols = len(self._sent), int(self._sent.sum())
 
-    def slots(self, steps: int) -> Table:
-        """Where the symbols that are sent stand among the two of every step."""
-        return np.flatnonzero(np.tile(self._sent, (steps // self.period_bits + 1, 1))[:steps])
+    def slots(self, steps: int, first: int = 0) -> Table:
+        """Where the symbols that are sent stand among the two of every step, from step `first` of a stream."""
+        pattern = np.roll(self._sent, -first, axis=0)
+        return np.flatnonzero(np.tile(pattern, (steps // self.period_bits + 1, 1))[:steps])
 
     def encode(self, bits: Symbols, tail: int) -> Symbols:
         """Both symbols of every step, for rows of bits that start in state zero and end in `tail` zeros."""

@@ -145,4 +145,5 @@ def describe_transmission(record: RunRecord, plan: Plan, status: Status, link: L
         counts=counts_of(point),
         batches=Batches(total=total, encoded=done, transmitted=done, decoded=done),
         notes=record.notes,
+        budget=link.channel.budget,
     )

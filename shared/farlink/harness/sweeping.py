@@ -117,6 +117,7 @@ def _describe_point(point: PointState, link: Link, varied: list[str]) -> Point:
         bler_theory=theory,
         theory_kind=kind,
         stopped_by=point.stopped_by,
+        budget=channel.budget,
     )
 
 

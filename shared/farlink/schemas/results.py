@@ -55,6 +55,20 @@ class Batches(BaseModel):
     decoded: int = 0
 
 
+class BudgetLine(BaseModel):
+    name: str
+    value: float
+    unit: str
+
+
+class Budget(BaseModel):
+    """A link budget. Its lines add up to the last one, Eb/N0."""
+
+    lines: list[BudgetLine]
+    ebn0_db: float
+    light_time_seconds: float = Field(description="One way.")
+
+
 class Run(BaseModel):
     format_version: Literal[1] = 1
     id: str
@@ -74,6 +88,7 @@ class Transmission(Run):
     counts: Counts
     batches: Batches
     notes: list[str] = Field([], description="Whatever had to change for the file to be sent.")
+    budget: Budget | None = None
 
 
 class Point(BaseModel):
@@ -91,6 +106,7 @@ class Point(BaseModel):
     bler_theory: float | None
     theory_kind: TheoryKind | None
     stopped_by: StopReason | None = Field(description="Null while the point is still being measured.")
+    budget: Budget | None = None
 
 
 class Sweep(Run):

@@ -1,0 +1,70 @@
+"""Finding frames that have no marker. They must follow each other with no gap or slip."""
+
+import numpy as np
+
+from farlink.ccsds.blocks import decode_at
+from farlink.ccsds.chain import Chain
+from farlink.ccsds.readings import Reading
+from farlink.codes.iterative import IterativeCode
+from farlink.schemas.frames import Frame
+
+_SEARCH_SYMBOLS = 1 << 25  # offsets times block length: some seconds of turbo decoding
+_OFFSETS_AT_ONCE = 64
+
+
+class BlindSearch:
+    """The first stretch fixes the pairing, the offset and the polarity; the rest follows from them."""
+
+    def __init__(self, chain: Chain) -> None:
+        self._chain = chain
+        self._lock: tuple[int, int, int] | None = None
+        self.offsets_tried = min(chain.unit_bits, _SEARCH_SYMBOLS // chain.unit_bits)
+
+    def frames_in(self, readings: list[Reading], origin: int, core: range, final: bool) -> list[Frame]:
+        chain, unit = self._chain, self._chain.unit_bits
+        if not readings:
+            return []
+        phase, first_bit, sense = self._lock = self._lock or self._acquire(readings)
+        reading = readings[phase]
+        bits_before = origin // chain.trellis.period_symbols * chain.trellis.period_bits if chain.trellis else origin
+        every = range((first_bit - bits_before) % unit, len(reading.values), unit)
+        starts = np.array([start for start in every if origin + reading.symbol_of(start) in core], int)
+        whole = starts[starts + unit <= len(reading.values)]
+        frames = decode_at(chain, reading, whole, np.full(len(whole), sense), origin)
+        if final and not chain.is_checked and len(whole) < len(starts):
+            frames += self._remainder(reading, int(starts[-1]), origin)
+        return frames
+
+    def _remainder(self, reading: Reading, start: int, origin: int) -> list[Frame]:
+        """With neither marker nor check the stream is just bits, so its last bytes are not dropped."""
+        padded = Reading(
+            reading.phase,
+            np.pad(reading.values, (0, self._chain.unit_bits), constant_values=1),
+            reading.slots,
+            reading.overruled,
+        )
+        (last,) = decode_at(self._chain, padded, np.array([start]), np.ones(1), origin)
+        last.frame = last.frame[: (len(reading.values) - start) // 8 * 2]
+        return [last] if last.frame else []
+
+    def _acquire(self, readings: list[Reading]) -> tuple[int, int, int]:
+        chain = self._chain
+        reading = min(readings, key=lambda each: each.overruled_in(0, len(each.values)) or 0)
+        spare = len(reading.values) - chain.unit_bits
+        if not chain.is_checked or spare < 0:
+            return reading.phase, 0, 1
+        likeliest = [0, spare % chain.unit_bits]  # a recording is usually cut at one end of a block
+        # A CRC alone would pass by chance at some offset.
+        others = np.arange(1, min(self.offsets_tried, spare + 1) if chain.block else 0)
+        found: list[tuple[int, bool, int]] = []
+        for offsets in [np.array(likeliest), *np.split(others, range(_OFFSETS_AT_ONCE, len(others), _OFFSETS_AT_ONCE))]:
+            starts, senses = np.repeat(offsets, 2), np.tile([1, -1], len(offsets))
+            frames = decode_at(chain, reading, starts, senses, 0)
+            found += [
+                (f.corrected, f.inverted, int(start)) for f, start in zip(frames, starts, strict=True) if not f.failed
+            ]
+            # A Reed-Solomon word shifted by a byte may decode too, only with more corrections.
+            if found and (isinstance(chain.block, IterativeCode) or min(found)[0] == 0):
+                break
+        _, inverted, start = min(found, default=(0, False, 0))
+        return reading.phase, start, -1 if inverted else 1

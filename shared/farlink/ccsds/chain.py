@@ -1,0 +1,93 @@
+"""The layers of a link, as a code spec and the framing options fix them."""
+
+import numpy as np
+
+from farlink.ccsds.transfer_frames import CRC_BYTES, HEADER_BYTES
+from farlink.codes import registry
+from farlink.codes.base import Code
+from farlink.codes.concatenated import Concatenated
+from farlink.codes.convolutional import Convolutional, Trellis
+from farlink.codes.ldpc import Ldpc
+from farlink.codes.reed_solomon import ReedSolomon
+from farlink.codes.repetition import Uncoded
+from farlink.codes.turbo import Turbo
+from farlink.errors import InputError, SpecError
+from farlink.kernels.arrays import Symbols
+from farlink.schemas.frames import Framing, Randomizer
+
+_DEFAULT_FRAME_BYTES = 223
+_MAX_FRAME_BYTES = 65_536
+_SHORT_MARKER = "1acffc1d"
+_LONG_MARKERS = {  # by turbo rate; LDPC takes the first
+    "1/2": "034776c7272895b0",
+    "1/3": "25d5c0ce8990f6c9461bf79c",
+    "1/4": "034776c7272895b0fcb88938d8d76a4f",
+    "1/6": "25d5c0ce8990f6c9461bf79cda2a3f31766f0936b9e40863",
+}
+# Each sequence's first bits, and which earlier ones, counted from the oldest, sum to the next.
+_RANDOMIZERS = {255: ("11111111", (0, 3, 5, 7)), 131071: ("00011100011100011", (0, 14))}
+
+
+def randomizer_bits(period: Randomizer, count: int) -> Symbols:
+    """
+    >>> np.packbits(randomizer_bits(255, 32)).tobytes().hex()
+    'ff480ec0'
+    """
+    if period is None:
+        return np.zeros(count, np.uint8)
+    start, taps = _RANDOMIZERS[period]
+    bits = list(map(int, start))
+    for oldest in range(min(count, period) - len(start)):
+        bits.append(sum(bits[oldest + tap] for tap in taps) & 1)
+    return np.resize(np.array(bits, np.uint8), count)
+
+
+class Chain:
+    """Frame, block code, randomizer, marker, NRZ-M, convolutional code: each but the first may be absent."""
+
+    def __init__(self, code: str | Code, framing: Framing) -> None:
+        self.code, self.framing = registry.code(code), framing
+        self.block, self.trellis, marker = _layers(self.code)
+        self.frame_bytes = self._frame_bytes()
+        self.has_crc = framing.tm if framing.crc is None else framing.crc
+        self.data_bytes = self.frame_bytes - HEADER_BYTES * framing.tm - CRC_BYTES * self.has_crc
+        if self.data_bytes < 1:
+            raise InputError(f"a frame of {self.frame_bytes} bytes has no room for data beside its header and CRC")
+        self.marker = np.unpackbits(np.frombuffer(bytes.fromhex(marker * framing.marker), np.uint8))
+        self.mask = randomizer_bits(framing.randomizer, self.block.n if self.block else 8 * self.frame_bytes)
+        self.unit_bits = len(self.marker) + len(self.mask)
+        """The length of marker and block together, which the standard calls a CADU."""
+        self.is_checked = self.block is not None or self.has_crc
+
+    def _frame_bytes(self) -> int:
+        wanted = self.framing.frame_bytes
+        if self.block:
+            if wanted not in (None, self.block.k // 8):
+                raise InputError(
+                    f"{self.code.spec} fixes frames at {self.block.k // 8} bytes; change the code's options"
+                )
+            return self.block.k // 8
+        if wanted or not self.trellis:
+            return wanted or _DEFAULT_FRAME_BYTES
+        if self.code.k % 8 or self.code.k > 8 * _MAX_FRAME_BYTES:
+            raise SpecError(f"a frame is whole bytes, at most {_MAX_FRAME_BYTES}, so k cannot be {self.code.k}", "code")
+        return self.code.k // 8
+
+
+def _layers(code: Code) -> tuple[Code | None, Trellis | None, str]:
+    match code:
+        case Uncoded():
+            return None, None, _SHORT_MARKER
+        case Convolutional():
+            return None, code.trellis, _SHORT_MARKER
+        case ReedSolomon():
+            return code, None, _SHORT_MARKER
+        case Concatenated(outer=ReedSolomon() as outer, inner=Convolutional() as inner):
+            return outer, inner.trellis, _SHORT_MARKER
+        case Turbo():
+            return code, None, _LONG_MARKERS[code.nominal_rate]
+        case Ldpc():
+            return code, None, _LONG_MARKERS["1/2"]
+    raise SpecError(
+        f"{code.spec} has no CCSDS framing; use uncoded, conv, rs-255-223, rs-255-239, rs-conv, turbo or ldpc", "code"
+    )

@@ -1,0 +1,120 @@
+"""From a file to the symbols that a spacecraft would send."""
+
+from typing import Unpack
+
+import numpy as np
+
+from farlink.ccsds.chain import Chain
+from farlink.ccsds.transfer_frames import tm_frame, with_crc
+from farlink.channels import registry as channels
+from farlink.channels.awgn import Gaussian
+from farlink.channels.base import FULL_SCALE, Channel
+from farlink.codes.base import Code, hard_decisions, signs
+from farlink.codes.viterbi import MEMORY
+from farlink.kernels.arrays import Symbols
+from farlink.schemas.frames import Framing, FramingArguments, TmHeader
+from farlink.schemas.requests import SendOptions, validated
+
+_CLEAN_S8 = 32
+
+
+class Framer:
+    """`frame`, piece by piece: the output does not depend on how the input is cut."""
+
+    def __init__(
+        self,
+        code: str | Code,
+        *,
+        channel: str | Channel | None = None,
+        seed: int = 0,
+        header: TmHeader | None = None,
+        **framing: Unpack[FramingArguments],
+    ) -> None:
+        self._chain = Chain(code, validated(Framing, **{"tm": header is not None, **framing}))
+        self._channel = None if channel is None else channels.channel(channel)
+        self._seed = validated(SendOptions, seed=seed).seed
+        self._header = header or TmHeader()
+        self._pending = b""
+        self._level = 0  # of NRZ-M
+        self._history = np.zeros(MEMORY, np.uint8)
+        self._bits = 0
+        self._loose_bits = np.zeros(0, np.uint8)
+        self.frames = self.symbols = 0
+
+    def feed(self, data: bytes) -> bytes:
+        """The symbols of every frame that is now complete."""
+        size, pending = self._chain.data_bytes, self._pending + data
+        whole = len(pending) // size * size
+        self._pending = pending[whole:]
+        if not whole:
+            return b""
+        frames = b"".join(self._frame(pending[start : start + size]) for start in range(0, whole, size))
+        return self._written(self._line_coded(self._units(frames)))
+
+    def finish(self) -> bytes:
+        """The last frame, padded with zeros. The stream has no tail."""
+        last = self.feed(bytes(-len(self._pending) % self._chain.data_bytes))
+        loose, self._loose_bits = self._loose_bits, self._loose_bits[:0]
+        return last + np.packbits(loose).tobytes()
+
+    def _frame(self, data: bytes) -> bytes:
+        if self._chain.framing.tm:
+            counts = {
+                name: (getattr(self._header, name) + self.frames) % 256 for name in ("master_count", "virtual_count")
+            }
+            data = tm_frame(self._header.model_copy(update=counts), data, crc=False)
+        self.frames += 1
+        return with_crc(data) if self._chain.has_crc else data
+
+    def _units(self, frames: bytes) -> Symbols:
+        chain = self._chain
+        bits = np.unpackbits(np.frombuffer(frames, np.uint8)).reshape(-1, 8 * chain.frame_bytes)
+        blocks = (chain.block.encode(bits) if chain.block else bits) ^ chain.mask
+        return np.hstack([np.tile(chain.marker, (len(blocks), 1)), blocks]).reshape(-1)
+
+    def _line_coded(self, bits: Symbols) -> Symbols:
+        if self._chain.framing.nrz_m:
+            bits = np.bitwise_xor.accumulate(bits) ^ np.uint8(self._level)
+            self._level = bits[-1]
+        if trellis := self._chain.trellis:
+            run = np.concatenate([self._history, bits])
+            pairs = trellis.encode(run[None], tail=0)[0, 2 * MEMORY :]
+            slots = trellis.slots(len(bits), first=self._bits)
+            self._history, self._bits, bits = run[-MEMORY:], self._bits + len(bits), pairs[slots]
+        return bits
+
+    def _written(self, bits: Symbols) -> bytes:
+        values, clean = signs(bits) * _CLEAN_S8, float(_CLEAN_S8)
+        if self._channel is not None:
+            # The code's own rate sets Eb/N0, so that it means the same noise as in a sweep.
+            arrived, _ = self._channel._transmit(bits, self._chain.code, self._seed, self.symbols)
+            values = arrived if self._channel.soft else signs(arrived) * _CLEAN_S8
+            if self._channel.soft:
+                clean = self._channel.amplitude(self._chain.code) if isinstance(self._channel, Gaussian) else FULL_SCALE
+        self.symbols += len(bits)
+        if self._chain.framing.symbols == "bits":
+            waiting = np.append(self._loose_bits, hard_decisions(values))
+            ready, self._loose_bits = np.split(waiting, [len(waiting) // 8 * 8])
+            return np.packbits(ready).tobytes()
+        return (-values if self._chain.framing.symbols == "s8" else (-values / clean).astype("<f4")).tobytes()
+
+
+def frame(
+    data: bytes,
+    code: str | Code,
+    *,
+    channel: str | Channel | None = None,
+    seed: int = 0,
+    header: TmHeader | None = None,
+    **framing: Unpack[FramingArguments],
+) -> bytes:
+    """The symbol stream for `data`, damaged if there is a `channel`. In s8 and f32, positive means 1.
+
+    The options are `symbols` ("s8", "f32", "bits"), `randomizer` (131071, 255, None), `nrz_m`, `marker`,
+    `crc`, `tm` and `frame_bytes`. `header` is that of the first TM frame, and implies `tm`.
+
+    >>> frame(b"hello", "rs-255-223", symbols="bits")[:4].hex()
+    '1acffc1d'
+    """
+    framer = Framer(code, channel=channel, seed=seed, header=header, **framing)
+    return framer.feed(data) + framer.finish()

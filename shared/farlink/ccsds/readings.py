@@ -1,0 +1,67 @@
+"""Undoing the layers below the marker: symbol pairing, the convolutional code and NRZ-M."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from farlink.ccsds.chain import Chain
+from farlink.codes.base import signs
+from farlink.codes.convolutional import Trellis
+from farlink.codes.viterbi import MEMORY
+from farlink.kernels.arrays import Flags, Soft, Table
+
+_LEVELLING_SYMBOLS = 420
+
+
+@dataclass(frozen=True)
+class Reading:
+    """A stretch of the stream, supposing that the convolutional code's period begins at symbol `phase`."""
+
+    phase: int
+    values: Soft
+    """One for each bit of markers and blocks; positive means 0."""
+    slots: Table | None = None
+    overruled: Flags | None = None
+    """For each symbol from `phase` on, whether the Viterbi decoder went against it."""
+
+    def symbol_of(self, bit: int) -> int:
+        return bit if self.slots is None else self.phase + int(np.searchsorted(self.slots, 2 * bit))
+
+    def overruled_in(self, first_bit: int, end_bit: int) -> int | None:
+        if self.overruled is None:
+            return None
+        return int(self.overruled[self.symbol_of(first_bit) - self.phase : self.symbol_of(end_bit) - self.phase].sum())
+
+
+def readings_of(symbols: Soft, chain: Chain) -> list[Reading]:
+    """Every way to read the symbols. A slip changes which is right, so all are always kept."""
+    if chain.trellis is None:
+        return [Reading(0, _differenced(symbols, chain))]
+    level = _levelled(symbols)
+    slots = chain.trellis.slots(len(symbols))
+    phases = range(min(chain.trellis.period_symbols, len(symbols)))
+    return [_decoded(level[phase:], phase, slots[: len(symbols) - phase], chain.trellis, chain) for phase in phases]
+
+
+def _levelled(symbols: Soft) -> Soft:
+    """At about unit power throughout, since a burst may be far louder than the noise around it."""
+    starts = np.arange(0, len(symbols), _LEVELLING_SYMBOLS)
+    lengths = np.diff(starts, append=len(symbols))
+    sizes = np.sqrt(np.add.reduceat(symbols**2, starts) / lengths).astype(np.float32)
+    return np.asarray(symbols / np.repeat(np.maximum(sizes, 1e-12), lengths))
+
+
+def _decoded(symbols: Soft, phase: int, slots: Table, trellis: Trellis, chain: Chain) -> Reading:
+    # Both generators have odd weight, so inverted symbols simply give inverted bits.
+    bits = trellis.decode(symbols[None], slots, int(slots[-1]) // 2 + 1, terminated=False)
+    overruled = signs(trellis.encode(bits, tail=0)[0, slots]) * symbols < 0
+    overruled[: 2 * MEMORY] = False  # these depend on bits from before the stretch
+    return Reading(phase, _differenced(signs(bits[0]).astype(np.float32), chain), slots, overruled)
+
+
+def _differenced(values: Soft, chain: Chain) -> Soft:
+    """NRZ-M undone: the XOR of two bits is as sure as the less sure of them."""
+    if not chain.framing.nrz_m:
+        return values
+    before = np.append(np.abs(values[:1]), values[:-1])
+    return np.sign(values) * np.sign(before) * np.minimum(np.abs(values), np.abs(before))  # type: ignore[no-any-return]

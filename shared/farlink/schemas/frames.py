@@ -1,0 +1,83 @@
+"""Options and results of framing and deframing."""
+
+from typing import Literal, TypedDict
+
+from pydantic import BaseModel, Field
+
+from farlink.schemas.requests import Request
+
+SymbolFormat = Literal["s8", "f32", "bits"]
+Randomizer = Literal[131071, 255] | None
+
+
+class FramingArguments(TypedDict, total=False):
+    """`Framing`, as keyword arguments."""
+
+    symbols: SymbolFormat
+    randomizer: Randomizer
+    nrz_m: bool
+    marker: bool
+    crc: bool | None
+    tm: bool
+    frame_bytes: int | None
+
+
+class Framing(Request):
+    """What both ends of a link must agree on, besides the code."""
+
+    symbols: SymbolFormat = "s8"
+    randomizer: Randomizer = 131071
+    nrz_m: bool = False
+    marker: bool = True
+    crc: bool | None = Field(None, description="Frames end in a CRC-16. By default, TM frames do.")
+    tm: bool = Field(False, description="The file is carried in the data fields of TM transfer frames.")
+    frame_bytes: int | None = Field(None, ge=1, le=65_536, description="For links with no block code.")
+
+
+class TmHeader(Request):
+    """The primary header of a TM transfer frame (CCSDS 132.0-B)."""
+
+    spacecraft_id: int = Field(0, ge=0, lt=1024)
+    virtual_channel_id: int = Field(0, ge=0, lt=8)
+    ocf_present: bool = False
+    master_count: int = Field(0, ge=0, lt=256)
+    virtual_count: int = Field(0, ge=0, lt=256)
+    secondary_header_present: bool = False
+    sync_flag: bool = False
+    packet_order_flag: bool = False
+    segment_length_id: int = Field(3, ge=0, lt=4)
+    first_header_pointer: int = Field(2047, ge=0, lt=2048, description="2047: no packet starts in this frame.")
+
+
+class Frame(BaseModel):
+    """A frame found in a recording."""
+
+    offset: int = Field(description="The symbol at which its marker starts, or its block if there is no marker.")
+    frame: str = Field(description="In hex. Only a best guess if it failed.")
+    failed: bool
+    reason: str | None = Field(description="Why it failed.")
+    checked: bool = Field(description="False if there is no block code or CRC that could have shown an error.")
+    inverted: bool
+    corrected: int = Field(description="Bits that the block code put right.")
+    viterbi_corrected: int | None = Field(description="Symbols that the Viterbi decoder overruled.")
+    crc_ok: bool | None
+    header: TmHeader | None = Field(description="If its first bits could be those of a TM frame.")
+
+
+class Reception(BaseModel):
+    """Totals for a recording."""
+
+    format_version: Literal[1] = 1
+    symbols: int = 0
+    good_frames: int = 0
+    failed_frames: int = 0
+    counter_gaps: int = Field(0, description="Jumps in a spacecraft's master frame count, between good frames.")
+    missing_frames: int = Field(0, description="Frames that those jumps skip, each modulo 256.")
+    advice: str | None = Field(None, description="If no frame was good: what was tried, and what to change.")
+
+
+class Deframed(Reception):
+    """Every frame of a recording."""
+
+    frames: list[Frame]
+    data: bytes = Field(b"", exclude=True, repr=False, description="What the good frames carried, joined.")
