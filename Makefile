@@ -35,7 +35,7 @@ load: .venv/has-load ## Load-test private services on loopback
 
 pin: ## Pin the newest versions that pyproject.toml allows
 	$(PYTHON) -m venv --clear build/pin
-	build/pin/bin/pip install --quiet --editable '.[test,lint,load,bench]'
+	build/pin/bin/pip install --quiet --editable '.[test,lint,load,bench]' async-timeout # redis needs that before Python 3.11.3
 	build/pin/bin/pip list --format freeze --exclude farlink --exclude pip --exclude setuptools > constraints.txt
 
 clean:
