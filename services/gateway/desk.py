@@ -11,6 +11,8 @@ from typing import Annotated, Any
 from farlink.bus.conductor import Conductor
 from farlink.bus.connection import configured_url, connect
 from farlink.bus.runs import RunStore, StoredRun
+from farlink.codes.base import Code
+from farlink.errors import LimitError
 from farlink.schemas.results import Status
 from farlink.settings import Settings
 from fastapi import Depends, HTTPException, Query, Request, Response
@@ -49,6 +51,12 @@ class Desk:
         finally:
             self.conductor.stop()
             self.store.connection.close()
+
+    def check_iterations(self, code: Code) -> None:
+        if int(code.options.get("iterations", 0)) > (most := self.settings.max_iterations):
+            raise LimitError(
+                f"{code.spec} runs more iterations than the limit of {most} (FARLINK_MAX_ITERATIONS)", "code"
+            )
 
     def find(self, run_id: str, kind: str) -> StoredRun:
         run = self.store.read(run_id) if re.fullmatch("[0-9a-f]{32}", run_id) else None

@@ -53,6 +53,8 @@ def _admit(request: SweepRequest, desk: Desk) -> StoredRun:
     if (request.max_seconds or 0) > longest:
         raise LimitError(f"max_seconds is past the limit of {longest:g} (FARLINK_MAX_SWEEP_SECONDS)", "max_seconds")
     record, plan, links = plan_sweep(request.codes, request.channel, request, desk.settings.max_points)
+    for link in links:
+        desk.check_iterations(link.code)
     plan.max_seconds = plan.max_seconds or longest
     largest = max(link.wire_bytes(point.full_batch, True) for link, point in zip(links, plan.points, strict=True))
     return desk.store.admit(record, plan, None, desk.store.window * largest)

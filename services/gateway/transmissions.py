@@ -91,6 +91,7 @@ def _admit(form: TransmissionForm, desk: Desk) -> StoredRun:
     if size > settings.max_upload_bytes:
         raise HTTPException(413, upload_too_large(settings))
     link = link_of(form.code, form.channel, form.seed)
+    desk.check_iterations(link.code)
     check_delay(form.delay, settings)
     if size > _LARGE_UPLOAD_BYTES:
         desk.store.check_room(size)

@@ -27,6 +27,7 @@ class Settings(BaseSettings):
     max_coded_symbols: int = Field(20_000_000_000, gt=0, description="one transmission after coding")
     max_delay_seconds: float = Field(172_800, ge=0, description="one-way light time")
     max_points: int = Field(500, gt=0, description="one sweep")
+    max_iterations: int = Field(1000, gt=0, le=1000, description="of a turbo or LDPC decoder")
     max_sweep_seconds: float = Field(3600, gt=0, description="one sweep through the services")
     max_active_runs: int = Field(256, gt=0, description="runs not yet finished")
     max_stored_bytes: int = Field(4096 * MIB, gt=0, description="Redis memory, used and promised")

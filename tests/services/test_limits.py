@@ -18,6 +18,7 @@ SWEEP = {"codes": ["uncoded"], "channel": "bsc:p=0.1"}
 @pytest.fixture(scope="module")
 def strict(start_stack):
     limits = {"max_upload_bytes": 100_000, "max_pixels": 10_000, "max_coded_symbols": 2_000_000, "max_points": 5}
+    limits |= {"max_iterations": 200}
     limits |= {"max_active_runs": 3, "max_delay_seconds": 600, "max_sweep_seconds": 2, "max_stored_bytes": 30_000_000}
     with start_stack(token=TOKEN, **limits) as running:
         yield running
@@ -51,6 +52,7 @@ def test_each_limit_is_refused_by_name(guarded):
         (post_file(guarded, bytes(9999), "repetition-255", payload="bytes"), 422, "MAX_CODED_SYMBOLS"),
         (post_file(guarded, b"x", payload="bytes", delay=601), 422, "MAX_DELAY_SECONDS"),
         (post_file(guarded, b"x", "ldpc:iterations=1001", payload="bytes"), 422, "from 1 to 1000"),
+        (post_file(guarded, b"x", "ldpc:iterations=201", payload="bytes"), 422, "MAX_ITERATIONS"),
         (guarded.post("/v1/sweeps", json=SWEEP | {"vary": {"p": "0:1:0.1"}}), 422, "MAX_POINTS"),
         (guarded.post("/v1/sweeps", json=SWEEP | {"max_seconds": 3}), 422, "MAX_SWEEP_SECONDS"),
         (

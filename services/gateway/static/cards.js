@@ -49,12 +49,13 @@ export class ResultCard {
   }
 
   showResult({ code, counts }, received, errors) {
-    const share = counts.bit_errors ? ` ${Number((100 * counts.ber).toPrecision(2))}%` : "";
+    const share = counts.bit_errors ? `${Number((100 * counts.ber).toPrecision(2))}% of the picture's bits` : "Exactly as sent";
     const verdict = counts.bit_errors ? `${count(counts.bit_errors)} wrong bit${counts.bit_errors === 1 ? "" : "s"}` : "No wrong bits";
     this.body.replaceChildren(
       figure(received, `The picture as received with ${code}`),
-      figure(errors, `Map of the wrong pixels with ${code}`, "Error map: wrong pixels are white"),
-      el("p", { class: `verdict ${counts.bit_errors ? "" : "clean"}` }, verdict, el("span", { class: "soft" }, share)),
+      el("div", { class: "outcome" },
+        el("p", { class: `verdict ${counts.bit_errors ? "" : "clean"}` }, verdict, el("span", { class: "soft" }, share)),
+        figure(errors, `Map of the wrong pixels, in white, with ${code}`, "Error map")),
       facts([
         ["Hit by the channel", count(counts.channel_errors)],
         ["Bad blocks", `${count(counts.block_errors)} of ${count(counts.blocks)}`],

@@ -44,7 +44,7 @@ export class MeasureView {
 
   offerRanges(chosen) {
     const numeric = this.channel.entry.options.filter((option) => option.kind === "number");
-    this.fields.vary.replaceChildren(...numeric.map(({ name, help }) => el("option", { value: name }, `${name}: ${help}`)));
+    this.fields.vary.replaceChildren(...numeric.map(({ name, help }) => el("option", { value: name }, help.charAt(0).toUpperCase() + help.slice(1))));
     this.fields.vary.value = (numeric.find(({ name }) => name === chosen) ?? numeric.find((option) => option.typical) ?? numeric[0]).name;
     this.suggestRange();
   }

@@ -1,0 +1,50 @@
+"""Every `sh` block of the manual runs. Its Python examples run as doctests; `console` blocks are not run."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from farlink.settings import Settings
+
+from tests.support import ROOT
+
+DOCS = sorted((ROOT / "docs").glob("*.md"))
+README = ROOT / "README.md"
+
+
+def commands(page):
+    return "".join(re.findall(r"^```sh\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE))
+
+
+@pytest.mark.parametrize(
+    "page",
+    [README, *(pytest.param(page, marks=pytest.mark.extended) for page in DOCS if commands(page))],
+    ids=lambda page: page.name,
+)
+def test_the_commands_run(page, stack, tmp_path):
+    for folder in ("docs", "scripts"):
+        shutil.copytree(ROOT / folder, tmp_path / folder)
+    shutil.copy(ROOT / "docs" / "images" / "collins.jpg", tmp_path / "photo.jpg")
+    script = commands(page).replace("http://127.0.0.1:8000", stack.url)
+    if "curl " in script and not shutil.which("curl"):
+        pytest.skip("these commands need curl, which is not installed")
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    subprocess.run(
+        ["bash", "-euo", "pipefail", "-c", script], cwd=tmp_path, env=os.environ | {"PATH": path}, check=True
+    )
+
+
+@pytest.mark.parametrize("page", [README, *DOCS], ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    assert [
+        link for link in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text()) if not (page.parent / link).exists()
+    ] == []
+
+
+def test_every_setting_is_documented():
+    manual = (ROOT / "docs" / "operations.md").read_text()
+    assert [name for name in Settings.model_fields if f"FARLINK_{name.upper()}" not in manual] == []
