@@ -1,9 +1,5 @@
 x-service: &service
   image: ${FARLINK_IMAGE:-farlink:local}
-  build:
-    context: .
-    args:
-      BASE_IMAGE: ${FARLINK_BASE_IMAGE:-python:3.11-slim-bookworm}
   init: true
   restart: unless-stopped
   cap_drop: [ALL]
@@ -39,6 +35,8 @@ x-check: &check
 
 x-worker: &worker
   <<: *service
+  pull_policy: never # the gateway's build makes the one image
+  depends_on: [gateway]
   healthcheck:
     <<: *check
     test: [CMD, python, -m, farlink.bus.heartbeats]
@@ -59,6 +57,10 @@ services:
 
   gateway:
     <<: *service
+    build:
+      context: .
+      args:
+        BASE_IMAGE: ${FARLINK_BASE_IMAGE:-python:3.11-slim-bookworm}
     ports: ["127.0.0.1:${FARLINK_PUBLISHED_PORT:-8000}:8000"]
     healthcheck:
       <<: *check
