@@ -28,7 +28,7 @@ def check_output(path: PathLike, source: PathLike | None = None) -> None:
         problem = "it is a folder; name a file"
     elif not os.path.isdir(target.parent):
         problem = "its folder does not exist; create it first"
-    elif source is not None and os.path.exists(source) and os.path.exists(target) and target.samefile(source):
+    elif source is not None and os.path.isfile(source) and os.path.exists(target) and target.samefile(source):
         problem = "it is the input; choose another name"
     elif not os.access(target if os.path.exists(target) else target.parent, os.W_OK):
         problem = "permission denied; choose another place"
