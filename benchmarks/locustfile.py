@@ -30,7 +30,7 @@ def add_options(parser):
     parser.add_argument("--rate", type=float, default=50, help="pictures a second")
     parser.add_argument("--seconds", type=float, default=300)
     parser.add_argument("--max-p99", type=float, default=1, help="seconds from due to done")
-    parser.add_argument("--overload", action="store_true", help="expect 429s, and set no limit on time")
+    parser.add_argument("--overload", action="store_true", help="allow 429s, and set no limit on time")
 
 
 def pixels(png: bytes) -> np.ndarray:

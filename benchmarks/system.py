@@ -4,6 +4,7 @@ import io
 import statistics
 import subprocess
 import sys
+import tempfile
 from functools import partial
 
 import farlink
@@ -100,7 +101,23 @@ def through_services() -> None:
         http.delete(path)
 
 
+def beside_a_compile() -> None:
+    with (
+        tempfile.TemporaryDirectory() as empty,
+        private_stack(cache_dir=empty) as stack,
+        httpx.Client(base_url=stack.url, timeout=120) as http,
+    ):
+        small = http.get("/v1/pictures/mandelbrot").content
+        post(http, small)
+        request = {"codes": ["turbo", "ldpc"], "channel": "awgn:ebn0_db=1", "max_blocks": 1}
+        path, times = http.post("/v1/sweeps", json=request).headers["location"], []
+        while http.get(f"{path}?wait=0.05").json()["status"] != "done":
+            times.append(seconds(partial(post, http, small)))
+        report("`mandelbrot` while turbo and LDPC are compiled for another run, worst", max(times), " s", most=1)
+
+
 if __name__ == "__main__":
     print("\n| Measure | Result | Target |\n|---|---|---|")
     in_process()
     through_services()
+    beside_a_compile()
