@@ -10,7 +10,7 @@ demo: .venv/has-base ## Send a picture through the real services
 	$(BIN)/farlink demo
 
 test: .venv/has-test ## Run the tests
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
 
 lint: .venv/has-lint ## ruff on everything, strict mypy on the source
 	$(BIN)/ruff check .

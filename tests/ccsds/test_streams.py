@@ -123,6 +123,7 @@ def test_arbitrary_bytes_in_arbitrary_pieces(spec, options, parts, size):
     assert [frame.offset for frame in whole] == sorted({frame.offset for frame in whole})
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize(
     ("sent", "asked", "advice"),
     [

@@ -88,7 +88,7 @@ def test_a_huge_sweep_keeps_a_window_lets_pictures_by_and_can_be_cancelled(http,
     assert redis.scard("farlink:open") == 0
 
 
-@pytest.mark.parametrize("remote", [False, True])
+@pytest.mark.parametrize("remote", [False, pytest.param(True, marks=pytest.mark.extended)])
 def test_ctrl_c_keeps_the_points_and_writes_the_files(tmp_path, stack, remote):
     files = "--csv", tmp_path / "a.csv", "--plot", tmp_path / "a.pdf", *(["--url", stack.url] if remote else [])
     command = farlink_command(
@@ -108,6 +108,7 @@ def test_zero_errors_is_printed_as_a_bound():
     assert "<3.7e-03" in run_cli("sweep", "--code", "uncoded", "--channel", "bsc:p=0", "--max-blocks", 1000).stdout
 
 
+@pytest.mark.extended
 def test_thresholds_cover_the_exact_value():
     def excess(db):
         return stats.binom.sf(3, 23, stats.norm.sf(math.sqrt(2 * 12 / 23 * 10 ** (db / 10)))) - 1e-2

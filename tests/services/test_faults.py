@@ -12,6 +12,7 @@ from farlink.bus.connection import connect
 
 from tests.support import post_file, wait_until
 
+pytestmark = pytest.mark.extended
 CONTENT = bytes(range(256)) * 12_000
 LINK = {"code": "golay-24-12", "channel": "awgn:ebn0_db=2"}
 
@@ -23,7 +24,7 @@ def expected():
 
 @pytest.fixture(scope="module")
 def stack(start_stack):
-    with start_stack({"decoder": 2}, run_ttl_seconds=3) as running:
+    with start_stack({"decoder": 2}, run_ttl_seconds=12) as running:
         yield running
 
 

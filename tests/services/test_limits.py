@@ -112,6 +112,7 @@ def test_a_file_name_stays_text(http):
     assert received.headers["content-type"] == "application/octet-stream"
 
 
+@pytest.mark.extended
 def test_logs_are_json_and_carry_the_run(start_stack, capfd):
     with start_stack() as own, farlink.Client(own.url) as client:
         run = client.send(b"x", "uncoded", "bsc:p=0").id

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, ScalarFormatter
+from matplotlib.ticker import MaxNLocator
 
 from farlink.errors import InputError
 from farlink.harness.figures import COLOURS, MARKERS, new_figure, tidy
@@ -21,7 +21,7 @@ def weights_figure(report: CodeReport) -> Figure:
     axes.plot(list(report.weights), digits, "o", color=COLOURS[0], markersize=5 if report.n < 100 else 1)
     if len(digits) <= 16:
         for (weight, count), height in zip(report.weights.items(), digits, strict=True):
-            axes.annotate(str(count), (weight, height), (0, 6), textcoords="offset points", ha="center", fontsize=9)
+            axes.annotate(str(count), (weight, height), (0, 6), textcoords="offset points", ha="center", fontsize=6.5)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.yaxis.set_major_locator(MaxNLocator(integer=True))
     axes.yaxis.set_major_formatter(lambda power, _: f"$10^{{{power:g}}}$")
@@ -44,7 +44,7 @@ def search_figure(found: Sequence[PerfectParameters], alphabet: int) -> Figure:
         if each.kind in ("Golay", "impossible"):
             axes.annotate(f"({each.n}, {each.k})", (each.n, each.e), (0, 8), textcoords="offset points", ha="center")
     for axis in (axes.xaxis, axes.yaxis):
-        axis.set_major_formatter(ScalarFormatter())
+        axis.set_major_formatter("{x:g}")
     axes.legend(frameon=False)
     axes.set(xlabel="Length n", ylabel="Errors corrected", title=f"Where spheres could fill the space, q = {alphabet}")
     return figure
