@@ -5,6 +5,7 @@ import math
 import random
 import signal
 import subprocess
+from functools import partial
 
 import farlink
 import numpy as np
@@ -94,7 +95,9 @@ def test_ctrl_c_keeps_the_points_and_writes_the_files(tmp_path, stack, remote):
     command = farlink_command(
         "sweep", "--code", "uncoded", "--channel", "bsc:p=0", "--max-seconds", 200, "--json", *files
     )
-    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
+    hear_ctrl_c = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)  # a background job inherits "ignore"
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen(command, preexec_fn=hear_ctrl_c, **pipes) as process:
         next(line for line in process.stderr if line.startswith("Measuring"))
         process.send_signal(signal.SIGINT)
         result = json.loads(process.stdout.read())
