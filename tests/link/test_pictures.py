@@ -9,10 +9,10 @@ import numpy as np
 import pillow_heif
 import png
 import pytest
-import tifffile
 from astropy.io import fits
 from PIL import Image, ImageCms, ImageOps
 
+from tests.link.picture_samples import fits_file, tiff
 from tests.support import encoded, noise_picture, reference, run_cli
 
 PHOTO = noise_picture(37, 22)
@@ -116,18 +116,6 @@ def test_only_the_first_frame_is_sent_and_that_is_said(clean, form):
     result = clean(content)
     assert "first" in result.notes[0]
     assert np.array_equal(result.image.convert("RGB"), Image.open(io.BytesIO(content)).convert("RGB"))
-
-
-def tiff(samples, **options):
-    stream = io.BytesIO()
-    tifffile.imwrite(stream, samples, **options)
-    return stream.getvalue()
-
-
-def fits_file(*units):
-    stream = io.BytesIO()
-    fits.HDUList(list(units)).writeto(stream)
-    return stream.getvalue()
 
 
 def test_sixteen_bit_grey_stays_sixteen_bit(clean):

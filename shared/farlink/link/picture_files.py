@@ -12,7 +12,7 @@ from PIL import Image, UnidentifiedImageError
 
 from farlink.errors import FarlinkError, LimitError, PayloadError
 from farlink.link import science_files
-from farlink.link.picture_modes import turned_note
+from farlink.link.picture_limits import MAX_PROFILE_BYTES, check_size, pillow_allowing, too_large
 
 HEAD_BYTES = 32
 _SIGNATURES = {
@@ -46,32 +46,27 @@ def read_picture(stream: BinaryIO, max_pixels: int) -> tuple[Image.Image, list[s
     if (form := picture_format(head)) is None:
         raise PayloadError(f"the file is not a picture in a known format ({', '.join(_SIGNATURES)}). {_AS_BYTES}")
 
-    def check_size(width: int, height: int) -> None:
-        if width * height > max_pixels:
-            raise LimitError(
-                f"the picture is {width} x {height} pixels, past the limit of {max_pixels:,} "
-                "(FARLINK_MAX_PIXELS); scale it down",
-                "file",
-            )
-
     try:
         if form == "FITS":
-            return science_files.read_fits(stream, check_size)
-        try:
+            return science_files.read_fits(stream, max_pixels)
+        if form == "TIFF":
+            from farlink.link.tiff_files import read_tiff  # slow to import
+
+            return read_tiff(stream, max_pixels)
+        with pillow_allowing(max_pixels):
             image = _open(stream, form)
-        except UnidentifiedImageError:
-            if form != "TIFF":
-                raise
-            return science_files.read_deep_tiff(stream, check_size)
-        check_size(*image.size)
-        return _load(image, stream, form)
+            check_size(*image.size, max_pixels)
+            return _load(image, stream, form)
     except FarlinkError:
         raise
     except Image.DecompressionBombError:
-        raise LimitError(
-            f"the picture has too many pixels; the limit is {max_pixels:,} (FARLINK_MAX_PIXELS). Scale it down", "file"
-        ) from None
+        raise too_large("the picture has too many pixels", max_pixels) from None
     except Exception as error:  # decoders raise all manner of things on a damaged file
+        if "MAX_TEXT_" in str(error):  # Pillow has no exception of its own for this
+            raise LimitError(
+                f"the PNG's profile or text unpacks past the limit of {MAX_PROFILE_BYTES >> 20} MiB. {_AS_BYTES}",
+                "file",
+            ) from None
         cause = "unreadable header" if isinstance(error, UnidentifiedImageError) else " ".join(str(error).split())
         raise PayloadError(f"the {form} file is truncated or damaged ({cause[:100]}). {_AS_BYTES}") from None
 
@@ -93,13 +88,9 @@ def _load(image: Any, stream: BinaryIO, form: str) -> tuple[Image.Image, list[st
     depth = _sample_bits(image, stream, form)
     if depth > 8 and image.mode in ("RGB", "RGBA", "CMYK", "L", "LA"):
         notes.append(f"Its {depth}-bit samples were reduced to 8 bits.")
-    if form == "TIFF" and (turn := image.tag_v2.get(274)) in range(2, 9):
-        notes.append(turned_note(turn))  # Pillow turns a TIFF as it loads
     image.load()
     if form == "PNG":
         image = _honour_png(image, stream, depth)
-    elif form == "TIFF" and image.mode.startswith("I;16") and image.tag_v2.get(262) == 0:
-        image.frombytes(np.invert(np.asarray(image)).tobytes())  # white is zero, which Pillow undoes up to 8 bits
     return image, notes
 
 
@@ -107,8 +98,6 @@ def _sample_bits(image: Any, stream: BinaryIO, form: str) -> int:
     if form == "PNG":
         stream.seek(24)
         return stream.read(1)[0]
-    if form == "TIFF":
-        return int(np.max(image.tag_v2.get(258, 1)))
     if form == "PNM" and image.tile[0].codec_name != "raw" and image.mode != "1":
         return int(image.tile[0].args[-1]).bit_length()
     return int(image.info.get("bit_depth", 8))

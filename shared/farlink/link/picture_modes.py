@@ -6,6 +6,7 @@ import numpy as np
 from PIL import ExifTags, Image, ImageCms
 
 from farlink.errors import PayloadError
+from farlink.link.picture_limits import MAX_PROFILE_BYTES
 from farlink.link.science_files import from_samples
 from farlink.schemas.records import Picture
 
@@ -28,16 +29,14 @@ def as_displayed(image: Image.Image) -> tuple[Image.Image, Picture, list[str]]:
         image.load()
     except (OSError, ValueError) as error:
         raise PayloadError(f"the picture is truncated, damaged or closed ({error})") from None
-    info, notes = image.info, []
+    info = image.info
     profile = info.get("icc_profile") or None
     transparent = info.get("transparency")
 
-    if turn := _orientation(image):
-        image = image.transpose(_TURNS[turn])
-        notes.append(turned_note(turn))
+    image, notes = upright(image, _orientation(image))
     if image.mode in ("CMYK", "LAB"):
-        notes.append(f"Its {image.mode} colours were converted to {'sRGB' if profile else 'RGB'}.")
-        image, profile = _to_rgb(image, profile), None
+        image, conversion = to_rgb(image, profile)
+        notes, profile = notes + conversion, None
     elif image.mode in ("I", "F") or image.mode.startswith("I;16"):
         image, scaling = from_samples(np.asarray(image))
         notes += scaling
@@ -45,6 +44,9 @@ def as_displayed(image: Image.Image) -> tuple[Image.Image, Picture, list[str]]:
         colour = "L" if image.mode in ("L", "LA", "La") else "RGB"
         mode = colour + "A" * image.has_transparency_data
         image = image if image.mode == mode else image.convert(mode)
+    if profile and len(profile) > MAX_PROFILE_BYTES:
+        notes.append(f"Its ICC profile, of more than {MAX_PROFILE_BYTES >> 20} MiB, was left out.")
+        profile = None
 
     picture = Picture(
         mode=image.mode,
@@ -57,22 +59,24 @@ def as_displayed(image: Image.Image) -> tuple[Image.Image, Picture, list[str]]:
     return image, picture, notes
 
 
-def turned_note(turn: int) -> str:
-    return f"It was turned upright, as its EXIF orientation ({turn}) asks."
+def upright(image: Image.Image, turn: object) -> tuple[Image.Image, list[str]]:
+    if not isinstance(turn, int) or turn not in _TURNS:
+        return image, []
+    return image.transpose(_TURNS[turn]), [f"It was turned upright, as its EXIF orientation ({turn:d}) asks."]
 
 
-def _orientation(image: Image.Image) -> int | None:
-    try:
-        turn = image.getexif().get(ExifTags.Base.Orientation)
-    except Exception:  # viewers ignore damaged metadata too
-        return None
-    return turn if isinstance(turn, int) and turn in _TURNS else None
-
-
-def _to_rgb(image: Image.Image, profile: bytes | None) -> Image.Image:
+def to_rgb(image: Image.Image, profile: bytes | None) -> tuple[Image.Image, list[str]]:
     try:
         source = ImageCms.ImageCmsProfile(io.BytesIO(profile)) if profile else None
         managed = source and ImageCms.profileToProfile(image, source, ImageCms.createProfile("sRGB"), outputMode="RGB")
     except (OSError, ImageCms.PyCMSError):
         managed = None
-    return managed or image.convert("RGB")
+    note = f"Its {image.mode} colours were converted to {'sRGB' if managed else 'RGB'}."
+    return managed or image.convert("RGB"), [note]
+
+
+def _orientation(image: Image.Image) -> object:
+    try:
+        return image.getexif().get(ExifTags.Base.Orientation)
+    except Exception:  # viewers ignore damaged metadata too
+        return None

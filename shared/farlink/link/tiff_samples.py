@@ -1,0 +1,164 @@
+"""Unpacking a TIFF page's samples, within the limit on pixels."""
+
+import math
+import re
+import struct
+from decimal import Decimal, InvalidOperation
+from itertools import pairwise
+from typing import Any
+
+import imagecodecs
+import numpy as np
+from numpy.typing import NDArray
+from tifffile import COMPRESSION, PHOTOMETRIC, TIFF
+
+from farlink.errors import PayloadError
+from farlink.link.picture_limits import check_size, check_tiles
+
+
+def _compressions(names: str) -> set[int]:
+    return {COMPRESSION[name] for name in names.split()}
+
+
+_JPEG = _compressions("JPEG ALT_JPEG JPEG_LOSSY")
+_SELF_SIZED = _compressions("PNG WEBP WEBP_DEPRECATED LERC")
+_LIBTIFF_ONLY = _compressions("OJPEG THUNDERSCAN CCIRLEW")
+# The others are left out because nothing bounds what their decoders allocate.
+_READABLE = (
+    _compressions("NONE CCITTRLE CCITTFAX3 CCITTFAX4 LZW PACKBITS ADOBE_DEFLATE DEFLATE LZMA ZSTD ZSTD_DEPRECATED")
+    | _JPEG
+    | _SELF_SIZED
+    | _LIBTIFF_ONLY
+)
+_JPEG_MARKER = re.compile(rb"\xff[\xc0-\xcf\xda-\xfe]")  # those that a length follows
+_JPEG_FRAMES = set(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}
+_MIRRORED_AXES = {2: (1,), 3: (0, 1), 4: (0,), 6: (1,), 7: (0, 1), 8: (0,)}
+_FULL_RANGE_YCBCR = (0, 255, 128, 255, 128, 255)
+
+
+def unpack(page: Any, content: bytes, max_pixels: int) -> tuple[NDArray[Any], int, int]:
+    """Samples by row, column and band as they are stored; their bits; and their photometric interpretation."""
+    _mend_byte_counts(page, len(content))
+    _check(page, content, max_pixels)
+    if _needs_libtiff(page):
+        colour = _through_libtiff(page, content)
+        if page.samplesperpixel >= 3 or page.photometric == PHOTOMETRIC.PALETTE:
+            return colour, 8, PHOTOMETRIC.RGB
+        grey = colour[..., :1]
+        return (grey >> 7, 1, PHOTOMETRIC.MINISBLACK) if page.bitspersample == 1 else (grey, 8, PHOTOMETRIC.MINISBLACK)
+    if markers := no_data_values(page):
+        page.nodata = markers[0]  # fills the tiles that a sparse file leaves out
+    photometric = _photometric(page)
+    if page.compression in _JPEG and photometric in (PHOTOMETRIC.CIELAB, PHOTOMETRIC.ICCLAB):
+        page.photometric = PHOTOMETRIC.RGB  # or the decoder would take the bands for YCbCr
+    planes = page.asarray(squeeze=False, maxworkers=1)[:, 0]
+    samples = np.moveaxis(planes, 0, -1).reshape(page.imagelength, page.imagewidth, -1)
+    bits = page.bitspersample if isinstance(page.bitspersample, int) else 8 * samples.itemsize
+    return samples.view(np.uint8) if samples.dtype == bool else samples, bits, photometric
+
+
+def no_data_values(page: Any) -> list[Any]:
+    """The samples that the tag GDAL_NODATA declares to be gaps."""
+    try:
+        value = Decimal(str(page.tags.valueof("GDAL_NODATA")).replace(",", "."))
+    except InvalidOperation:
+        return []
+    if page.dtype.kind == "f":
+        largest = float(np.finfo(page.dtype).max)
+        if not value.is_finite():
+            return [float(value)]
+        # The largest float is often written with too few digits, or as that of a wider type.
+        extreme = [math.copysign(largest, value)] if abs(float(value)) > largest * (1 - 1e-5) else []
+        return [page.dtype.type(each) for each in (*extreme, float(value)) if abs(each) <= largest]
+    limits = np.iinfo(np.uint8 if page.dtype == bool else page.dtype)
+    fits = value.is_finite() and limits.min <= value <= limits.max and value == int(value)
+    return [limits.dtype.type(int(value))] if fits else []
+
+
+def unsupported(what: str) -> PayloadError:
+    return PayloadError(
+        f"farlink does not read a TIFF with {what}; convert it, or send it as it is with --bytes (payload=bytes)"
+    )
+
+
+def _mend_byte_counts(page: Any, size: int) -> None:
+    """Some writers leave them out, or give a wrong one for a lone strip. Then a strip ends where the next starts."""
+    lone = len(page.dataoffsets) == 1 and (page.compression == COMPRESSION.NONE or not page.databytecounts[0])
+    if lone or not ("StripByteCounts" in page.tags or "TileByteCounts" in page.tags):
+        ends = dict(pairwise(sorted({*page.dataoffsets, size})))
+        page.databytecounts = tuple(ends.get(start, size) - start for start in page.dataoffsets)
+
+
+def _check(page: Any, content: bytes, max_pixels: int) -> None:
+    if 0 in page.shaped or not page.dataoffsets:
+        raise ValueError("it has no pixels")
+    bands = page.samplesperpixel
+    check_size(page.imagewidth, page.imagelength, max_pixels, bands * page.imagedepth)
+    if page.is_tiled:
+        tiles = math.prod(page.chunked) // page.shaped[0]
+        check_tiles(page.tilewidth * page.tilelength, tiles, max_pixels, bands * page.tiledepth)
+    if page.compression not in _READABLE:
+        raise unsupported(f"compression {getattr(page.compression, 'name', page.compression)}")
+    if page.dtype is None or page.dtype.kind == "c":
+        raise unsupported(f"{page.bitspersample}-bit samples of format {int(page.sampleformat)}")
+    if page.compression != COMPRESSION.OJPEG and not page.is_contiguous:
+        _check_segments(page, memoryview(content), max_pixels)
+
+
+def _check_segments(page: Any, content: memoryview, max_pixels: int) -> None:
+    """Decoders fill in what is missing without a word, and some believe a size that their own header gives."""
+    if min(len(page.dataoffsets), len(page.databytecounts)) < math.prod(page.chunked):
+        raise ValueError("strips or tiles are missing")
+    for start, length in zip(page.dataoffsets, page.databytecounts, strict=False):
+        if start >= len(content):
+            raise ValueError("its pixels lie past its end")
+        if not (start and length):
+            continue
+        if start + length > len(content) and page.compression != COMPRESSION.NONE:
+            raise ValueError("its pixels run past its end")
+        segment = content[start : start + length]
+        if page.compression in _JPEG and not page.jpegheader:
+            check_tiles(_jpeg_pixels(segment), len(page.dataoffsets) // page.shaped[0], max_pixels)
+        if page.compression in _SELF_SIZED:
+            TIFF.DECOMPRESSORS[page.compression](segment, out=bytearray(math.prod(page.chunks) * page.dtype.itemsize))
+
+
+def _jpeg_pixels(jpeg: memoryview) -> int:
+    position = 0
+    while marker := _JPEG_MARKER.search(jpeg, position):
+        if jpeg[marker.end() - 1] in _JPEG_FRAMES:
+            return math.prod(struct.unpack_from(">HH", jpeg, marker.end() + 3))
+        position = marker.end() + int.from_bytes(jpeg[marker.end() : marker.end() + 2])
+    raise ValueError("a JPEG in it has no size")
+
+
+def _photometric(page: Any) -> int:
+    if page.photometric == PHOTOMETRIC.YCBCR and page.compression in _JPEG and not page.extrasamples:
+        return int(PHOTOMETRIC.RGB)  # the decoder has converted it
+    if "PhotometricInterpretation" not in page.tags:
+        if page.samplesperpixel >= 3:
+            return int(PHOTOMETRIC.RGB)
+        if page.bitspersample > 8:
+            return int(PHOTOMETRIC.MINISBLACK)
+    return int(page.photometric)
+
+
+def _needs_libtiff(page: Any) -> bool:
+    """tifffile lacks a few old compressions, and outside JPEG it neither upsamples nor converts YCbCr."""
+    if page.compression in _LIBTIFF_ONLY:
+        return True
+    if page.photometric != PHOTOMETRIC.YCBCR or page.samplesperpixel != 3 or page.bitspersample != 8:
+        return False
+    if page.compression in _JPEG:
+        return bool(page.shaped[0] > 1)
+    levels = page.tags.valueof("ReferenceBlackWhite")
+    full_range = levels is None or np.array_equal(levels[::2], np.multiply(_FULL_RANGE_YCBCR, levels[1::2]))
+    plain = full_range and not page.is_subsampled and "YCbCrCoefficients" not in page.tags
+    return not (plain and page.compression == COMPRESSION.NONE)
+
+
+def _through_libtiff(page: Any, content: bytes) -> NDArray[np.uint8]:
+    colour = np.empty((page.imagelength, page.imagewidth, 4), np.uint8)
+    imagecodecs.tiff_decode(content, asrgb=True, out=colour)
+    # libtiff mirrors as the orientation asks but never transposes, so its half of the work is undone.
+    return np.flip(colour[..., :3], _MIRRORED_AXES.get(page.tags.valueof("Orientation"), ()))
