@@ -10,7 +10,8 @@ import pytest
 from tests.support import ROOT
 
 LAYERS = [
-    {"errors", "specs", "settings", "files", "schemas", "kernels"},
+    {"errors", "numerals", "specs", "settings", "files", "schemas", "kernels"},
+    {"decoders"},
     {"codes"},
     {"channels"},
     {"theory", "link", "ccsds"},

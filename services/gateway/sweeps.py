@@ -3,6 +3,7 @@
 from farlink.bus.runs import StoredRun
 from farlink.bus.work import link_of
 from farlink.errors import LimitError
+from farlink.harness.grid import listed
 from farlink.harness.sweeping import describe_sweep, plan_sweep
 from farlink.harness.tables import csv_text
 from farlink.schemas.requests import SweepRequest
@@ -19,7 +20,7 @@ _KIND = "sweep"
 
 @router.post("", status_code=202, responses={200: {"model": Sweep, "description": "It ended within `wait`."}})
 async def start_a_sweep(request: SweepRequest, desk: AtDesk, response: Response, wait: Wait = 0) -> Sweep:
-    """Measure each code at each value of the varied channel options."""
+    """Measure each code on each channel, at each value of the varied options."""
     run = await desk.acknowledge(await run_in_threadpool(_admit, request, desk), wait, response)
     return await run_in_threadpool(_describe, run)
 
@@ -52,7 +53,9 @@ def _admit(request: SweepRequest, desk: Desk) -> StoredRun:
     longest = desk.settings.max_sweep_seconds
     if (request.max_seconds or 0) > longest:
         raise LimitError(f"max_seconds is past the limit of {longest:g} (FARLINK_MAX_SWEEP_SECONDS)", "max_seconds")
-    record, plan, links = plan_sweep(request.codes, request.channel, request, desk.settings.max_points)
+    record, plan, links = plan_sweep(
+        request.codes, listed(request.channel, "channel"), request, desk.settings.max_points
+    )
     for link in links:
         desk.check_iterations(link.code)
     plan.max_seconds = plan.max_seconds or longest

@@ -8,15 +8,16 @@ from collections.abc import Callable, Sequence
 from typing import Any, Self, TypeVar
 
 import httpx
-from PIL import Image
 
 from farlink.channels.base import Channel
 from farlink.codes.base import Code
+from farlink.codes.registry import CODES
 from farlink.errors import FarlinkError, InputError, LimitError, PayloadError, ServiceError, SpecError, quoted
+from farlink.harness.grid import listed
 from farlink.harness.sending import Delivery
-from farlink.harness.sweeping import Vary, listed
-from farlink.link.payload import Source, from_image, from_stream, opened
-from farlink.schemas.requests import SendOptions, SweepRequest, validated
+from farlink.harness.sweeping import Vary
+from farlink.link.payload import Payload, Source, from_stream, opened
+from farlink.schemas.requests import AnySeed, SendOptions, SweepRequest, validated
 from farlink.schemas.results import Run, Status, Sweep, Transmission
 
 Result = TypeVar("Result", bound=Run)
@@ -68,20 +69,18 @@ class Client:
         code: str | Code,
         channel: str | Channel,
         *,
-        seed: int = 0,
+        seed: AnySeed = 0,
         payload: str | None = None,
         delay: float = 0,
         progress: Callable[[Transmission], None] | None = None,
     ) -> Delivery:
         """`farlink.send`, through the services."""
         options = validated(SendOptions, seed=seed, delay=delay)
-        form = {"code": _spec(code), "channel": _spec(channel), **options.model_dump()}
-        content, kind = opened(source, payload)
+        form = {"code": _code_spec(code), "channel": _spec(channel), **options.model_dump()}
         notes: tuple[str, ...] = ()
-        if isinstance(content, Image.Image):
-            picture = from_image(content)
-            content, notes = io.BytesIO(picture.as_file()), picture.notes
-        with content:
+        with opened(source, payload) as (content, kind):
+            if isinstance(content, Payload):
+                notes, content = content.notes, io.BytesIO(content.as_file())
             upload = {"file": ("upload", content if content.seekable() else content.read())}
             reply = self._request("POST", "/v1/transmissions", data=form | {"payload": kind}, files=upload)
         result = Transmission.model_validate_json(reply.content)
@@ -100,19 +99,23 @@ class Client:
     def sweep(
         self,
         codes: str | Code | Sequence[str | Code],
-        channel: str | Channel,
+        channel: str | Channel | Sequence[str | Channel],
         *,
         vary: Vary | None = None,
         min_errors: int = 100,
         max_blocks: int | None = None,
         max_seconds: float | None = None,
-        seed: int = 0,
+        seed: AnySeed = 0,
         progress: Callable[[Sweep], None] | None = None,
     ) -> Sweep:
         """`farlink.sweep`, through the services. Check `status`: a sweep that failed still has its points so far."""
-        specs = {"codes": [_spec(code) for code in listed(codes)], "channel": _spec(channel)}
+        channels = [_spec(each) for each in listed(channel, "channel")]
+        specs = {
+            "codes": [_code_spec(code) for code in listed(codes)],
+            "channel": channels if channels[1:] else channels[0],
+        }
         limits = {"min_errors": min_errors, "max_blocks": max_blocks, "max_seconds": max_seconds}
-        request = validated(SweepRequest, vary=vary or {}, seed=seed, **specs, **limits)
+        request = validated(SweepRequest, vary={} if vary is None else vary, seed=seed, **specs, **limits)
         result = Sweep.model_validate_json(self._request("POST", "/v1/sweeps", json=request.model_dump()).content)
         path = f"/v1/sweeps/{result.id}"
         try:
@@ -163,3 +166,10 @@ def _spec(described: str | Code | Channel) -> str:
     if not described.identity:
         raise SpecError(f"the services build codes from specs, and {described.spec} has none; run it in process")
     return described.spec
+
+
+def _code_spec(code: str | Code) -> str:
+    if isinstance(code, str):
+        with contextlib.suppress(SpecError):  # the gateway may know codes that we do not
+            CODES.tidied(code)  # for its warnings
+    return _spec(code)

@@ -1,14 +1,15 @@
 """Reading and writing the user's files."""
 
 import contextlib
+import io
 import os
 import secrets
 import stat
 from collections.abc import Iterator
 from pathlib import Path
-from typing import BinaryIO
+from typing import IO, Any, BinaryIO
 
-from farlink.errors import FarlinkError, InputError, PayloadError
+from farlink.errors import FarlinkError, InputError, PayloadError, quoted
 
 PathLike = str | os.PathLike[str]
 
@@ -19,6 +20,41 @@ def open_input(path: PathLike) -> BinaryIO:
     except (OSError, ValueError) as error:
         cause = getattr(error, "strerror", None) or str(error)
         raise PayloadError(f"cannot read {os.fspath(path)!r}: {cause.lower()}; check the path") from None
+
+
+@contextlib.contextmanager
+def reading(file: PathLike | IO[Any]) -> Iterator[BinaryIO]:
+    """The bytes of a path or of an open file, which stays open."""
+    if isinstance(file, str | os.PathLike):
+        with open_input(file) as stream:
+            yield stream
+        return
+    binary: Any = getattr(file, "buffer", file) if isinstance(file, io.TextIOBase) else file
+    try:
+        usable = isinstance(binary.read(0), bytes)
+    except (OSError, ValueError):
+        usable = False
+    if not usable:
+        raise PayloadError("the file is not open for reading bytes; use open(path, 'rb'), or pass the path")
+    yield binary
+
+
+def write_file(file: PathLike | IO[Any], content: bytes) -> None:
+    """Write to an open file, or to a path, where the file appears complete or not at all."""
+    if isinstance(file, str | os.PathLike):
+        with whole_file(file) as stream:
+            stream.write(content)
+        return
+    try:
+        file.write(content.decode() if isinstance(file, io.TextIOBase) else content)
+    except (AttributeError, UnicodeError, ValueError):
+        raise InputError(f"cannot write to {quoted(file)}; pass a path, or a file from open(path, 'wb')") from None
+
+
+def name_of(file: object, otherwise: str = "") -> str:
+    """The path of a file that has one."""
+    name = file if isinstance(file, str | os.PathLike) else getattr(file, "name", None)
+    return os.fsdecode(name) if isinstance(name, str | os.PathLike) else otherwise
 
 
 def check_output(path: PathLike, source: PathLike | None = None) -> None:

@@ -2,11 +2,13 @@
 
 import difflib
 import math
+import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from types import MappingProxyType
 from typing import Generic, Literal, TypeVar
 
+from farlink import numerals
 from farlink.errors import SpecError, quoted
 
 Value = int | float | str
@@ -41,6 +43,8 @@ class Option:
     required: bool = False
     typical: tuple[float, float, float] | None = None
     """Low, example and high values of practical interest, for hints and sliders."""
+    slips: Mapping[Value, str] = field(default_factory=dict)
+    """Values that are allowed but usually meant otherwise, and what to say of each."""
 
     @property
     def kind(self) -> Literal["choice", "integer", "number"]:
@@ -56,12 +60,15 @@ class Option:
     def read(self, text: str) -> Value | None:
         """The value that `text` spells, or None if it breaks the rule."""
         if self.choices:
-            return {str(choice): choice for choice in self.choices}.get(text)
-        try:
-            number = int(text) if self.integer else float(text) + 0.0  # adding zero tidies -0
-        except ValueError:
+            return next((each for each in self.choices if text == str(each) or numerals.spells(text, str(each))), None)
+        digits, unit = numerals.split_unit(text)
+        is_percentage = unit == "%" and (self.low, self.high) == (0, 1)
+        number = numerals.decimal(digits)
+        if number is None or (unit and not is_percentage and not self.name.endswith(f"_{unit}")):
             return None
-        return number if self.low <= number <= self.high else None
+        number = number / 100 if is_percentage else number
+        value = numerals.whole_number(digits) if self.integer else float(number) + 0.0  # adding zero tidies -0
+        return value if value is not None and self.low <= value <= self.high else None
 
 
 @dataclass(frozen=True)
@@ -74,6 +81,8 @@ class Family(Generic[Built]):
     options: tuple[Option, ...] = ()
     listed: tuple[str, ...] = ()
     """The members that listings show, when there are too many to show all."""
+    aliases: Mapping[str, str] = field(default_factory=dict)
+    """Other names in common use, and the members that they mean."""
 
     @property
     def shown(self) -> tuple[str, ...]:
@@ -87,36 +96,59 @@ class Registry(Generic[Built]):
         self.noun = noun
         self.families = tuple(families)
         self._family_of = {name: family for family in families for name in family.members}
+        self._aliases = {alias: name for family in families for alias, name in family.aliases.items()}
 
     def build(self, spec: str, overrides: Mapping[str, Value] | None = None) -> Built:
         """The object that `spec` describes, with `overrides` in place of the spec's own values."""
-        name, texts = self._split(spec)
-        texts |= {_tidy(key): format_value(value) for key, value in (overrides or {}).items()}
+        name, given = self._parse(spec, overrides or {})
         family = self._family(name)
-        given = self._read_options(name, family.options, texts)
         complete = {option.name: given.get(option.name, option.default) for option in family.options}
         built = family.members[name](**complete)
         built.spec = _join(name, given)
         built.identity = _join(name, complete)
-        built.options = MappingProxyType({key: value for key, value in complete.items() if value is not None})
+        built.options = {key: value for key, value in complete.items() if value is not None}
         return built
+
+    def tidied(self, spec: str, overrides: Mapping[str, Value] | None = None) -> str:
+        """The spec as its object would write it, without building that. A likely slip gets a warning."""
+        name, given = self._parse(spec, overrides or {})
+        for option in self._family(name).options:
+            if slip := option.slips.get(given.get(option.name, "")):
+                warnings.warn(f"{_join(name, given)}: {slip}", stacklevel=3)
+        return _join(name, given)
+
+    def option_names(self, spec: str) -> list[str]:
+        return [option.name for option in self._family(self._split(spec)[0]).options]
+
+    def _parse(self, spec: str, overrides: Mapping[str, Value]) -> tuple[str, dict[str, Value]]:
+        name, texts = self._split(spec)
+        texts |= {key: self._tidy(format_value(value)) for key, value in overrides.items()}
+        return name, self._read_options(name, self._family(name).options, texts)
+
+    def _tidy(self, text: str) -> str:
+        if len(text) > MAX_SPEC_LENGTH:
+            raise self._error(f"a {self.noun} spec is text of at most {MAX_SPEC_LENGTH} characters, got {quoted(text)}")
+        if numerals.has_split_number(text):
+            raise self._error(f"{quoted(text)} has a space inside a number; write 1.5 for one and a half")
+        return numerals.tidy(text)
 
     def _error(self, message: str) -> SpecError:
         return SpecError(message, field=self.noun)
 
     def _split(self, spec: str) -> tuple[str, dict[str, str]]:
-        if not isinstance(spec, str) or len(spec) > MAX_SPEC_LENGTH:
-            raise self._error(f"a {self.noun} spec is text of at most {MAX_SPEC_LENGTH} characters, got {quoted(spec)}")
-        name, _, rest = _tidy(spec).partition(":")
+        if not isinstance(spec, str):
+            raise self._error(f"a {self.noun} spec is text, got {quoted(spec)}")
+        name, _, rest = self._tidy(spec).partition(":")
         texts: dict[str, str] = {}
         for pair in filter(None, rest.split(",")):
             key, equals, text = pair.partition("=")
             if not equals:
-                raise self._error(f"{quoted(pair)} in the {self.noun} spec must be written key=value")
+                hint = "; decimals take a point, not a comma" if texts and pair[0].isdigit() else ""
+                raise self._error(f"{quoted(pair)} in the {self.noun} spec must be written key=value{hint}")
             if key in texts:
                 raise self._error(f"{quoted(key)} is given twice in the {self.noun} spec; keep one")
             texts[key] = text
-        return name, texts
+        return self._aliases.get(name, name), texts
 
     def _family(self, name: str) -> Family[Built]:
         if name in self._family_of:
@@ -133,9 +165,7 @@ class Registry(Generic[Built]):
         names = [option.name for option in options]
         for key in texts:
             if key not in names:
-                hint = "".join(f"did you mean {near}? " for near in _nearest(key, names)[:1])
-                offer = f"{name} takes {', '.join(names) or 'no options'}"
-                raise self._error(f"unknown option {quoted(key)}: {hint}{offer}")
+                raise self._error(unknown_option(key, {name: names}))
         given: dict[str, Value] = {}
         for option in options:
             if option.name in texts:
@@ -149,13 +179,16 @@ class Registry(Generic[Built]):
         return given
 
 
+def unknown_option(key: str, offers: Mapping[str, Sequence[str]]) -> str:
+    """What to say of an option that none of some codes or channels takes."""
+    hint = "".join(f"did you mean {near}? " for near in _nearest(key, set().union(*offers.values()))[:1])
+    lists = (f"{name} takes {', '.join(names) or 'no options'}" for name, names in list(offers.items())[:4])
+    return f"unknown option {quoted(key)}: {hint}{'; '.join(lists)}"
+
+
 def format_value(value: Value) -> str:
     """The shortest text that reads back as `value`."""
     return str(value).removesuffix(".0")
-
-
-def _tidy(text: str) -> str:
-    return "".join(text.split()).lower()
 
 
 def _join(name: str, values: Mapping[str, Value | None]) -> str:

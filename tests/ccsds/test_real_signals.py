@@ -54,7 +54,8 @@ def test_tm_frames_crcs_and_randomizers():
         made = farlink.tm_frame(header, bytes.fromhex(vector["message"]), crc=p["fecf"], **parts)
         assert made.hex() == vector["codeword"]
         bare = {"symbols": "bits", "marker": False, "randomizer": None, "frame_bytes": len(made), "crc": p["fecf"]}
-        assert farlink.deframe(made, "uncoded", tm=True, **bare).data.hex() == vector["message"]
+        carried = "" if header.first_header_pointer == 0x7FE else vector["message"]  # an idle frame holds only fill
+        assert farlink.deframe(made, "uncoded", tm=True, **bare).data.hex() == carried
         if not any(parts.values()):
             assert farlink.frame(bytes.fromhex(vector["message"]), "uncoded", header=header, **bare) == made
     for vector in reference_json("ccsds/vectors/crc16.json")["vectors"]:

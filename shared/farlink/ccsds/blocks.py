@@ -1,21 +1,20 @@
 """Decoding the blocks that may stand at some places in a reading."""
 
-import math
-
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from farlink.ccsds.advice import WRONG_CRC
 from farlink.ccsds.chain import Chain
 from farlink.ccsds.readings import Reading
 from farlink.ccsds.transfer_frames import crc_is_right, read_header
 from farlink.codes.base import Decoded, hard_decisions, signs
 from farlink.codes.iterative import IterativeCode
-from farlink.kernels.arrays import Soft, Table
+from farlink.kernels.arrays import Flags, Soft, Symbols, Table
 from farlink.schemas.frames import Frame
-from farlink.theory.capacity import shannon_limit
 
-_MARGIN_DB = 1.0  # above the Shannon limit, about where these codes begin to work
+STUCK = "it is one byte over and over, as from a stuck transmitter or receiver"
 _BATCH_BITS = 1 << 21
+_FEWEST_ALIKE = 16  # bytes; shorter frames may well be constant
 
 
 def decode_at(chain: Chain, reading: Reading, starts: Table, polarities: Table, origin: int) -> list[Frame]:
@@ -25,18 +24,25 @@ def decode_at(chain: Chain, reading: Reading, starts: Table, polarities: Table, 
         some, senses = starts[first : first + batch], polarities[first : first + batch]
         blocks = sliding_window_view(reading.values, len(chain.mask))[some + len(chain.marker)]
         decoded = _decode(chain, blocks * signs(chain.mask) * senses[:, None].astype(np.float32))
+        constants = _are_constant(chain, decoded.messages)
         for index, (start, sense) in enumerate(zip(some.tolist(), senses, strict=True)):
             content = np.packbits(decoded.messages[index]).tobytes()
             crc_ok = crc_is_right(content) if chain.has_crc else None
-            reason = "the block code could not decode it" if decoded.failed[index] else None
-            reason = reason or ("its CRC is wrong" if crc_ok is False else None)
+            # Every constant is a Reed-Solomon word, and zero is a word of any code. Only a randomizer rules one out.
+            constant = not crc_ok and constants[index]
+            if decoded.failed[index]:
+                reason: str | None = "the block code could not decode it"
+            elif constant and (chain.framing.randomizer or crc_ok is False):
+                reason = STUCK
+            else:
+                reason = WRONG_CRC if crc_ok is False else None
             frames.append(
                 Frame(
                     offset=origin + reading.symbol_of(start),
                     frame=content.hex(),
                     failed=reason is not None,
                     reason=reason,
-                    checked=chain.is_checked,
+                    checked=chain.is_checked and not constant,
                     inverted=sense < 0,
                     corrected=decoded.corrected[index],
                     viterbi_corrected=reading.overruled_in(start, start + chain.unit_bits),
@@ -47,13 +53,17 @@ def decode_at(chain: Chain, reading: Reading, starts: Table, polarities: Table, 
     return frames
 
 
+def _are_constant(chain: Chain, messages: Symbols) -> Flags:
+    """Which frames would be sent as one byte over and over."""
+    sent = (chain.block.encode(messages) if chain.block else messages) ^ chain.mask
+    return np.asarray((sent[:, 8:] == sent[:, :-8]).all(axis=1) & (sent.shape[1] >= 8 * _FEWEST_ALIKE))
+
+
 def _decode(chain: Chain, blocks: Soft) -> Decoded:
     code = chain.block
-    if isinstance(code, IterativeCode) and chain.framing.symbols != "bits":
-        # The scale matters only where decoding is hard, so take each block's power to be split as it is there.
-        snr = 2 * code.rate * 10 ** ((shannon_limit(code.rate) + _MARGIN_DB) / 10)
-        size = np.sqrt(np.mean(blocks**2, axis=1, keepdims=True))
-        return code.decode_soft(blocks * (2 * math.sqrt(snr * (1 + snr)) / np.maximum(size, 1e-12)))
+    if isinstance(code, IterativeCode):
+        found = code._decode_ratios(blocks)
+        return Decoded(found.messages, found.failed, (found.overruled + found.erased) * ~found.failed)
     # Reed-Solomon gets no erasures: with enough of them, any noise would decode.
     bits = hard_decisions(blocks)
     decoded = code.decode(bits) if code else Decoded(bits, np.zeros(len(bits), np.bool_), np.zeros(len(bits), np.int32))

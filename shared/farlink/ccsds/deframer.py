@@ -1,24 +1,28 @@
 """From a recording of symbols back to frames, in bounded memory."""
 
-from typing import Unpack
+import copy
+import zlib
+from typing import Self, Unpack
 
 import numpy as np
 
-from farlink.ccsds import transfer_frames
+from farlink.ccsds import advice, transfer_frames
 from farlink.ccsds.blind_search import BlindSearch
 from farlink.ccsds.chain import Chain
+from farlink.ccsds.counters import Counters
 from farlink.ccsds.marker_search import MarkerSearch
 from farlink.ccsds.readings import readings_of
-from farlink.codes.base import Code, signs
+from farlink.ccsds.recordings import Content, SymbolReader
+from farlink.codes.base import Code
+from farlink.errors import InputError, quoted
+from farlink.files import name_of
 from farlink.kernels.arrays import Soft
-from farlink.schemas.frames import Deframed, Frame, Framing, FramingArguments, Reception
+from farlink.schemas.frames import Deframed, Frame, Framing, FramingArguments, Reception, symbols_by_name
 from farlink.schemas.requests import validated
 
 _GRID = 840  # stretches begin at multiples of this, which every puncturing period divides
 _CORE_SYMBOLS = 1 << 17
 _CORE_UNITS = 24
-_PIECE_BYTES = 1 << 16
-_LOUDEST = 1e6  # times the typical symbol
 
 
 class Deframer:
@@ -28,8 +32,15 @@ class Deframer:
     markers and to let the Viterbi decoder settle.
     """
 
-    def __init__(self, code: str | Code, **framing: Unpack[FramingArguments]) -> None:
+    def __init__(
+        self, code: str | Code, *, virtual_channel: int | None = None, **framing: Unpack[FramingArguments]
+    ) -> None:
         self._chain = chain = Chain(code, validated(Framing, **framing))
+        self._virtual_channel = virtual_channel
+        if virtual_channel is not None and (virtual_channel not in range(8) or not chain.framing.tm):
+            raise InputError(
+                f"a virtual channel is from 0 to 7, and needs --tm (tm=True), got {quoted(virtual_channel)}"
+            )
         unit = (
             chain.unit_bits * chain.trellis.period_symbols // chain.trellis.period_bits
             if chain.trellis
@@ -38,19 +49,23 @@ class Deframer:
         self._margin = (unit // _GRID + 2) * _GRID
         self._core = max(_CORE_SYMBOLS, _CORE_UNITS * unit) // _GRID * _GRID
         self._search = MarkerSearch(chain, unit) if chain.framing.marker else BlindSearch(chain)
-        self._loose_bytes = b""
+        self._reader = SymbolReader(chain.framing.symbols)
         self._pieces: list[Soft] = []
         self._searched = 0  # symbols; the pieces begin one margin before
-        self._last_count: dict[int, int] = {}
+        self._counters = Counters(declared=chain.framing.tm)
         self._reasons: set[str | None] = set()
+        self._witnesses: list[bytes] = []
         self.totals = Reception()
 
-    def feed(self, data: bytes) -> list[Frame]:
+    def __copy__(self) -> Self:
+        return copy.deepcopy(self)  # two that shared their buffers would spoil each other
+
+    def feed(self, data: Content) -> list[Frame]:
         """The frames that can now be reported, in order."""
         frames = []
-        for start in range(0, len(data), _PIECE_BYTES):
-            self._pieces.append(self._symbols(data[start : start + _PIECE_BYTES]))
-            self.totals.symbols += len(self._pieces[-1])
+        for symbols in self._reader.read(data):
+            self._pieces.append(symbols)
+            self.totals.symbols += len(symbols)
             while self.totals.symbols >= self._searched + self._core + 2 * self._margin:
                 frames += self._search_next(final=False)
         return frames
@@ -58,95 +73,57 @@ class Deframer:
     def finish(self) -> list[Frame]:
         """The remaining frames. `totals` is complete after this."""
         frames = self._search_next(final=True) if self.totals.symbols > self._searched else []
-        self.totals.advice = None if self.totals.good_frames else self._advice()
+        self.totals.advice = advice.doubt(self._chain, self._witnesses)
+        if not self.totals.good_frames and not self.totals.advice:
+            offsets = self._search.offsets_tried if isinstance(self._search, BlindSearch) else None
+            self.totals.advice = advice.why_nothing_was_good(self._chain, self.totals, self._reasons, offsets)
         return frames
 
     def carried(self, frame: Frame) -> bytes:
-        """The part of a frame that is the sender's file: no CRC and, with `tm`, only the data field."""
+        """The part of a frame that is the sender's file: no CRC and, with `tm`, only a data field that is not idle."""
         content = bytes.fromhex(frame.frame)
         content = content[: len(content) - transfer_frames.CRC_BYTES * self._chain.has_crc]
-        return transfer_frames.data_field(content, frame.header) if self._chain.framing.tm and frame.header else content
-
-    def _symbols(self, data: bytes) -> Soft:
-        """With our sign, positive for 0."""
-        if self._chain.framing.symbols == "bits":
-            return signs(np.unpackbits(np.frombuffer(data, np.uint8)))
-        if self._chain.framing.symbols == "s8":
-            return -np.frombuffer(data, np.int8).astype(np.int16)
-        data = self._loose_bytes + data
-        whole = len(data) // 4
-        self._loose_bytes = data[4 * whole :]
-        return np.asarray(-np.nan_to_num(np.frombuffer(data, "<f4", whole)))
+        if not self._chain.framing.tm or frame.header is None:
+            return content if self._virtual_channel is None else b""
+        if transfer_frames.is_idle(frame.header) or self._virtual_channel not in (
+            None,
+            frame.header.virtual_channel_id,
+        ):
+            return b""
+        return transfer_frames.data_field(content, frame.header)
 
     def _search_next(self, final: bool) -> list[Frame]:
         origin = max(self._searched - self._margin, 0)
         core = range(self._searched, self.totals.symbols if final else self._searched + self._core)
         held = np.concatenate(self._pieces)
-        stretch = _in_range(held[: core.stop + 2 * self._margin - origin])
+        stretch = held[: core.stop + 2 * self._margin - origin]
         frames = self._search.frames_in(readings_of(stretch, self._chain), origin, core, final)
         self._searched = core.stop
         self._pieces = [held[max(core.stop - self._margin, 0) - origin :]]
         for frame in frames:
             self._count(frame)
+        self._counters.report(self.totals)
         return frames
 
     def _count(self, frame: Frame) -> None:
         self.totals.failed_frames += frame.failed
         self.totals.good_frames += not frame.failed
         self._reasons.add(frame.reason)
-        if frame.header:
-            spacecraft, count = frame.header.spacecraft_id, frame.header.master_count
-            # Other data can look like a header, but hardly twice running with one spacecraft's id.
-            skipped = (count - self._last_count.get(spacecraft, count - 1) - 1) % 256
-            self._last_count = {spacecraft: count}
-            self.totals.counter_gaps += skipped > 0
-            self.totals.missing_frames += skipped
-
-    def _advice(self) -> str:
-        chain, framing = self._chain, self._chain.framing
-        read = f"{self.totals.symbols:,} {framing.symbols} symbols"
-        if self.totals.symbols < chain.unit_bits:
-            return f"the recording has only {read}, less than one frame; check the file, --symbols and --code"
-        if self._reasons == {"its CRC is wrong"}:
-            frame_size = "" if chain.block else ", check --frame-bytes"
-            return (
-                f"frames were found, but every CRC is wrong; leave out --crc{frame_size}, or try another --randomizer"
-            )
-        if isinstance(self._search, BlindSearch):
-            return (
-                f"no block decoded at the first {self._search.offsets_tried:,} offsets of {read}, in either polarity; "
-                "try another --randomizer, check --symbols and --code, or leave out --no-marker"
-            )
-        if self.totals.failed_frames:
-            others = " or ".join(
-                f"--randomizer {str(each).lower()}" for each in (255, 131071, None) if each != framing.randomizer
-            )
-            fix = (
-                f"try {others}, and check the code's options (depth, fill, basis, k)"
-                if chain.block
-                else "check --frame-bytes"
-            )
-            return f"{self.totals.failed_frames:,} markers were found, but no frame was good; {fix}"
-        pairing = f" and every symbol pairing of the {chain.trellis.convention} convention" if chain.trellis else ""
-        other_convention = "another convention= in --code, " if chain.trellis else ""
-        return (
-            f"the marker {np.packbits(chain.marker).tobytes().hex()} is nowhere in {read}, at any offset, in either "
-            f"polarity{pairing}; try {other_convention}{'without ' * framing.nrz_m}--nrz-m, another --symbols or "
-            "--code, or --no-marker"
-        )
+        content = bytes.fromhex(frame.frame)
+        if not frame.failed:
+            self._counters.add(frame.header, zlib.crc32(content))
+        decoded = frame.reason in (None, advice.WRONG_CRC) and len(content) == self._chain.frame_bytes
+        if decoded and len(self._witnesses) < advice.WITNESSES:
+            self._witnesses.append(content)
 
 
-def _in_range(symbols: Soft) -> Soft:
-    """As float32 whose squares neither overflow nor vanish, whatever the recording's amplitude."""
-    if symbols.dtype.kind == "i":
-        return symbols.astype(np.float32)
-    sizes = np.abs(symbols[symbols != 0]).astype(np.float64)
-    typical = np.median(sizes[:: len(sizes) // 1000 + 1]) if len(sizes) else 1.0
-    return np.clip(symbols.astype(np.float64) / typical, -_LOUDEST, _LOUDEST).astype(np.float32)
-
-
-def deframe(recording: bytes, code: str | Code, **framing: Unpack[FramingArguments]) -> Deframed:
+def deframe(
+    recording: Content, code: str | Code, *, virtual_channel: int | None = None, **framing: Unpack[FramingArguments]
+) -> Deframed:
     """Find and decode the frames in a recording. The options are those of `frame`.
+
+    The recording is bytes, an array of symbols, a path or an open file. A file's name sets the default for `symbols`.
+    With `tm`, `virtual_channel` keeps only that channel's data.
 
     >>> import farlink
     >>> noisy = farlink.frame(b"hello" * 200, "rs-conv:depth=1", tm=True, channel="awgn:ebn0_db=4")
@@ -154,7 +131,8 @@ def deframe(recording: bytes, code: str | Code, **framing: Unpack[FramingArgumen
     >>> result.good_frames, result.frames[1].header.master_count, result.data[:10]
     (5, 1, b'hellohello')
     """
-    deframer = Deframer(code, **framing)
+    framing.setdefault("symbols", symbols_by_name(name_of(recording)))
+    deframer = Deframer(code, virtual_channel=virtual_channel, **framing)
     frames = deframer.feed(recording) + deframer.finish()
     data = b"".join(deframer.carried(frame) for frame in frames if not frame.failed)
     return Deframed(**dict(deframer.totals), frames=frames, data=data)

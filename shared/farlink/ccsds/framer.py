@@ -5,15 +5,17 @@ from typing import Unpack
 import numpy as np
 
 from farlink.ccsds.chain import Chain
+from farlink.ccsds.recordings import Content, bytes_of
 from farlink.ccsds.transfer_frames import tm_frame, with_crc
 from farlink.channels import registry as channels
 from farlink.channels.awgn import Gaussian
 from farlink.channels.base import FULL_SCALE, Channel
 from farlink.codes.base import Code, hard_decisions, signs
 from farlink.codes.viterbi import MEMORY
+from farlink.errors import InputError, quoted
 from farlink.kernels.arrays import Symbols
 from farlink.schemas.frames import Framing, FramingArguments, TmHeader
-from farlink.schemas.requests import SendOptions, validated
+from farlink.schemas.requests import AnySeed, SendOptions, validated
 
 _CLEAN_S8 = 32
 
@@ -26,10 +28,12 @@ class Framer:
         code: str | Code,
         *,
         channel: str | Channel | None = None,
-        seed: int = 0,
+        seed: AnySeed = 0,
         header: TmHeader | None = None,
         **framing: Unpack[FramingArguments],
     ) -> None:
+        if not isinstance(header, TmHeader | None):
+            raise InputError(f"header must be a farlink.TmHeader, got {quoted(header)}", "header")
         self._chain = Chain(code, validated(Framing, **{"tm": header is not None, **framing}))
         self._channel = None if channel is None else channels.channel(channel)
         self._seed = validated(SendOptions, seed=seed).seed
@@ -41,8 +45,17 @@ class Framer:
         self._loose_bits = np.zeros(0, np.uint8)
         self.frames = self.symbols = 0
 
-    def feed(self, data: bytes) -> bytes:
+    def feed(self, data: Content) -> bytes:
         """The symbols of every frame that is now complete."""
+        return b"".join(map(self._symbols_for, bytes_of(data)))
+
+    def finish(self) -> bytes:
+        """The last frame, padded with zeros. The stream has no tail."""
+        last = self.feed(bytes(-len(self._pending) % self._chain.data_bytes))
+        loose, self._loose_bits = self._loose_bits, self._loose_bits[:0]
+        return last + np.packbits(loose).tobytes()
+
+    def _symbols_for(self, data: bytes) -> bytes:
         size, pending = self._chain.data_bytes, self._pending + data
         whole = len(pending) // size * size
         self._pending = pending[whole:]
@@ -50,12 +63,6 @@ class Framer:
             return b""
         frames = b"".join(self._frame(pending[start : start + size]) for start in range(0, whole, size))
         return self._written(self._line_coded(self._units(frames)))
-
-    def finish(self) -> bytes:
-        """The last frame, padded with zeros. The stream has no tail."""
-        last = self.feed(bytes(-len(self._pending) % self._chain.data_bytes))
-        loose, self._loose_bits = self._loose_bits, self._loose_bits[:0]
-        return last + np.packbits(loose).tobytes()
 
     def _frame(self, data: bytes) -> bytes:
         if self._chain.framing.tm:
@@ -100,16 +107,17 @@ class Framer:
 
 
 def frame(
-    data: bytes,
+    data: Content,
     code: str | Code,
     *,
     channel: str | Channel | None = None,
-    seed: int = 0,
+    seed: AnySeed = 0,
     header: TmHeader | None = None,
     **framing: Unpack[FramingArguments],
 ) -> bytes:
     """The symbol stream for `data`, damaged if there is a `channel`. In s8 and f32, positive means 1.
 
+    The data is bytes, an array, a path or an open file.
     The options are `symbols` ("s8", "f32", "bits"), `randomizer` (131071, 255, None), `nrz_m`, `marker`,
     `crc`, `tm` and `frame_bytes`. `header` is that of the first TM frame, and implies `tm`.
 

@@ -8,9 +8,11 @@ from farlink.ccsds.chain import Chain
 from farlink.codes.base import signs
 from farlink.codes.convolutional import Trellis
 from farlink.codes.viterbi import MEMORY
+from farlink.decoders.soft_values import integers, working_gains
 from farlink.kernels.arrays import Flags, Soft, Table
 
 _LEVELLING_SYMBOLS = 420
+_LOUDEST = 1e15  # times a working value, so that sums of squares fit a float32
 
 
 @dataclass(frozen=True)
@@ -36,19 +38,23 @@ class Reading:
 def readings_of(symbols: Soft, chain: Chain) -> list[Reading]:
     """Every way to read the symbols. A slip changes which is right, so all are always kept."""
     if chain.trellis is None:
-        return [Reading(0, _differenced(symbols, chain))]
-    level = _levelled(symbols)
+        return [Reading(0, _differenced(_in_range(symbols), chain))]
+    level = _levelled(symbols, chain.trellis)
     slots = chain.trellis.slots(len(symbols))
     phases = range(min(chain.trellis.period_symbols, len(symbols)))
     return [_decoded(level[phase:], phase, slots[: len(symbols) - phase], chain.trellis, chain) for phase in phases]
 
 
-def _levelled(symbols: Soft) -> Soft:
-    """At about unit power throughout, since a burst may be far louder than the noise around it."""
-    starts = np.arange(0, len(symbols), _LEVELLING_SYMBOLS)
-    lengths = np.diff(starts, append=len(symbols))
-    sizes = np.sqrt(np.add.reduceat(symbols**2, starts) / lengths).astype(np.float32)
-    return np.asarray(symbols / np.repeat(np.maximum(sizes, 1e-12), lengths))
+def _in_range(symbols: Soft) -> Soft:
+    gain = working_gains(symbols[None], rate=0.5)
+    return np.asarray(np.clip(symbols * gain, -_LOUDEST, _LOUDEST), np.float32)
+
+
+def _levelled(symbols: Soft, trellis: Trellis) -> Soft:
+    """The Viterbi decoder's integers. The gain is set again and again, since a burst may be far louder than noise."""
+    rows = np.pad(symbols, (0, -len(symbols) % _LEVELLING_SYMBOLS), "reflect").reshape(-1, _LEVELLING_SYMBOLS)
+    gains = working_gains(rows, trellis.period_bits / trellis.period_symbols)
+    return integers(rows, gains).reshape(-1)[: len(symbols)]
 
 
 def _decoded(symbols: Soft, phase: int, slots: Table, trellis: Trellis, chain: Chain) -> Reading:

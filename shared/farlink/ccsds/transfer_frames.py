@@ -2,10 +2,12 @@
 
 import binascii
 
+from farlink.ccsds.recordings import Content, bytes_of
 from farlink.errors import InputError
 from farlink.schemas.frames import TmHeader
 
 HEADER_BYTES, CRC_BYTES, _OCF_BYTES = 6, 2, 4
+_ONLY_IDLE_DATA = 0x7FE  # as the first header pointer
 # The header's fields in order, after two bits of version, with their widths in bits.
 _WIDTHS = dict(zip(TmHeader.model_fields, (10, 3, 1, 8, 8, 1, 1, 1, 2, 11), strict=True))
 
@@ -23,13 +25,14 @@ def crc_is_right(frame: bytes) -> bool:
 
 
 def tm_frame(
-    header: TmHeader, data: bytes, *, secondary_header: bytes = b"", ocf: bytes = b"", crc: bool = True
+    header: TmHeader, data: Content, *, secondary_header: Content = b"", ocf: Content = b"", crc: bool = True
 ) -> bytes:
     """One TM transfer frame. The header's flags for the optional parts are set to match.
 
     >>> tm_frame(TmHeader(spacecraft_id=305, virtual_channel_id=7), b"hi", crc=False).hex()
     '131e00001fff6869'
     """
+    data, secondary_header, ocf = (b"".join(bytes_of(part)) for part in (data, secondary_header, ocf))
     if len(secondary_header) > 63 or len(ocf) not in (0, _OCF_BYTES):
         raise InputError("a secondary header holds at most 63 bytes, and an OCF exactly 4")
     fields = dict(header) | {"secondary_header_present": bool(secondary_header), "ocf_present": bool(ocf)}
@@ -49,6 +52,18 @@ def read_header(frame: bytes) -> TmHeader | None:
     for name, width in reversed(_WIDTHS.items()):
         packed, fields[name] = divmod(packed, 1 << width)
     return TmHeader.model_validate(fields)
+
+
+def is_idle(header: TmHeader) -> bool:
+    return header.first_header_pointer == _ONLY_IDLE_DATA and not header.sync_flag
+
+
+def follows(earlier: bytes, later: bytes) -> bool:
+    """Whether two frames read as one spacecraft's TM or AOS frames, whose count has gone up by one."""
+    if len(later) < HEADER_BYTES or (earlier[0], earlier[1] >> 6) != (later[0], later[1] >> 6) or later[0] >> 7:
+        return False
+    count = 4 if later[0] >> 6 else 2  # the last byte of AOS's count, or TM's master count
+    return (later[count] - earlier[count]) % 256 == 1
 
 
 def data_field(frame: bytes, header: TmHeader) -> bytes:

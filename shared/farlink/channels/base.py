@@ -1,18 +1,20 @@
 """The contract that every channel keeps."""
 
 import math
-import operator
+import warnings
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from farlink.codes import registry as codes
 from farlink.codes.base import Code, hard_decisions
 from farlink.codes.inputs import checked_symbols
-from farlink.errors import InputError, SpecError, quoted
+from farlink.errors import SpecError
 from farlink.kernels.arrays import Soft, Symbols
 from farlink.kernels.random import stream_key
+from farlink.schemas.requests import AnySeed, NoiseOptions, validated
 from farlink.schemas.results import Budget
 from farlink.specs import Specified
 
@@ -20,6 +22,13 @@ CERTAIN = 40.0
 """The log-likelihood ratio of a symbol that cannot be wrong."""
 FULL_SCALE = 127
 """The largest int8 soft value."""
+
+
+class _Unsaid(int):
+    """A zero that the caller did not write."""
+
+
+_UNSAID = _Unsaid()
 
 
 @dataclass(frozen=True)
@@ -62,17 +71,35 @@ class Channel(Specified, ABC):
     """Over how many symbols its errors are correlated."""
     budget: Budget | None = None
     """The link budget that sets its noise, if one does."""
+    _has_used_defaults = False
 
     def __repr__(self) -> str:
         return f"farlink.channel({self.spec!r})"
 
-    def transmit(self, words: ArrayLike, code: Code, *, seed: int = 0, position: int = 0) -> Received:
-        """Send words (..., n) of `code`. `position` is the number of symbols sent before them."""
+    def transmit(
+        self, words: ArrayLike, code: str | Code, *, seed: AnySeed = _UNSAID, position: int = _UNSAID
+    ) -> Received:
+        """Send words (..., n) of `code`. `position` is the number of symbols sent before them.
+
+        The same `seed` and `position`, both 0 by default, give the same noise. `seed=None` gives fresh noise.
+        """
+        code = codes.code(code)
         self._check_carries(code)
         blocks, shape = checked_symbols(words, "words", code.spec, code.n, code.alphabet)
-        seed, position = _whole("seed", seed, 64), _whole("position", position, 62)
-        values, errors = self._transmit(blocks.reshape(-1), code, seed, position)
+        if seed is _UNSAID and position is _UNSAID:
+            self._warn_of_repeated_noise()
+        start = validated(NoiseOptions, seed=seed, position=position)
+        values, errors = self._transmit(blocks.reshape(-1), code, start.seed, start.position)
         return Received(values.reshape(*shape, code.n), self._scale(code), errors)
+
+    def _warn_of_repeated_noise(self) -> None:
+        if self._has_used_defaults:
+            warnings.warn(
+                f"this call to {self.spec} repeats the noise of an earlier one: pass seed=None for fresh noise, "
+                "another seed or position for repeatable noise, or seed=0 if the same noise is meant",
+                stacklevel=3,
+            )
+        self._has_used_defaults = True
 
     def _check_carries(self, code: Code) -> None:
         if self.binary_only and code.alphabet != 2:
@@ -98,9 +125,3 @@ class Channel(Specified, ABC):
 def confidence(p: float) -> float:
     """The weight of a bit that is wrong with probability p. Decoders never invert, so it is positive."""
     return CERTAIN if p in (0, 1) else min(max(abs(math.log((1 - p) / p)), 0.1), CERTAIN)
-
-
-def _whole(name: str, value: int, bits: int) -> int:
-    if not isinstance(value, int | np.integer) or not 0 <= value < 1 << bits:
-        raise InputError(f"{name} must be a whole number from 0 to 2^{bits} - 1, got {quoted(value)}", name)
-    return operator.index(value)

@@ -31,4 +31,5 @@ ERASURE: Family[Channel] = Family(
     "Loses bits, and the receiver knows which",
     {"erasure": Erasure},
     (probability("chance that a bit is lost", typical=(0, 0.2, 1)),),
+    aliases={"bec": "erasure"},
 )

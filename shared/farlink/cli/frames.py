@@ -74,10 +74,12 @@ def deframe(
     crc: Crc = None,
     tm: Tm = False,
     frame_bytes: FrameBytes = None,
+    virtual_channel: Annotated[int | None, typer.Option(help="With --tm, write only this channel's data.")] = None,
     as_json: Json = False,
 ) -> None:
     """Find and decode the frames in a recording."""
-    deframer = farlink.Deframer(code, **_framing(capture, symbols, randomizer, nrz_m, no_marker, crc, tm, frame_bytes))
+    framing = _framing(capture, symbols, randomizer, nrz_m, no_marker, crc, tm, frame_bytes)
+    deframer = farlink.Deframer(code, virtual_channel=virtual_channel, **framing)
     report = sys.stderr if output == _STANDARD_STREAM else sys.stdout
 
     def found(pieces: Iterator[bytes]) -> Iterator["Frame"]:
@@ -95,8 +97,10 @@ def deframe(
                 stream.write(deframer.carried(each))
         totals = deframer.totals
         print(f"], {totals.model_dump_json().removeprefix('{')}" if as_json else _summary(totals), file=report)
-        if totals.advice:
+        if not totals.good_frames:
             raise FarlinkError(totals.advice)
+        if totals.advice:
+            print(f"Warning: {totals.advice}", file=sys.stderr)
 
 
 def _framing(
@@ -109,10 +113,11 @@ def _framing(
     tm: bool,
     frame_bytes: int | None,
 ) -> "FramingArguments":
-    by_suffix: dict[str, SymbolFormat] = {".f32": "f32", ".bin": "bits", ".bits": "bits"}
+    from farlink.schemas.frames import symbols_by_name
+
     periods: dict[str, Randomizer] = {"131071": 131071, "255": 255, "none": None}
     return {
-        "symbols": symbols or by_suffix.get(os.path.splitext(path)[1].lower(), "s8"),
+        "symbols": symbols or symbols_by_name(path),
         "randomizer": periods[randomizer],
         "nrz_m": nrz_m,
         "marker": not no_marker,
@@ -152,7 +157,13 @@ def _line(found: "Frame") -> str:
 
 
 def _summary(totals: "Reception") -> str:
-    return (
+    lines = [
         f"{totals.good_frames:,} frames and {totals.failed_frames:,} failed in {totals.symbols:,} symbols; "
         f"{totals.counter_gaps:,} gaps in the frame counters, skipping {totals.missing_frames:,}"
+    ]
+    lines += (
+        f"  spacecraft {each.spacecraft_id}, channel {each.virtual_channel_id}: {each.frames:,} frames, "
+        f"{each.idle_frames:,} idle, {each.repeated_frames:,} repeated, {each.missing_frames:,} missing"
+        for each in totals.channels
     )
+    return "\n".join(lines)

@@ -10,26 +10,24 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 import farlink
-from farlink.cli.options import ChannelSpec, CodeSpecs, Json, Plot, Seed, Threads, Url
+from farlink.cli.options import ChannelSpecs, CodeSpecs, Json, Plot, Seed, Threads, Url, count_option
 from farlink.errors import InputError, ServiceError, quoted
 
 if TYPE_CHECKING:
-    from rich.table import Table
+    from rich.console import RenderableType
 
-    from farlink.schemas.results import Interval, Point, Sweep
-
-_INTERRUPTED = 130
+    from farlink.schemas.results import Sweep
 
 
 def sweep(
     code: CodeSpecs,
-    channel: ChannelSpec,
+    channel: ChannelSpecs,
     vary: Annotated[
-        list[str] | None, typer.Option(metavar="NAME=VALUES", help="Such as ebn0_db=0:6:0.5 or p=0.01,0.05.")
+        list[str] | None, typer.Option(metavar="NAME=VALUES", help="Such as ebn0_db=0:6:0.5 or iterations=1,2,4.")
     ] = None,
-    min_errors: Annotated[int, typer.Option(help="Stop a point at this many block errors; 0 never does.")] = 100,
+    min_errors: Annotated[int, count_option("Stop a point at this many block errors; 0 never does.")] = 100,
     max_blocks: Annotated[
-        int | None, typer.Option(help="Stop a point at exactly this many.  [default: 10^9 symbols, if time is free]")
+        int | None, count_option("Stop a point at exactly this many.  [default: 10^9 symbols, if time is free]")
     ] = None,
     max_seconds: Annotated[float | None, typer.Option(help="Stop the whole sweep after this long.")] = None,
     csv: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the points as CSV.")] = None,
@@ -75,8 +73,7 @@ def sweep(
     if result.status == "failed":
         raise ServiceError(f"the sweep failed: {result.error}")
     if result.status == "cancelled":
-        display.console(stderr=True).print("Cancelled; these are the points so far.")
-        raise typer.Exit(_INTERRUPTED)
+        display.exit_as_cancelled("these are the points so far")
 
 
 def _varied(texts: list[str]) -> dict[str, str]:
@@ -111,50 +108,18 @@ def _live_table() -> Iterator[Callable[["Sweep"], None]]:
         yield show
 
 
-def _table(result: "Sweep", width: int) -> "Table":
-    from farlink.cli import display
+def _table(result: "Sweep", width: int) -> "RenderableType":
+    from rich.console import Group
 
-    varied = list(result.points[0].varied) if result.points else []
-    columns: dict[str, Callable[[Point], object]] = {
-        "code": lambda p: p.code,
-        **{f">{name}": partial(_setting, name) for name in varied},
-        ">Eb/N0": lambda p: "" if p.ebn0_db is None else f"{p.ebn0_db:.2f}",
-        ">blocks": lambda p: f"{p.counts.blocks:,}",
-        ">errors": lambda p: f"{p.counts.block_errors:,}",
-        ">undetected": lambda p: f"{p.counts.undetected_errors:,}",
-        ">BLER": lambda p: _rate(p.counts.bler, p.bler_interval),
-        "BLER 95%": lambda p: _range(p.bler_interval),
-        ">theory": _theory,
-        ">BER": lambda p: _rate(p.counts.ber, p.ber_interval),
-        "BER 95%": lambda p: _range(p.ber_interval),
-        "stopped by": lambda p: p.stopped_by or "",
-    }
-    if "ebn0_db" in varied or all(point.ebn0_db is None for point in result.points):
-        del columns[">Eb/N0"]
-    cells = {heading: [str(cell(point)) for point in result.points] for heading, cell in columns.items()}
+    from farlink.cli import display
+    from farlink.harness.tables import readable_columns
+
+    cells, hidden = readable_columns(result), []
     # A number folded over two lines misleads, so a narrow terminal loses columns instead.
-    for heading in ("BER 95%", ">undetected", ">blocks", "BLER 95%", "stopped by"):
+    for heading in (">undetected", ">blocks", "stopped by", "BER 95%", ">theory", "BLER 95%"):
         if sum(max(map(len, [name, *column])) + 2 for name, column in cells.items()) > width:
             del cells[heading]
-    return display.table(list(cells), zip(*cells.values(), strict=True))
-
-
-def _setting(name: str, point: "Point") -> str:
-    value = point.varied[name]
-    return value if isinstance(value, str) else f"{value:g}"
-
-
-def _rate(rate: float, interval: "Interval") -> str:
-    return f"{rate:.2e}" if rate else f"<{interval[1]:.1e}"
-
-
-def _range(interval: "Interval") -> str:
-    return f"{interval[0]:.2e} to {interval[1]:.2e}" if interval[0] else f"up to {interval[1]:.2e}"
-
-
-def _theory(point: "Point") -> str:
-    if point.bler_theory is None:
-        return ""
-    if point.bler_theory == 0:
-        return "<1e-300"
-    return f"{'bound ' * (point.theory_kind == 'upper_bound')}{point.bler_theory:.2e}"
+            hidden.append(heading.lstrip(">"))
+    table = display.table(list(cells), zip(*cells.values(), strict=True))
+    note = f"No room for: {', '.join(hidden)}. Widen the terminal, or use --csv or --json."
+    return Group(table, note) if hidden else table

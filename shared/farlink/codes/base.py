@@ -7,13 +7,14 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from farlink.codes.inputs import checked_llrs, checked_symbols
+from farlink.decoders.answers import Answers
+from farlink.decoders.soft_values import working_confidence
 from farlink.errors import InputError
-from farlink.kernels.arrays import Flags, Soft, Symbols
+from farlink.kernels.arrays import Flags, Guess, Soft, Symbols
 from farlink.kernels.jit import kernel
 from farlink.specs import Specified
 
-Guess = tuple[Symbols, Flags]
-"""What a decoder returns: messages (blocks, k), and whether it gave up on each block."""
+_FLOAT_RANGE = 1e4  # beside a value this many times larger, float32 sums keep three digits of another
 
 
 @dataclass(frozen=True)
@@ -67,11 +68,6 @@ class Code(Specified, ABC):
         """Whether it is a perfect binary code that corrects one error."""
         return self.alphabet == 2 and self.distance == 3 and self.n + 1 == 1 << self.n - self.k
 
-    @property
-    def _working_confidence(self) -> float:
-        """About the size of a log-likelihood ratio on a channel that a good code of this rate can just handle."""
-        return 1.0 + 3.5 * self.rate
-
     def __repr__(self) -> str:
         return f"farlink.code({self.spec!r})" if self.identity else f"<{self.spec}>"
 
@@ -91,9 +87,28 @@ class Code(Specified, ABC):
         if self.alphabet != 2:
             raise InputError(f"{self.spec} is ternary and soft values describe bits: use decode()")
         blocks, shape = checked_llrs(llrs, self.spec, self.n)
-        messages, failed = self._decode_soft(blocks, 1.0)
-        overruled, erased = _count_overruled(self._encode(messages), blocks)
-        return self._result(messages, failed | (erased > self.n - self.k), overruled, shape)
+        found = self._decode_ratios(blocks)
+        failed = found.failed | (found.erased > self.n - self.k)
+        return self._result(found.messages, failed, found.overruled + found.erased, shape)
+
+    def _decode_ratios(self, llrs: Soft) -> Answers:
+        """Decode a user's float32 values, whose scale and range may be anything."""
+        found = self._answers(self._decode_soft(llrs, 1.0), llrs)
+        if not self._maximum_likelihood:
+            return found
+        # No likelier word contradicts more than this one does in all, so clipping there changes nothing but rounding.
+        blocks, ceilings = np.arange(len(llrs)), found.strongest
+        while True:
+            bounds = 2 * found.overruled[blocks].astype(np.float32) * found.strongest_overruled[blocks]
+            blurred = (bounds < ceilings / _FLOAT_RANGE) & ((bounds > 0) | found.failed[blocks])
+            if not blurred.any():
+                return found
+            blocks, ceilings = blocks[blurred], bounds[blurred]
+            limits = np.maximum(ceilings[:, None], np.float32(1e-30))
+            found.adopt(blocks, self._answers(self._decode_soft(llrs[blocks].clip(-limits, limits), 1.0), llrs[blocks]))
+
+    def _answers(self, guess: Guess, llrs: Soft) -> Answers:
+        return Answers.of(guess, self._encode(guess[0]), llrs)
 
     def _result(
         self, messages: Symbols, failed: Flags, corrected: NDArray[np.int32], shape: tuple[int, ...]
@@ -104,7 +119,7 @@ class Code(Specified, ABC):
     def _decode_values(self, values: Soft, scale: float) -> Guess:
         """`decode_soft` for a channel's own values. No code can fix k bits from fewer than k symbols."""
         messages, failed = self._decode_soft(values, scale)
-        if _any_erased(values.reshape(-1)):
+        if any_erased(values.reshape(-1)):
             failed |= np.count_nonzero(values, axis=1) < self.k
         return messages, failed
 
@@ -117,7 +132,7 @@ class Code(Specified, ABC):
 
     def _decode_hard(self, words: Symbols, confidence: float | None) -> Guess:
         """Decode hard symbols, each with a log-likelihood ratio of size `confidence` if that is known."""
-        return self._decode_soft(signs(words), confidence or self._working_confidence)
+        return self._decode_soft(signs(words), confidence or working_confidence(self.rate))
 
 
 def signs(bits: Symbols) -> Soft:
@@ -130,7 +145,7 @@ def hard_decisions(values: Soft) -> Symbols:
 
 
 @kernel
-def _any_erased(values: Soft) -> bool:
+def any_erased(values: Soft) -> bool:
     erased = False
     for index in range(len(values)):
         erased |= values[index] == 0
@@ -148,15 +163,8 @@ def _count_changed(codewords: Symbols, words: Symbols) -> NDArray[np.int32]:
     return counts
 
 
-@kernel
-def _count_overruled(codewords: Symbols, values: Soft) -> tuple[NDArray[np.int32], NDArray[np.int32]]:
-    """For each block, the values that are wrong or erased, and those that are erased."""
-    overruled, erased = np.empty(len(values), np.int32), np.empty(len(values), np.int32)
-    for block in range(len(values)):
-        against = zeros = np.int32(0)
-        for position in range(values.shape[1]):
-            value = values[block, position]
-            against = np.int32(against + ((-value if codewords[block, position] else value) < 0))
-            zeros = np.int32(zeros + (value == 0))
-        overruled[block], erased[block] = against + zeros, zeros
-    return overruled, erased
+def as_code(code: str | Code) -> Code:
+    """For codes that are made of others. The registry imports them, so it can only be imported late."""
+    from farlink.codes import registry
+
+    return registry.code(code)

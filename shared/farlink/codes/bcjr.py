@@ -10,9 +10,8 @@ textbook has halves, so path metrics are in thirty-seconds.
 
 import numpy as np
 
-from farlink.codes.base import Guess
-from farlink.codes.iterative import fixed_point
-from farlink.kernels.arrays import Soft, Table
+from farlink.decoders.soft_values import fixed_point
+from farlink.kernels.arrays import Guess, Soft, Table
 from farlink.kernels.jit import inline, kernel
 from farlink.kernels.simd import (
     Vector,

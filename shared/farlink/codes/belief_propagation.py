@@ -7,9 +7,8 @@ beliefs is followed by a copy of its start, so that a shifted vector can run ove
 
 import numpy as np
 
-from farlink.codes.base import Guess
-from farlink.codes.iterative import fixed_point
-from farlink.kernels.arrays import Soft, Table
+from farlink.decoders.soft_values import fixed_point
+from farlink.kernels.arrays import Guess, Soft, Table
 from farlink.kernels.jit import inline, kernel
 from farlink.kernels.simd import (
     Vector,

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from farlink.codes.base import Code, Guess, hard_decisions
-from farlink.kernels.arrays import Soft
+from farlink.codes.base import Code, hard_decisions
+from farlink.kernels.arrays import Guess, Soft
 
 _DOUBTFUL = 4  # symbols, tried both ways
 

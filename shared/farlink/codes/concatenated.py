@@ -2,11 +2,12 @@
 
 import math
 
-from farlink.codes.base import Code, Guess
+from farlink.codes.base import Code, as_code
 from farlink.codes.convolutional import TRELLIS_OPTIONS, Convolutional
 from farlink.codes.reed_solomon import ReedSolomon, block_options
+from farlink.decoders.answers import Answers
 from farlink.errors import InputError, quoted
-from farlink.kernels.arrays import Soft, Symbols
+from farlink.kernels.arrays import Guess, Soft, Symbols
 from farlink.specs import Family, Option
 
 
@@ -17,15 +18,16 @@ class Concatenated(Code):
     values and passes on its best guess, so the outer decoder alone declares failure.
 
     >>> import farlink
-    >>> code = farlink.Concatenated(farlink.code("golay-24-12"), farlink.code("hamming-7-4"))
+    >>> code = farlink.Concatenated("golay-24-12", "hamming-7-4")
     >>> word = code.encode([1] * 12)
     >>> word[:3] ^= 1
     >>> code.n, code.k, code.decode(word).messages.tolist() == [1] * 12
     (42, 12, True)
     """
 
-    def __init__(self, outer: Code, inner: Code) -> None:
-        if not isinstance(outer, Code) or not isinstance(inner, Code) or outer.alphabet != inner.alphabet:
+    def __init__(self, outer: str | Code, inner: str | Code) -> None:
+        outer, inner = as_code(outer), as_code(inner)
+        if outer.alphabet != inner.alphabet:
             raise InputError(
                 f"outer and inner must be codes over one alphabet, got {quoted(outer)} and {quoted(inner)}"
             )
@@ -47,6 +49,10 @@ class Concatenated(Code):
 
     def _decode_soft(self, values: Soft, scale: float) -> Guess:
         return self._decode_outer(self.inner._decode_soft(values.reshape(-1, self.inner.n), scale)[0])
+
+    def _decode_ratios(self, llrs: Soft) -> Answers:
+        inner = self.inner._decode_ratios(llrs.reshape(-1, self.inner.n))
+        return self._answers(self._decode_outer(inner.messages), llrs)
 
     def _decode_outer(self, between: Symbols) -> Guess:
         messages, failed = self.outer._decode_hard(between.reshape(-1, self.outer.n), None)

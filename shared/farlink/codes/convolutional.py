@@ -2,12 +2,14 @@
 
 import numpy as np
 
-from farlink.codes.base import Code, Guess
+from farlink.codes.base import Code, any_erased, signs
 from farlink.codes.viterbi import MEMORY, branch_signs, viterbi
-from farlink.kernels.arrays import Soft, Symbols, Table
+from farlink.decoders.answers import Answers
+from farlink.decoders.soft_values import UNIT, integers, working_gains
+from farlink.kernels.arrays import Flags, Guess, Soft, Symbols, Table
 from farlink.kernels.jit import kernel
 from farlink.kernels.simd import interleave, load, splat, store
-from farlink.specs import Family, Option
+from farlink.specs import Family, Option, Value
 
 _G1, _G2 = 0b1001111, 0b1101101  # 171 and 133 octal, with the newest bit lowest
 # For each step of a period: whether G1's symbol is sent, and whether G2's is.
@@ -21,6 +23,7 @@ _PUNCTURING = {
 _FREE_DISTANCE = {"1/2": 10, "2/3": 6, "3/4": 5, "5/6": 4, "7/8": 3}
 CONVENTIONS = ("ccsds", "nasa-dsn", "ccsds-uninverted", "nasa-dsn-uninverted")
 _LANES = 32
+_FAINT, _CLEAR = 0.4, 2.0  # log-likelihood ratios
 
 
 class Trellis:
@@ -50,13 +53,12 @@ class Trellis:
         return _encode(bits, tail, self._taps, self._inverted)
 
     def decode(self, values: Soft, slots: Table, steps: int, terminated: bool) -> Symbols:
-        """The likeliest bits. Terminated rows start and end in state zero, and their tail is dropped."""
-        float_bits = np.empty((0, 0), np.int32) if values.dtype == np.int8 else values.view(np.int32)
-        return viterbi(values, float_bits, slots, steps, self._g1_place, self._signs, terminated)
+        """The likeliest bits, given integers. Terminated rows start and end in state zero; their tail is dropped."""
+        return viterbi(values, slots, steps, self._g1_place, self._signs, terminated)
 
 
 class Convolutional(Code):
-    """`k` bits and six tail bits, decoded by the Viterbi algorithm, which never declares a failure.
+    """`k` bits and six tail bits, decoded by the Viterbi algorithm, which fails only if erasures leave it guessing.
 
     >>> import farlink, numpy
     >>> word = farlink.code("conv:k=10").encode([1] + [0] * 9)
@@ -79,7 +81,32 @@ class Convolutional(Code):
 
     def _decode_soft(self, values: Soft, scale: float) -> Guess:
         messages = self.trellis.decode(values, self._slots, self.k + MEMORY, terminated=True)
-        return messages, np.zeros(len(values), np.bool_)
+        return messages, self._ambiguous(values)
+
+    def _ambiguous(self, values: Soft) -> Flags:
+        """Which blocks have erasures that hide the difference between two messages.
+
+        That does not depend on the message. Ties go to 0, so a message of all ones shows any that there is.
+        """
+        ambiguous = np.zeros(len(values), np.bool_)
+        if any_erased(values.reshape(-1)):
+            blocks = np.flatnonzero(np.count_nonzero(values, axis=1) <= self.n - (self.distance or 1))
+            probes = signs(self._encode(np.ones((1, self.k), np.uint8))) * (values[blocks] != 0)
+            ambiguous[blocks] = ~self.trellis.decode(probes, self._slots, self.k + MEMORY, terminated=True).all(axis=1)
+        return ambiguous
+
+    def _decode_ratios(self, llrs: Soft) -> Answers:
+        """Scale is nothing to Viterbi but resolution: where all that it overruled was faint, listen closer."""
+
+        def answers(values: Soft, gains: Table) -> Answers:
+            return self._answers(self._decode_soft(integers(values, gains), 1 / UNIT), values)
+
+        gains = working_gains(llrs, self.rate)
+        found = answers(llrs, gains)
+        while (faint := np.flatnonzero(found.overruled * (found.strongest_overruled * gains < _FAINT))).size:
+            gains[faint] = _CLEAR / found.strongest_overruled[faint].astype(np.float64)
+            found.adopt(faint, answers(llrs[faint], gains[faint]))
+        return found
 
 
 @kernel
@@ -104,6 +131,9 @@ def _encode(messages: Symbols, tail: int, taps: Table, inverted: Symbols) -> Sym
     return symbols[: 2 * blocks * steps].reshape(blocks, 2 * steps)
 
 
+_LIKE_CONSTRAINT_LENGTHS: dict[Value, str] = dict.fromkeys(
+    (3, 5, 7, 9, 15), "k is the message bits a block, and not the constraint length, which is 7; leave k out for 1024"
+)
 TRELLIS_OPTIONS = (
     Option("rate", "of the convolutional code, before its tail", "1/2", choices=tuple(_PUNCTURING)),
     Option("convention", "symbol order and inversion", "ccsds", choices=CONVENTIONS),
@@ -112,5 +142,8 @@ CONVOLUTIONAL: Family[Code] = Family(
     "convolutional",
     "Constraint length 7, soft Viterbi; flew on Voyager",
     {"conv": Convolutional},
-    (Option("k", "message bits a block", 1024, low=1, high=1 << 21, integer=True), *TRELLIS_OPTIONS),
+    (
+        Option("k", "message bits a block", 1024, low=1, high=1 << 21, integer=True, slips=_LIKE_CONSTRAINT_LENGTHS),
+        *TRELLIS_OPTIONS,
+    ),
 )

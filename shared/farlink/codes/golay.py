@@ -4,10 +4,10 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from farlink.codes.base import Code, Guess
+from farlink.codes.base import Code
 from farlink.codes.cyclic import parity_matrix
 from farlink.codes.syndrome import SyndromeCode, extended, span
-from farlink.kernels.arrays import Soft, Symbols, Table
+from farlink.kernels.arrays import Guess, Soft, Symbols, Table
 from farlink.kernels.bits import fill_lanes, write_word
 from farlink.kernels.jit import inline, kernel
 from farlink.kernels.simd import absolute, lane, load, maximum, minimum, reinterpret, select, splat, store

@@ -4,9 +4,9 @@ from functools import partial
 
 import numpy as np
 
-from farlink.codes.base import Code, Guess
+from farlink.codes.base import Code
 from farlink.codes.syndrome import SyndromeCode, extended
-from farlink.kernels.arrays import Soft, Symbols, Table
+from farlink.kernels.arrays import Guess, Soft, Symbols, Table
 from farlink.kernels.jit import kernel
 from farlink.specs import Family
 

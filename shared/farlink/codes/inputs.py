@@ -1,5 +1,6 @@
 """The one place where a user's arrays are checked, so that kernels need not."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,9 @@ from farlink.kernels.arrays import Flags, Soft, Symbols
 from farlink.kernels.jit import kernel
 
 # Blocks whose largest soft value lies between these go to the decoders as they are.
-_ORDINARY = np.array([1e-20, 1e4], np.float32).view(np.int32)
+_ORDINARY = np.array([1e-15, 1e30], np.float32)
+_CERTAIN = 1e33  # outweighs any block of ordinary values, and a thousand of it still fit a float32
+_INSPECTED = 4096  # values, for signs of a slip
 
 
 def checked_symbols(
@@ -36,10 +39,12 @@ def checked_llrs(llrs: ArrayLike, owner: str, length: int) -> tuple[Soft, tuple[
     rows = array.reshape(-1, length)
     with np.errstate(over="ignore", under="ignore"):
         blocks = np.require(rows, np.float32, ["C", "W", "A", "E"])
-    extreme = _find_extreme(blocks.view(np.int32), _ORDINARY[0], _ORDINARY[1])
+    extreme = _find_extreme(blocks.view(np.int32), *_ORDINARY.view(np.int32))
     if extreme.any():
         blocks = blocks.copy()
         blocks[extreme] = _tamed(rows[extreme].astype(np.float64), owner)
+    if slip := _likely_slip(blocks.reshape(-1)[:_INSPECTED]):
+        warnings.warn(f"the soft values for {owner} {slip}", stacklevel=3)
     return blocks, array.shape[:-1]
 
 
@@ -68,16 +73,29 @@ def _find_extreme(bits: NDArray[np.int32], low: int, high: int) -> Flags:
 
 
 def _tamed(llrs: NDArray[np.float64], owner: str) -> NDArray[np.float64]:
-    """Bring blocks into a range where float32 sums neither overflow nor lose the ordinary values."""
+    """Blocks made finite in float32. Only one that lies wholly outside the ordinary range is scaled."""
     if np.isnan(llrs).any():
         raise InputError(f"soft values for {owner} must not be NaN; use 0 for a symbol that is unknown")
-    certain = np.isinf(llrs)
-    sizes = np.where(certain, 0.0, np.abs(llrs))
-    middle = llrs.shape[1] - 1 - np.count_nonzero(sizes, axis=1, keepdims=True) // 2
-    median = np.take_along_axis(np.sort(sizes, axis=1), middle, axis=1)
-    median[median == 0] = 1.0
+    sizes = np.abs(llrs)
+    finite = np.isfinite(sizes) & (sizes > 0)
+    least = sizes.min(axis=1, keepdims=True, where=finite, initial=np.inf)
+    most = sizes.max(axis=1, keepdims=True, where=finite, initial=0)
+    low, high = _ORDINARY.astype(np.float64)
+    unit = np.where(most == 0, 1, np.where(most < low, most, np.where(least > 1 / low, least, 1)))
     with np.errstate(over="ignore", under="ignore"):
-        sizes = np.minimum(sizes / median, 1e5) * np.clip(median, 1e-3, 1e4)
-    # Certainty need only outweigh everything else in its block.
-    certainty = np.maximum(2 * sizes.sum(axis=1, keepdims=True), 100.0)
-    return np.asarray(np.copysign(np.where(certain, certainty, sizes), llrs))
+        return np.asarray(np.sign(llrs) * np.where(finite, np.clip(sizes / unit, 1 / high, high), _CERTAIN))
+
+
+def _likely_slip(llrs: Soft) -> str | None:
+    """Why these are probably not what their sender meant, though they could be ratios of the zero word."""
+    least, most = llrs.min(initial=0), llrs.max(initial=0)
+    if least <= -most / 10:
+        return None
+    high, low = llrs[llrs > most / 2], llrs[llrs <= most / 2]
+    if not low.size:
+        return None
+    if not low.any() and (high == most).all() and (most == 1 or low.size > max(0.4 * llrs.size, 30)):
+        return "look like bits, and 0 means erased here: give bits to decode(), or pass 1 - 2.0 * bits"
+    if 230 * low.mean(dtype=float) < high.mean(dtype=float) < 280 * low.mean(dtype=float) and high.min() > 0.9 * most:
+        return "look like 1 - 2 * bits worked out in uint8, where -1 becomes 255: write 1 - 2.0 * bits"
+    return None

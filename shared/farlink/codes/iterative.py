@@ -1,16 +1,21 @@
-"""What the turbo and LDPC codes share: options, fixed-point input, and values of the wrong scale."""
+"""What the turbo and LDPC codes share: options, and finding the scale of a user's values."""
 
-from abc import abstractmethod
+import math
+from itertools import zip_longest
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from farlink.codes.base import Code, Guess
-from farlink.kernels.arrays import Soft
-from farlink.kernels.jit import inline
+from farlink.codes.base import Code, Decoded, signs
+from farlink.codes.inputs import checked_symbols
+from farlink.decoders import soft_values
+from farlink.decoders.answers import Answers
+from farlink.kernels.arrays import Soft, Table
 from farlink.specs import Option
 
 MAX_ITERATIONS = 1000
-_TOO_FAINT = 0.6  # of the confidence at which a code begins to work
+_PLAUSIBLE = 0.4, 1.3  # working gains of true ratios, from well above the code's threshold to somewhat below it
+_MOST_TRIES = 4
 
 
 class IterativeCode(Code):
@@ -22,28 +27,40 @@ class IterativeCode(Code):
         # In symbols times iterations, so that even a batch that never converges is soon done.
         self._batch_symbols = self._soft_batch_symbols = min(batch_work // iterations, 1 << 23)
 
-    def _decode_soft(self, values: Soft, scale: float) -> Guess:
-        messages, failed = self._iterate(values, scale)
-        if values.dtype != np.int8 and failed.any():
-            # True ratios this faint could not be decoded at all, so they may be bare signs or amplitudes.
-            sizes = np.abs(values[failed]).sum(axis=1) / np.maximum(np.count_nonzero(values[failed], axis=1), 1)
-            faint = (sizes > 0) & (sizes * scale < _TOO_FAINT * self._working_confidence)
-            blocks = np.flatnonzero(failed)[faint]
-            louder = values[blocks] / sizes[faint, None].astype(np.float32)
-            second_guess, failed[blocks] = self._iterate(louder, self._working_confidence)
-            messages[blocks[~failed[blocks]]] = second_guess[~failed[blocks]]
-        return messages, failed
+    def decode(self, words: ArrayLike) -> Decoded:
+        blocks, shape = checked_symbols(words, "words", self.spec, self.n, self.alphabet)
+        return self.decode_soft(signs(blocks).reshape(*shape, self.n))
 
-    @abstractmethod
-    def _iterate(self, values: Soft, scale: float) -> Guess: ...
+    def _decode_ratios(self, llrs: Soft) -> Answers:
+        """Take values as they are if they could be true ratios. A block that fails is tried at other gains."""
+        working = soft_values.working_gains(llrs, self.rate)
+        first = np.where((working > _PLAUSIBLE[0]) & (working < _PLAUSIBLE[1]), 1.0, working)
+        found = self._try(llrs, first, working)
+        failures = np.flatnonzero(found.failed)
+        further = (self._further_gains(llrs[block], first[block], working[block]) for block in failures)
+        for gains in map(np.array, zip_longest(*further, fillvalue=0.0)):
+            wanted = (gains > 0) & found.failed[failures]
+            blocks = failures[wanted]
+            second = self._try(llrs[blocks], gains[wanted], working[blocks])
+            found.adopt(blocks, second, ~second.failed)
+        return found
 
+    def _try(self, llrs: Soft, gains: Table, working: Table) -> Answers:
+        messages, failed = self._decode_soft(soft_values.integers(llrs, gains), 1 / soft_values.UNIT)
+        codewords = self._encode(messages)
+        failed |= ~soft_values.explains(codewords, llrs, working, self.k)
+        return Answers.of((messages, failed), codewords, llrs)
 
-@inline
-def fixed_point(value: float, gain: np.float32, limit: int) -> np.int16:
-    """Round and clip, keeping the sign of even the faintest value."""
-    size = np.int32(min(abs(np.float32(value)) * gain, np.float32(limit)) + np.float32(0.5))
-    size = max(size, np.int32(value != 0))
-    return np.int16(-size if value < 0 else size)
+    def _further_gains(self, block: Soft, first: float, working: float) -> list[float]:
+        tried = [first]
+        # Values too faint to be decoded as true ratios are not tried as they are.
+        for gain in (working, max(working, 1.0)):
+            if all(abs(math.log(gain / other)) > 0.1 for other in tried):
+                tried.append(gain)
+        for gain in soft_values.gains_of_weaker_groups(block, self.rate):
+            if gain > 2 * working and all(abs(math.log(gain / other)) > 0.4 for other in tried):
+                tried.append(gain)
+        return tried[1:_MOST_TRIES]
 
 
 def decoder_options(iterations: int) -> tuple[Option, Option]:

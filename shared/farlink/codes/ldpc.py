@@ -6,10 +6,10 @@ from importlib import resources
 import numpy as np
 
 from farlink.codes import belief_propagation
-from farlink.codes.base import Code, Guess
+from farlink.codes.base import Code
 from farlink.codes.circulants import Circulants, multiply
 from farlink.codes.iterative import IterativeCode, decoder_options
-from farlink.kernels.arrays import Soft, Symbols
+from farlink.kernels.arrays import Guess, Soft, Symbols
 from farlink.specs import Family, Option
 
 # H at rate 4/5, in blocks of M x M; lower rates take the last columns. A block is a sum of permutation
@@ -64,7 +64,7 @@ class Ldpc(IterativeCode):
         parity = np.hstack([x, y]).reshape(-1, 1, self.n - self.k) & (1 << places) != 0
         return np.hstack([messages, parity.reshape(-1, self.n - self.k)[: len(messages)].view(np.uint8)])
 
-    def _iterate(self, values: Soft, scale: float) -> Guess:
+    def _decode_soft(self, values: Soft, scale: float) -> Guess:
         return belief_propagation.decode(
             values, scale, self._edges, self._size, self.k, self.iterations, self._accurate
         )

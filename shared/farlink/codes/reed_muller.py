@@ -4,9 +4,9 @@ from functools import partial
 
 import numpy as np
 
-from farlink.codes.base import Code, Guess, signs
+from farlink.codes.base import Code, signs
 from farlink.codes.syndrome import encode_by_lookup
-from farlink.kernels.arrays import Soft, Symbols
+from farlink.kernels.arrays import Guess, Soft, Symbols
 from farlink.kernels.bits import WORD_BITS, fill_lanes, write_word
 from farlink.kernels.jit import kernel
 from farlink.kernels.simd import absolute, lane, load, maximum, minimum, select, splat, store, to_bits

@@ -5,10 +5,10 @@ from functools import partial
 import numpy as np
 
 from farlink.codes import gf256
-from farlink.codes.base import Code, Guess
+from farlink.codes.base import Code
 from farlink.codes.errata import correct
 from farlink.errors import SpecError
-from farlink.kernels.arrays import Flags, Packed, Soft, Symbols, Table
+from farlink.kernels.arrays import Flags, Guess, Packed, Soft, Symbols, Table
 from farlink.kernels.jit import kernel
 from farlink.kernels.simd import lane, load, shift_lanes, splat, store
 from farlink.specs import Family, Option
@@ -32,7 +32,7 @@ class ReedSolomon(Code):
     """
 
     def __init__(self, e: int, depth: int, fill: int, basis: str) -> None:
-        self.e, self.depth, self.word_bytes = e, depth, gf256.ORDER - fill
+        self.e, self.depth, self.basis, self.word_bytes = e, depth, basis, gf256.ORDER - fill
         self._message_bytes = self.word_bytes - 2 * e
         if self._message_bytes < 1:
             raise SpecError(f"fill must leave a message byte, so it is at most {254 - 2 * e}, got {fill}", "code")

@@ -47,6 +47,4 @@ def code(spec: str | Code) -> Code:
     >>> golay, golay.n, golay.k
     (farlink.code('golay-23-12'), 23, 12)
     """
-    if isinstance(spec, Code):
-        return spec
-    return _build_once(spec) if isinstance(spec, str) else CODES.build(spec)
+    return spec if isinstance(spec, Code) else _build_once(CODES.tidied(spec))

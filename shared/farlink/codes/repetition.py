@@ -4,8 +4,8 @@ from functools import partial
 
 import numpy as np
 
-from farlink.codes.base import Code, Guess, hard_decisions, signs
-from farlink.kernels.arrays import Soft, Symbols
+from farlink.codes.base import Code, hard_decisions, signs
+from farlink.kernels.arrays import Guess, Soft, Symbols
 from farlink.kernels.jit import kernel
 from farlink.specs import Family
 

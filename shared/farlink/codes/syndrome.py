@@ -4,8 +4,8 @@ from itertools import combinations
 
 import numpy as np
 
-from farlink.codes.base import Code, Guess
-from farlink.kernels.arrays import Flags, Soft, Symbols, Table
+from farlink.codes.base import Code
+from farlink.kernels.arrays import Flags, Guess, Soft, Symbols, Table
 from farlink.kernels.bits import WORD_BITS, read_word, write_word
 from farlink.kernels.jit import inline, kernel
 

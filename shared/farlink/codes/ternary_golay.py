@@ -5,9 +5,9 @@ from itertools import combinations, product
 
 import numpy as np
 
-from farlink.codes.base import Code, Guess
+from farlink.codes.base import Code
 from farlink.codes.cyclic import parity_matrix
-from farlink.kernels.arrays import Flags, Soft, Symbols, Table
+from farlink.kernels.arrays import Flags, Guess, Soft, Symbols, Table
 from farlink.kernels.jit import inline, kernel
 from farlink.specs import Family
 

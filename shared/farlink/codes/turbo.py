@@ -3,10 +3,10 @@
 import numpy as np
 
 from farlink.codes import bcjr
-from farlink.codes.base import Code, Guess
+from farlink.codes.base import Code
 from farlink.codes.bcjr import STREAMS, TAIL
 from farlink.codes.iterative import IterativeCode, decoder_options
-from farlink.kernels.arrays import Soft, Symbols, Table
+from farlink.kernels.arrays import Guess, Soft, Symbols, Table
 from farlink.kernels.jit import kernel
 from farlink.specs import Family, Option
 
@@ -46,7 +46,7 @@ class Turbo(IterativeCode):
     def _encode(self, messages: Symbols) -> Symbols:
         return _encode(messages, self._orders, self._sources)
 
-    def _iterate(self, values: Soft, scale: float) -> Guess:
+    def _decode_soft(self, values: Soft, scale: float) -> Guess:
         layout = self._sources, self._orders, self._uses_all_parities
         return bcjr.decode(values, scale, *layout, self.iterations, self._accurate)
 

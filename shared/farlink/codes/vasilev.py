@@ -6,11 +6,11 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from farlink.codes.base import Code, Guess
+from farlink.codes.base import Code, as_code
 from farlink.codes.chase import chase
 from farlink.codes.hamming import Hamming
 from farlink.errors import InputError, quoted
-from farlink.kernels.arrays import Soft, Symbols
+from farlink.kernels.arrays import Guess, Soft, Symbols
 from farlink.specs import Family
 
 
@@ -34,8 +34,9 @@ class Vasilev(Code):
     _batch_symbols = 1 << 21
     _soft_batch_symbols = 1 << 18
 
-    def __init__(self, base: Code, f: Callable[[Symbols], ArrayLike], *, vectorized: bool = False) -> None:
-        if not isinstance(base, Code) or not base._is_like_hamming:
+    def __init__(self, base: str | Code, f: Callable[[Symbols], ArrayLike], *, vectorized: bool = False) -> None:
+        base = as_code(base)
+        if not base._is_like_hamming:
             raise InputError(
                 f"base must be a perfect binary code that corrects one error, such as "
                 f"farlink.code('hamming-7-4'), got {quoted(base)}"
@@ -90,8 +91,12 @@ def _parity(rows: Symbols) -> Symbols:
     return np.asarray(np.bitwise_xor.reduce(rows, axis=1))
 
 
+def _first_two_bits_multiplied(codewords: Symbols) -> Symbols:
+    return np.asarray(codewords[:, 0] & codewords[:, 1])
+
+
 def _registered(r: int) -> Code:
-    return Vasilev(Hamming(r - 1), lambda v: v[:, 0] & v[:, 1], vectorized=True)
+    return Vasilev(Hamming(r - 1), _first_two_bits_multiplied, vectorized=True)
 
 
 VASILEV: Family[Code] = Family(

@@ -9,6 +9,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from farlink.decoders.soft_values import LIMIT
 from farlink.kernels.arrays import Soft, Symbols, Table
 from farlink.kernels.jit import inline, kernel
 from farlink.kernels.simd import (
@@ -28,11 +29,8 @@ MEMORY = 6
 _LANES = 16
 # Any two metrics differ by at most 24 symbols' worth, and they are brought back to zero every 16 steps:
 # (24 + 32) * 511 fits an int16 at any length.
-_LARGEST_SYMBOL = 511
-_TYPICAL_SYMBOL = 48
-_EXPONENT = 0x7F800000  # of a float32
 _RENORMALISE_STEPS = 16
-_UNREACHABLE = -24 * _LARGEST_SYMBOL - 1
+_UNREACHABLE = -24 * LIMIT - 1
 
 Metrics: TypeAlias = tuple[Vector, Vector, Vector, Vector]
 
@@ -44,32 +42,13 @@ def branch_signs(taps: Table, inverted: Symbols) -> Table:
 
 
 @inline
-def _gain(float_bits: Table) -> np.float32:
-    """What brings the geometric mean to a fixed size. The largest values are left out: they may mean certainty."""
-    peak = total = count = np.int32(0)
-    for index in range(len(float_bits)):
-        peak = max(peak, np.int32(float_bits[index] & _EXPONENT))
-    for index in range(len(float_bits)):
-        exponent = np.int32(float_bits[index] & _EXPONENT)
-        ordinary = (exponent > 0) & (exponent < peak)
-        total, count = np.int32(total + ((exponent if ordinary else np.int32(0)) >> 23)), np.int32(count + ordinary)
-    return np.float32(_TYPICAL_SYMBOL * 2.0 ** min(126.5 - (total / count if count else peak >> 23), 100))
-
-
-@inline
-def _quantised(value: float, gain: np.float32) -> np.int16:
-    scaled = min(max(np.float32(value) * gain, np.float32(-_LARGEST_SYMBOL)), np.float32(_LARGEST_SYMBOL))
-    return np.int16(np.int32(np.rint(scaled)))
-
-
-@inline
-def _lay_out(values: Soft, gain: np.float32, slots: Table, symbols: Table) -> None:
+def _lay_out(values: Soft, slots: Table, symbols: Table) -> None:
     if len(slots) == len(symbols):
         for index in range(len(symbols)):
-            symbols[index] = _quantised(values[index], gain)
+            symbols[index] = values[index]
     else:
         for index in range(len(slots)):
-            symbols[slots[index]] = _quantised(values[index], gain)
+            symbols[slots[index]] = values[index]
 
 
 @inline
@@ -131,12 +110,10 @@ def _trace_back(decisions: Table, first: int, second: int, first_bits: Symbols, 
 
 
 @kernel
-def viterbi(
-    values: Soft, float_bits: Table, slots: Table, steps: int, g1_place: int, signs: Table, terminated: bool
-) -> Symbols:
-    """Decode each row. `slots` places its values among the steps' pairs; the rest were punctured and stay zero.
+def viterbi(values: Soft, slots: Table, steps: int, g1_place: int, signs: Table, terminated: bool) -> Symbols:
+    """Decode each row of integers. `slots` places them among the steps' pairs; the rest were punctured and stay zero.
 
-    `float_bits` is the values seen as int32, or empty for int8 values, which need no scaling.
+    Of two paths that tie, the one whose last differing bit is 0 wins.
     """
     bits = np.empty((len(values), steps - MEMORY * terminated), np.uint8)
     symbols = np.zeros((2, 2 * steps), np.int16)
@@ -144,8 +121,7 @@ def viterbi(
     for first in range(0, len(values), 2):
         second = min(first + 1, len(values) - 1)
         for turn, block in enumerate((first, second)):
-            gain = _gain(float_bits[block]) if float_bits.size else np.float32(1)
-            _lay_out(values[block], gain, slots, symbols[turn])
+            _lay_out(values[block], slots, symbols[turn])
         first_state, second_state = _search(symbols.reshape(2, steps, 2), g1_place, signs, terminated, decisions)
         _trace_back(decisions, first_state, second_state, bits[first], bits[second])
     return bits

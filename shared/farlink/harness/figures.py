@@ -1,15 +1,15 @@
 """What all plots share: one look, and saving by file name. No pyplot, so threads and servers are safe."""
 
 import io
-import os
 import threading
 from pathlib import Path
+from typing import IO, Any
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from farlink.errors import InputError
-from farlink.files import PathLike, whole_file
+from farlink.files import PathLike, name_of, write_file
 
 # Okabe and Ito's colours, which the colour-blind can tell apart; markers do the same in grey print.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -19,9 +19,10 @@ drawing = threading.RLock()
 """Held while drawing: matplotlib's text layout is not thread-safe."""
 
 
-def plot_format(path: PathLike) -> str:
-    if (form := Path(path).suffix.lower().lstrip(".")) not in _FORMATS:
-        raise InputError(f"cannot draw a plot as {os.fspath(path)!r}: end the name in .png, .svg or .pdf")
+def plot_format(path: PathLike | IO[Any]) -> str:
+    name = name_of(path, otherwise="plot.png")
+    if (form := Path(name).suffix.lower().lstrip(".")) not in _FORMATS:
+        raise InputError(f"cannot draw a plot as {name!r}: end the name in .png, .svg or .pdf")
     return form
 
 
@@ -44,7 +45,5 @@ def rendered(figure: Figure, form: str) -> bytes:
     return stream.getvalue()
 
 
-def save(figure: Figure, path: PathLike) -> None:
-    content = rendered(figure, plot_format(path))
-    with whole_file(path) as stream:
-        stream.write(content)
+def save(figure: Figure, path: PathLike | IO[Any]) -> None:
+    write_file(path, rendered(figure, plot_format(path)))

@@ -1,5 +1,7 @@
 """95% intervals for error rates."""
 
+import math
+
 from scipy import special
 
 from farlink.schemas.records import PointState
@@ -35,7 +37,11 @@ def clumped(errors: int, trials: int, squares: int, groups: int) -> Interval:
         inflation = max(spread / (errors * (1 - rate)), 1.0)
         doubt = (special.stdtrit(max(clumps - 1, 0.1), _TAIL) / special.ndtri(_TAIL)) ** 2
         effective = max(trials / inflation / doubt, effective)
-    return clopper_pearson(rate * effective, effective)
+    low, high = clopper_pearson(rate * effective, effective)
+    if errors:
+        # However they clump, this many groups have an error, and each of them has at least one.
+        low = max(low, clopper_pearson(math.ceil(errors**2 / squares), groups)[0] * groups / trials)
+    return low, high
 
 
 def intervals_of(point: PointState) -> tuple[Interval, Interval]:

@@ -5,7 +5,7 @@ import secrets
 import time
 import warnings
 from collections.abc import Callable
-from typing import Self
+from typing import IO, Self
 
 import numpy as np
 from PIL import Image
@@ -16,7 +16,8 @@ from farlink.channels.base import Channel
 from farlink.codes import registry as codes
 from farlink.codes.base import Code
 from farlink.errors import LimitError
-from farlink.files import PathLike, check_output, whole_file
+from farlink.files import PathLike, check_output, name_of, write_file
+from farlink.harness import notebooks
 from farlink.harness.plan import Plan, counts_of, new_point
 from farlink.harness.threads import run_plan
 from farlink.link import pixels
@@ -24,7 +25,7 @@ from farlink.link.payload import Payload, Source, load
 from farlink.link.stages import Link
 from farlink.schemas.messages import Span, Tally
 from farlink.schemas.records import RunRecord
-from farlink.schemas.requests import SendOptions, validated
+from farlink.schemas.requests import AnySeed, SendOptions, validated
 from farlink.schemas.results import Batches, Status, Transmission
 from farlink.settings import Settings, load_settings
 
@@ -39,7 +40,7 @@ class Delivery(Transmission):
     def _of(cls, transmission: Transmission, received: Payload, source: Source) -> Self:
         delivery = cls(**dict(transmission))
         delivery._received = received
-        delivery._source = os.path.abspath(source) if isinstance(source, str | os.PathLike) else None
+        delivery._source = os.path.abspath(name) if (name := name_of(source)) else None
         return delivery
 
     @property
@@ -53,14 +54,20 @@ class Delivery(Transmission):
         picture = self._received.picture
         return pixels.to_image(self._received.data, picture) if picture else None
 
-    def save(self, path: PathLike) -> None:
+    def save(self, path: PathLike | IO[bytes]) -> None:
         """Write what arrived, whole or not at all, and never over the input. A lossy format warns."""
-        check_output(path, self._source)
+        if isinstance(path, str | os.PathLike):
+            check_output(path, self._source)
         if self._received.picture is None:
-            with whole_file(path) as stream:
-                stream.write(self.received)
+            write_file(path, self.received)
         elif warning := pixels.save(self._received.data, self._received.picture, path):
             warnings.warn(warning, stacklevel=2)
+
+    def _repr_png_(self) -> bytes | None:
+        return notebooks.picture_as_png(image) if (image := self.image) else None
+
+    def _repr_html_(self) -> str:
+        return notebooks.transmission_as_html(self, self._repr_png_())
 
 
 def send(
@@ -68,13 +75,13 @@ def send(
     code: str | Code,
     channel: str | Channel,
     *,
-    seed: int = 0,
+    seed: AnySeed = 0,
     payload: str | None = None,
     delay: float = 0,
     threads: int | None = None,
     progress: Callable[[Transmission], None] | None = None,
 ) -> Delivery:
-    """Send a file, bytes, a Pillow image or "mandelbrot" through a code and a channel.
+    """Send a file, bytes, an array, a Pillow image or "mandelbrot" through a code and a channel.
 
     A picture's pixels are sent; `payload="bytes"` sends any file as it is. Bytes in memory that are
     no picture file go as they are. `delay` is the one-way light time in seconds.

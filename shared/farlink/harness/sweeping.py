@@ -1,17 +1,14 @@
 """Measuring error rates in this process."""
 
-import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import lru_cache
-from itertools import product
 from typing import TypeAlias
 
 from farlink.channels import registry as channels
 from farlink.channels.awgn import Gaussian
 from farlink.channels.base import Channel
-from farlink.codes import registry as codes
 from farlink.codes.base import Code
-from farlink.errors import InputError, LimitError
+from farlink.harness.grid import links_of, listed
 from farlink.harness.intervals import intervals_of
 from farlink.harness.plan import Plan, counts_of, new_point
 from farlink.harness.sending import new_run_id
@@ -19,7 +16,7 @@ from farlink.harness.threads import run_plan
 from farlink.link.stages import Link
 from farlink.schemas.messages import Span, Tally
 from farlink.schemas.records import PointState, RunRecord
-from farlink.schemas.requests import SweepOptions, validated
+from farlink.schemas.requests import AnySeed, SweepOptions, validated
 from farlink.schemas.results import Point, Status, Sweep
 from farlink.settings import load_settings
 from farlink.theory.error_rates import Theory, block_error_rate
@@ -30,17 +27,19 @@ DEFAULT_SYMBOLS = 1_000_000_000  # a point, when neither blocks nor time is limi
 
 def sweep(
     codes: str | Code | Sequence[str | Code],
-    channel: str | Channel,
+    channel: str | Channel | Sequence[str | Channel],
     *,
     vary: Vary | None = None,
     min_errors: int = 100,
     max_blocks: int | None = None,
     max_seconds: float | None = None,
-    seed: int = 0,
+    seed: AnySeed = 0,
     threads: int | None = None,
     progress: Callable[[Sweep], None] | None = None,
 ) -> Sweep:
-    """Measure each code at each value of the varied channel options, with random messages.
+    """Measure each code on each channel, with random messages.
+
+    `vary` gives values for options, each of which goes to the channels or codes that have it.
 
     A point stops at `min_errors` block errors (0 turns that off) or at exactly `max_blocks`;
     `max_seconds` limits the whole sweep. With neither limit, a point stops at 10^9 channel symbols.
@@ -51,8 +50,8 @@ def sweep(
     [('0.001', '0.00104'), ('0.03', '0.0258')]
     """
     limits = {"min_errors": min_errors, "max_blocks": max_blocks, "max_seconds": max_seconds}
-    options = validated(SweepOptions, vary=vary or {}, seed=seed, **limits)
-    record, plan, links = plan_sweep(listed(codes), channel, options, load_settings().max_points)
+    options = validated(SweepOptions, vary={} if vary is None else vary, seed=seed, **limits)
+    record, plan, links = plan_sweep(listed(codes), listed(channel, "channel"), options, load_settings().max_points)
 
     def work(span: Span) -> Tally:
         link = links[span.point]
@@ -70,24 +69,10 @@ def sweep(
     return describe_sweep(record, plan, Status.DONE, links)
 
 
-def listed(specs: str | Code | Sequence[str | Code]) -> list[str | Code]:
-    found = [specs] if isinstance(specs, str | Code) else list(specs)
-    if not found:
-        raise InputError("codes is empty; name at least one", "codes")
-    return found
-
-
 def plan_sweep(
-    code_specs: Sequence[str | Code], channel: str | Channel, options: SweepOptions, max_points: int
+    codes: Sequence[str | Code], channels: Sequence[str | Channel], options: SweepOptions, max_points: int
 ) -> tuple[RunRecord, Plan, list[Link]]:
-    count = len(code_specs) * math.prod(map(len, options.vary.values()))
-    if count > max_points:
-        raise LimitError(f"the sweep has {count:,} points, past the limit of {max_points} (FARLINK_MAX_POINTS)", "vary")
-    spec = channel.spec if isinstance(channel, Channel) else channel
-    settings = (dict(zip(options.vary, values, strict=True)) for values in product(*options.vary.values()))
-    varied_channels = [channels.CHANNELS.build(spec, setting) for setting in settings]
-    links = [Link(code, each, options.seed) for code in map(codes.code, code_specs) for each in varied_channels]
-
+    links = links_of(codes, channels, options, max_points)
     endless = options.max_blocks is None and options.max_seconds is None
     points = [new_point(link, DEFAULT_SYMBOLS // link.code.n if endless else options.max_blocks) for link in links]
     record = RunRecord(id=new_run_id(), kind="sweep", seed=options.seed, varied=list(options.vary))
@@ -103,12 +88,13 @@ def describe_sweep(record: RunRecord, plan: Plan, status: Status, links: Sequenc
 def _describe_point(point: PointState, link: Link, varied: list[str]) -> Point:
     code, channel = link.code, link.channel
     bler_interval, ber_interval = intervals_of(point)
+    settings = {**code.options, **channel.options}
     theory, kind = _theory(code, channel.spec)
     return Point(
         code=point.code,
         channel=point.channel,
         rate=code.rate,
-        varied={name: channel.options[name] for name in varied},
+        varied={name: settings[name] for name in varied if name in settings},
         ebn0_db=channel.ebn0_db(code) if isinstance(channel, Gaussian) else None,
         esn0_db=channel.esn0_db(code) if isinstance(channel, Gaussian) else None,
         counts=counts_of(point),

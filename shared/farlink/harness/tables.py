@@ -1,10 +1,14 @@
-"""A sweep as CSV."""
+"""A sweep as a table: for people, or as CSV."""
 
 import csv
 import io
+from collections.abc import Callable
+from functools import partial
+from typing import IO, Any
 
-from farlink.files import PathLike, whole_file
-from farlink.schemas.results import Sweep
+from farlink.files import PathLike, write_file
+from farlink.schemas.results import Interval, Point, Sweep
+from farlink.specs import format_value
 
 _COUNTS = ("blocks", "block_errors", "undetected_errors", "bits", "bit_errors", "channel_errors")
 _RATES = ("bler", "bler_low", "bler_high", "ber", "ber_low", "ber_high", "bler_theory", "theory_kind")
@@ -12,13 +16,14 @@ _RATES = ("bler", "bler_low", "bler_high", "ber", "ber_low", "ber_high", "bler_t
 
 def csv_text(sweep: Sweep) -> str:
     """One row a point. With no errors the rate is left empty, and its `_high` column is the bound."""
-    varied = dict.fromkeys([*(name for point in sweep.points for name in point.varied), "ebn0_db", "esn0_db"])
+    varied = dict.fromkeys([*map(_csv_heading, _varied_names(sweep)), "ebn0_db", "esn0_db"])
     text = io.StringIO()
     columns = ("code", "channel", "rate", *varied, *_COUNTS, *_RATES, "stopped_by", "seed", "format_version")
     writer = csv.DictWriter(text, columns, extrasaction="ignore", lineterminator="\n")
     writer.writeheader()
     for point in sweep.points:
-        row = point.model_dump() | point.varied | point.counts.model_dump()
+        settings = {_csv_heading(name): value for name, value in point.varied.items()}
+        row = point.model_dump() | settings | point.counts.model_dump()
         for rate in ("bler", "ber"):
             row[rate] = row[rate] or None
             row[f"{rate}_low"], row[f"{rate}_high"] = row[f"{rate}_interval"]
@@ -26,7 +31,66 @@ def csv_text(sweep: Sweep) -> str:
     return text.getvalue()
 
 
-def save_csv(sweep: Sweep, path: PathLike) -> None:
-    """Write a sweep as CSV, one row a point."""
-    with whole_file(path) as stream:
-        stream.write(csv_text(sweep).encode())
+def save_csv(sweep: Sweep, path: PathLike | IO[Any]) -> None:
+    """Write a sweep as CSV, one row a point, to a path or an open file."""
+    write_file(path, csv_text(sweep).encode())
+
+
+def readable_columns(sweep: Sweep) -> dict[str, list[str]]:
+    """Each column's cells, by its heading. One that starts with > is for numbers."""
+    varied = _varied_names(sweep)
+    columns: dict[str, Callable[[Point], str]] = {
+        "code": lambda p: unvaried(p.code, p),
+        "channel": lambda p: unvaried(p.channel, p),
+        **{f">{name}": partial(_setting, name) for name in varied},
+        ">Eb/N0": lambda p: "" if p.ebn0_db is None else f"{p.ebn0_db:.2f}",
+        ">blocks": lambda p: f"{p.counts.blocks:,}",
+        ">errors": lambda p: f"{p.counts.block_errors:,}",
+        ">undetected": lambda p: f"{p.counts.undetected_errors:,}",
+        ">BLER": lambda p: _rate(p.counts.bler, p.bler_interval),
+        "BLER 95%": lambda p: _range(p.bler_interval),
+        ">theory": _theory,
+        ">BER": lambda p: _rate(p.counts.ber, p.ber_interval),
+        "BER 95%": lambda p: _range(p.ber_interval),
+        "stopped by": lambda p: p.stopped_by or "",
+    }
+    if all(point.ebn0_db is None or "ebn0_db" in point.varied for point in sweep.points):
+        del columns[">Eb/N0"]
+    if len(set(map(columns["channel"], sweep.points))) < 2:
+        del columns["channel"]
+    return {heading: list(map(cell, sweep.points)) for heading, cell in columns.items()}
+
+
+def unvaried(spec: str, point: Point) -> str:
+    """A point's code or channel, without the options that the sweep varies."""
+    name, _, options = spec.partition(":")
+    fixed = ",".join(pair for pair in options.split(",") if pair.partition("=")[0] not in point.varied)
+    return f"{name}:{fixed}" if fixed else name
+
+
+def _varied_names(sweep: Sweep) -> list[str]:
+    return list(dict.fromkeys(name for point in sweep.points for name in point.varied))
+
+
+def _csv_heading(option: str) -> str:
+    return f"{option}_option" if option in ("code", "channel", "rate", "seed", *_COUNTS, *_RATES) else option
+
+
+def _setting(name: str, point: Point) -> str:
+    return format_value(point.varied.get(name, ""))
+
+
+def _rate(rate: float, interval: Interval) -> str:
+    return f"{rate:.2e}" if rate else f"<{interval[1]:.1e}"
+
+
+def _range(interval: Interval) -> str:
+    return f"{interval[0]:.2e} to {interval[1]:.2e}" if interval[0] else f"up to {interval[1]:.2e}"
+
+
+def _theory(point: Point) -> str:
+    if point.bler_theory is None:
+        return ""
+    if point.bler_theory == 0:
+        return "<1e-300"
+    return f"{'bound ' * (point.theory_kind == 'upper_bound')}{point.bler_theory:.2e}"

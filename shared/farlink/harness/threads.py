@@ -4,6 +4,7 @@ import os
 import time
 from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from numbers import Integral
 
 from farlink.errors import InputError, quoted
 from farlink.harness.plan import Plan
@@ -16,8 +17,9 @@ _REPORT_SECONDS = 0.2
 def run_plan(plan: Plan, work: Callable[[Span], Tally], threads: int | None, report: Callable[[], None]) -> None:
     """Run batches until every point has stopped, calling `report` a few times a second."""
     threads = _usable_cores() if threads is None else threads
-    if not isinstance(threads, int) or not 1 <= threads <= MAX_THREADS:
+    if not isinstance(threads, Integral) or not 1 <= threads <= MAX_THREADS:
         raise InputError(f"threads must be a whole number from 1 to {MAX_THREADS}, got {quoted(threads)}")
+    threads = int(threads)
     started = reported = time.monotonic()
     pending: dict[Future[Tally], Span] = {}
     pool = ThreadPoolExecutor(threads, thread_name_prefix="farlink")

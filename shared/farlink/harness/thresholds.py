@@ -10,13 +10,16 @@ from typing import Literal
 from scipy import special
 
 from farlink.channels.awgn import Gaussian
+from farlink.channels.base import Channel
 from farlink.channels.registry import CHANNELS
 from farlink.codes import registry
 from farlink.codes.base import Code
+from farlink.codes.repetition import Repetition
 from farlink.errors import InputError
-from farlink.harness.sweeping import listed, sweep
+from farlink.harness.grid import listed
+from farlink.harness.sweeping import sweep
 from farlink.kernels.random import stream_key
-from farlink.schemas.requests import ThresholdOptions, validated
+from farlink.schemas.requests import AnySeed, ThresholdOptions, validated
 from farlink.schemas.results import Point, Ranking, Status, Threshold
 from farlink.theory.capacity import shannon_limit
 
@@ -41,10 +44,10 @@ def threshold(
     *,
     ber: float | None = None,
     bler: float | None = None,
-    channel: str = "awgn",
+    channel: str | Channel = "awgn",
     min_errors: int = 400,
     max_seconds: float = 120,
-    seed: int = 0,
+    seed: AnySeed = 0,
     threads: int | None = None,
     progress: Callable[[Point], None] | None = None,
 ) -> Ranking:
@@ -57,6 +60,7 @@ def threshold(
     options = validated(ThresholdOptions, ber=ber, bler=bler, min_errors=min_errors, max_seconds=max_seconds, seed=seed)
     if (ber is None) == (bler is None):
         raise InputError("give exactly one target, ber or bler, as in --ber 1e-5")
+    channel = channel.spec if isinstance(channel, Channel) else channel
     try:
         example = CHANNELS.build(channel, {"ebn0_db": 0})
     except InputError as error:
@@ -67,15 +71,15 @@ def threshold(
         example._check_carries(code)
 
     deadline = time.monotonic() + options.max_seconds
-    found = []
+    found, cancelled = [], False
     for index, code in enumerate(chosen):
-        share = (deadline - time.monotonic()) / (len(chosen) - index)
+        share = 0 if cancelled else (deadline - time.monotonic()) / (len(chosen) - index)
         search = _Search(code, channel, options, time.monotonic() + share, threads, progress)
         found.append(search.run(shannon_limit(code.rate, "soft" if example.soft else "hard")))
-        if search.interrupted:
-            deadline = 0
+        cancelled |= search.interrupted
     found.sort(key=lambda each: math.inf if each.ebn0_db is None else each.ebn0_db)
-    return Ranking(metric=search.metric, target=search.target, channel=channel, seed=options.seed, thresholds=found)
+    target = {"metric": search.metric, "target": search.target}
+    return Ranking(**target, channel=channel, seed=options.seed, thresholds=found, cancelled=cancelled)
 
 
 class _Search:
@@ -99,17 +103,17 @@ class _Search:
         self._readings: list[_Reading] = []
 
     def run(self, limit_db: float) -> Threshold:
+        uncoded_ber = self.target if self.metric == "ber" else -math.expm1(math.log1p(-self.target) / self._code.k)
+        uncoded_db = 10 * math.log10(special.ndtri(uncoded_ber) ** 2 / 2)
         try:
-            readings = self._straddle(*self._bracket(min(limit_db, 6)))
-        except _OutOfTime:
+            is_uncoded = isinstance(self._code, Repetition) and self._code.n == 1
+            db, low, high = [uncoded_db] * 3 if is_uncoded else self._measured(min(limit_db, 6))
+        except (_OutOfTime, KeyboardInterrupt) as stop:
+            self.interrupted = isinstance(stop, KeyboardInterrupt)
             missed = [reading.db for reading in self._readings if reading.low > self.target]
             return Threshold(
                 code=self._code.spec, rate=self._code.rate, reached=False, above_db=max(missed, default=None)
             )
-        db = self._crossings(readings, "rate")[0]
-        low, high = self._crossings(readings, "low")[0], self._crossings(readings, "high")[-1]
-        uncoded_ber = self.target if self.metric == "ber" else -math.expm1(math.log1p(-self.target) / self._code.k)
-        uncoded_db = 10 * math.log10(special.ndtri(uncoded_ber) ** 2 / 2)
         limited = math.isfinite(limit_db)
         return Threshold(
             code=self._code.spec,
@@ -122,6 +126,11 @@ class _Search:
             gap_db=db - limit_db if limited else None,
             gap_interval=(low - limit_db, high - limit_db) if limited else None,
         )
+
+    def _measured(self, start_db: float) -> list[float]:
+        """The threshold, and the ends of its interval."""
+        readings = self._straddle(*self._bracket(start_db))
+        return [self._crossings(readings, curve)[end] for curve, end in (("rate", 0), ("low", 0), ("high", -1))]
 
     def _bracket(self, start_db: float) -> tuple[float, float]:
         """A first guess at the threshold, and the dB over which the error rate falls by a factor of e."""
@@ -174,8 +183,7 @@ class _Search:
             threads=self._threads,
         )
         if result.status is Status.CANCELLED:
-            self.interrupted = True
-            raise _OutOfTime
+            raise KeyboardInterrupt
         (point,) = result.points
         if self._progress:
             self._progress(point)

@@ -4,10 +4,11 @@ import math
 from collections import defaultdict
 from collections.abc import Sequence
 from itertools import cycle
+from typing import IO, Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 from matplotlib.lines import Line2D
 
 from farlink.channels.registry import CHANNELS
@@ -15,7 +16,9 @@ from farlink.codes.registry import code
 from farlink.errors import SpecError
 from farlink.files import PathLike
 from farlink.harness import figures
+from farlink.harness.tables import unvaried
 from farlink.schemas.results import Point, Sweep
+from farlink.specs import format_value
 from farlink.theory.capacity import shannon_limit
 from farlink.theory.error_rates import block_error_rate
 
@@ -37,16 +40,35 @@ _KEY = {
 }
 
 
-def save_plot(sweep: Sweep, path: PathLike) -> None:
+def save_plot(sweep: Sweep, path: PathLike | IO[Any]) -> None:
     """Draw a sweep's block and bit error rates, as PNG, SVG or PDF by the file's name."""
     figures.save(waterfall(sweep), path)
 
 
 def waterfall(sweep: Sweep) -> Figure:
-    figure = figures.new_figure(10, 4.8)
+    """A row of two panels for each horizontal axis: channels of different kinds cannot share one."""
+    rows = _rows(sweep.points)
+    figure = figures.new_figure(10, 4.8 * len(rows))
+    parts = figure.subfigures(len(rows), squeeze=False)[:, 0]
+    for part, (along, points) in zip(parts, rows.items(), strict=True):
+        _draw_row(part, points, along)
+    return figure
+
+
+def _rows(points: Sequence[Point]) -> dict[str | None, list[Point]]:
+    by_link = defaultdict(list)
+    for point in points:
+        by_link[unvaried(point.code, point), unvaried(point.channel, point)].append(point)
+    first_choice = _along(points)
+    rows: dict[str | None, list[Point]] = defaultdict(list)
+    for some in by_link.values():
+        rows[first_choice if first_choice in some[0].varied else _along(some)] += some
+    return rows or {None: []}
+
+
+def _draw_row(figure: SubFigure, measured: Sequence[Point], along: str | None) -> None:
     panels = {"bler": figure.add_subplot(121, yscale="log"), "ber": figure.add_subplot(122, yscale="log")}
-    along = _along(sweep.points)
-    curves = _curves(sweep.points, along)
+    curves = _curves(measured, along)
     handles: list[Line2D] = []
     shown: set[str] = set()
     for (label, points), colour, marker in zip(curves.items(), cycle(figures.COLOURS), cycle(figures.MARKERS)):
@@ -57,42 +79,51 @@ def waterfall(sweep: Sweep) -> Figure:
             shown |= _draw_measured(axes, xs, points, metric, colour, marker, joined)
 
     for metric, axes in panels.items():
-        _frame(axes, sweep.points, metric, along)
+        _frame(axes, measured, metric, along)
     for points, colour in zip(curves.values(), cycle(figures.COLOURS)):
         shown |= _draw_theory(panels["bler"], points, along, colour)
         if (limit := _limit(points[0], along)) is not None:
             shown.add("limit")
             for axes in panels.values():
                 axes.axvline(limit, color=colour, linewidth=1, linestyle=":")
-    if sweep.points:
+    if measured:
         handles += [line for name, line in _KEY.items() if name in shown]
         figure.legend(
             handles=handles[:40], loc="outside lower center", ncols=min(len(handles), 4), frameon=False, fontsize=9
         )
-        figure.suptitle(f"{_fixed_part(sweep.points[0])}; bars are 95% intervals", fontsize=10)
+        figure.suptitle(f"{_shared_channel(measured)}; bars are 95% intervals", fontsize=10)
     else:
         figure.suptitle("No points yet", fontsize=10)
-    return figure
 
 
 def _along(points: Sequence[Point]) -> str | None:
-    """The option on the horizontal axis: the numeric one that takes most values."""
-    numeric = [name for name, value in points[0].varied.items() if not isinstance(value, str)] if points else []
-    return max(numeric, key=lambda name: len({point.varied[name] for point in points}), default=None)
+    """The option on the horizontal axis: a noise level if one varies, and the one that takes most values."""
+    values = defaultdict(set)
+    for point in points:
+        for name, value in point.varied.items():
+            if not isinstance(value, str):
+                values[name].add(value)
+    return max(
+        values, key=lambda name: (name in _AXIS_LABELS and len(values[name]) > 1, len(values[name])), default=None
+    )
 
 
 def _curves(points: Sequence[Point], along: str | None) -> dict[str, list[Point]]:
     curves = defaultdict(list)
+    several_channels = len({unvaried(point.channel, point) for point in points}) > 1
     for point in points:
-        others = (f"{name}={value}" for name, value in point.varied.items() if name != along)
-        curves[", ".join([point.code, *others])].append(point)
+        channel = [unvaried(point.channel, point)] * several_channels
+        others = (f"{name}={format_value(value)}" for name, value in point.varied.items() if name != along)
+        curves[", ".join([unvaried(point.code, point), *channel, *others])].append(point)
     return {label: sorted(each, key=lambda point: point.varied.get(along or "", 0)) for label, each in curves.items()}
 
 
-def _fixed_part(point: Point) -> str:
-    name, _, options = point.channel.partition(":")
-    fixed = [pair for pair in options.split(",") if pair and pair.partition("=")[0] not in point.varied]
-    return ", ".join([f"{name} channel", *fixed])
+def _shared_channel(points: Sequence[Point]) -> str:
+    channels = {unvaried(point.channel, point) for point in points}
+    name, _, options = min(channels).partition(":")
+    return (
+        "Several channels" if len(channels) > 1 else ", ".join([f"{name} channel", *filter(None, options.split(","))])
+    )
 
 
 def _draw_measured(
@@ -131,7 +162,7 @@ def _draw_theory(axes: Axes, points: list[Point], along: str | None, colour: str
         fine = (np.geomspace if axes.get_xscale() == "log" else np.linspace)(xs[0], xs[-1], 80).clip(xs[0], xs[-1])
         channels = [CHANNELS.build(points[0].channel, {along: float(x)}) for x in fine]
         xs, rates = fine.tolist(), [block_error_rate(code(points[0].code), channel)[0] for channel in channels]
-    except SpecError:  # a user's own code, or a whole-number option: join the points' values
+    except SpecError:  # a user's own code, or a code's or whole-number option: join the points' values
         rates = [point.bler_theory for point in points]
     axes.plot(xs, [rate or math.nan for rate in rates], _THEORY_STYLES[kind], color=colour, linewidth=1, scaley=False)
     return {kind}

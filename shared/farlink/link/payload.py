@@ -1,24 +1,28 @@
 """What crosses the link: a picture's pixels, or any bytes."""
 
+import contextlib
 import io
 import os
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import BinaryIO, TypeAlias
+from typing import IO, Any, BinaryIO, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 from PIL import Image
 
 from farlink.errors import InputError, PayloadError, quoted
-from farlink.files import open_input
+from farlink.files import reading
 from farlink.kernels.arrays import Packed
 from farlink.link import pixels
 from farlink.link.mandelbrot import mandelbrot
 from farlink.link.picture_files import HEAD_BYTES, picture_format, read_picture
 from farlink.link.picture_modes import as_displayed
+from farlink.link.science_files import from_samples
 from farlink.schemas.records import Picture
 from farlink.schemas.results import PayloadKind
 
-Source: TypeAlias = str | os.PathLike[str] | bytes | bytearray | memoryview | Image.Image
+Source: TypeAlias = str | os.PathLike[str] | bytes | bytearray | memoryview | Image.Image | NDArray[Any] | IO[Any]
 BUILT_IN = "mandelbrot"
 
 
@@ -58,29 +62,58 @@ def from_stream(stream: BinaryIO, kind: PayloadKind, max_pixels: int) -> Payload
     return Payload(as_array(stream.read()))
 
 
-def opened(source: Source, kind: str | None) -> tuple[BinaryIO | Image.Image, PayloadKind]:
-    """A source as an image or a stream that the caller must close, and how it is to be sent."""
+def from_array(samples: NDArray[Any]) -> Payload:
+    """Rows by columns, with 1 to 4 bands on a third axis. Numbers are read as those of a TIFF are."""
+    if samples.ndim == 3 and samples.shape[2] == 1:
+        samples = samples[..., 0]
+    if samples.dtype.kind not in "buif" or not samples.size or samples.shape[2:] not in ((), (2,), (3,), (4,)):
+        raise PayloadError(
+            f"a picture is real numbers, rows by columns with up to 4 bands last, got {samples.dtype} of shape "
+            f"{samples.shape}; to send an array's memory, use payload='bytes'"
+        )
+    if samples.dtype == np.bool_ and samples.ndim == 2:
+        return from_image(Image.fromarray(samples))
+    image, notes = from_samples(samples)
+    return replace(from_image(image), notes=tuple(notes))
+
+
+@contextlib.contextmanager
+def opened(source: Source, kind: str | None) -> Iterator[tuple[BinaryIO | Payload, PayloadKind]]:
+    """A source as a stream or, if it is a picture in memory, as its pixels; and how it is to be sent."""
     if kind not in (None, "pixels", "bytes"):
         raise InputError(f"payload must be 'pixels' or 'bytes', got {quoted(kind)}", "payload")
     if isinstance(source, str | os.PathLike) and os.fspath(source) == BUILT_IN and not os.path.isfile(source):
         source = mandelbrot()
+    if isinstance(source, np.ndarray) and not source.dtype.hasobject and (kind == "bytes" or source.ndim < 2):
+        source = source.tobytes()
     if isinstance(source, Image.Image):
         if kind == "bytes":
             raise PayloadError("an image in memory has no file to send as bytes; send its pixels, or a file")
-        return source, "pixels"
-    if isinstance(source, bytes | bytearray | memoryview):
-        kind = kind or ("pixels" if picture_format(bytes(source[:HEAD_BYTES])) else "bytes")
-        stream: BinaryIO = io.BytesIO(source)
+        yield from_image(source), "pixels"
+    elif isinstance(source, np.ndarray):
+        yield from_array(source), "pixels"
     elif isinstance(source, str | os.PathLike):
-        stream = open_input(source)
+        with reading(source) as stream:
+            yield stream, "bytes" if kind == "bytes" else "pixels"
     else:
-        raise PayloadError(f"can send a path, bytes or a Pillow image, got {type(source).__name__}")
-    return stream, "bytes" if kind == "bytes" else "pixels"
+        content = _content(source)
+        is_picture = kind == "pixels" or (kind is None and picture_format(content[:HEAD_BYTES]))
+        yield io.BytesIO(content), "pixels" if is_picture else "bytes"
+
+
+def _content(source: Any) -> bytes:
+    if isinstance(source, bytes | bytearray | memoryview):
+        return bytes(source)
+    if not hasattr(source, "read"):
+        raise PayloadError(
+            f"can send a path, an open file, bytes, a NumPy array or a Pillow image, got {type(source).__name__}"
+        )
+    with reading(source) as stream:
+        if not (content := stream.read()) and stream.seekable() and stream.tell():
+            raise PayloadError("the open file has been read or written to its end; call seek(0) first")
+        return content
 
 
 def load(source: Source, kind: str | None, max_pixels: int) -> Payload:
-    content, kind = opened(source, kind)
-    if isinstance(content, Image.Image):
-        return from_image(content)
-    with content:
-        return from_stream(content, kind, max_pixels)
+    with opened(source, kind) as (content, kind):
+        return content if isinstance(content, Payload) else from_stream(content, kind, max_pixels)

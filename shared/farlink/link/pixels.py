@@ -1,15 +1,14 @@
 """Pixels as a stream of bits: row by row, most significant first, with no padding between rows."""
 
 import io
-import os
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 from PIL import Image, PngImagePlugin
 
 from farlink.errors import InputError
-from farlink.files import PathLike, whole_file
+from farlink.files import PathLike, name_of, write_file
 from farlink.kernels.arrays import Packed
 from farlink.schemas.records import Picture
 
@@ -71,17 +70,17 @@ def error_map(sent: Packed, received: Packed, picture: Picture) -> bytes:
     return _encoded(Image.fromarray(np.asarray(_samples(sent ^ received, picture).any(axis=2))), "PNG")
 
 
-def output_format(path: PathLike) -> str:
+def output_format(path: PathLike | IO[bytes]) -> str:
     try:
-        return _SUFFIXES[Path(path).suffix.lower()]
+        return _SUFFIXES[Path(name_of(path)).suffix.lower()]
     except KeyError:
         raise InputError(
-            f"cannot write a picture as {os.fspath(path)!r}: end the name in .png (exact), "
+            f"cannot write a picture as {name_of(path)!r}: end the name in .png (exact), "
             ".tiff, .webp, .bmp, .pnm, .gif or .jpg"
         ) from None
 
 
-def save(data: Packed, picture: Picture, path: PathLike) -> str | None:
+def save(data: Packed, picture: Picture, path: PathLike | IO[bytes]) -> str | None:
     """Write a picture in the format that its name says. Returns a warning if that loses anything."""
     form = output_format(path)
     exact = picture.mode in _EXACT_MODES[form]
@@ -96,8 +95,7 @@ def save(data: Packed, picture: Picture, path: PathLike) -> str | None:
             image = image.convert("L" if image.mode in ("1", "L", "LA") else "RGB")
         options = {"lossless": True, "exact": True} if form == "WEBP" else {"quality": 95} if form == "JPEG" else {}
         content = _encoded(image, form, icc_profile=picture.icc_profile, **options)
-    with whole_file(path) as stream:
-        stream.write(content)
+    write_file(path, content)
     if not exact:
         return f"{form} is lossy for this picture: it hides errors and adds its own. Use .png to see them exactly"
     loses_profile = picture.icc_profile and form not in ("PNG", "TIFF", "WEBP")

@@ -1,5 +1,6 @@
 """Options and results of framing and deframing."""
 
+import os
 from typing import Literal, TypedDict
 
 from pydantic import BaseModel, Field
@@ -8,6 +9,11 @@ from farlink.schemas.requests import Request
 
 SymbolFormat = Literal["s8", "f32", "bits"]
 Randomizer = Literal[131071, 255] | None
+_BY_SUFFIX: dict[str, SymbolFormat] = {".f32": "f32", ".bin": "bits", ".bits": "bits"}
+
+
+def symbols_by_name(path: str) -> SymbolFormat:
+    return _BY_SUFFIX.get(os.path.splitext(path)[1].lower(), "s8")
 
 
 class FramingArguments(TypedDict, total=False):
@@ -56,12 +62,24 @@ class Frame(BaseModel):
     frame: str = Field(description="In hex. Only a best guess if it failed.")
     failed: bool
     reason: str | None = Field(description="Why it failed.")
-    checked: bool = Field(description="False if there is no block code or CRC that could have shown an error.")
+    checked: bool = Field(description="False if no block code or CRC could have shown an error.")
     inverted: bool
     corrected: int = Field(description="Bits that the block code put right.")
     viterbi_corrected: int | None = Field(description="Symbols that the Viterbi decoder overruled.")
     crc_ok: bool | None
     header: TmHeader | None = Field(description="If its first bits could be those of a TM frame.")
+
+
+class ChannelCounts(BaseModel):
+    """The good TM frames of one virtual channel, and what its own frame count shows."""
+
+    spacecraft_id: int
+    virtual_channel_id: int
+    frames: int
+    idle_frames: int
+    repeated_frames: int
+    counter_gaps: int
+    missing_frames: int
 
 
 class Reception(BaseModel):
@@ -71,9 +89,14 @@ class Reception(BaseModel):
     symbols: int = 0
     good_frames: int = 0
     failed_frames: int = 0
-    counter_gaps: int = Field(0, description="Jumps in a spacecraft's master frame count, between good frames.")
+    idle_frames: int = Field(0, description="Good TM frames that hold only fill.")
+    repeated_frames: int = Field(0, description="Good TM frames whose count had already been seen.")
+    counter_gaps: int = Field(0, description="Jumps in each spacecraft's master frame count, between good frames.")
     missing_frames: int = Field(0, description="Frames that those jumps skip, each modulo 256.")
-    advice: str | None = Field(None, description="If no frame was good: what was tried, and what to change.")
+    channels: list[ChannelCounts] = []
+    advice: str | None = Field(
+        None, description="If no frame was good, what to change; otherwise, why good frames may be the wrong bytes."
+    )
 
 
 class Deframed(Reception):

@@ -1,21 +1,32 @@
 """What users ask for."""
 
-from collections.abc import Iterable, Mapping
-from decimal import Decimal
-from typing import Annotated, Any, TypeVar
+import secrets
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Annotated, Any, TypeAlias, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
 
 from farlink.errors import InputError, quoted
+from farlink.schemas.varying import plain, spelt_out
 
+if TYPE_CHECKING:
+    import numpy as np
+
+AnySeed: TypeAlias = "int | np.integer[Any] | np.random.Generator | None"
+"""A number; or None for a fresh one, or a NumPy generator to draw one from."""
 Seed = Annotated[int, Field(ge=0, lt=2**64, description="The same seed gives the same messages and noise.")]
 _MAX_COUNT = 10**15
-_MAX_VALUES = 10_000
+_FRESH_SEEDS = 1 << 53  # so that one survives JSON in any language
 Model = TypeVar("Model", bound=BaseModel)
 
 
 class Request(BaseModel):
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
+
+
+class NoiseOptions(Request):
+    seed: Seed
+    position: int = Field(ge=0, lt=2**62)
 
 
 class SendOptions(Request):
@@ -24,8 +35,10 @@ class SendOptions(Request):
 
 
 class SweepOptions(Request):
-    vary: dict[str, list[float | str]] = Field(
-        {}, description="Channel options and their values: a list, or text such as `0:6:0.5`.", examples=[{"p": [0.05]}]
+    vary: dict[str, list[int | float | str]] = Field(
+        {},
+        description="Options of the channels or codes, and their values: a list, or text such as `0:6:0.5`.",
+        examples=[{"p": [0.05]}],
     )
     min_errors: int = Field(100, ge=0, le=_MAX_COUNT, description="Block errors that end a point; 0 never does.")
     max_blocks: int | None = Field(None, ge=1, le=_MAX_COUNT, description="Blocks that end a point, exactly.")
@@ -35,14 +48,12 @@ class SweepOptions(Request):
     @field_validator("vary", mode="before")
     @classmethod
     def _spell_out(cls, vary: object) -> object:
-        if not isinstance(vary, Mapping):
-            return vary
-        return {str(name).strip().lower(): _values(name, values) for name, values in vary.items()}
+        return spelt_out(vary) if isinstance(vary, Mapping) else vary
 
 
 class SweepRequest(SweepOptions):
     codes: list[str] = Field(min_length=1, examples=[["golay-23-12"]])
-    channel: str = Field(examples=["bsc"])
+    channel: str | list[str] = Field(description="One, or several to measure each.", examples=["bsc"])
 
 
 class ThresholdOptions(Request):
@@ -51,33 +62,6 @@ class ThresholdOptions(Request):
     min_errors: int = Field(ge=10, le=_MAX_COUNT)
     max_seconds: float = Field(gt=0)
     seed: Seed
-
-
-def _values(name: object, given: object) -> list[object]:
-    """The values in a list, in `a,b,c`, or in `start:stop:step`, which includes its stop."""
-    if isinstance(given, str):
-        values: list[object] = [value for part in given.split(",") if part.strip() for value in _range(part)]
-    else:
-        values = list(given) if isinstance(given, Iterable) else [given]
-    if not 0 < len(values) <= _MAX_VALUES:
-        raise ValueError(f"{quoted(name)} needs from 1 to {_MAX_VALUES} values")
-    return values
-
-
-def _range(text: str) -> list[object]:
-    if ":" not in text:
-        return [text.strip()]
-    try:
-        # In decimal, so that 0:0.3:0.1 ends at exactly 0.3.
-        start, stop, step = map(Decimal, text.split(":") if text.count(":") > 1 else [*text.split(":"), "1"])
-        steps = (stop - start) / step
-        if 0 <= steps < _MAX_VALUES:
-            return [float(start + index * step) for index in range(int(steps) + 1)]
-    except (ArithmeticError, ValueError):
-        pass
-    raise ValueError(
-        f"{quoted(text)} must be start:stop:step, with a step toward the stop and at most {_MAX_VALUES} values"
-    )
 
 
 def describe_problem(problem: Any) -> tuple[str, str]:
@@ -91,8 +75,16 @@ def describe_problem(problem: Any) -> tuple[str, str]:
 
 def validated(model: type[Model], **fields: object) -> Model:
     """Build a model from a user's values, raising farlink's own error."""
+    if "seed" in fields:
+        fields["seed"] = _drawn(fields["seed"])
     try:
-        return model(**fields)
+        return model(**{name: plain(value) for name, value in fields.items()})
     except ValidationError as error:
         field, message = describe_problem(error.errors()[0])
         raise InputError(message, field) from None
+
+
+def _drawn(seed: object) -> object:
+    if seed is None:
+        return secrets.randbelow(_FRESH_SEEDS)
+    return seed.integers(_FRESH_SEEDS) if hasattr(seed, "integers") else seed

@@ -1,6 +1,8 @@
 """What runs report, alike in Python, in `--json` and over HTTP."""
 
 from enum import StrEnum
+from importlib import import_module
+from types import ModuleType
 from typing import Literal
 
 from pydantic import BaseModel, Field, computed_field
@@ -110,9 +112,19 @@ class Point(BaseModel):
 
 
 class Sweep(Run):
-    """Error rates, in the order of the codes and then of the varied values."""
+    """Error rates, in the order of the codes, the channels and then the varied values."""
 
     points: list[Point]
+
+    def _repr_png_(self) -> bytes:
+        return bytes(_notebooks().sweep_as_png(self))
+
+    def _repr_html_(self) -> str:
+        return str(_notebooks().sweep_as_html(self))
+
+
+def _notebooks() -> ModuleType:
+    return import_module("farlink.harness.notebooks")  # it builds on this module, and only a notebook needs it
 
 
 class Threshold(BaseModel):
@@ -139,3 +151,4 @@ class Ranking(BaseModel):
     channel: str
     seed: int
     thresholds: list[Threshold]
+    cancelled: bool = Field(False, description="Ctrl-C ended the search, so codes not reached may only lack time.")

@@ -2,6 +2,7 @@
 
 import math
 from functools import lru_cache
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from farlink.channels.symmetric import Symmetric
 from farlink.codes import registry as codes
 from farlink.codes.base import Code
 from farlink.errors import InputError, quoted
+from farlink.schemas.varying import plain
 
 _BELIEF_POINTS = 2000
 
@@ -40,20 +42,23 @@ def capacity(channel: str | Channel, code: str | Code = "uncoded") -> float:
     raise InputError(f"the capacity of {channel.spec} is not known")
 
 
-@lru_cache(maxsize=256)
 def shannon_limit(rate: float, decisions: str = "soft") -> float:
     """The least Eb/N0, in dB, at which a binary code of this rate can be free of errors on `awgn`.
 
     >>> round(shannon_limit(1 / 2), 3), round(shannon_limit(1 / 2, "hard"), 2), shannon_limit(1)
     (0.187, 1.77, inf)
     """
-    if not 1e-6 <= rate <= 1:
+    rate = plain(rate)  # type: ignore[assignment]
+    if not isinstance(rate, Real) or not 1e-6 <= float(rate) <= 1:
         raise InputError(f"rate must be from 1e-6 to 1, got {quoted(rate)}")
     if decisions not in ("soft", "hard"):
         raise InputError(f"decisions must be 'soft' or 'hard', got {quoted(decisions)}")
-    if rate == 1:
-        return math.inf
-    return float(optimize.brentq(lambda db: _bpsk_capacity(rate * 10 ** (db / 10), decisions == "soft") - rate, -2, 20))
+    return math.inf if rate == 1 else _shannon_limit(float(rate), decisions == "soft")
+
+
+@lru_cache(maxsize=256)
+def _shannon_limit(rate: float, soft: bool) -> float:
+    return float(optimize.brentq(lambda db: _bpsk_capacity(rate * 10 ** (db / 10), soft) - rate, -2, 20))
 
 
 def _entropy(p: Any) -> Any:

@@ -18,6 +18,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from farlink.codes import registry
 from farlink.codes.base import Code
 from farlink.errors import InputError, quoted
 
@@ -84,7 +85,8 @@ def standard(squares: int) -> Strategy:
     >>> standard(8).name(0b10000110)
     4
     """
-    places = range((_checked_size(squares) - 1).bit_length())
+    squares = _checked_size(squares)
+    places = range((squares - 1).bit_length())
     masks = [sum(1 << square for square in range(squares) if square >> place & 1) for place in places]
     return Strategy(squares, lambda board: sum(_parity(board & masks[place]) << place for place in places))
 
@@ -105,7 +107,7 @@ def vasilev(smaller: Strategy, f: Callable[[int], int]) -> Strategy:
     return Strategy(2 * half, colour)
 
 
-def coset(code: Code | PerfectCode) -> Strategy:
+def coset(code: str | Code | PerfectCode) -> Strategy:
     """A board names the square whose flip would make a codeword. Position j of a `Code` is square j + 1.
 
     >>> import farlink
@@ -114,9 +116,9 @@ def coset(code: Code | PerfectCode) -> Strategy:
     """
     if isinstance(code, PerfectCode):
         return Strategy(code.length + 1, lambda board: code.wrong_square(board >> 1))
-    if not isinstance(code, Code) or not code._is_like_hamming:
+    if not (built := registry.code(code))._is_like_hamming:
         raise InputError(f"a strategy needs a perfect binary code that corrects one error, got {quoted(code)}")
-    return _DecodingStrategy(code)
+    return _DecodingStrategy(built)
 
 
 class _DecodingStrategy(Strategy):
@@ -193,14 +195,14 @@ def _parity(bits: int) -> int:
 
 
 def _checked_size(squares: int) -> int:
-    if not isinstance(squares, int) or not 1 <= squares <= MAX_SQUARES:
+    if not isinstance(squares, int | np.integer) or not 1 <= squares <= MAX_SQUARES:
         raise InputError(f"a board has from 1 to {MAX_SQUARES} squares, got {quoted(squares)}")
     if squares & squares - 1:
         raise InputError(
             f"no strategy exists for {squares} squares: each square must be named by equally many of the "
             f"2^{squares} boards, so the number of squares must be a power of two"
         )
-    return squares
+    return int(squares)
 
 
 def _check_small(squares: int, task: str) -> None:

@@ -1,5 +1,7 @@
 """The search for perfect codes."""
 
+from numbers import Integral
+
 from farlink.errors import InputError, quoted
 from farlink.schemas.theory import PerfectKind, PerfectParameters
 
@@ -15,7 +17,7 @@ def perfect_codes(alphabet: int = 2, max_length: int = 100) -> list[PerfectParam
     >>> [(found.n, found.e, found.kind) for found in perfect_codes(3, 20)]
     [(4, 1, 'Hamming'), (11, 2, 'Golay'), (13, 1, 'Hamming')]
     """
-    _check(alphabet, max_length)
+    alphabet, max_length = _checked(alphabet, max_length)
     exponent_of = {alphabet**checks: checks for checks in range(max_length)}
     found = []
     for n in range(3, max_length + 1):
@@ -30,16 +32,18 @@ def perfect_codes(alphabet: int = 2, max_length: int = 100) -> list[PerfectParam
     return found
 
 
-def _check(alphabet: int, max_length: int) -> None:
-    if not isinstance(max_length, int) or not 1 <= max_length <= MAX_LENGTH:
+def _checked(alphabet: int, max_length: int) -> tuple[int, int]:
+    if not isinstance(max_length, Integral) or not 1 <= max_length <= MAX_LENGTH:
         raise InputError(f"max_length must be a whole number from 1 to {MAX_LENGTH}, got {quoted(max_length)}")
-    if not isinstance(alphabet, int) or not 2 <= alphabet <= MAX_ALPHABET:
+    if not isinstance(alphabet, Integral) or not 2 <= alphabet <= MAX_ALPHABET:
         raise InputError(f"alphabet must be a whole number from 2 to {MAX_ALPHABET}, got {quoted(alphabet)}")
+    alphabet = int(alphabet)  # NumPy's integers would overflow
     prime = next(factor for factor in range(2, alphabet + 1) if alphabet % factor == 0)
     if prime**alphabet % alphabet:
         raise InputError(
             f"alphabet must be the size of a finite field, a prime power such as 2, 3 or 4, got {alphabet}"
         )
+    return alphabet, int(max_length)
 
 
 def _identify(q: int, n: int, k: int, e: int) -> tuple[PerfectKind, str]:

@@ -1,0 +1,101 @@
+"""What to tell the user when no frame was good, or when good frames may still be the wrong bytes."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from farlink.ccsds.chain import Chain, randomizer_bits
+from farlink.ccsds.transfer_frames import crc_is_right, follows
+from farlink.codes.reed_solomon import ReedSolomon
+from farlink.kernels.arrays import Symbols
+from farlink.schemas.frames import Randomizer, Reception
+
+WRONG_CRC = "its CRC is wrong"
+WITNESSES = 32
+"""How many of a recording's first decoded frames are enough to judge its settings by."""
+
+_RANDOMIZERS: tuple[Randomizer, ...] = (255, 131071, None)
+
+
+def doubt(chain: Chain, frames: list[bytes]) -> str | None:
+    """Whether frames that the block code passed could have been sent with other settings."""
+    if not frames:
+        return None
+    bits = np.unpackbits(np.frombuffer(b"".join(frames), np.uint8)).reshape(len(frames), -1)
+    return _doubt_strength(chain, bits) or _doubt_randomizer(chain, bits)
+
+
+def why_nothing_was_good(chain: Chain, totals: Reception, reasons: set[str | None], blind_offsets: int | None) -> str:
+    framing = chain.framing
+    read = f"{totals.symbols:,} {framing.symbols} symbols"
+    if totals.symbols < chain.unit_bits:
+        return f"the recording has only {read}, less than one frame; check the file, --symbols and --code"
+    if reasons == {WRONG_CRC}:
+        frame_size = "" if chain.block else ", check --frame-bytes"
+        return f"frames were found, but every CRC is wrong; leave out --crc{frame_size}, or try another --randomizer"
+    if blind_offsets is not None:
+        return (
+            f"no block decoded at the first {blind_offsets:,} offsets of {read}, in either polarity; "
+            "try another --randomizer, check --symbols and --code, or leave out --no-marker"
+        )
+    if totals.failed_frames:
+        others = " or ".join(_flag(each) for each in _RANDOMIZERS if each != framing.randomizer)
+        fix = f"try {others}, and check the code's options (depth, fill, basis, k)"
+        fix = fix if chain.block else "check --frame-bytes"
+        return f"{totals.failed_frames:,} markers were found, but no frame was good; {fix}"
+    pairing = f" and every symbol pairing of the {chain.trellis.convention} convention" if chain.trellis else ""
+    other_convention = "another convention= in --code, " if chain.trellis else ""
+    return (
+        f"the marker {np.packbits(chain.marker).tobytes().hex()} is nowhere in {read}, at any offset, in either "
+        f"polarity{pairing}; try {other_convention}{'without ' * framing.nrz_m}--nrz-m, another --symbols or "
+        "--code, or --no-marker"
+    )
+
+
+def _flag(randomizer: Randomizer) -> str:
+    return f"--randomizer {str(randomizer).lower()}"
+
+
+def _doubt_strength(chain: Chain, frames: Symbols) -> str | None:
+    """Every (255,223) word is also a (255,239) word, with half its check bytes taken for data."""
+    block = chain.block
+    if not isinstance(block, ReedSolomon) or block.e == 16 or block.word_bytes <= 32:
+        return None
+    words = block.encode(frames)
+    stronger = ReedSolomon(16, block.depth, 255 - block.word_bytes, block.basis)
+    as_stronger = stronger.encode(words[:, : stronger.k])
+    plain = words[:, 8:] == words[:, :-8]  # a constant byte is a word of both
+    if (as_stronger == words).all() and not plain.all():
+        return "every frame is also a (255,223) word, so its last bytes are check bytes: use rs-255-223, or e=16"
+    return None
+
+
+def _doubt_randomizer(chain: Chain, frames: Symbols) -> str | None:
+    ours = chain.framing.randomizer
+    readings = {ours: frames}
+    for other in _RANDOMIZERS:
+        change = chain.mask ^ randomizer_bits(other, len(chain.mask))
+        if other != ours and (not chain.block or np.array_equal(chain.block.encode(change[: chain.block.k]), change)):
+            readings[other] = frames ^ change[: frames.shape[1]]
+    if len(readings) == 1:
+        return None
+    evidence = {randomizer: _evidence(bits, chain) for randomizer, bits in readings.items()}
+    best = max(evidence, key=evidence.__getitem__)
+    if best != ours:
+        return (
+            f"the bytes are probably scrambled: the frames' {'CRCs' if evidence[best][0] else 'headers'} fit "
+            f"{_flag(best)}, and not {_flag(ours)}, though the code passes both"
+        )
+    if any(evidence[ours]) or chain.has_crc or not chain.block:  # the frames are marked as failed or unchecked
+        return None
+    return (
+        f"Reed-Solomon cannot tell {' from '.join(map(_flag, readings))} here, and with neither a CRC nor frame "
+        "headers it cannot be known which is right; if the bytes look scrambled, use the other"
+    )
+
+
+def _evidence(bits: Symbols, chain: Chain) -> tuple[int, int]:
+    """How many frames end in a right CRC, and how many headers follow the one before. Chance gives a few."""
+    frames = [row.tobytes() for row in np.packbits(bits, axis=1)]
+    crcs, headers = sum(map(crc_is_right, frames)), sum(follows(*pair) for pair in pairwise(frames))
+    return crcs * (2 * crcs >= len(frames)), headers * (chain.frame_bytes > 5 and 4 * headers >= len(frames) - 1)

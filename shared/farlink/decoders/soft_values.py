@@ -1,0 +1,122 @@
+"""The one step from soft values of any scale and range to a decoder's integers.
+
+The sizes of true log-likelihood ratios state how much information a block carries, and scale matters
+to a decoder only where that is barely enough. So a block's *working gain* is the one at which its
+values would claim just the information that a good code of its rate needs. No symbol can claim more
+than one bit, so outliers and known bits have no more say than any other.
+"""
+
+import math
+
+import numpy as np
+
+from farlink.kernels.arrays import Flags, Soft, Symbols, Table
+from farlink.kernels.jit import inline, kernel
+from farlink.kernels.simd import lane, load, maximum, minimum, splat
+
+UNIT = 32
+"""Integer steps in a log-likelihood ratio of 1."""
+LIMIT = 511
+"""The largest integer; stronger evidence is clipped to it."""
+
+_SAMPLE = 512  # values that set a block's gain, to within a few percent
+_LANES = 16
+_GOLDEN = 0x9E3779B9  # 2^32 over the golden ratio: steps of it fall in with no puncturing pattern
+_CLUSTER_GAP = 3  # a value this many times the mean of all weaker ones belongs to a louder group
+
+
+def working_gains(values: Soft, rate: float) -> Table:
+    """For each row of float32 values, what to multiply it by."""
+    # The CCSDS turbo and LDPC codes all begin to work within 0.02 bits a symbol of this.
+    return _gains_for(values, rate + 0.3 * rate * (1 - rate))
+
+
+def working_confidence(rate: float) -> float:
+    """About the size of a log-likelihood ratio on a channel that a good code of this rate can just handle."""
+    return 1.0 + 3.5 * rate
+
+
+def gains_of_weaker_groups(block: Soft, rate: float) -> list[float]:
+    """A gain for each group of values that louder ones drown, the loudest group first."""
+    sizes = np.sort(np.abs(block[block != 0])).astype(np.float64)
+    means = np.cumsum(sizes) / np.arange(1, len(sizes) + 1)
+    fewest = len(block) // 64
+    drowned = sizes[fewest + 1 :] > _CLUSTER_GAP * means[fewest:-1]
+    ends = fewest + np.flatnonzero(np.diff(drowned.astype(np.int8), prepend=0) > 0)
+    return [working_confidence(rate) / float(mean) for mean in means[ends[::-1]]]
+
+
+@inline
+def fixed_point(value: float, gain: np.float32, limit: int) -> np.int16:
+    """Round and clip, keeping the sign of even the faintest value."""
+    size = np.int32(min(abs(np.float32(value)) * gain, np.float32(limit)) + np.float32(0.5))
+    size = max(size, np.int32(value != 0))
+    return np.int16(-size if value < 0 else size)
+
+
+@kernel
+def integers(values: Soft, gains: Table) -> Soft:
+    """Each row times its gain, as int16 in steps of 1 / `UNIT`."""
+    steps = np.empty(values.shape, np.int16)
+    for block in range(len(values)):
+        gain = np.float32(min(gains[block] * UNIT, 1e38))
+        for position in range(values.shape[1]):
+            steps[block, position] = fixed_point(values[block, position], gain, LIMIT)
+    return steps
+
+
+@inline
+def _claimed(sizes: Table, count: int, gain: float) -> float:
+    """The bits that ratios of these sizes carry. Each is within 0.01 of 1 - (1 + x²/17)^-3."""
+    total = splat(0, np.float32, _LANES)
+    for start in range(0, count, _LANES):
+        x = minimum(maximum(load(sizes, start, _LANES), 1e-3 / gain), 1e3 / gain) * gain  # no overflow or denormals
+        root = 17 / (17 + x * x)
+        total += 1 - root * root * root
+    bits = 0.0
+    for index in range(_LANES):
+        bits += lane(total, index)
+    return bits
+
+
+@kernel
+def _gains_for(values: Soft, information: float) -> Table:
+    blocks, n = values.shape
+    count = min(n, _SAMPLE)
+    places = np.empty(count, np.uint64)
+    for index in range(count):
+        places[index] = index if n == count else (index * _GOLDEN & 0xFFFFFFFF) * n >> 32
+    gains, sizes = np.empty(blocks), np.zeros(_SAMPLE, np.float32)
+    for block in range(blocks):
+        heard = 0
+        for index in range(count):
+            sizes[index] = abs(values[block, places[index]])
+            heard += sizes[index] > 0
+        wanted = min(information * count, 0.97 * heard)  # erasures may leave less to be had
+        gain, step = 1.0, 2.0**56
+        while heard and step > 1.01:  # bisection, on a logarithmic scale
+            gain = gain * step if _claimed(sizes, count, gain) < wanted else gain / step
+            step = math.sqrt(step)
+        gains[block] = gain
+    return gains
+
+
+@kernel
+def explains(codewords: Symbols, values: Soft, gains: Table, k: int) -> Flags:
+    """Whether each codeword is nearer to its values than one of 2^k could be by chance.
+
+    That is, whether the values hold about k bits of information on it (Shannon's threshold decoder).
+    """
+    near = np.empty(len(values), np.bool_)
+    for block in range(len(values)):
+        gain, surprise = np.float32(gains[block]), 0  # in 256ths of a bit
+        for position in range(values.shape[1]):
+            value = values[block, position]
+            size = min(abs(value) * gain, np.float32(5.74))
+            root = np.float32(4) - size * np.float32(4 / 5.74)  # log2(1 + e^-x) is close to (1 - x / 5.74)^4
+            wrong = (value < 0) != (codewords[block, position] != 0)
+            surprise += int(
+                np.int32(root * root * (root * root) + size * np.float32(256 / math.log(2)) * np.float32(wrong))
+            )
+        near[block] = values.shape[1] - surprise / 256 >= 0.9 * k
+    return near

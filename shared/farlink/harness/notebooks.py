@@ -1,0 +1,62 @@
+"""How results show themselves in a notebook."""
+
+import base64
+import html
+import io
+from collections.abc import Iterable, Sequence
+
+from PIL import Image
+
+from farlink.harness.tables import readable_columns
+from farlink.schemas.results import Sweep, Transmission
+
+_LARGEST, _SMALLEST = 1024, 288  # pixels along the longer side
+
+
+def sweep_as_png(sweep: Sweep) -> bytes:
+    from farlink.harness import figures, waterfall
+
+    return figures.rendered(waterfall.waterfall(sweep), "png")
+
+
+def sweep_as_html(sweep: Sweep) -> str:
+    columns = readable_columns(sweep)
+    headings = [heading.lstrip(">") for heading in columns]
+    return _image(sweep_as_png(sweep), "Error rates") + _table(headings, zip(*columns.values(), strict=True))
+
+
+def picture_as_png(image: Image.Image) -> bytes:
+    """At a size for a page. Pixels are picked and never blended, so that wrong ones stay as they are."""
+    side = max(image.size)
+    zoom = _LARGEST / side if side > _LARGEST else max(_SMALLEST // side, 1)
+    width, height = (max(round(length * zoom), 1) for length in image.size)
+    stream = io.BytesIO()
+    image.resize((width, height), Image.Resampling.NEAREST).save(stream, "PNG")
+    return stream.getvalue()
+
+
+def transmission_as_html(result: Transmission, png: bytes | None) -> str:
+    counts = result.counts
+    row = [
+        result.code,
+        result.channel,
+        f"{counts.channel_errors:,}",
+        f"{counts.block_errors:,} of {counts.blocks:,}",
+        f"{counts.bit_errors:,} of {counts.bits:,}",
+    ]
+    table = _table(["code", "channel", "channel errors", "block errors", "bit errors"], [row])
+    notes = "".join(f"<p>{html.escape(note)}</p>" for note in result.notes)
+    return (_image(png, "What arrived") if png else "") + table + notes
+
+
+def _image(png: bytes, description: str) -> str:
+    return (
+        f'<img alt="{description}" style="max-width:100%" src="data:image/png;base64,{base64.b64encode(png).decode()}">'
+    )
+
+
+def _table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    def line(tag: str, cells: Sequence[str]) -> str:
+        return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+    return f"<table>{line('th', headings)}{''.join(line('td', row) for row in rows)}</table>"

@@ -1,0 +1,66 @@
+"""Numbers as people type them: with a typographic minus, an exponent, a unit or a percent sign."""
+
+import re
+import unicodedata
+from decimal import Decimal, InvalidOperation
+from fractions import Fraction
+
+_DASHES = dict.fromkeys(map(ord, "\u2010\u2011\u2012\u2013\u2014\u2212"), "-") | {0x2044: "/"}
+_SPLIT_NUMBER = re.compile(r"[\d.]\s+[\d.]")
+_THOUSANDS = re.compile(r"(?<=\d)\s(?=\d{3}(?![\d]))")
+_UNIT = re.compile(r"(?<=[\d.])(%|[a-df-z][a-z]*)$")
+_MOST_DIGITS = 400
+
+
+def tidy(text: str) -> str:
+    """In lower case, with plain dashes and digits, and without spaces."""
+    return "".join(unicodedata.normalize("NFKC", text).translate(_DASHES).split()).lower()
+
+
+def has_split_number(text: str) -> bool:
+    """Whether leaving out spaces would join two numbers, as in `1 5`. Grouped thousands are one number."""
+    return bool(_SPLIT_NUMBER.search(_THOUSANDS.sub("", text)))
+
+
+def split_unit(text: str) -> tuple[str, str]:
+    """
+    >>> split_unit("3db"), split_unit("1e-3")
+    (('3', 'db'), ('1e-3', ''))
+    """
+    found = _UNIT.search(text)
+    return (text[: found.start()], found[0]) if found else (text, "")
+
+
+def decimal(text: str) -> Decimal | None:
+    """Exact, so that no whole number passes through a float. None unless it is a finite number."""
+    try:
+        number = Decimal(text)
+    except InvalidOperation:
+        return None
+    return number if number.is_finite() and abs(number.adjusted()) < _MOST_DIGITS else None
+
+
+def whole_number(text: str) -> int | None:
+    """
+    >>> whole_number("1e6"), whole_number("1.5")
+    (1000000, None)
+    """
+    number = decimal(text)
+    return int(number) if number is not None and number == int(number) else None
+
+
+def spells(text: str, choice: str) -> bool:
+    """Whether `text` is the whole number or fraction `choice`, perhaps cut to two or more decimals.
+
+    >>> spells("0.5", "1/2"), spells("0.67", "2/3"), spells("0.7", "2/3")
+    (True, True, False)
+    """
+    if not re.fullmatch(r"\d+(/\d+)?", choice):
+        return False
+    if re.fullmatch(r"\d+/0*[1-9]\d*", text):
+        return Fraction(text) == Fraction(choice)
+    if (number := decimal(text)) is None:
+        return False
+    places = -int(number.as_tuple().exponent)
+    error = abs(Fraction(number) - Fraction(choice))
+    return error == 0 or ("/" in choice and places >= 2 and error < Fraction(1, 10**places))
