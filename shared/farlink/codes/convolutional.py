@@ -101,7 +101,7 @@ class Convolutional(Code):
         def answers(values: Soft, gains: Table) -> Answers:
             return self._answers(self._decode_soft(integers(values, gains), 1 / UNIT), values)
 
-        gains = working_gains(llrs, self.rate)
+        gains = working_gains(llrs, self.rate, sample=64)
         found = answers(llrs, gains)
         while (faint := np.flatnonzero(found.overruled * (found.strongest_overruled * gains < _FAINT))).size:
             gains[faint] = _CLEAR / found.strongest_overruled[faint].astype(np.float64)

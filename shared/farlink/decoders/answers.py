@@ -7,7 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from farlink.kernels.arrays import Flags, Guess, Soft, Symbols, Table
+from farlink.kernels.bits import read_word
 from farlink.kernels.jit import kernel
+from farlink.kernels.simd import count_ones, from_bits, largest, load_some, maximum, select, splat, to_bits
+
+_LANES = 16
 
 
 @dataclass
@@ -36,15 +40,19 @@ class Answers:
 
 @kernel
 def _compare(codewords: Symbols, float_bits: Table) -> tuple[Table, Table]:
-    """The sizes of floats order as their bits do, and only integers are compared a vector at a time."""
-    counts, sizes = np.empty((2, len(codewords)), np.int32), np.empty((2, len(codewords)), np.int32)
-    for block in range(len(codewords)):
-        overruled = erased = strongest_overruled = strongest = np.int32(0)
-        for position in range(codewords.shape[1]):
-            size = np.int32(float_bits[block, position] & 0x7FFFFFFF)
-            against = size if (float_bits[block, position] < 0) != (codewords[block, position] != 0) else np.int32(0)
-            overruled, erased = np.int32(overruled + (against != 0)), np.int32(erased + (size == 0))
-            strongest_overruled, strongest = max(strongest_overruled, against), max(strongest, size)
-        counts[0, block], counts[1, block] = overruled, erased
-        sizes[0, block], sizes[1, block] = strongest_overruled, strongest
+    """The sizes of floats order as their bits do."""
+    (blocks, n), sent = codewords.shape, codewords.reshape(-1)
+    counts, sizes = np.empty((2, blocks), np.int32), np.empty((2, blocks), np.int32)
+    for block in range(blocks):
+        overruled = heard = 0
+        strongest_overruled = strongest = splat(0, np.int32, _LANES)
+        for start in range(block * n, (block + 1) * n, _LANES):
+            count = min((block + 1) * n - start, _LANES)
+            bits = load_some(float_bits, start, count, _LANES)
+            size = bits & 0x7FFFFFFF
+            against = select((bits < 0) ^ from_bits(read_word(sent, start, count), _LANES), size, 0)
+            overruled, heard = overruled + count_ones(to_bits(against != 0)), heard + count_ones(to_bits(size != 0))
+            strongest_overruled, strongest = maximum(strongest_overruled, against), maximum(strongest, size)
+        counts[0, block], counts[1, block] = overruled, n - heard
+        sizes[0, block], sizes[1, block] = largest(strongest_overruled), largest(strongest)
     return counts, sizes

@@ -19,16 +19,15 @@ UNIT = 32
 LIMIT = 511
 """The largest integer; stronger evidence is clipped to it."""
 
-_SAMPLE = 512  # values that set a block's gain, to within a few percent
 _LANES = 16
 _GOLDEN = 0x9E3779B9  # 2^32 over the golden ratio: steps of it fall in with no puncturing pattern
 _CLUSTER_GAP = 3  # a value this many times the mean of all weaker ones belongs to a louder group
 
 
-def working_gains(values: Soft, rate: float) -> Table:
-    """For each row of float32 values, what to multiply it by."""
+def working_gains(values: Soft, rate: float, sample: int = 512) -> Table:
+    """For each row of float32 values, what to multiply it by. A `sample` of 512 gives that to a few percent."""
     # The CCSDS turbo and LDPC codes all begin to work within 0.02 bits a symbol of this.
-    return _gains_for(values, rate + 0.3 * rate * (1 - rate))
+    return _gains_for(values, rate + 0.3 * rate * (1 - rate), min(sample, values.shape[1]))
 
 
 def working_confidence(rate: float) -> float:
@@ -80,23 +79,24 @@ def _claimed(sizes: Table, count: int, gain: float) -> float:
 
 
 @kernel
-def _gains_for(values: Soft, information: float) -> Table:
+def _gains_for(values: Soft, information: float, count: int) -> Table:
     blocks, n = values.shape
-    count = min(n, _SAMPLE)
     places = np.empty(count, np.uint64)
     for index in range(count):
         places[index] = index if n == count else (index * _GOLDEN & 0xFFFFFFFF) * n >> 32
-    gains, sizes = np.empty(blocks), np.zeros(_SAMPLE, np.float32)
+    gains, sizes = np.empty(blocks), np.zeros(count + _LANES, np.float32)
     for block in range(blocks):
         heard = 0
         for index in range(count):
             sizes[index] = abs(values[block, places[index]])
             heard += sizes[index] > 0
         wanted = min(information * count, 0.97 * heard)  # erasures may leave less to be had
-        gain, step = 1.0, 2.0**56
-        while heard and step > 1.01:  # bisection, on a logarithmic scale
-            gain = gain * step if _claimed(sizes, count, gain) < wanted else gain / step
-            step = math.sqrt(step)
+        gain, step, was_faint, bracketed = 1.0, 1.2, False, False
+        while heard and step > 1.015:  # outward from 1 in growing steps, and then by bisection
+            faint = _claimed(sizes, count, gain) < wanted
+            bracketed |= (gain != 1 and faint != was_faint) or not 1e-33 < gain < 1e30
+            step = math.sqrt(step) if bracketed else min(step * step, 1e3)
+            gain, was_faint = gain * step if faint else gain / step, faint
         gains[block] = gain
     return gains
 

@@ -51,6 +51,7 @@ def _primitive(define: Callable[..., Any]) -> Any:
         1: lambda context, a: typer(context, a),
         2: lambda context, a, b: typer(context, a, b),
         3: lambda context, a, b, c: typer(context, a, b, c),
+        4: lambda context, a, b, c, d: typer(context, a, b, c, d),
     }
     return intrinsic(prefer_literal=True)(by_arity[define.__code__.co_argcount])
 
@@ -67,8 +68,8 @@ def _as_vector(context: Any, builder: Any, value: Any, given: Any, vector: _Vect
     return _shuffle(builder, single, single, [0] * vector.lanes)
 
 
-def _call(builder: Any, name: str, vector: _VectorType, *values: Any) -> Any:
-    signature = ir.FunctionType(vector.llvm, [value.type for value in values])
+def _call(builder: Any, name: str, vector: _VectorType, *values: Any, result: Any = None) -> Any:
+    signature = ir.FunctionType(result or vector.llvm, [value.type for value in values])
     function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.{vector.suffix}")
     return builder.call(function, values)
 
@@ -88,6 +89,20 @@ def load(array: Any, index: Any, lanes: Any) -> Any:
     """`lanes` elements from a flat index on."""
     vector = _VectorType(array.dtype, lanes.literal_value)
     return vector, lambda c, b, data, at, _: b.load(_address(c, b, array, data, at, vector), align=1)
+
+
+@_primitive
+def load_some(array: Any, index: Any, count: Any, lanes: Any) -> Any:
+    """Like `load`, but lanes from `count` on are zero, and their memory is not touched."""
+    vector, places = _VectorType(array.dtype, lanes.literal_value), _VectorType(types.int32, lanes.literal_value)
+
+    def emit(context: Any, builder: Any, data: Any, at: Any, wanted: Any, _: Any) -> Any:
+        numbers = ir.Constant(places.llvm, list(range(vector.lanes)))
+        mask = builder.icmp_signed("<", numbers, _as_vector(context, builder, wanted, count, places))
+        address = _address(context, builder, array, data, at, vector)
+        return _call(builder, "masked.load", vector, address, _INT32(1), mask, ir.Constant(vector.llvm, None))
+
+    return vector, emit
 
 
 @_primitive
@@ -190,6 +205,12 @@ def absolute(vector: Any) -> Any:
     if vector.is_float:
         return vector, lambda _, b, value: _call(b, "fabs", vector, value)
     return vector, lambda _, b, value: _call(b, "abs", vector, value, cgutils.false_bit)
+
+
+@_primitive
+def largest(vector: Any) -> Any:
+    """The value in the largest lane, for signed integers."""
+    return vector.dtype, lambda _, b, value: _call(b, "vector.reduce.smax", vector, value, result=vector.llvm.element)
 
 
 @_primitive
