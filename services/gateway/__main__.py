@@ -1,3 +1,4 @@
+import gc
 import logging
 import os
 import socket
@@ -13,6 +14,12 @@ from farlink.settings import load_settings
 from .app import create_app
 
 
+class _Server(uvicorn.Server):
+    async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
+        self.config.app.state.desk.waiting.close()  # type: ignore[union-attr]
+        await super().shutdown(sockets)
+
+
 def main() -> None:
     exit_with_parent()
     log_as_json("gateway")
@@ -24,8 +31,9 @@ def main() -> None:
     except FarlinkError as error:
         logging.getLogger("farlink.gateway").error("%s", error)
         sys.exit(2)
-    config = uvicorn.Config(app, log_config=None, access_log=False, timeout_graceful_shutdown=1, timeout_keep_alive=75)
-    uvicorn.Server(config).run([listener])
+    config = uvicorn.Config(app, log_config=None, access_log=False, timeout_graceful_shutdown=3, timeout_keep_alive=75)
+    gc.freeze()  # or every full collection walks all that was imported
+    _Server(config).run([listener])
 
 
 if __name__ == "__main__":

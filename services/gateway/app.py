@@ -1,9 +1,11 @@
 """The gateway, put together."""
 
+import asyncio
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
 import farlink
+from farlink.bus.lifeline import pulse
 from farlink.settings import Settings
 from fastapi import FastAPI
 
@@ -14,13 +16,22 @@ from .pages import add_pages
 from .problems import answer_errors_as_problems
 
 
+async def _keep_pulsing() -> None:
+    """From the event loop, since that is what must not hang."""
+    while True:
+        pulse()
+        await asyncio.sleep(1)
+
+
 def create_app(settings: Settings) -> FastAPI:
     desk = Desk(settings)
 
     @asynccontextmanager
     async def lifespan(_: FastAPI) -> AsyncIterator[None]:
+        pulsing = asyncio.create_task(_keep_pulsing())
         with desk.open():
             yield
+        pulsing.cancel()
 
     app = FastAPI(
         title="farlink",

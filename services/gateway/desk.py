@@ -3,14 +3,15 @@
 import asyncio
 import contextlib
 import re
-import time
-from collections import defaultdict
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Annotated, Any
 
+from farlink.bus import shelf
 from farlink.bus.conductor import Conductor
-from farlink.bus.connection import configured_url, connect
-from farlink.bus.runs import RunStore, StoredRun
+from farlink.bus.connection import RedisError, configured_url, connect
+from farlink.bus.runs import RunStore
+from farlink.bus.stored import StoredRun
 from farlink.codes.base import Code
 from farlink.errors import LimitError
 from farlink.schemas.results import Status
@@ -20,9 +21,11 @@ from fastapi.concurrency import run_in_threadpool
 
 from .metrics import ACCEPTED
 from .problems import MEDIA_TYPE, Problem
+from .waiting import WaitingRoom
 
 MAX_WAIT_SECONDS = 3600
-_RECHECK_SECONDS = 0.5  # in case another gateway ended the run
+_HEAVY_THREADS = 2  # each can take a gigabyte for a picture, and keeps much of what it has once taken
+_LARGE_DOWNLOADS = 16
 
 Wait = Annotated[
     float, Query(ge=0, le=MAX_WAIT_SECONDS, description="Hold the reply until the run ends, at most this many seconds.")
@@ -31,7 +34,8 @@ _PROBLEM = {"content": {MEDIA_TYPE: {"schema": Problem.model_json_schema()}}}
 PROBLEMS: dict[int | str, dict[str, Any]] = {
     "4XX": {"description": "The request is wrong, past a limit, or must wait its turn (429).", **_PROBLEM},
     422: {"description": "A field is wrong.", **_PROBLEM},
-    503: {"description": "Redis is not answering.", **_PROBLEM},
+    503: {"description": "Redis is not answering, or refuses.", **_PROBLEM},
+    507: {"description": "A disk or Redis is full, and no room is coming.", **_PROBLEM},
 }
 
 
@@ -39,18 +43,24 @@ class Desk:
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         self.store = RunStore(connect(configured_url(settings)), settings)
-        self.conductor = Conductor(self.store, self._announce)
-        self._waiting: defaultdict[str, list[asyncio.Future[StoredRun]]] = defaultdict(list)
+        self.heavy_work = ThreadPoolExecutor(_HEAVY_THREADS, "heavy")
+        self.download_places = asyncio.Semaphore(_LARGE_DOWNLOADS)
 
     @contextlib.contextmanager
     def open(self) -> Iterator[None]:
-        self._loop = asyncio.get_running_loop()
+        self.waiting = WaitingRoom()
+        self.conductor = Conductor(self.store, self.waiting.tell_ended, self.waiting.tell_active)
         self.conductor.start()
         try:
             yield
         finally:
             self.conductor.stop()
+            self.heavy_work.shutdown(wait=False, cancel_futures=True)
             self.store.connection.close()
+
+    def check_keep_seconds(self, seconds: float | None) -> None:
+        if (seconds or 0) > (most := self.settings.run_ttl_seconds):
+            raise LimitError(f"keep_seconds is past the limit of {most} (FARLINK_RUN_TTL_SECONDS)", "keep_seconds")
 
     def check_iterations(self, code: Code) -> None:
         if int(code.options.get("iterations", 0)) > (most := self.settings.max_iterations):
@@ -62,55 +72,49 @@ class Desk:
         run = self.store.read(run_id) if re.fullmatch("[0-9a-f]{32}", run_id) else None
         if run is None or run.record.kind != kind:
             hours = self.settings.run_ttl_seconds / 3600
-            raise HTTPException(404, f"there is no such {kind}; finished runs are kept for {hours:g} hours")
+            raise HTTPException(404, f"there is no such {kind}; finished runs are kept for at most {hours:g} hours")
         return run
 
-    async def acknowledge(self, run: StoredRun, wait: float, response: Response) -> StoredRun:
-        """Answer the POST of a run that was just admitted."""
+    def waiting_for(self, run: StoredRun) -> str | None:
+        if run.status.ended:
+            return None
+        if self.conductor.trouble:
+            return f"the services to recover: {self.conductor.trouble}"
+        if self.conductor.knows_the_workers and (missing := self.store.roster.missing_stages):
+            return f"a worker: none is running for {' or '.join(missing)}"
+        return None
+
+    async def acknowledge(self, request: Request, run: StoredRun, wait: float, response: Response) -> StoredRun:
+        """Answer the POST of a run that was just admitted. Whatever happens now, the reply names it."""
         ACCEPTED.labels(run.record.kind).inc()
         response.headers["Location"] = f"/v1/{run.record.kind}s/{run.record.id}"
-        if wait:
-            run = await self.follow(run.record.id, run.record.kind, wait)
+        with contextlib.suppress(RedisError, HTTPException):
+            run = await self._after(request, run, wait)
         if wait and run.status.ended:
             response.status_code = 200
-        else:
-            await run_in_threadpool(self.store.wait_until_logged)
         return run
 
-    async def follow(self, run_id: str, kind: str, wait: float) -> StoredRun:
+    async def follow(self, request: Request, run_id: str, kind: str, wait: float) -> StoredRun:
         """The run as soon as it has ended, or as it stands after `wait` seconds."""
-        deadline = time.monotonic() + wait
-        ended: asyncio.Future[StoredRun] = self._loop.create_future()
-        self._waiting[run_id].append(ended)
-        try:
-            while not ended.done():
-                run = await run_in_threadpool(self.find, run_id, kind)
-                if run.status.ended or (left := deadline - time.monotonic()) <= 0:
-                    return run
-                await asyncio.wait([ended], timeout=min(left, _RECHECK_SECONDS))
-            return ended.result()
-        finally:
-            self._waiting[run_id].remove(ended)
-            if not self._waiting[run_id]:
-                del self._waiting[run_id]
+        return await self._after(request, await run_in_threadpool(self.find, run_id, kind), wait)
 
     def remove(self, run_id: str, kind: str) -> StoredRun:
         """Cancel a run that is under way, keeping its counts; delete one that has ended."""
         run = self.find(run_id, kind)
         if run.status.ended:
-            self.store.forget(run_id)
+            shelf.forget(self.store.connection, run_id)
             return run
         run = self.store.advance(run_id, Status.CANCELLED) or run
-        self._announce(run)
+        self.waiting.tell_ended(run)
         return run
 
-    def _announce(self, run: StoredRun) -> None:
-        def wake() -> None:
-            for future in self._waiting.get(run.record.id, ()):
-                if not future.done():
-                    future.set_result(run)
-
-        self._loop.call_soon_threadsafe(wake)
+    async def _after(self, request: Request, run: StoredRun, wait: float) -> StoredRun:
+        if run.status.ended or not wait:
+            return run
+        ended = await self.waiting.wait(request, run.record.id, wait, self.store.last_seen)
+        if ended is not None:
+            return ended
+        return await run_in_threadpool(self.find, run.record.id, run.record.kind)
 
 
 async def _desk(request: Request) -> Desk:

@@ -1,13 +1,15 @@
-"""Checks that come before a request's body is read: access, size, and whether there is room."""
+"""What bounds a request: access, size and room before its body is read, and its pace afterwards."""
 
+import asyncio
 import hmac
 import ipaddress
+import time
 from collections.abc import Callable
 from urllib.parse import urlsplit
 
 from farlink.settings import Settings
 from fastapi import Response
-from starlette.datastructures import Headers, MutableHeaders
+from starlette.datastructures import Headers
 from starlette.exceptions import HTTPException
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
@@ -15,13 +17,59 @@ from .problems import REDIS_IS_DOWN, problem
 
 _FORM_OVERHEAD = 1 << 14  # bytes of a multipart body that are not the file
 _MAX_JSON_BYTES = 1 << 20
-_HEADERS = {
-    "Content-Security-Policy": "default-src 'self'; img-src 'self' blob: data:; frame-ancestors 'none'; "
-    "base-uri 'none'; style-src 'self' 'unsafe-inline'",
-    "X-Content-Type-Options": "nosniff",
-    "Referrer-Policy": "same-origin",
-    "Cache-Control": "no-cache",
-}
+_MOST_REQUESTS = 4096  # under way, waiters included
+_UPLOADS_AT_THE_LIMIT = 4  # what the temporary folder may have to hold
+_SLOWEST_UPLOAD = 1000  # bytes a second, on average
+_HEADERS = [
+    (
+        b"content-security-policy",
+        b"default-src 'self'; img-src 'self' blob: data:; frame-ancestors 'none'; base-uri 'none'; "
+        b"style-src 'self' 'unsafe-inline'",
+    ),
+    (b"x-content-type-options", b"nosniff"),
+    (b"referrer-policy", b"same-origin"),
+    (b"cache-control", b"no-cache"),
+]
+
+
+class _ReaderStalled(BaseException):
+    """Not an `Exception`, which would be logged and answered as a fault of ours."""
+
+
+class _Paced:
+    """One request's two directions. A peer that stands still loses its place."""
+
+    def __init__(self, receive: Receive, send: Send, limit: int, too_large: str, stall_seconds: float) -> None:
+        self._receive, self._send = receive, send
+        self._limit, self._too_large, self._stall_seconds = limit, too_large, stall_seconds
+        self._body_bytes, self._body_is_read, self._started = 0, False, time.monotonic()
+
+    async def receive(self) -> Message:
+        if self._body_is_read:
+            return await self._receive()  # which now waits for the client to go
+        earned = self._started + self._body_bytes / _SLOWEST_UPLOAD - time.monotonic()
+        try:
+            async with asyncio.timeout(self._stall_seconds + min(earned, 0)):
+                message = await self._receive()
+        except TimeoutError:
+            cause = f"the upload stood still for {self._stall_seconds:g} s (FARLINK_STALL_SECONDS)"
+            raise HTTPException(408, cause, {"Connection": "close"}) from None
+        self._body_bytes += len(message.get("body", b""))
+        self._body_is_read = not message.get("more_body")
+        if self._body_bytes > self._limit:
+            raise HTTPException(413, self._too_large)
+        return message
+
+    async def send(self, message: Message) -> None:
+        if message["type"] == "http.response.start":
+            message["headers"] = [*message["headers"], *_HEADERS]
+        if not message.get("more_body"):
+            return await self._send(message)
+        try:
+            async with asyncio.timeout(3 * self._stall_seconds):  # the system's buffers hide a slow reader's progress
+                return await self._send(message)
+        except TimeoutError:
+            raise _ReaderStalled from None
 
 
 class Guard:
@@ -30,53 +78,52 @@ class Guard:
         self._settings = settings
         self._redis_is_down = redis_is_down
         self._origins = {origin.strip().rstrip("/") for origin in settings.origins.split(",")} - {""}
-        self._posts = 0
+        self._requests = self._posts = self._upload_bytes = 0
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
             return await self._app(scope, receive, send)
-        body_bytes = 0
+        headers, is_post = Headers(scope=scope), scope["method"] == "POST"
         limit, too_large = self._body_limit(scope["path"])
-
-        async def receive_within_limit() -> Message:
-            nonlocal body_bytes
-            message = await receive()
-            body_bytes += len(message.get("body", b""))
-            if body_bytes > limit:  # a chunked upload states no length beforehand
-                raise HTTPException(413, too_large)
-            return message
-
-        async def send_with_headers(message: Message) -> None:
-            if message["type"] == "http.response.start":
-                MutableHeaders(scope=message).update(_HEADERS)
-            await send(message)
-
-        if scope["path"].startswith("/v1") and (refusal := self._refusal(scope)):
-            return await refusal(scope, receive, send_with_headers)
-        self._posts += scope["method"] == "POST"
+        size = int(headers.get("content-length", limit * is_post))  # a chunked upload states no length beforehand
+        paced = _Paced(receive, send, limit, too_large, self._settings.stall_seconds)
+        if scope["path"].startswith("/v1") and (refusal := self._refusal(scope, headers, size)):
+            return await refusal(scope, receive, paced.send)
+        self._count(1, is_post, size)
         try:
-            return await self._app(scope, receive_within_limit, send_with_headers)
+            await self._app(scope, paced.receive, paced.send)
+        except* _ReaderStalled:
+            pass
         finally:
-            self._posts -= scope["method"] == "POST"
+            self._count(-1, is_post, size)
+        return None
+
+    def _count(self, sign: int, is_post: bool, size: int) -> None:
+        self._requests += sign
+        self._posts += sign * is_post
+        self._upload_bytes += sign * size * is_post
 
     def _body_limit(self, path: str) -> tuple[int, str]:
         if path.startswith("/v1/transmissions"):
             return self._settings.max_upload_bytes + _FORM_OVERHEAD, upload_too_large(self._settings)
         return _MAX_JSON_BYTES, f"the request is past the limit of {_MAX_JSON_BYTES:,} bytes"
 
-    def _refusal(self, scope: Scope) -> Response | None:
-        headers = Headers(scope=scope)
+    def _refusal(self, scope: Scope, headers: Headers, size: int) -> Response | None:
         if not self._has_token(headers):
             return problem(401, "this gateway needs its token: send Authorization: Bearer <token> (FARLINK_TOKEN)")
         if scope["method"] not in ("GET", "HEAD") and not self._from_our_page(headers):
             return problem(403, "a page on another origin cannot start or cancel runs; see FARLINK_ORIGINS")
         limit, too_large = self._body_limit(scope["path"])
-        if int(headers.get("content-length", 0)) > limit:
+        if size > limit:
             return problem(413, too_large, "file", "LimitError")
         if self._redis_is_down() and scope["path"].startswith(("/v1/transmissions", "/v1/sweeps")):
             return problem(503, REDIS_IS_DOWN)
         if scope["method"] == "POST" and self._posts >= self._settings.max_active_runs:
             return problem(429, "too many runs are being submitted at once (FARLINK_MAX_ACTIVE_RUNS); try again")
+        if size > _MAX_JSON_BYTES and self._upload_bytes + size > _UPLOADS_AT_THE_LIMIT * limit:
+            return problem(429, "too many large files are being sent at once; try again")
+        if self._requests >= _MOST_REQUESTS:
+            return problem(429, f"{_MOST_REQUESTS} requests are under way, which is the limit; try again")
         return None
 
     def _has_token(self, headers: Headers) -> bool:

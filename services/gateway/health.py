@@ -1,28 +1,29 @@
 """Routes for orchestrators and monitoring. They need no token and tell nothing about any run."""
 
-from farlink.bus.heartbeats import missing_stages
+from farlink.bus.server import Server
 from fastapi import APIRouter, HTTPException, Response
 from prometheus_client import CONTENT_TYPE_LATEST
 
 from .desk import PROBLEMS, AtDesk
 from .metrics import exposition
-from .problems import REDIS_IS_DOWN
 
 router = APIRouter(tags=["operations"], responses={503: PROBLEMS[503]})
 
 
+@router.head("/healthz", include_in_schema=False)
 @router.get("/healthz")
 async def alive() -> dict[str, str]:
     """200 while the gateway runs."""
     return {"status": "ok"}
 
 
+@router.head("/readyz", include_in_schema=False)
 @router.get("/readyz")
 def ready(desk: AtDesk) -> dict[str, str]:
-    """200 once Redis and a worker of each stage answer."""
-    if desk.conductor.redis_is_down:
-        raise HTTPException(503, REDIS_IS_DOWN)
-    if missing := missing_stages(desk.store.connection):
+    """200 once Redis can take a run and a worker of each stage answers."""
+    if trouble := Server.read(desk.store.connection).unfit or desk.conductor.trouble:
+        raise HTTPException(503, trouble)
+    if missing := desk.store.roster.missing_stages:
         raise HTTPException(503, f"no worker answers for: {', '.join(missing)}")
     return {"status": "ready"}
 

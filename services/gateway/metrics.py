@@ -3,6 +3,7 @@
 from collections import Counter as Multiset
 from collections.abc import Iterator
 
+from farlink.bus import shelf
 from farlink.bus.figures import read_figures
 from farlink.bus.runs import RunStore
 from farlink.schemas.messages import Stage
@@ -36,7 +37,13 @@ class _SystemCollector(Collector):
         yield CounterMetricFamily("farlink_bits", "Message bits decoded.", figures.counter("bits"))
         yield GaugeMetricFamily("farlink_active_runs", "Runs not yet finished.", figures.active_runs)
         yield GaugeMetricFamily("farlink_held_batches", "Batches waiting out a delay.", figures.held)
-        yield GaugeMetricFamily("farlink_redis_memory_bytes", "Memory that Redis uses.", figures.memory)
+        yield GaugeMetricFamily(
+            "farlink_redis_memory_bytes", "Memory that Redis uses.", figures.server.number("used_memory")
+        )
+        yield GaugeMetricFamily(
+            "farlink_redis_log_bytes", "Size of Redis's log.", figures.server.number("aof_current_size")
+        )
+        yield GaugeMetricFamily("farlink_stored_bytes", "What finished runs take.", figures.counter(shelf.BYTES))
         yield from _GATEWAY.collect()
 
 

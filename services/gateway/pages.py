@@ -12,10 +12,10 @@ _STATIC = Path(__file__).with_name("static")
 def add_pages(app: FastAPI) -> None:
     app.mount("/static", StaticFiles(directory=_STATIC))
 
-    @app.get("/", include_in_schema=False)
+    @app.api_route("/", methods=["GET", "HEAD"], include_in_schema=False)
     async def page() -> FileResponse:
         return FileResponse(_STATIC / "index.html")
 
-    @app.get("/docs", include_in_schema=False)
+    @app.api_route("/docs", methods=["GET", "HEAD"], include_in_schema=False)
     async def reference() -> FileResponse:
         return FileResponse(_STATIC / "docs.html")

@@ -1,9 +1,12 @@
 """Errors as RFC 9457 problem documents."""
 
+import errno
 from http import HTTPStatus
 
 from farlink.bus.connection import RedisError
-from farlink.bus.runs import Busy
+from farlink.bus.room import Busy, Full
+from farlink.bus.server import Unfit
+from farlink.bus.troubles import cause_of, complain, is_outage
 from farlink.errors import InputError
 from farlink.schemas.requests import describe_problem
 from fastapi import FastAPI, Request, Response
@@ -26,25 +29,43 @@ class Problem(BaseModel):
     error: str | None = Field(None, description="The exception that the Python library raises for it.")
 
 
-def problem(status: int, detail: str, field: str | None = None, error: str | None = None) -> Response:
+def problem(
+    status: int, detail: str, field: str | None = None, error: str | None = None, retry_after: int = 1
+) -> Response:
     REFUSALS.labels(status).inc()
     # A lone surrogate can arrive in JSON, and cannot be written as UTF-8.
     detail, field = (text and text.encode(errors="replace").decode() for text in (detail, field))  # type: ignore[assignment]
     body = Problem(title=HTTPStatus(status).phrase, status=status, detail=detail, field=field, error=error)
-    headers = {429: {"Retry-After": "1"}, 503: {"Retry-After": "1"}, 401: {"WWW-Authenticate": "Bearer"}}
+    headers = {429: {"Retry-After": str(retry_after)}, 503: {"Retry-After": "1"}, 401: {"WWW-Authenticate": "Bearer"}}
     return Response(body.model_dump_json(exclude_none=True), status, headers.get(status), MEDIA_TYPE)
+
+
+def _shortage(error: Exception) -> str | None:
+    if isinstance(error, Full | Unfit):
+        return str(error)
+    # FastAPI reports any failure to read a form as a fault of the request.
+    if any(
+        isinstance(each, OSError) and each.errno in (errno.ENOSPC, errno.EDQUOT) for each in (error, error.__cause__)
+    ):
+        return "the disk of the gateway's temporary folder (TMPDIR) is full"
+    return None
 
 
 async def _answer(_: Request, error: Exception) -> Response:
     if isinstance(error, InputError):
-        return problem(422, str(error), error.field, type(error).__name__)
+        public = next(kind for kind in type(error).__mro__ if kind.__module__ == InputError.__module__)
+        return problem(422, str(error), error.field, public.__name__)
     if isinstance(error, RequestValidationError):
         field, message = describe_problem(error.errors()[0])
         return problem(422, message, field)
     if isinstance(error, Busy):
-        return problem(429, str(error))
+        return problem(429, str(error), retry_after=error.retry_after)
     if isinstance(error, RedisError):
-        return problem(503, REDIS_IS_DOWN)
+        complain(error)
+        return problem(503, REDIS_IS_DOWN if is_outage(error) else cause_of(error))
+    if cause := _shortage(error):
+        complain(cause)
+        return problem(503 if isinstance(error, Unfit) else 507, cause)
     if isinstance(error, HTTPException):
         response = problem(error.status_code, error.detail)
         response.headers.update(error.headers or {})
@@ -53,5 +74,5 @@ async def _answer(_: Request, error: Exception) -> Response:
 
 
 def answer_errors_as_problems(app: FastAPI) -> None:
-    for kind in (InputError, RequestValidationError, Busy, RedisError, HTTPException, Exception):
+    for kind in (InputError, RequestValidationError, Busy, Full, Unfit, RedisError, HTTPException, Exception):
         app.add_exception_handler(kind, _answer)

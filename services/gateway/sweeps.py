@@ -1,14 +1,17 @@
 """`/v1/sweeps`: measuring error rates."""
 
-from farlink.bus.runs import StoredRun
+import asyncio
+import math
+
+from farlink.bus.stored import StoredRun
 from farlink.bus.work import link_of
 from farlink.errors import LimitError
 from farlink.harness.grid import listed
-from farlink.harness.sweeping import describe_sweep, plan_sweep
+from farlink.harness.sweeping import describe_point, plan_sweep
 from farlink.harness.tables import csv_text
 from farlink.schemas.requests import SweepRequest
-from farlink.schemas.results import Sweep
-from fastapi import APIRouter, Response
+from farlink.schemas.results import Status, Sweep
+from fastapi import APIRouter, Request, Response
 from fastapi.concurrency import run_in_threadpool
 
 from .desk import PROBLEMS, AtDesk, Desk, Wait
@@ -18,59 +21,96 @@ router = APIRouter(prefix="/v1/sweeps", tags=["sweeps"], responses=PROBLEMS)
 _KIND = "sweep"
 
 
-@router.post("", status_code=202, responses={200: {"model": Sweep, "description": "It ended within `wait`."}})
-async def start_a_sweep(request: SweepRequest, desk: AtDesk, response: Response, wait: Wait = 0) -> Sweep:
+@router.post(
+    "",
+    status_code=202,
+    response_model=Sweep,
+    responses={200: {"model": Sweep, "description": "It ended within `wait`."}},
+)
+async def start_a_sweep(sweep: SweepRequest, request: Request, desk: AtDesk, wait: Wait = 0) -> Response:
     """Measure each code on each channel, at each value of the varied options."""
-    run = await desk.acknowledge(await run_in_threadpool(_admit, request, desk), wait, response)
-    return await run_in_threadpool(_describe, run)
+    accepted = Response(status_code=202)
+    run = await desk.acknowledge(request, await run_in_threadpool(_admit, sweep, desk), wait, accepted)
+    reply = await run_in_threadpool(_reply, desk, run)
+    reply.status_code, reply.headers["Location"] = accepted.status_code, accepted.headers["Location"]
+    return reply
 
 
-@router.get("/{id}")
-async def read_a_sweep(id: str, desk: AtDesk, wait: Wait = 0) -> Sweep:
+@router.get("/{id}", response_model=Sweep)
+async def read_a_sweep(id: str, request: Request, desk: AtDesk, wait: Wait = 0) -> Response:
     """Its status, and the points so far."""
-    return await run_in_threadpool(_describe, await desk.follow(id, _KIND, wait))
+    return await run_in_threadpool(_reply, desk, await desk.follow(request, id, _KIND, wait))
 
 
-@router.delete("/{id}")
-def cancel_or_delete_a_sweep(id: str, desk: AtDesk) -> Sweep:
+@router.delete("/{id}", response_model=Sweep)
+def cancel_or_delete_a_sweep(id: str, desk: AtDesk) -> Response:
     """Cancel it, keeping the points so far or, if it has ended, delete it."""
-    return _describe(desk.remove(id, _KIND))
+    return _reply(desk, desk.remove(id, _KIND))
 
 
 @router.get("/{id}/results.csv", response_class=Response, responses={200: {"content": {"text/csv": {}}}})
-async def points_as_csv(id: str, desk: AtDesk, wait: Wait = 0) -> Response:
+async def points_as_csv(id: str, request: Request, desk: AtDesk, wait: Wait = 0) -> Response:
     """One row a point."""
-    return Response(csv_text(await read_a_sweep(id, desk, wait)), media_type="text/csv")
+    reply = await read_a_sweep(id, request, desk, wait)
+    return Response(await run_in_threadpool(lambda: csv_text(_parsed(reply))), media_type="text/csv")
 
 
 @router.get("/{id}/plot.svg", response_class=Response, responses={200: {"content": {"image/svg+xml": {}}}})
-async def points_as_a_plot(id: str, desk: AtDesk, wait: Wait = 0) -> Response:
+async def points_as_a_plot(id: str, request: Request, desk: AtDesk, wait: Wait = 0) -> Response:
     """The waterfall plot."""
-    return Response(await run_in_threadpool(_svg, await read_a_sweep(id, desk, wait)), media_type="image/svg+xml")
+    reply = await read_a_sweep(id, request, desk, wait)
+    return Response(await asyncio.wrap_future(desk.heavy_work.submit(_svg, reply)), media_type="image/svg+xml")
 
 
 def _admit(request: SweepRequest, desk: Desk) -> StoredRun:
     longest = desk.settings.max_sweep_seconds
     if (request.max_seconds or 0) > longest:
         raise LimitError(f"max_seconds is past the limit of {longest:g} (FARLINK_MAX_SWEEP_SECONDS)", "max_seconds")
+    desk.check_keep_seconds(request.keep_seconds)
     record, plan, links = plan_sweep(
         request.codes, listed(request.channel, "channel"), request, desk.settings.max_points
     )
     for link in links:
         desk.check_iterations(link.code)
+    record.keep_seconds = request.keep_seconds
     plan.max_seconds = plan.max_seconds or longest
     largest = max(link.wire_bytes(point.full_batch, True) for link, point in zip(links, plan.points, strict=True))
     return desk.store.admit(record, plan, None, desk.store.window * largest)
 
 
-def _describe(run: StoredRun) -> Sweep:
-    links = [link_of(point.code, point.channel, run.record.seed) for point in run.plan.points]
-    result = describe_sweep(run.record, run.plan, run.status, links)
-    result.error = run.error
-    return result
+def _reply(desk: Desk, run: StoredRun) -> Response:
+    """The sweep as JSON. A point is described again only when it has moved, so a poll costs next to nothing."""
+    plan, points = run.plan, []
+    for index, point in enumerate(plan.points):
+        described, text = run.memo.get(index, (None, b""))
+        if described is not point:
+            if point.tally.blocks:
+                link = link_of(point.code, point.channel, run.record.seed)
+                text = describe_point(point, link, run.record.varied).model_dump_json().encode()
+            run.memo[index] = point, text
+        if text:
+            points.append(text)
+    by_time = 0 if run.status.ended else (desk.store.now() - run.started) / (plan.max_seconds or math.inf)
+    result = Sweep(
+        id=run.record.id,
+        status=run.status,
+        seed=run.record.seed,
+        progress=min(max(plan.progress, by_time), 1),
+        error=run.error,
+        waiting_for=desk.waiting_for(run),
+        points=[],
+    )
+    if run.status is Status.DONE and (blank := len(plan.points) - len(points)):
+        result.notes.append(f"The time limit came before {blank} of the {len(plan.points)} points had been measured.")
+    head = result.model_dump_json(exclude={"points"}).encode().removesuffix(b"}")
+    return Response(b'%s,"points":[%s]}' % (head, b",".join(points)), media_type="application/json")
 
 
-def _svg(result: Sweep) -> bytes:
+def _parsed(reply: Response) -> Sweep:
+    return Sweep.model_validate_json(bytes(reply.body))
+
+
+def _svg(reply: Response) -> bytes:
     from farlink.harness import figures, waterfall
 
-    return figures.rendered(waterfall.waterfall(result), "svg")
+    return figures.rendered(waterfall.waterfall(_parsed(reply)), "svg")

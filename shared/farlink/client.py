@@ -2,9 +2,11 @@
 
 import contextlib
 import io
+import logging
 import os
 import time
 from collections.abc import Callable, Sequence
+from numbers import Real
 from typing import Any, Self, TypeVar
 
 import httpx
@@ -22,13 +24,20 @@ from farlink.schemas.results import Run, Status, Sweep, Transmission
 
 Result = TypeVar("Result", bound=Run)
 
+log = logging.getLogger("farlink.client")
+
 _POLL_SECONDS = 0.5
-_OUTAGE_SECONDS = 60  # how long to wait for a gateway that has accepted our run and then gone quiet
+_WORRY_SECONDS = 3  # of being held up, before saying so
+_OUTAGE_SECONDS = 60  # how long to wait for a gateway that has accepted our run and then gone quiet, or is busy
 _ERRORS: dict[str, type[InputError]] = {error.__name__: error for error in (LimitError, PayloadError, SpecError)}
 
 
 class _Unavailable(ServiceError):
     """The gateway or its Redis is down, perhaps not for long."""
+
+
+class _Busy(ServiceError):
+    seconds = 1
 
 
 class Client:
@@ -42,13 +51,21 @@ class Client:
         if address.scheme not in ("http", "https") or not address.host:
             raise InputError(f"the gateway's URL must look like http://127.0.0.1:8000, got {quoted(url)}")
         self.url = str(address.copy_with(userinfo=b"")).rstrip("/")
-        token = token or os.environ.get("FARLINK_TOKEN")
-        self._http = httpx.Client(
-            base_url=address,
-            headers={b"Authorization": f"Bearer {token}".encode()} if token else {},
-            timeout=httpx.Timeout(120, connect=5),
-            trust_env=address.host not in ("127.0.0.1", "localhost", "::1"),  # no proxy knows our loopback
-        )
+        token = (token or os.environ.get("FARLINK_TOKEN", "")).strip()
+        if not token.isprintable():
+            raise InputError("the token must be one line of text (FARLINK_TOKEN)")
+        try:
+            self._http = httpx.Client(
+                base_url=address,
+                headers={b"Authorization": f"Bearer {token}".encode()} if token else {},
+                timeout=httpx.Timeout(120, connect=5),
+                trust_env=address.host not in ("127.0.0.1", "localhost", "::1"),  # no proxy knows our loopback
+            )
+        except (ImportError, ValueError):
+            raise ServiceError(
+                "the proxy in ALL_PROXY or HTTP(S)_PROXY cannot be used: for SOCKS, run pip install 'httpx[socks]'; "
+                "or unset it"
+            ) from None
 
     def close(self) -> None:
         self._http.close()
@@ -72,17 +89,22 @@ class Client:
         seed: AnySeed = 0,
         payload: str | None = None,
         delay: float = 0,
+        keep_seconds: float | None = None,
         progress: Callable[[Transmission], None] | None = None,
     ) -> Delivery:
-        """`farlink.send`, through the services."""
+        """`farlink.send`, through the services.
+
+        They keep the run for `keep_seconds`, or as long as they allow; with 0, it is deleted once it is here.
+        """
         options = validated(SendOptions, seed=seed, delay=delay)
         form = {"code": _code_spec(code), "channel": _spec(channel), **options.model_dump()}
+        form |= _keeping(keep_seconds)
         notes: tuple[str, ...] = ()
         with opened(source, payload) as (content, kind):
             if isinstance(content, Payload):
                 notes, content = content.notes, io.BytesIO(content.as_file())
             upload = {"file": ("upload", content if content.seekable() else content.read())}
-            reply = self._request("POST", "/v1/transmissions", data=form | {"payload": kind}, files=upload)
+            reply = self._post_patiently("/v1/transmissions", data=form | {"payload": kind}, files=upload)
         result = Transmission.model_validate_json(reply.content)
         path = f"/v1/transmissions/{result.id}"
         try:
@@ -94,7 +116,9 @@ class Client:
             raise ServiceError(f"the transmission {result.status}: {result.error or 'it was deleted'}")
         result.notes[:0] = notes
         received = io.BytesIO(self._get_patiently(f"{path}/received").content)
-        return Delivery._of(result, from_stream(received, kind, max_pixels=result.counts.bits), source)
+        delivery = Delivery._of(result, from_stream(received, kind, max_pixels=result.counts.bits), source)
+        self._free(path, keep_seconds)
+        return delivery
 
     def sweep(
         self,
@@ -106,6 +130,7 @@ class Client:
         max_blocks: int | None = None,
         max_seconds: float | None = None,
         seed: AnySeed = 0,
+        keep_seconds: float | None = None,
         progress: Callable[[Sweep], None] | None = None,
     ) -> Sweep:
         """`farlink.sweep`, through the services. Check `status`: a sweep that failed still has its points so far."""
@@ -116,19 +141,43 @@ class Client:
         }
         limits = {"min_errors": min_errors, "max_blocks": max_blocks, "max_seconds": max_seconds}
         request = validated(SweepRequest, vary={} if vary is None else vary, seed=seed, **specs, **limits)
-        result = Sweep.model_validate_json(self._request("POST", "/v1/sweeps", json=request.model_dump()).content)
+        body = request.model_dump(exclude={"keep_seconds"}) | _keeping(keep_seconds)
+        result = Sweep.model_validate_json(self._post_patiently("/v1/sweeps", json=body).content)
         path = f"/v1/sweeps/{result.id}"
         try:
-            return self._follow(path, result, progress)
+            result = self._follow(path, result, progress)
         except KeyboardInterrupt:
             return Sweep.model_validate_json(self._request("DELETE", path).content)
+        self._free(path, keep_seconds)
+        return result
+
+    def _free(self, path: str, keep_seconds: float | None) -> None:
+        if keep_seconds == 0:
+            with contextlib.suppress(ServiceError):  # it will expire anyway
+                self._request("DELETE", path)
 
     def _follow(self, path: str, run: Result, progress: Callable[[Result], None] | None) -> Result:
+        moving_at, told = time.monotonic(), None
         while not run.status.ended:
             if progress:
                 progress(run)
+            if run.waiting_for is None:
+                moving_at = time.monotonic()
+            elif time.monotonic() - moving_at >= _WORRY_SECONDS and run.waiting_for != told:
+                log.warning("Waiting for %s", told := run.waiting_for)
             run = run.model_validate_json(self._get_patiently(path, wait=_POLL_SECONDS).content)
         return run
+
+    def _post_patiently(self, path: str, **options: Any) -> httpx.Response:
+        """Only a 429 is tried again: it alone is sure to have started nothing."""
+        deadline = time.monotonic() + _OUTAGE_SECONDS
+        while True:
+            try:
+                return self._request("POST", path, **options)
+            except _Busy as busy:
+                if time.monotonic() + busy.seconds > deadline:
+                    raise
+                time.sleep(busy.seconds)
 
     def _get_patiently(self, path: str, **params: float) -> httpx.Response:
         deadline = time.monotonic() + _OUTAGE_SECONDS
@@ -143,7 +192,7 @@ class Client:
             reply = self._http.request(method, path, **options)
         except httpx.HTTPError as error:
             raise _Unavailable(
-                f"cannot reach a gateway at {self.url} ({error or type(error).__name__}): "
+                f"cannot reach a gateway at {self.url} ({str(error) or type(error).__name__}): "
                 "start one with `farlink up`, or check the URL"
             ) from None
         if not reply.is_success or (method == "POST" and "location" not in reply.headers):
@@ -157,7 +206,18 @@ class Client:
         problem = reply.json()
         if reply.status_code in (400, 413, 422):
             return _ERRORS.get(problem.get("error"), InputError)(problem["detail"], problem.get("field"))
+        if reply.status_code == 429:
+            busy = _Busy(problem["detail"])
+            busy.seconds = int(reply.headers.get("retry-after", 1))
+            return busy
         return kind(problem["detail"])
+
+
+def _keeping(seconds: float | None) -> dict[str, float]:
+    """Left out unless it is needed, since an older gateway would refuse the field."""
+    if seconds is not None and not (isinstance(seconds, Real) and float(seconds) >= 0):
+        raise InputError(f"keep_seconds must be a number from 0 up, got {quoted(seconds)}", "keep_seconds")
+    return {"keep_seconds": float(seconds)} if seconds else {}
 
 
 def _spec(described: str | Code | Channel) -> str:

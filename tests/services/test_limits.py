@@ -72,7 +72,7 @@ def test_a_sweep_with_no_time_limit_gets_the_gateways(guarded):
 
 def test_a_full_gateway_says_when_to_retry(guarded):
     *accepted, refused = (post_file(guarded, b"x", payload="bytes", delay=600, wait=0) for _ in range(4))
-    assert (refused.status_code, refused.headers["retry-after"]) == (429, "1")
+    assert refused.status_code == 429 and 540 < int(refused.headers["retry-after"]) <= 600
     for reply in accepted:
         guarded.delete(reply.headers["location"])
     assert post_file(guarded, b"x", payload="bytes").json()["status"] == "done"

@@ -29,7 +29,8 @@ export function originalCard(file, run) {
 
 export class ResultCard {
   constructor(run) {
-    this.body = el("div", { class: "result" }, el("p", { class: "waiting soft" }, "On its way…"));
+    this.waiting = el("p", { class: "waiting soft" });
+    this.body = el("div", { class: "result" }, this.waiting);
     this.stages = Object.keys(STAGES).map((name) => ({ name, fill: el("div", { class: "fill" }), label: el("span") }));
     const stages = this.stages.map(({ name, fill, label }) => el("div", {}, el("div", { class: "track" }, fill), name, label));
     const rate = el("span", { class: "soft" }, `rate ${run.rate.toFixed(2)}`);
@@ -37,7 +38,8 @@ export class ResultCard {
     this.showProgress(run);
   }
 
-  showProgress({ batches }) {
+  showProgress({ batches, waiting_for }) {
+    this.waiting.textContent = waiting_for ? `Waiting for ${waiting_for}.` : "On its way…";
     for (const { name, fill, label } of this.stages) {
       fill.style.width = `${(100 * batches[STAGES[name]]) / batches.total}%`;
       label.textContent = batches.total === 1 ? "" : `${count(batches[STAGES[name]])} of ${count(batches.total)}`;

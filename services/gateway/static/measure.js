@@ -110,7 +110,8 @@ export class MeasureView {
 
   show(sweep) {
     this.points = sweep.points;
-    byId("measure-status").textContent = STATUS[sweep.status] ?? `It failed: ${sweep.error}`;
+    const status = sweep.waiting_for ? `Waiting for ${sweep.waiting_for}.` : (STATUS[sweep.status] ?? `It failed: ${sweep.error}`);
+    byId("measure-status").textContent = [status, ...sweep.notes].join(" ");
     byId("cancel").hidden = api.hasEnded(sweep) || this.cancelled === this.path;
     Object.assign(byId("measure-progress"), { hidden: api.hasEnded(sweep), value: sweep.progress });
     for (const button of this.downloads) button.disabled = !sweep.points.length;

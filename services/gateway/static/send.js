@@ -11,7 +11,7 @@ const pathOf = (run) => `transmissions/${encodeURIComponent(run.id)}`;
 
 export class SendView {
   constructor(catalogue, setLink) {
-    Object.assign(this, { setLink, form: byId("send-form"), gallery: byId("gallery"), round: 0, underWay: new Set() });
+    Object.assign(this, { setLink, form: byId("send-form"), gallery: byId("gallery"), round: 0, own: [] });
     this.codes = new CodeList(catalogue.codes, byId("send-codes"));
     this.codes.specs = ["repetition-3", "hamming-7-4", "golay-23-12", "conv"];
     this.channel = new Picker(catalogue.channels, "Channel", { slider: true, onslide: () => this.round && this.send() });
@@ -68,7 +68,7 @@ export class SendView {
     const { file } = this;
     const runs = [];
     clearErrors(this.form);
-    this.cancelUnfinished();
+    this.freeOwn();
     byId("send-status").textContent = "Sending…";
     const pickers = this.codes.pickers.filter((picker) => picker.spec !== "uncoded");
     for (const picker of [{ spec: "uncoded" }, ...pickers]) {
@@ -81,22 +81,24 @@ export class SendView {
           showError(this.form, problem, picker.node);
           byId("send-status").textContent = "Nothing was sent; see the message in the form.";
         }
-        return this.cancel(runs.map(pathOf));
+        return this.free(runs.map(pathOf));
       }
-      if (round !== this.round) return this.cancel(runs.map(pathOf));
+      if (round !== this.round) return this.free(runs.map(pathOf));
     }
+    this.own = runs.map(pathOf);
     this.setLink({ runs: runs.map((run) => run.id).join(","), ...(file === this.builtIn ? {} : { name: file.name }) });
     revealResults(byId("send"));
     return this.show(runs, round);
   }
 
-  cancel(paths) {
-    for (const path of paths) api.remove(path).catch(() => {}); // it will expire anyway
+  /** The first DELETE of a run under way only cancels it. Whatever is missed will expire. */
+  free(paths) {
+    for (const path of paths) api.remove(path).then((run) => run.status === "cancelled" && api.remove(path)).catch(() => {});
   }
 
-  cancelUnfinished() {
-    this.cancel(this.underWay);
-    this.underWay.clear();
+  /** Free the round that this page sent last, but never runs that a link led to. */
+  freeOwn() {
+    this.free(this.own.splice(0));
   }
 
   /** Follow the runs to their end. Returns the original picture. */
@@ -121,9 +123,7 @@ export class SendView {
 
   async follow(path, card, wanted) {
     try {
-      this.underWay.add(path);
       const run = await api.follow(path, POLL_SECONDS, (latest) => card.showProgress(latest), wanted);
-      this.underWay.delete(path);
       if (run?.status === "done") card.showResult(run, ...(await Promise.all(["received", "errors"].map((part) => api.getFile(`${path}/${part}`)))));
       else if (run) card.showFailure(run.error ?? "It was cancelled.");
       return run;

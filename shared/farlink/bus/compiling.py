@@ -3,12 +3,12 @@
 Run as a module, this compiles for a stage, a code and a channel or, with no arguments, for all of them.
 """
 
-import subprocess
 import sys
+import threading
 
 import numpy as np
 
-from farlink.bus.lifeline import exit_with_parent, start_tied
+from farlink.bus.lifeline import Tied, exit_with_parent
 from farlink.bus.work import Output, StageFunction, Task, link_of
 from farlink.kernels import jit
 from farlink.link.catalogue import list_codes
@@ -39,27 +39,36 @@ class Compiler:
     """Runs a stage, but hands any compiling to a helper that fills the disk cache."""
 
     def __init__(self) -> None:
-        self._helpers: dict[tuple[str, str], subprocess.Popen[bytes]] = {}
-        self._running: list[subprocess.Popen[bytes]] = []
+        self._helpers: dict[tuple[str, str], Tied] = {}
+        self._lock = threading.Lock()
+
+    @property
+    def is_busy(self) -> bool:
+        with self._lock:
+            return bool(self._running())
 
     def run(self, function: StageFunction, task: Task) -> Output:
-        self._running = [helper for helper in self._running if helper.poll() is None]
-        jit.on_cache_miss = lambda name: self._missed(name, task.batch)
+        token = jit.on_cache_miss.set(lambda name: self._missed(name, task.batch))
         try:
             return function(task)
         finally:
-            jit.on_cache_miss = jit.announce_compile
+            jit.on_cache_miss.reset(token)
+
+    def _running(self) -> list[Tied]:
+        for helper in self._helpers.values():
+            if helper.returncode is None and helper.poll() is not None:
+                helper.lifeline.close()
+        return [helper for helper in self._helpers.values() if helper.returncode is None]
 
     def _missed(self, name: str, batch: Batch) -> None:
-        helper = self._helpers.get((batch.code, batch.channel))
-        if helper is not None and helper not in self._running:
-            jit.announce_compile(name)  # the helper did not help, perhaps for want of a cache: compile here
-            return
-        if helper is None and len(self._running) < _MAX_HELPERS:
-            jit.announce_compile(name)
-            helper = start_tied(__name__, batch.stage, batch.code, batch.channel)
-            self._helpers[batch.code, batch.channel] = helper
-            self._running.append(helper)
+        with self._lock:
+            helper, running = self._helpers.get((batch.code, batch.channel)), self._running()
+            if helper is not None and helper not in running:
+                jit.announce_compile(name)  # the helper did not help, perhaps for want of a cache: compile here
+                return
+            if helper is None and len(running) < _MAX_HELPERS:
+                jit.announce_compile(name)
+                self._helpers[batch.code, batch.channel] = Tied(__name__, batch.stage, batch.code, batch.channel)
         raise StillCompiling
 
 

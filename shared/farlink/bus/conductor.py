@@ -1,38 +1,53 @@
-"""The gateway's background thread, which keeps every run moving. All its state is in Redis."""
+"""The gateway's background thread, which keeps every run moving. All that must last is in Redis."""
 
+import contextlib
 import logging
+import math
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from typing import Any
 
-from rq.worker_registration import clean_worker_registry
+import redis
 
-from farlink.bus import keys
+from farlink.bus import keys, shelf
 from farlink.bus.connection import RedisError
-from farlink.bus.heartbeats import live_workers
+from farlink.bus.heartbeats import LEASE_SECONDS
 from farlink.bus.reconciler import Reconciler
-from farlink.bus.runs import RunStore, StoredRun
+from farlink.bus.runs import RunStore
+from farlink.bus.server import Server
+from farlink.bus.stored import StoredRun
+from farlink.bus.troubles import cause_of, complain, is_outage
 
 log = logging.getLogger("farlink.conductor")
 
-_ROUND_SECONDS = 0.5
+_ROUND_SECONDS = 0.25
 _UNATTENDED_SECONDS = 1.0  # after this a run is looked at even without news: for time limits, and lost news
-_TIDY_SECONDS = 5
-_BATCHES_PER_WORKER = 2
-_SHORT_WAIT_SECONDS = 0.15  # Redis times a blocking pop only to a tenth of a second
+_MOST_MESSAGES = 1000  # between two steps
 
 
 class Conductor(threading.Thread):
-    def __init__(self, store: RunStore, on_end: Callable[[StoredRun], None]) -> None:
+    """`on_end` gets each run that is seen to end, and `on_round` the ids of all that are under way."""
+
+    def __init__(
+        self, store: RunStore, on_end: Callable[[StoredRun], None], on_round: Callable[[set[str], float], None]
+    ) -> None:
         super().__init__(name="conductor", daemon=True)
         self.redis_is_down = False
-        self._store = store
-        self._connection = store.connection
+        self.trouble: str | None = "the gateway is starting"
+        """Why runs cannot be accepted, if they cannot."""
+        self._store, self._connection, self._topics = store, store.connection, store.ledger.topics
         self._reconciler = Reconciler(store)
-        self._on_end = on_end
+        self._on_end, self._on_round = on_end, on_round
         self._stopping = threading.Event()
         self._attended: dict[str, float] = {}
-        self._round_due = self._tidy_due = 0.0
+        self._round_due = self._release_due = self._heard_at = 0.0
+        self._listening_since = math.inf
+
+    @property
+    def knows_the_workers(self) -> bool:
+        """Whether it has listened for long enough to say that one is missing."""
+        return time.monotonic() - self._listening_since >= LEASE_SECONDS
 
     def stop(self) -> None:
         self._stopping.set()
@@ -41,60 +56,109 @@ class Conductor(threading.Thread):
     def run(self) -> None:
         while not self._stopping.is_set():
             try:
-                self._step()
+                self._conduct()
             except RedisError as error:
-                if not self.redis_is_down:
-                    log.warning("Redis is not answering: %s", error)
-                self.redis_is_down = True
-                self._reconciler.start_afresh()
+                self._note(error)
                 self._stopping.wait(0.1)
             except Exception:
                 log.exception("Could not move the runs on")
-                self._stopping.wait(_ROUND_SECONDS)
+                self._stopping.wait(_UNATTENDED_SECONDS)
+            self._listening_since = math.inf
+            self._reconciler.start_afresh()
 
-    def _step(self) -> None:
-        next_due = self._reconciler.release_due()
-        self.redis_is_down = False
-        for run_id in self._news(next_due):
-            self._advance(run_id)
-        if time.monotonic() >= self._round_due:
+    def _conduct(self) -> None:
+        with self._connection.pubsub() as listener:
+            listener.subscribe(self._topics.news, self._topics.holds, self._topics.beats)
+            self._listening_since = self._heard_at = time.monotonic()
+            self._attended = dict.fromkeys(self._attended, 0.0)  # their news may have been missed
+            for caution in Server.read(self._connection).cautions:
+                complain(caution)
+            with self._bearing_refusals():
+                shelf.take_in_format_1(self._connection)
+            while not self._stopping.is_set():
+                news = self._listen(listener)
+                with self._bearing_refusals():
+                    self._step(news)
+
+    @contextlib.contextmanager
+    def _bearing_refusals(self) -> Iterator[None]:
+        """A Redis that refuses writes can still be listened to and read."""
+        try:
+            yield
+        except redis.ResponseError as error:
+            self._note(error)
+
+    def _note(self, error: redis.RedisError) -> None:
+        complain(error)
+        self.redis_is_down, self.trouble = is_outage(error), cause_of(error)
+
+    def _listen(self, listener: Any) -> dict[str, None]:
+        """The runs that have news, in the order in which it came."""
+        news: dict[str, None] = {}
+        wait = max(min(self._round_due, self._release_due) - time.monotonic(), 0)
+        for _ in range(_MOST_MESSAGES):
+            if (message := listener.get_message(timeout=wait)) is None:
+                break
+            wait, self._heard_at = 0, time.monotonic()
+            if message["type"] != "message" or not message["data"]:
+                continue
+            if message["channel"] == self._topics.beats:
+                self._store.roster.hear(message["data"])
+                continue
+            news[message["data"].decode()] = None
+            if message["channel"] == self._topics.holds:
+                self._release_due = 0
+        if time.monotonic() - self._heard_at > LEASE_SECONDS:
+            raise redis.ConnectionError("not even the gateway's own heartbeat comes back")
+        return news
+
+    def _step(self, news: dict[str, None]) -> None:
+        if round_is_due := time.monotonic() >= self._round_due:
             self._round_due = time.monotonic() + _ROUND_SECONDS
+            self._take_stock()
+        for run_id in news:
+            self._advance(run_id)
+        if round_is_due or time.monotonic() >= self._release_due:
+            self._release_due = math.inf
+            wait = self._reconciler.release_due()
+            self._release_due = math.inf if wait is None else time.monotonic() + wait
+        if round_is_due:
             self._make_round()
 
-    def _news(self, next_due: float | None) -> set[str]:
-        if next_due is not None and next_due < _SHORT_WAIT_SECONDS:
-            time.sleep(min(next_due, 0.005))
-            events = self._connection.lpop(keys.EVENTS, 64) or []
-        else:
-            wait = _ROUND_SECONDS if next_due is None else min(next_due - 0.12, _ROUND_SECONDS)
-            first = self._connection.blpop([keys.EVENTS], wait)
-            events = [first[1], *(self._connection.lpop(keys.EVENTS, 64) or [])] if first else []
-        return {event.decode() for event in events}
+    def _take_stock(self) -> None:
+        self._connection.publish(self._topics.beats, b"")
+        self._store.roster.update()
+        self._store.set_clock()
+        asked_at = time.monotonic()
+        server, active = Server.read(self._connection), self._connection.hgetall(keys.ACTIVE)
+        self.redis_is_down, self.trouble = False, server.unfit
+        if server.unfit:
+            complain(server.unfit)
+        self._attended = {run: self._attended.get(run, asked_at) for run in map(bytes.decode, active)}
+        self._on_round(set(self._attended), asked_at)
+        try:
+            self._store.room.keep_log_short(server, sum(map(int, active.values())))
+        except redis.ResponseError as error:
+            complain(f"Could not have Redis's log rewritten, so deleted runs stay on its disk: {cause_of(error)}")
 
     def _advance(self, run_id: str) -> None:
         self._attended[run_id] = time.monotonic()
         try:
             run = self._store.advance(run_id)
-        except ValueError:  # one unreadable run must not stop the others
-            log.exception("Could not read a run", extra={"run": run_id})
+        except ValueError as error:  # one unreadable run must not stop the others
+            complain(f"Could not read run {run_id}: {error}")
             return
-        if run is not None and run.status.ended:
-            log.info("Ended", extra={"run": run_id, "status": run.status})
+        if run is None:
+            self._store.discard(run_id)  # if Redis has dropped its record, the rest is of no use
+        elif run.status.ended:
             self._on_end(run)
 
     def _make_round(self) -> None:
-        workers = live_workers(self._connection)
-        self._store.window = _BATCHES_PER_WORKER * max(len(workers), 3)
-        now = time.monotonic()
-        self._attended = {
-            run: self._attended.get(run, now) for run in map(bytes.decode, self._connection.hkeys(keys.ACTIVE))
-        }
+        for run_id in list(self._store.unwanted):
+            self._store.discard(run_id)
+            self._store.unwanted.discard(run_id)
         for run_id, attended in list(self._attended.items()):
-            if now - attended >= _UNATTENDED_SECONDS:
+            if time.monotonic() - attended >= _UNATTENDED_SECONDS:
                 self._advance(run_id)
-        self._reconciler.resend_lost(workers)
-        if now >= self._tidy_due:
-            self._tidy_due = now + _TIDY_SECONDS
-            for queue in self._store.ledger.queues.values():
-                clean_worker_registry(queue)
-                self._connection.delete(queue.intermediate_queue_key)  # RQ's own net, which the ledger replaces
+        self._reconciler.resend_lost()
+        shelf.strike_off_expired(self._connection, self._store.now())

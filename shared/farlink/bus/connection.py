@@ -1,5 +1,6 @@
 """Redis connections, all made in one place with explicit timeouts and no hidden retries."""
 
+import re
 from typing import Any, TypeAlias
 from urllib.parse import urlsplit
 
@@ -14,20 +15,39 @@ Connection: TypeAlias = Any
 """A Redis client or pipeline. redis-py's own reply types are unions that say nothing."""
 
 RedisError = redis.RedisError
+PIECE_BYTES = 1 << 18
+
+
+class _SendsInPieces:
+    """Python's time-out covers a whole `sendall`, so a large value would need a fast network."""
+
+    def send_packed_command(self, command: Any, check_health: bool = True) -> None:
+        parts = [memoryview(part) for part in ([command] if isinstance(command, bytes) else command)]
+        pieces = [part[start : start + PIECE_BYTES] for part in parts for start in range(0, len(part), PIECE_BYTES)]
+        super().send_packed_command(pieces, check_health)  # type: ignore[misc]
 
 
 def connect(url: str) -> Connection:
+    """A client, which connects when first used."""
     try:
-        return redis.Redis.from_url(
-            url,
-            socket_connect_timeout=1,
-            socket_timeout=5,
-            retry=Retry(NoBackoff(), 0),
-            max_connections=256,
-            socket_read_size=1 << 18,
-        )
-    except ValueError:
+        parts = urlsplit(url)
+        if parts.scheme != "unix" and "@" not in parts.netloc and "@" in url.partition("password=")[0]:
+            raise InputError("the Redis URL's password holds /, ? or #; write them as %2F, %3F and %23")
+        options = {"socket_connect_timeout": 1, "socket_timeout": 5, "socket_read_size": PIECE_BYTES}
+        pool = redis.ConnectionPool.from_url(url, retry=Retry(NoBackoff(), 0), max_connections=256, **options)
+        pool.connection_class = type("Connection", (_SendsInPieces, pool.connection_class), {})
+        pool.connection_class(**pool.connection_kwargs)  # options are checked only here
+    except InputError:
+        raise
+    except TypeError as error:
+        option = re.search(r"keyword argument ('\w+')", str(error))
+        raise InputError(
+            f"the Redis URL has an option that does not apply{f', {option[1]}' if option else ''}; "
+            "those that begin with ssl_ need rediss://"
+        ) from None
+    except (ValueError, RedisError):
         raise InputError("the Redis URL must look like redis://host:6379/0, rediss://... or unix:///path") from None
+    return redis.Redis.from_pool(pool)
 
 
 def configured_url(settings: Settings) -> str:
@@ -38,8 +58,8 @@ def configured_url(settings: Settings) -> str:
 
 def without_secrets(url: str) -> str:
     """A URL fit for a log: a password can stand before the host or in the query."""
-    parts = urlsplit(url)
-    return f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}{parts.path}"
+    scheme, _, rest = url.partition("://")
+    return f"{scheme}://{rest.partition('password=')[0].rpartition('@')[2].partition('?')[0]}"
 
 
 def server_time(connection: Connection) -> float:

@@ -1,20 +1,22 @@
 """A snapshot of the queues and counters, for monitoring."""
 
+from collections import Counter
 from dataclasses import dataclass
 
 from farlink.bus import keys
-from farlink.bus.heartbeats import Heartbeat, live_workers
+from farlink.bus.heartbeats import Heartbeat
 from farlink.bus.runs import RunStore
+from farlink.bus.server import Server
 from farlink.schemas.messages import Stage
 
 
 @dataclass(frozen=True)
 class Figures:
     workers: list[Heartbeat]
-    queued: dict[Stage, int]
+    queued: Counter[Stage]
     held: int
     active_runs: int
-    memory: int
+    server: Server
     counters: dict[bytes, bytes]
 
     def counter(self, *name: str) -> float:
@@ -22,10 +24,11 @@ class Figures:
 
 
 def read_figures(store: RunStore) -> Figures:
-    reads = store.connection.pipeline(transaction=False)
-    reads.zcard(keys.HELD).hlen(keys.ACTIVE).info("memory").hgetall(keys.METRICS)
-    for stage in Stage:
-        reads.llen(store.ledger.queues[stage].key)
-    held, active, memory, counters, *depths = reads.execute()
-    queued = dict(zip(Stage, depths, strict=True))
-    return Figures(live_workers(store.connection), queued, held, active, memory["used_memory"], counters)
+    reads = store.connection.pipeline(transaction=False).zcard(keys.HELD).hlen(keys.ACTIVE).hgetall(keys.METRICS)
+    for queue in store.ledger.queues.values():
+        reads.llen(queue.key)
+    held, active, counters, *depths = reads.execute()
+    queued: Counter[Stage] = Counter()
+    for (stage, _), depth in zip(store.ledger.queues, depths, strict=True):
+        queued[stage] += depth
+    return Figures(store.roster.workers, queued, held, active, Server.read(store.connection), counters)

@@ -1,17 +1,27 @@
 """Where everything lives in Redis. All of a run's keys begin with `farlink:run:<id>`."""
 
+from farlink.bus.connection import Connection
 from farlink.schemas.messages import Batch
 
-ACTIVE = "farlink:active"  # hash: unfinished run -> bytes it may still need
+ACTIVE = "farlink:active"  # hash: unfinished run -> the most bytes that it can take
 OPEN = "farlink:open"  # set: the ledger key of every batch in flight
 HELD = "farlink:held"  # sorted set: ledger key -> when its job is due
-EVENTS = "farlink:events"  # list: runs that have news for the gateway
-WORKERS = "farlink:workers"  # hash: worker -> its heartbeat
+SHELF = "farlink:shelf"  # sorted set: "<finished run>:<its bytes>" -> when it expires
 METRICS = "farlink:metrics"  # hash: counter -> value
 
 
+class Topics:
+    """What is published, and so never logged. All the databases of a server share their channels."""
+
+    def __init__(self, connection: Connection) -> None:
+        prefix = f"farlink:{connection.get_connection_kwargs().get('db', 0)}"
+        self.news = f"{prefix}:news".encode()  # a run that has finished batches, or has ended
+        self.holds = f"{prefix}:holds".encode()  # a batch has been held
+        self.beats = f"{prefix}:beats".encode()  # a worker's heartbeat
+
+
 def run(run_id: str) -> str:
-    """Hash: record, plan, status, error, start time."""
+    """Hash: record, first plan, each point that has moved since, status, error, times and revision."""
     return f"farlink:run:{run_id}"
 
 
@@ -42,6 +52,16 @@ def ledger(batch: Batch) -> str:
     return f"{run(batch.run)}:batch:{batch.name}"
 
 
+def ledger_of_job(job_id: str) -> str:
+    run_id, _, name = job_id.rsplit("-", 2)[0].partition("-")
+    return f"{run(run_id)}:batch:{name}"
+
+
 def wire(ledger_key: str) -> str:
     """A batch's symbols, between stages."""
     return f"{ledger_key}:wire"
+
+
+def lasting(run_id: str) -> list[str]:
+    """What is kept of a run that has ended."""
+    return [key(run_id) for key in (run, passed, original, received)]

@@ -1,77 +1,77 @@
 """The ledger: RQ carries the work, and one entry a batch says what is done.
 
-Every change to a batch is a single transaction that watches its entry. So a stage takes effect once,
-however often it is run: a worker that was too slow, or whose run was cancelled, commits nothing.
+Every change to a batch is a single transaction that requires its entry to be unchanged. So a stage takes
+effect once, however often it is run: a worker that was too slow, or whose run was cancelled, commits nothing.
 """
 
-from typing import Any
-
 from rq import Queue
-from rq.job import Job
+from rq.job import Job, JobStatus
 from rq.serializers import JSONSerializer
 
 from farlink.bus import keys
 from farlink.bus.connection import Connection
+from farlink.bus.transaction import Transaction
 from farlink.schemas.messages import Batch, Stage, Tally
 
 MAX_ATTEMPTS = 6  # at one stage
-_JOB_FUNCTION = "farlink.stage"  # only a label: workers never import what a job names
-
-
-class JsonJob(Job):
-    """RQ falls back to pickle wherever a serializer is not passed; this job never does."""
-
-    def __init__(self, id: str | None = None, connection: Connection = None, serializer: Any = None) -> None:
-        super().__init__(id, connection=connection, serializer=JSONSerializer)
+_JOB_FUNCTION = "farlink.stage"  # only a label: workers never read what a job names
 
 
 class Ledger:
-    """Each method adds its commands to a transaction that the caller has begun."""
+    """Each method adds its commands to the caller's transaction."""
 
     def __init__(self, connection: Connection) -> None:
+        self.topics = keys.Topics(connection)
         self.queues = {
-            stage: Queue(stage.value, connection=connection, serializer=JSONSerializer, job_class=JsonJob)
+            (stage, for_pictures): Queue(name, connection=connection, serializer=JSONSerializer)
             for stage in Stage
+            for for_pictures, name in ((True, stage.value), (False, f"{stage}-sweeps"))
         }
+        """Each stage has one for pictures and one for sweeps, so that neither kind waits for the other."""
 
-    def open(self, transaction: Connection, batch: Batch) -> None:
-        transaction.sadd(keys.OPEN, keys.ledger(batch))
-        transaction.sadd(keys.batches(batch.run), keys.ledger(batch))
+    def open(self, transaction: Transaction, batch: Batch) -> None:
+        transaction.add("SADD", keys.OPEN, keys.ledger(batch))
+        transaction.add("SADD", keys.batches(batch.run), keys.ledger(batch))
         self.send(transaction, batch)
 
-    def send(self, transaction: Connection, batch: Batch) -> None:
-        """Record the batch as owed by its stage, and queue the job."""
-        transaction.set(keys.ledger(batch), batch.model_dump_json())
-        transaction.zrem(keys.HELD, keys.ledger(batch))
-        queue = self.queues[batch.stage]
-        job = queue.create_job(_JOB_FUNCTION, args=(keys.ledger(batch),), job_id=batch.job_id, description=batch.name)
-        # A small picture is one batch, and should not wait behind a long run; nor should lost work.
-        urgent = batch.attempt > 0 or (batch.has_payload and batch.span.first_block == 0)
-        queue.enqueue_job(job, pipeline=transaction, at_front=urgent)
+    def send(self, transaction: Transaction, batch: Batch) -> None:
+        """Record the batch as owed by its stage, and queue the job. Only lost work goes to the front."""
+        transaction.add("SET", keys.ledger(batch), batch.model_dump_json())
+        queue = self.queues[batch.stage, batch.has_payload]
+        job = Job.create(
+            _JOB_FUNCTION,
+            id=batch.job_id,
+            description=batch.name,
+            origin=queue.name,
+            status=JobStatus.QUEUED,
+            connection=queue.connection,
+            serializer=JSONSerializer,
+        )
+        transaction.hset(job.key, job.to_dict())
+        transaction.add("LPUSH" if batch.attempt else "RPUSH", queue.key, job.id)
 
-    def hold(self, transaction: Connection, batch: Batch, until: float) -> None:
+    def hold(self, transaction: Transaction, batch: Batch, until: float) -> None:
         """Like `send`, but the gateway queues the job when its time comes. No worker waits for it."""
-        transaction.set(keys.ledger(batch), batch.model_dump_json())
-        transaction.zadd(keys.HELD, {keys.ledger(batch): until})
-        transaction.rpush(keys.EVENTS, batch.run)
+        transaction.add("SET", keys.ledger(batch), batch.model_dump_json())
+        transaction.add("ZADD", keys.HELD, until, keys.ledger(batch))
+        transaction.add("PUBLISH", self.topics.holds, batch.run)
 
-    def settle(self, transaction: Connection, batch: Batch, tally: Tally) -> None:
+    def settle(self, transaction: Transaction, batch: Batch, tally: Tally) -> None:
         """Close a batch with its result."""
-        transaction.hset(keys.tallies(batch.run), batch.name, tally.model_dump_json())
-        transaction.rpush(keys.EVENTS, batch.run)
-        self.close(transaction, batch)
+        transaction.add("HSET", keys.tallies(batch.run), batch.name, tally.model_dump_json())
+        transaction.add("PUBLISH", self.topics.news, batch.run)
+        self.close(transaction, batch.run, keys.ledger(batch))
 
-    def close(self, transaction: Connection, batch: Batch) -> None:
-        key = keys.ledger(batch)
-        transaction.delete(key, keys.wire(key))
-        transaction.srem(keys.OPEN, key)
-        transaction.srem(keys.batches(batch.run), key)
-        transaction.zrem(keys.HELD, key)
+    def close(self, transaction: Transaction, run_id: str, key: str) -> None:
+        transaction.add("UNLINK", key, keys.wire(key))
+        transaction.add("SREM", keys.OPEN, key)
+        transaction.add("SREM", keys.batches(run_id), key)
 
-    def withdraw(self, transaction: Connection, stage: Stage, job_id: str, queued: bool = True) -> None:
-        """Remove every trace of a job from RQ."""
-        queue = self.queues[stage]
-        transaction.delete(JsonJob.key_for(job_id))
-        transaction.lrem(queue.intermediate_queue_key, 0, job_id)
-        if queued:
-            transaction.lrem(queue.key, 0, job_id)
+    def withdraw(self, transaction: Transaction, batch: Batch) -> None:
+        """Take back the batch's job, whether it is queued, held or lost."""
+        self.forget_job(transaction, batch.job_id)
+        transaction.add("LREM", self.queues[batch.stage, batch.has_payload].key, 0, batch.job_id)
+        transaction.add("ZREM", keys.HELD, keys.ledger(batch))
+
+    def forget_job(self, transaction: Transaction, job_id: str) -> None:
+        transaction.add("DEL", Job.key_for(job_id))

@@ -4,30 +4,26 @@ One rule covers every way RQ can lose a job: a batch that is neither queued, hel
 while is sent again as a new attempt. The old attempt can then no longer commit.
 """
 
-import contextlib
 import logging
 import time
 
-import redis
-
-from farlink.bus import keys
-from farlink.bus.connection import server_time
-from farlink.bus.heartbeats import Heartbeat
+from farlink.bus import keys, payloads
 from farlink.bus.ledger import MAX_ATTEMPTS
 from farlink.bus.runs import RunStore
+from farlink.bus.transaction import PRESENT, Transaction
 from farlink.schemas.messages import Batch
 from farlink.schemas.results import Status
 
 log = logging.getLogger("farlink.reconciler")
 
-GRACE_SECONDS = 2.0  # a job in a worker's hand shows in its next heartbeat
+GRACE_SECONDS = 1.0  # a job in a worker's hand shows in its next heartbeat
 
 
 class Reconciler:
     def __init__(self, store: RunStore) -> None:
         self._store = store
         self._connection = store.connection
-        self._missing_since: dict[str, float] = {}
+        self._missing_since: dict[tuple[bytes, bytes | None], float] = {}
 
     def start_afresh(self) -> None:
         """After an outage, workers need time to be heard again."""
@@ -37,55 +33,67 @@ class Reconciler:
         """Queue the held batches whose time has come. Returns the seconds until the next one's."""
         while upcoming := self._connection.zrange(keys.HELD, 0, 0, withscores=True):
             key, due = upcoming[0]
-            if (wait := due - server_time(self._connection)) > 0:
+            if (wait := due - self._store.now()) > 0:
                 return float(wait)
-            self._send_again(key, lost_job=None)
+            self._release(key)
         return None
 
-    def resend_lost(self, workers: list[Heartbeat]) -> None:
-        entries = list(self._connection.smembers(keys.OPEN))
-        if not entries:
+    def resend_lost(self) -> None:
+        unheld = self._connection.zdiff([keys.OPEN, keys.HELD])
+        if not unheld:
             self._missing_since.clear()
             return
-        snapshot = self._connection.pipeline().mget(entries).zmscore(keys.HELD, entries)
+        reads = self._connection.pipeline(transaction=False).mget(unheld)
         for queue in self._store.ledger.queues.values():
-            snapshot.lrange(queue.key, 0, -1)
-        texts, due_times, *queues = snapshot.execute()
-        accounted = {job.decode() for jobs in queues for job in jobs} | {worker.job_id for worker in workers}
+            reads.lrange(queue.key, 0, -1)
+        texts, *queues = reads.execute()
+        accounted = {job.decode() for jobs in queues for job in jobs}
+        accounted.update(job_id for worker in self._store.roster.workers for job_id in worker.job_ids)
 
         now = time.monotonic()
-        unheld = (text for text, due in zip(texts, due_times, strict=True) if text and due is None)
-        missing = [batch for batch in map(Batch.model_validate_json, unheld) if batch.job_id not in accounted]
-        self._missing_since = {batch.job_id: self._missing_since.get(batch.job_id, now) for batch in missing}
-        for batch in missing:
-            if now - self._missing_since[batch.job_id] >= GRACE_SECONDS:
-                self._send_again(keys.ledger(batch), lost_job=batch.job_id)
+        self._missing_since = {
+            (key, text): self._missing_since.get((key, text), now)
+            for key, text in zip(unheld, texts, strict=True)
+            if text is None or Batch.model_validate_json(text).job_id not in accounted
+        }
+        for (key, text), since in self._missing_since.items():
+            if now - since >= GRACE_SECONDS:
+                self._resend(key, text)
 
-    def _send_again(self, key: str, lost_job: str | None) -> None:
-        with self._connection.pipeline() as transaction, contextlib.suppress(redis.WatchError):
-            transaction.watch(key)
-            if (text := transaction.get(key)) is None:
-                self._connection.zrem(keys.HELD, key)
-                return
-            batch = Batch.model_validate_json(text)
-            if lost_job is None and transaction.zscore(keys.HELD, key) is None:
-                return  # another gateway released it
-            if lost_job is not None and lost_job != batch.job_id:
-                return  # it moved on after all
-            transaction.multi()
-            if lost_job is not None:
-                self._store.ledger.withdraw(transaction, batch.stage, lost_job)
-                transaction.hincrby(keys.METRICS, f"resends:{batch.stage}", 1)
-                batch.attempt += 1
-                where = {"run": batch.run, "batch": batch.name, "stage": batch.stage, "attempt": batch.attempt}
-                log.warning("A batch was lost; sending it again", extra=where)
-            if batch.attempt < MAX_ATTEMPTS:
-                self._store.ledger.send(transaction, batch)
-                transaction.execute()
-                return
-        if batch.attempt >= MAX_ATTEMPTS:
+    def _release(self, key: bytes) -> None:
+        text = self._connection.get(key)
+        transaction = Transaction()
+        transaction.require("GET", key, gives=text)
+        transaction.require("ZSCORE", keys.HELD, key, gives=PRESENT)  # or another gateway has released it
+        transaction.add("ZREM", keys.HELD, key)
+        if text is not None:
+            self._send(transaction, Batch.model_validate_json(text))
+        transaction.commit(self._connection)
+
+    def _resend(self, key: bytes, text: bytes | None) -> None:
+        if text is None:
+            self._fail(key.decode().split(":")[2], payloads.LOST)
+            self._connection.srem(keys.OPEN, key)
+            return
+        batch = Batch.model_validate_json(text)
+        transaction = Transaction()
+        transaction.require("GET", key, gives=text)  # or it has moved on after all
+        transaction.require("ZSCORE", keys.HELD, key, gives=None)
+        transaction.add("HINCRBY", keys.METRICS, f"resends:{batch.stage}", 1)
+        self._store.ledger.withdraw(transaction, batch)
+        batch.attempt += 1
+        self._send(transaction, batch)
+        if transaction.commit(self._connection):
+            where = {"run": batch.run, "batch": batch.name, "stage": batch.stage, "attempt": batch.attempt}
+            log.warning("A batch was lost; sending it again", extra=where)
+
+    def _send(self, transaction: Transaction, batch: Batch) -> None:
+        if batch.attempt < MAX_ATTEMPTS:
+            self._store.ledger.send(transaction, batch)
+        else:
             cause = batch.last_error or "its worker died or timed out each time"
-            reason = f"a batch failed {MAX_ATTEMPTS} times at the {batch.stage} stage: {cause}"
-            log.error("The run failed: %s", reason, extra={"run": batch.run})
-            self._store.advance(batch.run, Status.FAILED, reason)
-            self._connection.zrem(keys.HELD, key)
+            self._fail(batch.run, f"a batch failed {MAX_ATTEMPTS} times at the {batch.stage} stage: {cause}")
+
+    def _fail(self, run_id: str, reason: str) -> None:
+        log.error("The run failed: %s", reason, extra={"run": run_id})
+        self._store.advance(run_id, Status.FAILED, reason)

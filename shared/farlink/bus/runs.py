@@ -1,145 +1,182 @@
 """Runs in Redis: admitting them, feeding their batches in, and ending them."""
 
 import logging
+import secrets
 import threading
 import time
-from dataclasses import dataclass
+from dataclasses import replace
 
-from farlink.bus import keys
-from farlink.bus.connection import Connection, server_time
+from cachetools import LRUCache
+
+from farlink.bus import keys, payloads, shelf
+from farlink.bus.connection import Connection, RedisError, server_time
+from farlink.bus.heartbeats import Roster
 from farlink.bus.ledger import Ledger
-from farlink.errors import LimitError, ServiceError
+from farlink.bus.room import Room
+from farlink.bus.server import Unfit, wait_until_logged
+from farlink.bus.stored import StoredRun, parsed
+from farlink.bus.transaction import PRESENT, Transaction
 from farlink.harness.plan import Plan
 from farlink.kernels.arrays import Packed
-from farlink.link.payload import as_array
 from farlink.schemas.messages import Batch, Stage, Tally
 from farlink.schemas.records import RunRecord
 from farlink.schemas.results import Status
-from farlink.settings import Settings
+from farlink.settings import MIB, Settings
 
 log = logging.getLogger("farlink.runs")
 
-_FLUSH_SECONDS = 2.5  # Redis puts off a write for at most two seconds
-
-
-class Busy(ServiceError):
-    """There is no room for the run now, but there will be."""
-
-
-@dataclass
-class StoredRun:
-    record: RunRecord
-    plan: Plan
-    status: Status
-    error: str | None
-    started: float
-    passed: dict[Stage, int]
+_BATCHES_PER_WORKER = 2
+_REMEMBERED_BYTES = 32 * MIB
+_OVERTIME_SECONDS = 4  # past a sweep's limit, for points that have not had their first batch
+_COMPILING_SECONDS = 120  # or this, while their kernels are being compiled
 
 
 class RunStore:
     def __init__(self, connection: Connection, settings: Settings) -> None:
         self.connection = connection
         self.ledger = Ledger(connection)
-        self.window = 6
-        """How many batches a run may have in flight; the conductor fits it to the number of workers."""
+        self.roster = Roster()
+        self.room = Room(connection, settings, self._soonest_end)
+        self.unwanted: set[str] = set()
+        """Runs that were refused and may be in Redis all the same."""
         self._settings = settings
-        self._admitting = threading.Lock()
+        self._remembered: LRUCache[str, StoredRun] = LRUCache(_REMEMBERED_BYTES, lambda run: run.record_bytes)
+        self._remembering = threading.Lock()
+        self._clock_offset: float | None = None
+        self._compiling_at = -float("inf")
 
-    def check_room(self, needed: int) -> None:
-        """Raise unless a run that needs this many bytes may start now."""
-        limit, most_runs = self._settings.max_stored_bytes, self._settings.max_active_runs
-        if needed > limit:
-            raise LimitError(
-                f"the run needs {needed:,} bytes in Redis, past the limit of {limit:,} (FARLINK_MAX_STORED_BYTES)"
-            )
-        promised, memory = self.connection.pipeline(transaction=False).hvals(keys.ACTIVE).info("memory").execute()
-        if len(promised) >= most_runs:
-            raise Busy(f"{most_runs} runs are under way, which is the limit (FARLINK_MAX_ACTIVE_RUNS); try again")
-        if memory["used_memory"] + sum(map(int, promised)) + needed > limit:
-            raise Busy(
-                f"stored runs fill the {limit:,} bytes allowed (FARLINK_MAX_STORED_BYTES); try again, or delete some"
-            )
+    @property
+    def window(self) -> int:
+        """How many batches a run may have in flight."""
+        return _BATCHES_PER_WORKER * max(len(self.roster.workers), 3)
 
-    def admit(self, record: RunRecord, plan: Plan, original: Packed | None, working_bytes: int) -> StoredRun:
-        """Store a run and queue its first batches, in one transaction."""
-        with self._admitting, self.connection.pipeline() as transaction:
-            self.check_room(working_bytes + (0 if original is None else len(original)))
-            run = StoredRun(record, plan, Status.QUEUED, None, server_time(self.connection), {})
-            transaction.multi()
-            transaction.hset(keys.run(record.id), mapping={"record": record.model_dump_json(), "started": run.started})
-            transaction.hset(keys.ACTIVE, record.id, working_bytes)
-            if original is not None:
-                transaction.set(keys.original(record.id), original.data)
-            self._move_on(transaction, run, [])
-            transaction.execute()
+    def now(self) -> float:
+        """By Redis's clock."""
+        return time.monotonic() + (self._clock_offset or self.set_clock())
+
+    def set_clock(self) -> float:
+        self._clock_offset = server_time(self.connection) - time.monotonic()
+        return self._clock_offset
+
+    def admit(self, record: RunRecord, plan: Plan, original: Packed | None, wire_bytes: int) -> StoredRun:
+        """Store a run and queue its first batches. It is in Redis's log when this returns."""
+        if original is not None:
+            record = record.model_copy(update={"checksum": payloads.checksum(original, plan.points[0])})
+        run = StoredRun(record, plan, self.now())
+        needed = run.record_bytes + 2 * run.payload_bytes + wire_bytes
+        with self.room.reserved(record.id, needed):
+            try:
+                run = self._store(run, original, needed)
+            except (RedisError, Unfit):
+                self.unwanted.add(record.id)
+                raise
         log.info("Accepted a %s", record.kind, extra={"run": record.id})
         return run
 
-    def wait_until_logged(self) -> None:
-        """Redis answers before it logs a write if the disk is busy, and a kill would then lose the run."""
-        deadline = time.monotonic() + _FLUSH_SECONDS
-        while self.connection.info("persistence").get("aof_buffer_length") and time.monotonic() < deadline:
-            time.sleep(0.002)
+    def _store(self, run: StoredRun, original: Packed | None, needed: int) -> StoredRun:
+        run_id, transaction = run.record.id, Transaction(finishes=False)
+        transaction.add("HSET", keys.ACTIVE, run_id, str(needed))
+        if original is not None:
+            payloads.upload(self.connection, transaction, run_id, original)
+        self._feed(transaction, run)
+        run = replace(run, status=Status.DONE if run.plan.finished else Status.QUEUED, revision=_new_revision())
+        transaction.hset(keys.run(run_id), mapping=run.first_fields())
+        if run.status.ended:
+            self._clear_away(transaction, run)
+        self._remember(run)
+        transaction.commit(self.connection)
+        wait_until_logged(self.connection)
+        return run
 
     def read(self, run_id: str) -> StoredRun | None:
-        return _parsed(*self.connection.pipeline().hgetall(keys.run(run_id)).hgetall(keys.passed(run_id)).execute())
+        reads = self.connection.pipeline(transaction=False).hmget(keys.run(run_id), "revision", "status")
+        standing, passed = reads.hgetall(keys.passed(run_id)).execute()
+        return self._current(run_id, standing, passed)
 
-    def payload(self, run_id: str, received: bool) -> Packed:
-        return as_array(self.connection.get(keys.received(run_id) if received else keys.original(run_id)) or b"")
+    def last_seen(self, run_id: str) -> StoredRun | None:
+        """The last snapshot here, without asking Redis."""
+        with self._remembering:
+            return self._remembered.get(run_id)
 
     def advance(self, run_id: str, ending: Status | None = None, error: str | None = None) -> StoredRun | None:
         """Read a run's finished batches and queue more; or, with `ending`, cancel or fail it."""
-
-        def attempt(transaction: Connection) -> StoredRun | None:
-            reads = self.connection.pipeline().hgetall(keys.run(run_id)).hgetall(keys.passed(run_id))
-            fields, passed, tallies, (seconds, microseconds) = reads.hgetall(keys.tallies(run_id)).time().execute()
-            run = _parsed(fields, passed)
-            if run is None or run.status.ended:
-                transaction.multi()
-                transaction.hdel(keys.ACTIVE, run_id)
+        while True:
+            reads = self.connection.pipeline(transaction=False).hmget(keys.run(run_id), "revision", "status")
+            reads.hgetall(keys.passed(run_id)).scard(keys.batches(run_id)).hgetall(keys.tallies(run_id))
+            standing, passed, open_batches, tallies, received = reads.strlen(keys.received(run_id)).execute()
+            before = self._current(run_id, standing, passed)
+            if before is None or before.status.ended:
+                return before
+            if before.revision != standing[0]:  # it moved on between the reads
+                continue
+            whole = open_batches + len(tallies) >= before.plan.in_flight
+            whole &= before.record.kind == "sweep" or payloads.seems_whole(before, received)
+            verdict = (ending, error) if whole or ending else (Status.FAILED, payloads.LOST)
+            if run := self._commit_step(before, self._stepped(before, tallies, *verdict), list(tallies)):
                 return run
-            for name, text in tallies.items():
-                point, first_block = map(int, name.split(b"-"))
-                run.plan.absorb(point, first_block, Tally.model_validate_json(text))
-            run.plan.tick(seconds + microseconds / 1e6 - run.started)
-            if ending and not run.plan.finished:
-                run.status, run.error = ending, error
-                run.plan.cancel()
-            unwanted = self._watch_batches(transaction, run_id) if run.plan.finished and run.plan.in_flight else []
-            transaction.multi()
-            if tallies:
-                transaction.hdel(keys.tallies(run_id), *tallies)
-            self._move_on(transaction, run, unwanted)
-            return run
 
-        run: StoredRun | None = self.connection.transaction(attempt, keys.run(run_id), value_from_callable=True)
-        return run
+    def fail_as_damaged(self, run_id: str, error: str) -> bool:
+        """Fail a run, even one that is done. Returns False if its data is gone by rights."""
+        run = self.advance(run_id, Status.FAILED, error)
+        if run is None or run.status is not Status.DONE:
+            return run is not None and run.error == error
+        transaction = Transaction()
+        transaction.require("HGET", keys.run(run_id), "status", gives="done")
+        transaction.hset(keys.run(run_id), mapping={"status": "failed", "error": error, "revision": _new_revision()})
+        transaction.add("UNLINK", keys.original(run_id), keys.received(run_id))
+        return transaction.commit(self.connection)
 
-    def forget(self, run_id: str) -> None:
-        """Delete a run that has ended."""
-        self.connection.unlink(*_lasting_keys(run_id))
+    def discard(self, run_id: str) -> None:
+        """Remove whatever there is of a run, in any state."""
+        self.advance(run_id, Status.CANCELLED)
+        transaction = Transaction()
+        self._close_batches(transaction, run_id)
+        transaction.commit(self.connection)
+        shelf.forget(self.connection, run_id)
 
-    def _watch_batches(self, transaction: Connection, run_id: str) -> list[Batch]:
-        if not (entries := transaction.smembers(keys.batches(run_id))):
-            return []
-        transaction.watch(*entries)
-        return [Batch.model_validate_json(text) for text in transaction.mget(entries) if text]
+    def _stepped(
+        self, before: StoredRun, tallies: dict[bytes, bytes], ending: Status | None, error: str | None
+    ) -> StoredRun:
+        plan = before.plan.fork()
+        for name, text in tallies.items():
+            point, first_block = map(int, name.split(b"-"))
+            plan.absorb(point, first_block, Tally.model_validate_json(text))
+        plan.tick(self.now() - before.started, self._overtime())
+        run = replace(before, plan=plan, revision=_new_revision())
+        if ending is Status.FAILED or (ending and not plan.finished):
+            plan.cancel()
+            return replace(run, status=ending, error=error)
+        if plan.finished and run.record.kind == "sweep" and not any(point.tally.blocks for point in plan.points):
+            missing = " or ".join(self.roster.missing_stages)
+            cause = f"no {missing} worker was running" if missing else "the workers were busy with other runs"
+            return replace(run, status=Status.FAILED, error=f"nothing was measured within the time limit: {cause}")
+        return replace(run, status=Status.DONE) if plan.finished else run
 
-    def _move_on(self, transaction: Connection, run: StoredRun, unwanted: list[Batch]) -> None:
-        if not run.plan.finished:
-            self._feed(transaction, run)
-        elif not run.status.ended:
-            run.status = Status.DONE
-        fields = {"plan": run.plan.model_dump_json(), "status": run.status.value, "error": run.error or ""}
-        transaction.hset(keys.run(run.record.id), mapping=fields)
+    def _commit_step(self, before: StoredRun, run: StoredRun, absorbed: list[bytes]) -> StoredRun | None:
+        """None if another thread or gateway got there first."""
+        run_id, transaction = run.record.id, Transaction()
+        self._feed(transaction, run)
+        if not run.plan.changed and not run.status.ended:
+            return before
+        transaction.require("HGET", keys.run(run_id), "status", gives=PRESENT)
+        transaction.require("HGET", keys.run(run_id), "revision", gives=before.revision)
+        transaction.hset(keys.run(run_id), mapping=run.changed_fields())
         if run.status.ended:
-            self._clear_away(transaction, run, unwanted)
+            self._clear_away(transaction, run)
+        elif absorbed:
+            transaction.add("HDEL", keys.tallies(run_id), *absorbed)
+        if not transaction.commit(self.connection):
+            return None
+        if run.status.ended:
+            log.info("Ended", extra={"run": run_id, "status": run.status})
+        return self._remember(run)
 
-    def _feed(self, transaction: Connection, run: StoredRun) -> None:
+    def _feed(self, transaction: Transaction, run: StoredRun) -> None:
         record, plan = run.record, run.plan
         # Batches in space occupy no worker, so they leave the window: the light time is paid once.
         in_space = run.passed.get(Stage.CHANNEL, 0) - run.passed.get(Stage.DECODE, 0) if record.delay else 0
-        while plan.in_flight - in_space < self.window and (span := plan.issue()):
+        window = 0 if self.room.log_is_overflowing else self.window
+        while plan.in_flight - in_space < window and (span := plan.issue()):
             point = plan.points[span.point]
             batch = Batch(
                 run=record.id,
@@ -152,32 +189,64 @@ class RunStore:
             )
             self.ledger.open(transaction, batch)
 
-    def _clear_away(self, transaction: Connection, run: StoredRun, unwanted: list[Batch]) -> None:
-        run_id = run.record.id
-        for batch in unwanted:
-            self.ledger.withdraw(transaction, batch.stage, batch.job_id)
-            self.ledger.close(transaction, batch)
-        transaction.hdel(keys.ACTIVE, run_id)
-        transaction.delete(keys.tallies(run_id))
-        if run.status is not Status.DONE:
-            transaction.unlink(keys.original(run_id), keys.received(run_id))
-        for key in _lasting_keys(run_id):
-            transaction.expire(key, self._settings.run_ttl_seconds)
+    def _clear_away(self, transaction: Transaction, run: StoredRun) -> None:
+        run_id, size = run.record.id, run.record_bytes
+        self._close_batches(transaction, run_id, any_open=run.plan.in_flight > 0)
+        if run.status is Status.DONE:
+            size += 2 * run.payload_bytes
+        else:
+            transaction.add("UNLINK", keys.original(run_id), keys.received(run_id))
+        shelf.put(transaction, run_id, size, self.now() + (run.record.keep_seconds or self._settings.run_ttl_seconds))
+
+    def _close_batches(self, transaction: Transaction, run_id: str, any_open: bool = True) -> None:
+        transaction.add("HDEL", keys.ACTIVE, run_id)
+        transaction.add("DEL", keys.tallies(run_id))
+        if any_open and (entries := [key.decode() for key in self.connection.smembers(keys.batches(run_id))]):
+            for key, text in zip(entries, self.connection.mget(entries), strict=True):
+                if text:  # if it moves on meanwhile, the worker that gets its job finds no entry and drops it
+                    self.ledger.withdraw(transaction, Batch.model_validate_json(text))
+                transaction.add("ZREM", keys.HELD, key)
+                self.ledger.close(transaction, run_id, key)
+
+    def _current(self, run_id: str, standing: list[bytes | None], passed: dict[bytes, bytes]) -> StoredRun | None:
+        """The run as it now stands. It is read whole only if the last snapshot here is out of date."""
+        revision, status = standing
+        run = self.last_seen(run_id)
+        if status is None:
+            return None
+        if run is None or revision is None or run.revision != revision:
+            if (fresh := parsed(self.connection.hgetall(keys.run(run_id)))) is None:
+                return None
+            run = self._remember(replace(fresh, memo=run.memo) if run else fresh)
+        counts = {Stage(stage.decode()): int(count) for stage, count in passed.items()}
+        return replace(
+            run, passed=counts, status=Status.RUNNING if run.status is Status.QUEUED and passed else run.status
+        )
+
+    def _remember(self, run: StoredRun) -> StoredRun:
+        if run.record_bytes <= _REMEMBERED_BYTES:
+            with self._remembering:
+                self._remembered[run.record.id] = run
+        return run
+
+    def _overtime(self) -> float:
+        if any(worker.compiling for worker in self.roster.workers):
+            self._compiling_at = time.monotonic()
+        return _COMPILING_SECONDS if time.monotonic() - self._compiling_at < _OVERTIME_SECONDS else _OVERTIME_SECONDS
+
+    def _soonest_end(self) -> float:
+        """The seconds until one of the runs under way should end, by their delays, limits and pace so far."""
+        runs = [self.last_seen(run_id.decode()) for run_id in self.connection.hkeys(keys.ACTIVE)]
+        return min((_time_left(run, self.now() - run.started) if run else 0 for run in runs), default=0)
 
 
-def _lasting_keys(run_id: str) -> list[str]:
-    return [key(run_id) for key in (keys.run, keys.passed, keys.original, keys.received)]
+def _time_left(run: StoredRun, elapsed: float) -> float:
+    if run.record.delay > elapsed:
+        return run.record.delay - elapsed
+    progress = run.plan.progress
+    at_this_pace = (elapsed - run.record.delay) * (1 - progress) / progress if progress else 0
+    return min(at_this_pace, (run.plan.max_seconds or float("inf")) - elapsed)
 
 
-def _parsed(fields: dict[bytes, bytes], passed: dict[bytes, bytes]) -> StoredRun | None:
-    if not fields:
-        return None
-    status = Status(fields[b"status"].decode())
-    return StoredRun(
-        record=RunRecord.model_validate_json(fields[b"record"]),
-        plan=Plan.model_validate_json(fields[b"plan"]),
-        status=Status.RUNNING if status is Status.QUEUED and passed else status,
-        error=fields[b"error"].decode() or None,
-        started=float(fields[b"started"]),
-        passed={Stage(stage.decode()): int(count) for stage, count in passed.items()},
-    )
+def _new_revision() -> bytes:
+    return secrets.token_hex(6).encode()

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
 
 from farlink.bus import keys
 from farlink.bus.connection import Connection
@@ -12,22 +13,26 @@ from farlink.link.payload import as_array
 from farlink.link.stages import Link
 from farlink.schemas.messages import Batch, Tally
 
+_code, _channel = lru_cache(64)(code), lru_cache(1024)(channel)
+
 
 def link_of(code_spec: str, channel_spec: str, seed: int) -> Link:
-    return Link(code(code_spec), channel(channel_spec), seed)
+    return Link(_code(code_spec), _channel(channel_spec), seed)
 
 
 class Task:
-    """One batch as a worker sees it. Its inputs are fetched when asked for."""
+    """One batch as a worker sees it."""
 
-    def __init__(self, batch: Batch, connection: Connection) -> None:
-        self.batch = batch
-        self.span = batch.span
-        self.link = link_of(batch.code, batch.channel, batch.seed)
-        self._connection = connection
+    def __init__(self, batch: Batch, wire: bytes | None, connection: Connection) -> None:
+        self.batch, self.span = batch, batch.span
+        self._wire, self._connection = wire, connection
+
+    @cached_property
+    def link(self) -> Link:
+        return link_of(self.batch.code, self.batch.channel, self.batch.seed)
 
     def messages(self) -> Packed:
-        """What was sent."""
+        """What was sent, fetched only when asked for."""
         if not self.batch.has_payload:
             return self.link.random_messages(self.span)
         start, stop = self.span.bytes.start, self.span.bytes.stop
@@ -35,8 +40,7 @@ class Task:
 
     def wire(self, received: bool) -> Packed:
         """The symbols that the stage before left."""
-        data = self._connection.get(keys.wire(keys.ledger(self.batch)))
-        return _whole(data, self.link.wire_bytes(self.span.blocks, received))
+        return _whole(self._wire, self.link.wire_bytes(self.span.blocks, received))
 
 
 def _whole(data: bytes | None, size: int) -> Packed:

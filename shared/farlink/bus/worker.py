@@ -1,26 +1,34 @@
-"""The worker that each service runs: RQ's loop around one stage function and the ledger's commit."""
+"""The worker that each service runs: one stage function between RQ's queues and the ledger's commit.
+
+It has a thread for pictures and one for sweeps. Kernels release the GIL, so neither waits for the other.
+A job's id names a ledger entry; nothing else in the job is read, let alone run.
+"""
 
 import contextlib
+import faulthandler
+import gc
 import logging
 import os
+import secrets
+import signal
 import socket
 import sys
 import threading
 import time
-from typing import Any
 
 import redis
-from rq import Queue, SimpleWorker
-from rq.exceptions import StopRequested
-from rq.job import Job
-from rq.serializers import JSONSerializer
+from rq import Queue
+from rq.exceptions import DequeueTimeout
 
-from farlink.bus import heartbeats, keys
+from farlink.bus import keys, payloads
 from farlink.bus.compiling import Compiler, StillCompiling, warm_up
 from farlink.bus.connection import Connection, RedisError, configured_url, connect, server_time
-from farlink.bus.ledger import JsonJob, Ledger
-from farlink.bus.lifeline import exit_with_parent
+from farlink.bus.heartbeats import BEAT_SECONDS, Heartbeat
+from farlink.bus.ledger import Ledger
+from farlink.bus.lifeline import exit_with_parent, pulse
 from farlink.bus.logs import log_as_json
+from farlink.bus.transaction import Transaction
+from farlink.bus.troubles import complain
 from farlink.bus.work import Output, StageFunction, Task
 from farlink.errors import FarlinkError
 from farlink.schemas.messages import Batch, Stage
@@ -30,157 +38,133 @@ log = logging.getLogger("farlink.worker")
 
 _NEXT_STAGE = {Stage.ENCODE: Stage.CHANNEL, Stage.CHANNEL: Stage.DECODE}
 _COMPILE_POLL_SECONDS = 0.2
-_RQ_HEARTBEAT_SECONDS = 5
+_RETRY_SECONDS = 0.2
 
 
-class StageWorker(SimpleWorker):
-    """Takes jobs from one queue. A job only names a ledger entry; nothing else in it is run or believed."""
+class Lane(threading.Thread):
+    """Takes the jobs of one queue, first come, first served."""
 
-    max_connection_wait_time = 1.0
-
-    def __init__(self, stage: Stage, function: StageFunction, connection: Connection) -> None:
+    def __init__(
+        self, stage: Stage, for_pictures: bool, function: StageFunction, connection: Connection, compiler: Compiler
+    ) -> None:
+        super().__init__(daemon=True)
+        self.stopping = False
+        self.job_id: str | None = None
+        self.computing_since: float | None = None
+        self._stage, self._function, self._connection, self._compiler = stage, function, connection, compiler
         self._ledger = Ledger(connection)
-        super().__init__(
-            [self._ledger.queues[stage]], connection=connection, serializer=JSONSerializer, job_class=JsonJob
-        )
-        self.stage = stage
-        self._function = function
-        self._compiler = Compiler()
-        self._rq_heartbeat_due = 0.0
-        self.current: tuple[str, float] | None = None
-        """The job in hand, and when it was taken."""
+        self._queue = self._ledger.queues[stage, for_pictures]
 
-    def execute_job(self, job: Job, queue: Queue) -> None:
-        self.current = job.id, time.monotonic()
-        try:
-            if not self._process(job):
-                with self.connection.pipeline() as transaction:
-                    self._ledger.withdraw(transaction, self.stage, job.id, queued=False)
-                    transaction.execute()
-        except RedisError as error:
-            log.warning("Lost Redis during a job, which will be sent again: %s", error)
-        finally:
-            self.current = None
-
-    def _process(self, job: Job) -> bool:
-        """Whether the job was still wanted and took effect."""
-        with self.connection.pipeline() as transaction:
-            batch = self._watched_batch(transaction, job)
-            if batch is None:
-                return False
-            started = time.perf_counter()
-            output: Output | None = None
-            failure: Exception | None = None
+    def run(self) -> None:
+        while not self.stopping:
             try:
-                output = self._compiler.run(self._function, Task(batch, transaction))
-            except StillCompiling:
-                pass
-            except RedisError:
-                raise
-            except Exception as error:
+                # A job in hand is kept through an outage or a refusal, which so costs it no attempt.
+                self.job_id = self.job_id or self._take()
+                if self.job_id:
+                    self._do(self.job_id)
+                self.job_id = None
+            except RedisError as error:
+                complain(error)
+                time.sleep(_RETRY_SECONDS)
+
+    def _take(self) -> str | None:
+        with contextlib.suppress(DequeueTimeout):
+            _, job_id = Queue.lpop([self._queue.key], 1, self._connection)
+            return str(job_id.decode(errors="replace"))
+        return None
+
+    def _do(self, job_id: str) -> None:
+        key = keys.ledger_of_job(job_id)
+        entry, wire = self._connection.mget(key, keys.wire(key))
+        batch = entry and Batch.model_validate_json(entry)
+        if not (batch and batch.job_id == job_id and self._take_effect(Task(batch, wire, self._connection), entry)):
+            tidying = Transaction()  # its run has ended, it was sent again, or it is not one of ours
+            self._ledger.forget_job(tidying, job_id)
+            tidying.commit(self._connection)
+
+    def _take_effect(self, task: Task, entry: bytes) -> bool:
+        batch, transaction, failure = task.batch, Transaction(), None
+        transaction.require("GET", keys.ledger(batch), gives=entry)
+        self._ledger.forget_job(transaction, batch.job_id)
+        self.computing_since = time.monotonic()
+        try:
+            output = self._compiler.run(self._function, task)
+            transaction.add(
+                "HINCRBYFLOAT", keys.METRICS, f"seconds:{self._stage}", time.monotonic() - self.computing_since
+            )
+            self._pass_on(transaction, batch, output)
+        except RedisError:
+            raise
+        except Exception as error:
+            if not isinstance(error, StillCompiling):
                 failure = error
                 batch.last_error = f"{type(error).__name__}: {error}"
                 batch.attempt += 1
-            now = server_time(transaction) if output is None or batch.delay else 0.0
+            self._ledger.hold(transaction, batch, server_time(self._connection) + _COMPILE_POLL_SECONDS)
+        finally:
+            self.computing_since = None
+        committed = self._commit(transaction)
+        if committed and failure and batch.attempt == 1:  # only now, since input also goes when a run ends under us
+            where = {"run": batch.run, "batch": batch.name, "stage": self._stage}
+            log.error("A batch failed", exc_info=failure, extra=where)
+        return committed
 
-            transaction.multi()
-            self._ledger.withdraw(transaction, self.stage, job.id, queued=False)
-            if output is None:
-                self._ledger.hold(transaction, batch, now + _COMPILE_POLL_SECONDS)
-            else:
-                self._commit(transaction, batch, output, now)
-                transaction.hincrbyfloat(keys.METRICS, f"seconds:{self.stage}", time.perf_counter() - started)
+    def _commit(self, transaction: Transaction) -> bool:
+        """Wait out a refusal, so as not to compute the batch again and again."""
+        while not self.stopping:
             try:
-                transaction.execute()
-            except redis.WatchError:
-                return False
-            if failure:  # only now, since input also goes missing when a run ends under us
-                where = {"run": batch.run, "batch": batch.name, "stage": self.stage}
-                log.error("A batch failed", exc_info=failure, extra=where)
-            return True
+                return transaction.commit(self._connection)
+            except redis.ResponseError as error:
+                complain(error)
+                time.sleep(_RETRY_SECONDS)
+        return False
 
-    def _watched_batch(self, transaction: Connection, job: Job) -> Batch | None:
-        try:
-            (key,) = job.args
-            transaction.watch(key)
-            batch = Batch.model_validate_json(transaction.get(key))
-        except (redis.ConnectionError, redis.TimeoutError):
-            raise
-        except Exception:  # its run has ended, or the job is not one of ours
-            return None
-        return batch if batch.job_id == job.id and batch.stage is self.stage else None
-
-    def _commit(self, transaction: Connection, batch: Batch, output: Output, now: float) -> None:
-        transaction.hincrby(keys.passed(batch.run), self.stage.value, 1)
-        transaction.hincrby(keys.METRICS, f"batches:{self.stage}", 1)
+    def _pass_on(self, transaction: Transaction, batch: Batch, output: Output) -> None:
+        transaction.add("HINCRBY", keys.passed(batch.run), self._stage.value, 1)
+        transaction.add("HINCRBY", keys.METRICS, f"batches:{self._stage}", 1)
         if output.tally is not None:
             if batch.has_payload:
-                transaction.setrange(keys.received(batch.run), batch.span.first_byte, output.data.data)
-            transaction.hincrby(keys.METRICS, "bits", batch.span.bits)
+                output.tally.checksum = payloads.batch_checksum(output.data, batch.span.first_byte)
+                transaction.add("SETRANGE", keys.received(batch.run), batch.span.first_byte, output.data.data)
+            transaction.add("HINCRBY", keys.METRICS, "bits", batch.span.bits)
             self._ledger.settle(transaction, batch, output.tally)
             return
-        transaction.set(keys.wire(keys.ledger(batch)), output.data.data)
-        changes = {"stage": _NEXT_STAGE[self.stage], "attempt": 0, "last_error": None}
+        transaction.add("SET", keys.wire(keys.ledger(batch)), output.data.data)
+        changes = {"stage": _NEXT_STAGE[self._stage], "attempt": 0, "last_error": None}
         onward = batch.model_copy(update=changes | {"channel_errors": output.channel_errors})
-        if batch.delay and self.stage is Stage.CHANNEL:
-            self._ledger.hold(transaction, onward, now + batch.delay)
+        if batch.delay and self._stage is Stage.CHANNEL:
+            self._ledger.hold(transaction, onward, server_time(self._connection) + batch.delay)
         else:
             self._ledger.send(transaction, onward)
 
-    # What follows trims RQ's loop. Its bookkeeping costs round trips, and the ledger does that job.
 
-    @property
-    def dequeue_timeout(self) -> int:
-        return 1
-
-    @property
-    def should_run_maintenance_tasks(self) -> bool:
-        return False
-
-    def heartbeat(self, timeout: int | None = None, pipeline: Any = None) -> None:
-        if self._stop_requested:  # RQ calls this between waits for a job
-            raise StopRequested
-        if time.monotonic() >= self._rq_heartbeat_due:
-            self._rq_heartbeat_due = time.monotonic() + _RQ_HEARTBEAT_SECONDS
-            with contextlib.suppress(RedisError):
-                super().heartbeat(timeout, pipeline)
-
-    def request_stop(self, signum: int, frame: Any) -> None:
-        self._stop_requested = True
-
-    def set_state(self, state: str, pipeline: Any = None) -> None:
-        self._state = state
-
-    def check_for_suspension(self, burst: bool) -> None:
-        pass
-
-    def subscribe(self) -> None:
-        pass  # RQ's command thread can hang a worker's exit for a minute
-
-
-def _keep_lease(worker: StageWorker, connection: Connection, timeout: float) -> None:
-    host = socket.gethostname()
+def _keep_lease(stage: Stage, lanes: list[Lane], compiler: Compiler, connection: Connection) -> None:
+    who, topic = (
+        {"worker": secrets.token_hex(8), "stage": stage, "host": socket.gethostname()},
+        keys.Topics(connection).beats,
+    )
     while True:
-        job_id, taken = worker.current or (None, time.monotonic())
-        if time.monotonic() - taken > timeout:
-            log.error("A batch took over %g s; exiting, since a kernel cannot be interrupted", timeout)
-            os._exit(1)
-        with contextlib.suppress(RedisError):
-            heartbeats.beat(connection, worker.name, worker.stage, host, job_id)
-        time.sleep(heartbeats.BEAT_SECONDS)
-
-
-def _wait_for(connection: Connection) -> None:
-    complained = False
-    while True:
+        job_ids = [job_id for lane in lanes if (job_id := lane.job_id)]
         try:
-            connection.ping()
-            return
+            connection.publish(topic, Heartbeat(**who, job_ids=job_ids, compiling=compiler.is_busy).model_dump_json())
         except RedisError as error:
-            if not complained:
-                log.warning("Waiting for Redis: %s", error)
-            complained = True
-            time.sleep(0.25)
+            complain(error)
+        time.sleep(BEAT_SECONDS)
+
+
+def _watch(lanes: list[Lane], timeout: float) -> None:
+    """Until the lanes have stopped. A kernel cannot be interrupted, so one that hangs ends the process."""
+    rearm_at = 0.0
+    while all(lane.is_alive() for lane in lanes) or any(lane.is_alive() and lane.stopping for lane in lanes):
+        pulse()
+        now = time.monotonic()
+        if any(now - (lane.computing_since or now) > timeout for lane in lanes):
+            log.error("A batch took over %g s; exiting, so that another worker can be started", timeout)
+            os._exit(1)
+        if now >= rearm_at:  # this watchdog works even if something never lets go of the GIL
+            rearm_at = now + 5
+            faulthandler.dump_traceback_later(timeout + 10, exit=True)
+        time.sleep(BEAT_SECONDS)
 
 
 def serve(service: str, stage: Stage, function: StageFunction) -> None:
@@ -195,10 +179,21 @@ def serve(service: str, stage: Stage, function: StageFunction) -> None:
         log.error("%s", error)
         sys.exit(2)
     warm_up(stage, "uncoded", "bsc:p=0")
-    _wait_for(lease_connection)
-    worker = StageWorker(stage, function, connect(url))
-    arguments = worker, lease_connection, settings.batch_timeout_seconds
-    threading.Thread(target=_keep_lease, args=arguments, daemon=True).start()
+    gc.freeze()  # or every full collection walks all that was imported
+    compiler = Compiler()
+    lanes = [Lane(stage, for_pictures, function, connect(url), compiler) for for_pictures in (True, False)]
+
+    def stop(*_: object) -> None:
+        for lane in lanes:
+            lane.stopping = True
+
+    for ending in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(ending, stop)
+    for thread in (
+        *lanes,
+        threading.Thread(target=_keep_lease, args=(stage, lanes, compiler, lease_connection), daemon=True),
+    ):
+        thread.start()
     log.info("Ready", extra={"stage": stage})
-    with contextlib.suppress(RedisError):  # on the way out; whatever supervises us starts another
-        worker.work(logging_level="WARNING")
+    _watch(lanes, settings.batch_timeout_seconds)
+    sys.exit(not lanes[0].stopping)

@@ -70,6 +70,8 @@ def sweep(
     else:
         screen = display.console()
         screen.print(_table(result, screen.width))
+    for note in result.notes:
+        display.console(stderr=True).print(f"Note: {note}")
     if result.status == "failed":
         raise ServiceError(f"the sweep failed: {result.error}")
     if result.status == "cancelled":

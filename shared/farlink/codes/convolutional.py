@@ -1,5 +1,7 @@
 """The convolutional code of constraint length 7 (CCSDS 131.0-B)."""
 
+from functools import cached_property
+
 import numpy as np
 
 from farlink.codes.base import Code, any_erased, signs
@@ -68,12 +70,16 @@ class Convolutional(Code):
 
     def __init__(self, k: int, rate: str, convention: str) -> None:
         self.trellis = Trellis(rate, convention)
-        self._slots = self.trellis.slots(k + MEMORY)
-        self.n, self.k = len(self._slots), k
+        periods, rest = divmod(k + MEMORY, self.trellis.period_bits)
+        self.n, self.k = periods * self.trellis.period_symbols + len(self.trellis.slots(rest)), k
         self.spec = f"conv:k={k},rate={rate},convention={convention}"
         self.linear = not self.trellis.inverts  # inverting shifts the code off the zero word
         # The free distance, provided that the block is long enough to hold such a path.
         self.distance = _FREE_DISTANCE[rate] if rate == "1/2" or k >= 32 else None
+
+    @cached_property
+    def _slots(self) -> Table:
+        return self.trellis.slots(self.k + MEMORY)
 
     def _encode(self, messages: Symbols) -> Symbols:
         symbols = self.trellis.encode(messages, MEMORY)

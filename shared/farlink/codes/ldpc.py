@@ -1,6 +1,7 @@
 """The AR4JA LDPC codes of CCSDS 131.0-B."""
 
 import json
+from functools import cache
 from importlib import resources
 
 import numpy as np
@@ -9,7 +10,7 @@ from farlink.codes import belief_propagation
 from farlink.codes.base import Code
 from farlink.codes.circulants import Circulants, multiply
 from farlink.codes.iterative import IterativeCode, decoder_options
-from farlink.kernels.arrays import Guess, Soft, Symbols
+from farlink.kernels.arrays import Guess, Soft, Symbols, Table
 from farlink.specs import Family, Option
 
 # H at rate 4/5, in blocks of M x M; lower rates take the last columns. A block is a sum of permutation
@@ -40,17 +41,7 @@ class Ldpc(IterativeCode):
         super().__init__(iterations, decoder, batch_work=100 << 20)
         m = k // _MESSAGE_COLUMNS[rate]
         self.n, self.k, self._size = k + 2 * m, k, m // _QUARTERS
-        h = parity_checks(m, _MESSAGE_COLUMNS[rate])
-        # Bottom row first: its checks hold just one punctured bit each, so they are the first to learn anything.
-        self._edges = h.part(slice(None, None, -1), slice(None)).terms()
-
-        # With s1 and s2 the lower block rows times the message: (I + BA) z = s2 + B s1, y = s1 + A z, x = C z.
-        top, middle, bottom = slice(0, 4), slice(4, 8), slice(8, 12)
-        message, y, z = slice(0, -12), slice(-8, -4), slice(-4, None)
-        a, b, identity = h.part(middle, z), h.part(bottom, y), h.part(bottom, z)
-        s1, s2 = h.part(middle, message), h.part(bottom, message)
-        steps = s1, s2 + b @ s1, (identity + b @ a).inverse(), a, h.part(top, z)
-        self._encoding = [matrix.terms() for matrix in steps]
+        self._edges, self._encoding = _tables(m, _MESSAGE_COLUMNS[rate])
 
     def _encode(self, messages: Symbols) -> Symbols:
         s1, s2_plus_b_s1, inverse, a, c = self._encoding
@@ -68,6 +59,20 @@ class Ldpc(IterativeCode):
         return belief_propagation.decode(
             values, scale, self._edges, self._size, self.k, self.iterations, self._accurate
         )
+
+
+@cache
+def _tables(m: int, message_columns: int) -> tuple[Table, list[Table]]:
+    """The decoder's edges, and the matrices of the encoder's steps."""
+    h = parity_checks(m, message_columns)
+    # With s1 and s2 the lower block rows times the message: (I + BA) z = s2 + B s1, y = s1 + A z, x = C z.
+    top, middle, bottom = slice(0, 4), slice(4, 8), slice(8, 12)
+    message, y, z = slice(0, -12), slice(-8, -4), slice(-4, None)
+    a, b, identity = h.part(middle, z), h.part(bottom, y), h.part(bottom, z)
+    s1, s2 = h.part(middle, message), h.part(bottom, message)
+    steps = s1, s2 + b @ s1, (identity + b @ a).inverse(), a, h.part(top, z)
+    # Bottom row first: its checks hold just one punctured bit each, so they are the first to learn anything.
+    return h.part(slice(None, None, -1), slice(None)).terms(), [matrix.terms() for matrix in steps]
 
 
 def parity_checks(m: int, message_columns: int) -> Circulants:

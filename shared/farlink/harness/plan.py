@@ -4,6 +4,11 @@ A point's batches have fixed sizes and are read in their order, so its counts do
 worked on them, or on what else is in the run. Only a time limit or a cancel can change them.
 """
 
+import copy
+import heapq
+import math
+from typing import Self
+
 from farlink.link.stages import Link
 from farlink.schemas.messages import Span, Tally
 from farlink.schemas.records import PlanState, PointState
@@ -40,25 +45,78 @@ def counts_of(point: PointState) -> Counts:
     return Counts(**point.tally.model_dump(include=set(Counts.model_fields)))
 
 
-class Plan(PlanState):
-    """A run's points, with the rules that move them on."""
+class Plan:
+    """A run's points, with the rules that move them on. A step touches only those that it moves."""
+
+    def __init__(self, points: list[PointState], min_errors: int = 0, max_seconds: float | None = None) -> None:
+        self.points, self.min_errors, self.max_seconds = points, min_errors, max_seconds
+        self.in_flight, self.elapsed = 0, 0.0
+        self.changed: set[int] = set()
+        """The points that have moved since the plan was made or forked."""
+        self._unstopped = {index for index, point in enumerate(points) if not point.stopped_by}
+        self._turns: list[tuple[int, int]] = []  # a heap of the points that may want a batch, by symbols so far
+        self._in_line: set[int] = set()
+        for index in self._unstopped:
+            self._line_up(index)
+
+    def state(self) -> PlanState:
+        return PlanState(**{name: getattr(self, name) for name in PlanState.model_fields.keys() - {"version"}})
+
+    def fork(self) -> Self:
+        """A plan that can move on and leave this one as it is. A point is copied only when it changes."""
+        forked = copy.copy(self)
+        forked.points, forked._turns, forked.changed = list(self.points), list(self._turns), set()
+        forked._unstopped, forked._in_line = set(self._unstopped), set(self._in_line)
+        return forked
 
     @property
     def finished(self) -> bool:
-        return all(point.stopped_by for point in self.points)
+        return not self._unstopped
 
     @property
     def progress(self) -> float:
         shares = [self._share_done(point) for point in self.points]
-        return min(max(sum(shares) / len(shares), self.elapsed / (self.max_seconds or float("inf"))), 1.0)
+        return min(max(sum(shares) / len(shares), self.elapsed / (self.max_seconds or math.inf)), 1.0)
 
     def issue(self) -> Span | None:
         """The next batch worth starting. The point that has had least goes first, so curves grow together."""
-        wanting = [(p.issued_blocks * p.block_symbols, i) for i, p in enumerate(self.points) if self._wants_more(p)]
-        if not wanting:
-            return None
-        index = min(wanting)[1]
-        point = self.points[index]
+        while self._turns:
+            _, index = heapq.heappop(self._turns)
+            self._in_line.remove(index)
+            if self._wants_more(self.points[index]):
+                return self._issue_for(index)
+        return None
+
+    def absorb(self, index: int, first_block: int, tally: Tally) -> None:
+        """Take a finished batch's result."""
+        self.in_flight -= 1
+        point = self._to_change(index)
+        point.early[first_block] = tally
+        while not point.stopped_by and point.tally.blocks in point.early:
+            _add(point, point.early.pop(point.tally.blocks))
+            if self.min_errors and point.tally.block_errors >= self.min_errors:
+                self._stop("min_errors", [index])
+            elif point.tally.blocks == point.max_blocks:
+                self._stop("max_blocks", [index])
+        if point.stopped_by:
+            point.early.clear()
+        else:
+            self._line_up(index)
+
+    def tick(self, elapsed: float, overtime: float = math.inf) -> None:
+        """Apply the time limit. A point that has had no batch yet gets `overtime`, so that none is left blank."""
+        self.elapsed = elapsed
+        if self.max_seconds is not None and elapsed >= self.max_seconds:
+            is_over = elapsed >= self.max_seconds + overtime
+            self._stop(
+                "max_seconds", [index for index in self._unstopped if is_over or self.points[index].tally.blocks]
+            )
+
+    def cancel(self) -> None:
+        self._stop("cancelled", list(self._unstopped))
+
+    def _issue_for(self, index: int) -> Span:
+        point = self._to_change(index)
         first = point.issued_blocks
         blocks = min(max(point.first_batch, first), point.full_batch)  # doubling up to the full size
         if point.max_blocks is not None:
@@ -68,35 +126,27 @@ class Plan(PlanState):
             bits = min(bits, point.payload_bits - first * point.block_bits)
         point.issued_blocks += blocks
         self.in_flight += 1
+        self._line_up(index)
         return Span(point=index, first_block=first, blocks=blocks, first_byte=first * point.block_bits // 8, bits=bits)
 
-    def absorb(self, index: int, first_block: int, tally: Tally) -> None:
-        """Take a finished batch's result."""
-        self.in_flight -= 1
-        point = self.points[index]
-        point.early[first_block] = tally
-        while not point.stopped_by and point.tally.blocks in point.early:
-            _add(point, point.early.pop(point.tally.blocks))
-            if self.min_errors and point.tally.block_errors >= self.min_errors:
-                point.stopped_by = "min_errors"
-            elif point.tally.blocks == point.max_blocks:
-                point.stopped_by = "max_blocks"
-        if point.stopped_by:
-            point.early.clear()
+    def _line_up(self, index: int) -> None:
+        if index not in self._in_line:
+            self._in_line.add(index)
+            heapq.heappush(self._turns, (self.points[index].issued_blocks * self.points[index].block_symbols, index))
 
-    def tick(self, elapsed: float) -> None:
-        """Apply the time limit. Every point gets its first batch, so that none is left blank."""
-        self.elapsed = elapsed
-        if self.max_seconds is not None and elapsed >= self.max_seconds:
-            self._stop("max_seconds", [point for point in self.points if point.tally.blocks])
+    def _to_change(self, index: int) -> PointState:
+        if index not in self.changed:
+            self.changed.add(index)
+            point = self.points[index]
+            self.points[index] = point.model_copy(
+                update={"tally": point.tally.model_copy(), "early": dict(point.early)}
+            )
+        return self.points[index]
 
-    def cancel(self) -> None:
-        self._stop("cancelled", self.points)
-
-    @staticmethod
-    def _stop(reason: StopReason, points: list[PointState]) -> None:
-        for point in points:
-            point.stopped_by = point.stopped_by or reason
+    def _stop(self, reason: StopReason, indices: list[int]) -> None:
+        for index in indices:
+            self._to_change(index).stopped_by = reason
+            self._unstopped.remove(index)
 
     def _wants_more(self, point: PointState) -> bool:
         if point.stopped_by or point.issued_blocks == point.max_blocks:

@@ -28,6 +28,7 @@ from farlink.schemas.records import RunRecord
 from farlink.schemas.requests import AnySeed, SendOptions, validated
 from farlink.schemas.results import Batches, Status, Transmission
 from farlink.settings import Settings, load_settings
+from farlink.specs import format_value
 
 
 class Delivery(Transmission):
@@ -114,7 +115,8 @@ def send(
 def check_delay(delay: float, settings: Settings) -> None:
     if delay > settings.max_delay_seconds:
         raise LimitError(
-            f"delay is {delay:g} s, past the limit of {settings.max_delay_seconds:g} (FARLINK_MAX_DELAY_SECONDS)",
+            f"delay is {format_value(delay)} s, past the limit of {format_value(settings.max_delay_seconds)} "
+            "(FARLINK_MAX_DELAY_SECONDS)",
             "delay",
         )
 

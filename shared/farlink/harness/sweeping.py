@@ -81,11 +81,11 @@ def plan_sweep(
 
 def describe_sweep(record: RunRecord, plan: Plan, status: Status, links: Sequence[Link]) -> Sweep:
     measured = ((point, link) for point, link in zip(plan.points, links, strict=True) if point.tally.blocks)
-    points = [_describe_point(point, link, record.varied) for point, link in measured]
+    points = [describe_point(point, link, record.varied) for point, link in measured]
     return Sweep(id=record.id, status=status, seed=record.seed, progress=plan.progress, points=points)
 
 
-def _describe_point(point: PointState, link: Link, varied: list[str]) -> Point:
+def describe_point(point: PointState, link: Link, varied: list[str]) -> Point:
     code, channel = link.code, link.channel
     bler_interval, ber_interval = intervals_of(point)
     settings = {**code.options, **channel.options}

@@ -9,6 +9,7 @@ import hashlib
 import logging
 import os
 from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -36,8 +37,28 @@ def announce_compile(name: str) -> None:
     log.info("Compiling %s for this processor (first use only)", name)
 
 
-on_cache_miss: Callable[[str], None] = announce_compile
+on_cache_miss: ContextVar[Callable[[str], None]] = ContextVar("on_cache_miss", default=announce_compile)
 """Called with a kernel's name before it is compiled. Workers replace it, to compile elsewhere."""
+
+
+class _CheckedFiles(caching.IndexDataCacheFile):  # type: ignore[misc]
+    """Numba unpickles and runs whatever its files hold, and a power cut can leave one empty or part zeros."""
+
+    def _dump(self, content: Any) -> bytes:
+        pickled = super()._dump(content)
+        return pickled + hashlib.sha256(pickled).digest()  # type: ignore[no-any-return]
+
+    def _load_index(self) -> Any:
+        try:
+            return super()._load_index()
+        except Exception:
+            return {}
+
+    def _load_data(self, name: str) -> Any:
+        content = Path(self._data_path(name)).read_bytes()
+        if hashlib.sha256(content[:-32]).digest() != content[-32:]:
+            raise OSError(f"{name} is damaged")  # which Numba takes for a miss
+        return super()._load_data(name)
 
 
 class _KernelCache(caching.FunctionCache):  # type: ignore[misc]
@@ -51,13 +72,14 @@ class _KernelCache(caching.FunctionCache):  # type: ignore[misc]
             super().__init__(function)
         finally:
             numba.config.CACHE_DIR = theirs
+        self._cache_file.__class__ = _CheckedFiles
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         compiled = None
         with contextlib.suppress(OSError), self._locked():
             compiled = super().load_overload(signature, context)
         if compiled is None:
-            on_cache_miss(self._kernel_name)
+            on_cache_miss.get()(self._kernel_name)
         return compiled
 
     def save_overload(self, signature: Any, compiled: Any) -> None:

@@ -55,7 +55,9 @@ def read_picture(stream: BinaryIO, max_pixels: int) -> tuple[Image.Image, list[s
             return read_tiff(stream, max_pixels)
         with pillow_allowing(max_pixels):
             image = _open(stream, form)
-            check_size(*image.size, max_pixels)
+            check_size(
+                *image.size, max_pixels, least_bits=1 if image.mode == "1" else 8 * min(len(image.getbands()), 3)
+            )
             return _load(image, stream, form)
     except FarlinkError:
         raise

@@ -17,10 +17,18 @@ _readers: list[int] = []
 _pillow_settings: tuple[int | None, int]
 
 
-def check_size(width: int, height: int, max_pixels: int, bands: int = 1) -> None:
+class TooManyPixels(LimitError):
+    """Says what the picture's header shows, where that is known."""
+
+    pixels = least_bytes = 0
+
+
+def check_size(width: int, height: int, max_pixels: int, bands: int = 1, least_bits: int = 1) -> None:
     if _weighted(width * height, bands) > max_pixels:
         layers = f" in {bands} bands" if bands > _FREE_BANDS else ""
-        raise too_large(f"the picture is {width} x {height} pixels{layers}", max_pixels)
+        error = too_large(f"the picture is {width} x {height} pixels{layers}", max_pixels)
+        error.pixels, error.least_bytes = width * height, width * height * least_bits // 8
+        raise error
 
 
 def check_tiles(tile_pixels: int, tiles: int, max_pixels: int, bands: int = 1) -> None:
@@ -30,8 +38,8 @@ def check_tiles(tile_pixels: int, tiles: int, max_pixels: int, bands: int = 1) -
         raise too_large(f"the picture's tiles unpack to {each * tiles:,} pixels", max_pixels, "use smaller tiles")
 
 
-def too_large(fact: str, max_pixels: int, remedy: str = "scale it down") -> LimitError:
-    return LimitError(f"{fact}, past the limit of {max_pixels:,} (FARLINK_MAX_PIXELS); {remedy}", "file")
+def too_large(fact: str, max_pixels: int, remedy: str = "scale it down") -> TooManyPixels:
+    return TooManyPixels(f"{fact}, past the limit of {max_pixels:,} (FARLINK_MAX_PIXELS); {remedy}", "file")
 
 
 @contextmanager

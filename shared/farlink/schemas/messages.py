@@ -37,6 +37,8 @@ class Tally(Counts):
     version: Literal[1] = 1
     bit_error_squares: int = 0
     block_error_squares: int = 0
+    checksum: int = 0
+    """Of what arrived, for a transmission through the services."""
 
 
 class Batch(BaseModel):

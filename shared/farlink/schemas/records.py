@@ -59,7 +59,7 @@ class PlanState(BaseModel):
 class RunRecord(BaseModel):
     """The part of a run that never changes."""
 
-    version: Literal[1] = 1
+    version: Literal[1, 2] = 2
     id: str
     kind: Literal["transmission", "sweep"]
     seed: int
@@ -68,3 +68,6 @@ class RunRecord(BaseModel):
     picture: Picture | None = None
     notes: list[str] = []
     varied: list[str] = []
+    keep_seconds: float | None = None
+    checksum: int = 0
+    """Of a transmission's original. Format 1 has no checksums."""

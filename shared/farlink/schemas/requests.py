@@ -15,6 +15,9 @@ if TYPE_CHECKING:
 AnySeed: TypeAlias = "int | np.integer[Any] | np.random.Generator | None"
 """A number; or None for a fresh one, or a NumPy generator to draw one from."""
 Seed = Annotated[int, Field(ge=0, lt=2**64, description="The same seed gives the same messages and noise.")]
+KeepSeconds = Annotated[
+    float | None, Field(gt=0, description="How long to keep the result; by default, as long as the server allows.")
+]
 _MAX_COUNT = 10**15
 _FRESH_SEEDS = 1 << 53  # so that one survives JSON in any language
 Model = TypeVar("Model", bound=BaseModel)
@@ -54,6 +57,7 @@ class SweepOptions(Request):
 class SweepRequest(SweepOptions):
     codes: list[str] = Field(min_length=1, examples=[["golay-23-12"]])
     channel: str | list[str] = Field(description="One, or several to measure each.", examples=["bsc"])
+    keep_seconds: KeepSeconds = None
 
 
 class ThresholdOptions(Request):

@@ -78,6 +78,7 @@ class Run(BaseModel):
     seed: int
     progress: float = Field(description="From 0 to 1.")
     error: str | None = Field(None, description="Why the run failed.")
+    waiting_for: str | None = Field(None, description="What holds the run up, if it is not merely its turn.")
 
 
 class Transmission(Run):
@@ -115,6 +116,7 @@ class Sweep(Run):
     """Error rates, in the order of the codes, the channels and then the varied values."""
 
     points: list[Point]
+    notes: list[str] = Field([], description="Whatever is missing from the points, and why.")
 
     def _repr_png_(self) -> bytes:
         return bytes(_notebooks().sweep_as_png(self))

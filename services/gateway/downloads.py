@@ -1,0 +1,99 @@
+"""Serving what was sent and what arrived: checked first, and never whole in memory while a reader dawdles."""
+
+import asyncio
+import contextlib
+import logging
+import tempfile
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import IO
+from urllib.parse import quote
+
+import numpy as np
+from farlink.bus import payloads
+from farlink.bus.connection import PIECE_BYTES
+from farlink.bus.stored import StoredRun
+from farlink.kernels.arrays import Packed
+from farlink.link import pixels
+from fastapi import HTTPException, Response
+from fastapi.concurrency import run_in_threadpool
+from fastapi.responses import StreamingResponse
+from starlette.types import Receive, Scope, Send
+
+from .desk import Desk
+
+log = logging.getLogger("farlink.gateway")
+
+ERROR_MAP = "errors"
+
+
+async def download(desk: Desk, run: StoredRun, part: str) -> Response:
+    """`part` is "original", "received" or `ERROR_MAP`."""
+    if run.payload_bytes > PIECE_BYTES:
+        return _LargeDownload(desk, run, part)
+    content = await run_in_threadpool(_content, desk, run, part)
+    return Response(content, headers=_headers(run, part))
+
+
+class _LargeDownload(Response):
+    """Bytes are read from Redis as the reader takes them. A PNG is made whole, so it waits in a temporary file."""
+
+    def __init__(self, desk: Desk, run: StoredRun, part: str) -> None:
+        super().__init__()
+        self._desk, self._run, self._part = desk, run, part
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        async with self._desk.download_places:
+            with contextlib.ExitStack() as files:
+                prepare: Callable[[], tuple[Iterator[bytes], int]] = self._checked_bytes
+                if self._run.record.picture:
+                    prepare = partial(self._spooled_png, files.enter_context(tempfile.TemporaryFile()))
+                pieces, size = await asyncio.wrap_future(self._desk.heavy_work.submit(prepare))
+                headers = _headers(self._run, self._part) | {"Content-Length": str(size)}
+                await StreamingResponse(pieces, headers=headers)(scope, receive, send)
+
+    def _checked_bytes(self) -> tuple[Iterator[bytes], int]:
+        size = sum(map(len, _pieces(self._desk, self._run, self._part)))
+        return _pieces(self._desk, self._run, self._part), size
+
+    def _spooled_png(self, file: IO[bytes]) -> tuple[Iterator[bytes], int]:
+        size = file.write(_content(self._desk, self._run, self._part))
+        file.seek(0)
+        return iter(lambda: file.read(PIECE_BYTES), b""), size
+
+
+def _content(desk: Desk, run: StoredRun, part: str) -> bytes:
+    if (picture := run.record.picture) is None:
+        return b"".join(_pieces(desk, run, part))
+    if part == ERROR_MAP:
+        return pixels.error_map(_whole(desk, run, "original"), _whole(desk, run, "received"), picture)
+    return pixels.to_png(_whole(desk, run, part), picture)
+
+
+def _whole(desk: Desk, run: StoredRun, side: str) -> Packed:
+    data, start = np.empty(run.payload_bytes, np.uint8), 0
+    for piece in _pieces(desk, run, side):
+        data[start : (start := start + len(piece))] = np.frombuffer(piece, np.uint8)
+    return data
+
+
+def _pieces(desk: Desk, run: StoredRun, side: str) -> Iterator[bytes]:
+    try:
+        yield from payloads.pieces(desk.store.connection, run, received=side == "received")
+    except payloads.Damaged as damage:
+        if not desk.store.fail_as_damaged(run.record.id, str(damage)):
+            raise HTTPException(404, "the transmission has just expired, or been cancelled or deleted") from None
+        log.error("The run failed: %s", damage, extra={"run": run.record.id})
+        raise HTTPException(409, f"the transmission failed: {damage}") from None
+
+
+def _headers(run: StoredRun, part: str) -> dict[str, str]:
+    name = f"{part}-{run.record.name}" if run.record.name else part
+    if run.record.picture:
+        disposition, media_type, name = "inline", "image/png", f"{name.rsplit('.', 1)[0]}.png"
+    else:  # never shown in place: the bytes could be a page
+        disposition, media_type = "attachment", "application/octet-stream"
+    return {
+        "Content-Disposition": f"{disposition}; filename*=UTF-8''{quote(name, safe='')}",
+        "Content-Type": media_type,
+    }

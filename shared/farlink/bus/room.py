@@ -1,0 +1,135 @@
+"""Whether there is room for a run: under our own limits, in Redis's memory, and on its disk."""
+
+import contextlib
+import math
+import shutil
+import threading
+import time
+from collections.abc import Callable, Iterator, Mapping
+
+from farlink.bus import keys, shelf
+from farlink.bus.connection import Connection, server_time
+from farlink.bus.server import INFO, Server, Unfit
+from farlink.errors import LimitError, ServiceError
+from farlink.settings import MIB, Settings
+
+_ALLOCATOR_SLACK = 1.25  # Redis's memory for a byte of ours, at worst
+_SPARE_DISK = MIB
+_IDLE_SECONDS = 2
+_REWRITE_SECONDS = 3
+_MOST_DEAD_BYTES = 1024 * MIB
+
+
+class Busy(ServiceError):
+    """There is no room for the run now, but there will be."""
+
+    def __init__(self, cause: str, seconds: float) -> None:
+        self.retry_after = max(math.ceil(seconds), 1)
+        super().__init__(f"{cause}; try again in {self.retry_after:,} s")
+
+
+class Full(ServiceError):
+    """There is no room for the run, and none is coming."""
+
+
+class Room:
+    """`soonest_end` gives the seconds until one of the runs under way should end."""
+
+    def __init__(self, connection: Connection, settings: Settings, soonest_end: Callable[[], float]) -> None:
+        self._connection, self._settings, self._soonest_end = connection, settings, soonest_end
+        self._reserved: dict[bytes, int] = {}
+        self._reserving = threading.Lock()
+        self._busy_at = 0.0
+        self._rewrite_wanted = False
+        self.log_is_overflowing = False
+        """Runs should start no more batches until the log has been rewritten."""
+
+    @contextlib.contextmanager
+    def reserved(self, run_id: str, needed: int) -> Iterator[None]:
+        """Keep room for a run while it is being stored. No other waits for that."""
+        with self._reserving:
+            others = dict(self._reserved)
+            self._reserved[run_id.encode()] = needed
+        try:
+            self.check(needed, others)
+            yield
+        finally:
+            with self._reserving:
+                del self._reserved[run_id.encode()]
+
+    def check(self, needed: int, being_stored: Mapping[bytes, int] = {}) -> None:
+        """Raise unless a run that needs this many bytes may start now."""
+        limit, most_runs = self._settings.max_stored_bytes, self._settings.max_active_runs
+        if needed > limit:
+            raise LimitError(
+                f"the run needs {needed:,} bytes in Redis, past the limit of {limit:,} (FARLINK_MAX_STORED_BYTES)"
+            )
+        reads = self._connection.pipeline(transaction=False).hgetall(keys.ACTIVE).hget(keys.METRICS, shelf.BYTES)
+        active, shelved, info = reads.execute_command(INFO).execute()
+        server, active, shelved = Server(info), {**being_stored, **active}, int(shelved or 0)
+        promised = sum(map(int, active.values()))
+        if server.unfit:
+            raise Unfit(server.unfit)
+        if len(active) >= most_runs:
+            cause = f"{most_runs} runs are under way, which is the limit (FARLINK_MAX_ACTIVE_RUNS)"
+            raise Busy(cause, self._soonest_end())
+        if (short := shelved + promised + needed - limit) > 0:
+            cause = f"stored runs fill the {limit:,} bytes allowed (FARLINK_MAX_STORED_BYTES)"
+            raise self._shortage(cause, short, promised)
+        self._check_memory(server, needed, promised)
+        self._check_disk(server, needed, promised)
+
+    def keep_log_short(self, server: Server, promised: int) -> None:
+        """Have Redis rewrite its log, which holds every symbol and deleted run since the last time."""
+        now, dead, live = time.monotonic(), server.dead_log_bytes, server.data_bytes
+        free = self._free_disk()
+        if promised:
+            self._busy_at = now
+        if now - self._busy_at >= _IDLE_SECONDS:
+            allowed = live / 4 + MIB / 4
+        else:
+            allowed = min(max(live, _MOST_DEAD_BYTES), max(free - live, 0) / 4 + MIB)
+        has_grown = server.number("aof_current_size") > server.number("aof_base_size")
+        can_rewrite = has_grown and dead > 0 and free > live and not server.unfit
+        self.log_is_overflowing = can_rewrite and dead > allowed and free < live + 2 * promised + _SPARE_DISK
+        if can_rewrite and (dead > allowed or self._rewrite_wanted) and not server.number("aof_rewrite_in_progress"):
+            self._rewrite_wanted = False
+            self._connection.bgrewriteaof()
+
+    def _check_memory(self, server: Server, needed: int, promised: int) -> None:
+        if not (most := server.number("maxmemory")):
+            return
+        if _ALLOCATOR_SLACK * needed > most - server.number("used_memory_startup"):
+            raise LimitError(
+                f"the run needs {needed:,} bytes, more than Redis's memory can hold (maxmemory is {most:,})"
+            )
+        used = server.number("used_memory") - server.number("mem_not_counted_for_evict")
+        if (short := used + _ALLOCATOR_SLACK * (promised + needed) - most) > 0:
+            raise self._shortage(f"Redis's memory is full (maxmemory is {most:,} bytes)", short, promised)
+
+    def _check_disk(self, server: Server, needed: int, promised: int) -> None:
+        """The log takes all that runs may need, and a rewrite then takes a second copy of everything."""
+        wanted = server.data_bytes + 2 * (promised + needed) + _SPARE_DISK
+        if (short := wanted - self._free_disk()) > 0:
+            cause = f"Redis's disk has {self._free_disk():,} bytes free, and with this run it would need {wanted:,}"
+            if server.dead_log_bytes >= short and self._free_disk() > server.data_bytes:
+                self._rewrite_wanted = True
+                raise Busy(cause, _REWRITE_SECONDS)
+            raise self._shortage(cause, short / 2, promised)
+
+    def _shortage(self, cause: str, short: float, promised: int) -> ServiceError:
+        now = server_time(self._connection)
+        expiry = shelf.seconds_until_free(self._connection, math.ceil(short), now)
+        if short <= promised:
+            return Busy(cause, min(self._soonest_end(), math.inf if expiry is None else expiry + 1))
+        if expiry is None:  # it takes more than either the finished runs or those under way
+            expiry = shelf.seconds_until_free(self._connection, math.ceil(short - promised), now)
+        if expiry is None:
+            return Full(f"{cause}, and deleting runs would not make enough room")
+        return Busy(f"{cause}; delete some, send with a short keep_seconds, or run `farlink prune`", expiry + 1)
+
+    def _free_disk(self) -> float:
+        with contextlib.suppress(OSError):
+            if self._settings.redis_dir is not None:
+                return shutil.disk_usage(self._settings.redis_dir).free
+        return math.inf

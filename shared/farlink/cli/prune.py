@@ -1,0 +1,50 @@
+"""`farlink prune`."""
+
+import contextlib
+import re
+from typing import Annotated
+
+import typer
+
+from farlink import numerals
+from farlink.cli.options import DataDir, RedisUrl, settings_with
+from farlink.errors import InputError, ServiceError, quoted
+
+_SECONDS_IN = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86_400, "w": 604_800}
+
+
+def prune(
+    older_than: Annotated[str, typer.Option(metavar="AGE", help="Since they ended, as in 30m, 1h or 2d; 0 for all.")],
+    data_dir: DataDir = None,
+    redis_url: RedisUrl = None,
+) -> None:
+    """Delete finished runs, to free memory and disk."""
+    from farlink.bus import embedded, shelf
+    from farlink.bus.connection import RedisError, connect
+    from farlink.bus.server import rewrite_log
+    from farlink.bus.stack import InUse, redis_for
+    from farlink.bus.troubles import cause_of
+
+    age, settings = _seconds(older_than), settings_with(data_dir=data_dir, redis_url=redis_url)
+    folder = settings.data_dir.expanduser()
+    if settings.redis_url is None and not (folder / "lock").exists():
+        raise InputError(f"no runs are kept in {folder}; give --data-dir or --redis-url")
+    with contextlib.ExitStack() as cleanup:
+        try:
+            url, _ = cleanup.enter_context(redis_for(settings))
+        except InUse:
+            url = embedded.server_url(folder)
+        try:
+            connection = cleanup.enter_context(connect(url))
+            runs, size = shelf.prune(connection, age)
+            rewrite_log(connection)
+        except RedisError as error:
+            raise ServiceError(cause_of(error)) from None
+    print(f"Deleted {runs:,} finished runs, which took {size:,} bytes.")
+
+
+def _seconds(age: str) -> float:
+    found = re.fullmatch(r"(\d+\.?\d*)([a-z]*)", numerals.tidy(age))
+    if not found or found[2] not in _SECONDS_IN or numerals.has_split_number(age):
+        raise InputError(f"--older-than is a number and s, m, h, d or w, as in 1h, got {quoted(age)}")
+    return float(found[1]) * _SECONDS_IN[found[2]]
