@@ -1,5 +1,5 @@
 PYTHON ?= python3
-FAULTS ?= 50
+FAULTS ?= 200
 LOAD_SECONDS ?= 300
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
@@ -27,7 +27,7 @@ bench: .venv/has-bench ## Time us beside komm, libfec and NumPy, then the whole 
 	$(BIN)/python -m benchmarks.kernels
 	$(BIN)/python -m benchmarks.system
 
-chaos: .venv/has-load ## Kill and freeze private services while they work
+chaos: .venv/has-load ## Kill, freeze and starve private services while they work
 	$(BIN)/python -m benchmarks.chaos --faults $(FAULTS)
 
 load: .venv/has-load ## Load-test private services on loopback

@@ -1,17 +1,19 @@
 """Seeded faults against private services: `make chaos`.
 
 Each round starts a transmission and a sweep, breaks something while they run, and requires the bytes
-and counts of an undisturbed run. Resuming is the time until every batch in flight at the fault is done.
+and counts of an undisturbed run. A run that is offered during the fault must be refused, or be exact too.
+Recovery is the time from the fault's end until every batch that was in flight is done. A kill ends
+at once, so the time includes the restart; a hang ends when the worker is given up.
 """
 
 import argparse
 import contextlib
+import functools
 import os
 import random
 import signal
 import sys
 import tempfile
-import threading
 import time
 from pathlib import Path
 
@@ -21,31 +23,34 @@ import psutil
 from farlink.bus import keys
 from farlink.bus.connection import RedisError, connect
 
-from benchmarks.stacks import private_stack
+from benchmarks.stacks import disk_filled, private_stack, small_disk
 
 FAULTS = (
     "kill decoder",
+    "fill disk",
+    "lower maxmemory",
+    "cut connections",
+    "hang channel",
     "kill redis",
     "freeze decoder",
-    "kill gateway",
-    "kill everything",
-    "kill encoder",
-    "kill channel",
 )
-FAULTS += ("freeze channel", "freeze encoder")
-RESUME_SECONDS = 10
-FREEZE_SECONDS = 6  # longer than a lease, so that the job is sent again before the worker wakes
+FAULTS += ("kill gateway", "kill everything", "kill encoder", "freeze redis", "kill channel", "freeze encoder")
+RECOVERY_SECONDS = 5
+SHORTAGE_SECONDS = 1.5
+FREEZE_SECONDS = 3.5  # longer than a lease and its grace, so that the job is sent again before the worker wakes
 GIVE_UP_SECONDS = 120
-PICTURE = {"code": "golay-24-12", "channel": "awgn:ebn0_db=2"}
-SWEEP = {"codes": ["turbo"], "channel": "awgn:ebn0_db=1.2", "min_errors": 100}
+DISK_BYTES = 256 << 20
+CONTENTS = 8
+PICTURE = {"code": "golay-24-12", "channel": "awgn:ebn0_db=2", "payload": "bytes"}
+SWEEP = {"codes": ["turbo"], "channel": "awgn:ebn0_db=1.1", "min_errors": 30}
 
 
 class System:
     def __init__(self, data_dir: Path) -> None:
-        self._data_dir, self._running = data_dir, contextlib.ExitStack()
+        self.data_dir, self._running = data_dir, contextlib.ExitStack()
 
     def start(self) -> None:
-        self.stack = self._running.enter_context(private_stack(decoders=2, data_dir=self._data_dir))
+        self.stack = self._running.enter_context(private_stack(decoders=2, data_dir=self.data_dir))
         self.http = self._running.enter_context(httpx.Client(base_url=self.stack.url, timeout=30, trust_env=False))
         self.redis = self._running.enter_context(connect(self.stack.redis_url))
 
@@ -56,7 +61,11 @@ class System:
         pids = [child.process.pid for child in self.stack.children if name in (child.name, "everything")]
         return [psutil.Process(pids[0]).children()[0].pid, *pids[1:]] if name in ("redis", "everything") else pids
 
-    def inflict(self, fault: str, dice: random.Random) -> None:
+    def send(self, content: bytes, seed: int) -> httpx.Response:
+        return self.http.post("/v1/transmissions", data=PICTURE | {"seed": seed}, files={"file": content})
+
+    def inflict(self, fault: str, dice: random.Random, meanwhile) -> None:
+        """Return when the fault has ended."""
         action, name = fault.split()
         if name == "everything":
             for pid in self.pids(name):
@@ -65,11 +74,29 @@ class System:
             self.start()
         elif action == "kill":
             os.kill(dice.choice(self.pids(name)), signal.SIGKILL)
+        elif action == "hang":
+            os.kill(pid := self.pids(name)[0], signal.SIGSTOP)
+            eventually(lambda: pid not in self.pids(name))
+        elif action == "freeze":
+            os.kill(pid := dice.choice(self.pids(name)), signal.SIGSTOP)
+            time.sleep(FREEZE_SECONDS)
+            os.kill(pid, signal.SIGCONT)
+        elif action == "cut":
+            for _ in range(20):
+                self.redis.client_kill_filter(skipme=True, user="default")
+                time.sleep(dice.uniform(0, 0.1))
+                meanwhile()
         else:
-            victim = psutil.Process(dice.choice(self.pids(name)))
-            victim.suspend()
-            self.waking = threading.Timer(FREEZE_SECONDS, victim.resume)
-            self.waking.start()
+            with disk_filled(self.data_dir.parent) if name == "disk" else self._memory_lowered():
+                meanwhile()
+                time.sleep(SHORTAGE_SECONDS)
+                meanwhile()
+
+    @contextlib.contextmanager
+    def _memory_lowered(self):
+        self.redis.config_set("maxmemory", 100_000)
+        yield
+        self.redis.config_set("maxmemory", 0)
 
 
 def eventually(condition):
@@ -78,69 +105,87 @@ def eventually(condition):
         with contextlib.suppress(RedisError, httpx.HTTPError):
             if value := condition():
                 return value
-        time.sleep(0.02)
+        time.sleep(0.05)
     raise SystemExit("the system did not recover")
 
 
-def play_round(system: System, fault: str, seed: int) -> tuple[bool, float]:
-    """Whether the results were exact, and how long work took to resume."""
-    dice = random.Random(seed)
-    content = dice.randbytes(3_000_000)
-    picture = farlink.send(content, **PICTURE, seed=seed, payload="bytes")
-    points = farlink.sweep(**SWEEP, seed=seed).model_dump(mode="json")["points"]
+@functools.cache
+def undisturbed(seed: int, size: int) -> tuple[bytes, farlink.Delivery]:
+    content = random.Random(seed).randbytes(size)
+    return content, farlink.send(content, **PICTURE, seed=seed)
 
+
+@functools.cache
+def undisturbed_points(seed: int) -> list[dict]:
+    return farlink.sweep(**SWEEP, seed=seed).model_dump(mode="json")["points"]
+
+
+def play_round(system: System, fault: str, dice: random.Random) -> tuple[bool, float]:
+    """Whether the results were exact, and how long recovery took."""
+    seed = dice.randrange(CONTENTS)
+    (content, picture), (little, note) = undisturbed(seed, 1_200_000), undisturbed(seed, 9000)
+    points = undisturbed_points(seed)
     eventually(lambda: system.http.get("/readyz").is_success)
-    form = PICTURE | {"seed": seed, "payload": "bytes"}
-    sent = system.http.post("/v1/transmissions", data=form, files={"file": content}).headers["location"]
     swept = system.http.post("/v1/sweeps", json=SWEEP | {"seed": seed}).headers["location"]
-    time.sleep(dice.uniform(0, 0.4))
-    in_flight = list(system.redis.smembers(keys.OPEN))
-    if not in_flight:
+    sent = {system.send(content, seed).headers["location"]: picture}
+    time.sleep(dice.uniform(0, 0.25))
+    if not (in_flight := list(system.redis.smembers(keys.OPEN))):
         raise SystemExit("the runs ended before the fault; give them more work")
-    started = time.monotonic()
-    system.waking = None
-    system.inflict(fault, dice)
+
+    def offer_a_run() -> None:
+        if (reply := system.send(little, seed)).status_code == 202:
+            sent[reply.headers["location"]] = note
+        elif reply.status_code not in (422, 429, 503, 507):
+            raise SystemExit(f"during the fault, a POST got {reply.text}")
+
+    system.inflict(fault, dice, offer_a_run)
+    ended_at = time.monotonic()
     eventually(lambda: not system.redis.exists(*in_flight) and system.http.get("/healthz").is_success)
-    resumed = time.monotonic() - started
-    if system.waking:
-        system.waking.join()
+    recovery = time.monotonic() - ended_at
 
     def ended(path: str) -> dict:
-        return eventually(
-            lambda: (
-                (r := system.http.get(f"{path}?wait=5")).json().get("status") in ("done", "failed", 404) and r.json()
-            )
-        )
+        ends = "done", "failed", 404
+        return eventually(lambda: (run := system.http.get(f"{path}?wait=5").json()).get("status") in ends and run)
 
-    exact = ended(sent).get("counts") == picture.counts.model_dump() and ended(swept).get("points") == points
-    exact = exact and system.http.get(f"{sent}/received").content == picture.received
-    for path in (sent, swept):
+    exact = ended(swept).get("points") == points
+    for path, expected in sent.items():
+        exact &= ended(path).get("counts") == expected.counts.model_dump()
+        exact &= system.http.get(f"{path}/received").content == expected.received
+    for path in (*sent, swept):
         system.http.delete(path)
-    return exact and not system.redis.keys("farlink:run:*") + system.redis.keys("rq:job:*"), resumed
+    eventually(lambda: not system.redis.keys("farlink:run:*") + system.redis.keys("rq:job:*"))
+    return exact, recovery
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--faults", type=int, default=50)
+    parser.add_argument("--faults", type=int, default=200)
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
-    results = []
-    with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as cleanup:
-        system = System(Path(folder))
+    results, faults, dice = [], FAULTS, random.Random(options.seed)
+    with contextlib.ExitStack() as cleanup:
+        folder = Path(cleanup.enter_context(tempfile.TemporaryDirectory()))
+        try:
+            cleanup.enter_context(small_disk(folder, DISK_BYTES))
+        except PermissionError as error:
+            print(f"A full disk is NOT tried: {error}")
+            faults = tuple(fault for fault in FAULTS if fault != "fill disk")
+        system = System(folder / "data")
         cleanup.callback(system.stop)
         system.start()
         with farlink.Client(system.stack.url) as client:  # so that no compiling is taken for slow recovery
-            warming = client.sweep([*SWEEP["codes"], PICTURE["code"]], SWEEP["channel"], max_blocks=1)
-            system.http.delete(f"/v1/sweeps/{warming.id}")
+            client.sweep([*SWEEP["codes"], PICTURE["code"]], SWEEP["channel"], max_blocks=1, keep_seconds=0)
         for number in range(options.faults):
-            fault = FAULTS[number % len(FAULTS)]
-            exact, resumed = play_round(system, fault, 1000 * options.seed + number)
-            print(f"{number + 1:3} {fault:16} {'exact' if exact else 'WRONG'}, resumed in {resumed:.1f} s", flush=True)
-            results.append((exact, resumed))
+            fault = faults[number % len(faults)]
+            exact, recovery = play_round(system, fault, dice)
+            print(
+                f"{number + 1:3} {fault:16} {'exact' if exact else 'WRONG'}, recovered in {recovery:.1f} s", flush=True
+            )
+            results.append((exact, recovery))
         resends = sum(int(n) for name, n in system.redis.hgetall(keys.METRICS).items() if name.startswith(b"resends"))
-    wrong, slowest = sum(not exact for exact, _ in results), max(resumed for _, resumed in results)
-    print(f"{len(results)} faults, {resends} batches sent again, {wrong} wrong; slowest to resume {slowest:.1f} s")
-    return int(wrong > 0 or slowest > RESUME_SECONDS)
+    wrong, slowest = sum(not exact for exact, _ in results), max(recovery for _, recovery in results)
+    print(f"{len(results)} faults, {resends} batches sent again, {wrong} wrong; slowest to recover {slowest:.1f} s")
+    return int(wrong > 0 or slowest > RECOVERY_SECONDS)
 
 
 if __name__ == "__main__":

@@ -3,10 +3,12 @@
     locust -f benchmarks/locustfile.py --headless -u 1 -H http://127.0.0.1:8000 --rate 50 --seconds 300
 
 Arrivals do not wait for replies, and time counts from when a picture was due, so a slow server cannot
-flatter its own figures.
+flatter its own figures. With `--senders`, that many send one picture after another, to find the highest rate.
 """
 
+import functools
 import io
+import itertools
 import os
 import time
 from collections import Counter
@@ -29,12 +31,20 @@ latencies: list[float] = []
 def add_options(parser):
     parser.add_argument("--rate", type=float, default=50, help="pictures a second")
     parser.add_argument("--seconds", type=float, default=300)
+    parser.add_argument("--senders", type=int, default=0, help="in place of a rate")
     parser.add_argument("--max-p99", type=float, default=1, help="seconds from due to done")
     parser.add_argument("--overload", action="store_true", help="allow 429s, and set no limit on time")
 
 
+@functools.lru_cache(maxsize=16)  # the generator shares the cores, and right results are alike
 def pixels(png: bytes) -> np.ndarray:
     return np.asarray(Image.open(io.BytesIO(png)))
+
+
+@functools.cache
+def form_of(picture: bytes, code: str) -> tuple[bytes, str]:
+    form = {"file": ("picture.png", picture), "code": code, "channel": "bsc:p=0.05,rng=pcg32", "seed": "42"}
+    return encode_multipart_formdata(form)
 
 
 class Sender(FastHttpUser):
@@ -44,24 +54,33 @@ class Sender(FastHttpUser):
     default_headers = {"Authorization": f"Bearer {os.environ.get('FARLINK_TOKEN', '')}"}  # noqa: RUF012
 
     @task
-    def send_at_a_fixed_rate(self):
-        options = self.environment.parsed_options
+    def send_pictures(self):
+        options, sending = self.environment.parsed_options, Group()
         self.picture = bytes(self.client.get("/v1/pictures/mandelbrot").content)
         self.original = pixels(self.picture)
-        started, sending = time.monotonic(), Group()
-        for number in range(int(options.rate * options.seconds)):
+        codes, started = itertools.cycle(WRONG_PIXELS), time.monotonic()
+
+        def send_one(due: float) -> None:
+            outcomes["offered"] += 1
+            outcomes.update([self.send(next(codes), due)])
+
+        def keep_sending() -> None:
+            while time.monotonic() < started + options.seconds:
+                send_one(time.monotonic())
+
+        for _ in range(options.senders):
+            sending.spawn(keep_sending)
+        for number in range(0 if options.senders else int(options.rate * options.seconds)):
             due = started + number / options.rate
             gevent.sleep(max(due - time.monotonic(), 0))
-            sending.spawn(
-                lambda *arguments: outcomes.update([self.send(*arguments)]), list(WRONG_PIXELS)[number % 4], due
-            )
-        sending.join(timeout=3 * PATIENCE_SECONDS)
+            sending.spawn(send_one, due)
+        sending.join(timeout=options.seconds + 3 * PATIENCE_SECONDS)
+        print(f"{outcomes['right'] / (time.monotonic() - started):.1f} right a second")
         gevent.spawn(self.environment.runner.quit)
         raise StopUser
 
     def send(self, code: str, due: float) -> str:
-        form = {"file": ("picture.png", self.picture), "code": code, "channel": "bsc:p=0.05,rng=pcg32", "seed": "42"}
-        body, content_type = encode_multipart_formdata(form)
+        body, content_type = form_of(self.picture, code)
         path, headers = f"/v1/transmissions?wait={PATIENCE_SECONDS}", {"Content-Type": content_type}
         with self.client.post(path, data=body, headers=headers, name="send", catch_response=True) as reply:
             if reply.status_code == 429 and "Retry-After" in reply.headers:
@@ -74,18 +93,18 @@ class Sender(FastHttpUser):
         received = self.client.get(f"/v1/transmissions/{result['id']}/received", name="received")
         if received.status_code != 200:
             return "lost"
-        wrong = np.count_nonzero(pixels(received.content) != self.original)
+        wrong = np.count_nonzero(pixels(bytes(received.content)) != self.original)
         return "right" if wrong == result["counts"]["bit_errors"] == WRONG_PIXELS[code] else "wrong"
 
 
 @events.quitting.add_listener
 def judge(environment):
     options = environment.parsed_options
-    offered = int(options.rate * options.seconds)
+    offered = outcomes.pop("offered", 0)
     median, p99 = np.percentile(latencies or [np.inf], [50, 99], method="higher")
     print(f"{offered} offered: {dict(outcomes)}; median {median * 1000:.0f} ms, p99 {p99 * 1000:.0f} ms")
     if options.overload:
         passed = outcomes["right"] > 0 and outcomes["right"] + outcomes["refused"] == offered
     else:
-        passed = outcomes["right"] == offered and p99 <= options.max_p99
+        passed = 0 < outcomes["right"] == offered and (p99 <= options.max_p99 or options.senders)
     environment.process_exit_code = 0 if passed else 1

@@ -5,7 +5,7 @@ from farlink.schemas.messages import Stage
 
 def decode(task: Task) -> Output:
     decoded, failed = task.link.decode(task.wire(received=True), task.span)
-    # The original is fetched only now, for scoring: the decoder never sees it.
+    # The original is used only now, for scoring: the decoder never sees it.
     tally = task.link.score(task.messages(), decoded, failed, task.span, task.batch.channel_errors)
     return Output(decoded, tally=tally)
 

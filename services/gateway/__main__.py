@@ -31,7 +31,9 @@ def main() -> None:
     except FarlinkError as error:
         logging.getLogger("farlink.gateway").error("%s", error)
         sys.exit(2)
-    config = uvicorn.Config(app, log_config=None, access_log=False, timeout_graceful_shutdown=3, timeout_keep_alive=75)
+    config = uvicorn.Config(
+        app, log_config=None, access_log=False, server_header=False, timeout_graceful_shutdown=3, timeout_keep_alive=75
+    )
     gc.freeze()  # or every full collection walks all that was imported
     _Server(config).run([listener])
 

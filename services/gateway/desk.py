@@ -3,14 +3,14 @@
 import asyncio
 import contextlib
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Annotated, Any
 
 from farlink.bus import shelf
 from farlink.bus.conductor import Conductor
 from farlink.bus.connection import RedisError, configured_url, connect
-from farlink.bus.runs import RunStore
+from farlink.bus.runs import Offer, RunStore
 from farlink.bus.stored import StoredRun
 from farlink.codes.base import Code
 from farlink.errors import LimitError
@@ -19,6 +19,7 @@ from farlink.settings import Settings
 from fastapi import Depends, HTTPException, Query, Request, Response
 from fastapi.concurrency import run_in_threadpool
 
+from .clerk import Clerk, caught
 from .metrics import ACCEPTED
 from .problems import MEDIA_TYPE, Problem
 from .waiting import WaitingRoom
@@ -43,6 +44,9 @@ class Desk:
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         self.store = RunStore(connect(configured_url(settings)), settings)
+        self._read: Clerk[str, StoredRun | None] = Clerk(self.store.read)
+        self.admit_small: Clerk[Callable[[], Offer], StoredRun] = Clerk(self._admit_each)
+        self.light_work: Clerk[Callable[[], bytes], bytes] = Clerk(lambda jobs: list(map(caught, jobs)))
         self.heavy_work = ThreadPoolExecutor(_HEAVY_THREADS, "heavy")
         self.download_places = asyncio.Semaphore(_LARGE_DOWNLOADS)
 
@@ -68,12 +72,24 @@ class Desk:
                 f"{code.spec} runs more iterations than the limit of {most} (FARLINK_MAX_ITERATIONS)", "code"
             )
 
-    def find(self, run_id: str, kind: str) -> StoredRun:
-        run = self.store.read(run_id) if re.fullmatch("[0-9a-f]{32}", run_id) else None
+    async def find(self, run_id: str, kind: str) -> StoredRun:
+        run = await self._read(run_id) if re.fullmatch("[0-9a-f]{32}", run_id) else None
         if run is None or run.record.kind != kind:
             hours = self.settings.run_ttl_seconds / 3600
             raise HTTPException(404, f"there is no such {kind}; finished runs are kept for at most {hours:g} hours")
         return run
+
+    def admit(self, offer: Callable[[], Offer]) -> StoredRun:
+        """For a run that takes a while to plan or to store, in a thread of the caller's choosing."""
+        (result,) = self.store.admit([offer()])
+        if isinstance(result, Exception):
+            raise result
+        return result
+
+    def _admit_each(self, offers: list[Callable[[], Offer]]) -> list[StoredRun | Exception]:
+        made = list(map(caught, offers))
+        admitted = iter(self.store.admit([offer for offer in made if isinstance(offer, Offer)]))
+        return [next(admitted) if isinstance(offer, Offer) else offer for offer in made]
 
     def waiting_for(self, run: StoredRun) -> str | None:
         if run.status.ended:
@@ -96,17 +112,17 @@ class Desk:
 
     async def follow(self, request: Request, run_id: str, kind: str, wait: float) -> StoredRun:
         """The run as soon as it has ended, or as it stands after `wait` seconds."""
-        return await self._after(request, await run_in_threadpool(self.find, run_id, kind), wait)
+        return await self._after(request, await self.find(run_id, kind), wait)
 
-    def remove(self, run_id: str, kind: str) -> StoredRun:
+    async def remove(self, run_id: str, kind: str) -> StoredRun:
         """Cancel a run that is under way, keeping its counts; delete one that has ended."""
-        run = self.find(run_id, kind)
+        run = await self.find(run_id, kind)
         if run.status.ended:
-            shelf.forget(self.store.connection, run_id)
+            await run_in_threadpool(shelf.forget, self.store.connection, run_id)
             return run
-        run = self.store.advance(run_id, Status.CANCELLED) or run
-        self.waiting.tell_ended(run)
-        return run
+        cancelled = await run_in_threadpool(lambda: self.store.advance(run_id, Status.CANCELLED) or run)
+        self.waiting.tell_ended([cancelled])
+        return cancelled
 
     async def _after(self, request: Request, run: StoredRun, wait: float) -> StoredRun:
         if run.status.ended or not wait:
@@ -114,7 +130,7 @@ class Desk:
         ended = await self.waiting.wait(request, run.record.id, wait, self.store.last_seen)
         if ended is not None:
             return ended
-        return await run_in_threadpool(self.find, run.record.id, run.record.kind)
+        return await self.find(run.record.id, run.record.kind)
 
 
 async def _desk(request: Request) -> Desk:

@@ -16,7 +16,6 @@ from farlink.bus.stored import StoredRun
 from farlink.kernels.arrays import Packed
 from farlink.link import pixels
 from fastapi import HTTPException, Response
-from fastapi.concurrency import run_in_threadpool
 from fastapi.responses import StreamingResponse
 from starlette.types import Receive, Scope, Send
 
@@ -31,7 +30,7 @@ async def download(desk: Desk, run: StoredRun, part: str) -> Response:
     """`part` is "original", "received" or `ERROR_MAP`."""
     if run.payload_bytes > PIECE_BYTES:
         return _LargeDownload(desk, run, part)
-    content = await run_in_threadpool(_content, desk, run, part)
+    content = await desk.light_work(partial(_content, desk, run, part))
     return Response(content, headers=_headers(run, part))
 
 

@@ -2,7 +2,9 @@
 
 import asyncio
 import math
+from functools import partial
 
+from farlink.bus.runs import Offer
 from farlink.bus.stored import StoredRun
 from farlink.bus.work import link_of
 from farlink.errors import LimitError
@@ -30,7 +32,9 @@ _KIND = "sweep"
 async def start_a_sweep(sweep: SweepRequest, request: Request, desk: AtDesk, wait: Wait = 0) -> Response:
     """Measure each code on each channel, at each value of the varied options."""
     accepted = Response(status_code=202)
-    run = await desk.acknowledge(request, await run_in_threadpool(_admit, sweep, desk), wait, accepted)
+    run = await desk.acknowledge(
+        request, await run_in_threadpool(desk.admit, partial(_offer, sweep, desk)), wait, accepted
+    )
     reply = await run_in_threadpool(_reply, desk, run)
     reply.status_code, reply.headers["Location"] = accepted.status_code, accepted.headers["Location"]
     return reply
@@ -43,9 +47,9 @@ async def read_a_sweep(id: str, request: Request, desk: AtDesk, wait: Wait = 0) 
 
 
 @router.delete("/{id}", response_model=Sweep)
-def cancel_or_delete_a_sweep(id: str, desk: AtDesk) -> Response:
+async def cancel_or_delete_a_sweep(id: str, desk: AtDesk) -> Response:
     """Cancel it, keeping the points so far or, if it has ended, delete it."""
-    return _reply(desk, desk.remove(id, _KIND))
+    return await run_in_threadpool(_reply, desk, await desk.remove(id, _KIND))
 
 
 @router.get("/{id}/results.csv", response_class=Response, responses={200: {"content": {"text/csv": {}}}})
@@ -62,7 +66,7 @@ async def points_as_a_plot(id: str, request: Request, desk: AtDesk, wait: Wait =
     return Response(await asyncio.wrap_future(desk.heavy_work.submit(_svg, reply)), media_type="image/svg+xml")
 
 
-def _admit(request: SweepRequest, desk: Desk) -> StoredRun:
+def _offer(request: SweepRequest, desk: Desk) -> Offer:
     longest = desk.settings.max_sweep_seconds
     if (request.max_seconds or 0) > longest:
         raise LimitError(f"max_seconds is past the limit of {longest:g} (FARLINK_MAX_SWEEP_SECONDS)", "max_seconds")
@@ -75,7 +79,7 @@ def _admit(request: SweepRequest, desk: Desk) -> StoredRun:
     record.keep_seconds = request.keep_seconds
     plan.max_seconds = plan.max_seconds or longest
     largest = max(link.wire_bytes(point.full_batch, True) for link, point in zip(links, plan.points, strict=True))
-    return desk.store.admit(record, plan, None, desk.store.window * largest)
+    return Offer(record, plan, desk.store.window * largest)
 
 
 def _reply(desk: Desk, run: StoredRun) -> Response:

@@ -2,8 +2,10 @@
 
 import asyncio
 import re
+from functools import partial
 from typing import Annotated, Any
 
+from farlink.bus.runs import Offer
 from farlink.bus.stored import StoredRun
 from farlink.bus.work import link_of
 from farlink.errors import LimitError
@@ -56,15 +58,15 @@ async def read_a_transmission(id: str, request: Request, desk: AtDesk, wait: Wai
 
 
 @router.delete("/{id}")
-def cancel_or_delete_a_transmission(id: str, desk: AtDesk) -> Transmission:
+async def cancel_or_delete_a_transmission(id: str, desk: AtDesk) -> Transmission:
     """Cancel it and free its data or, if it has ended, delete it."""
-    return _describe(desk, desk.remove(id, _KIND))
+    return _describe(desk, await desk.remove(id, _KIND))
 
 
 @router.get("/{id}/received", response_class=Response, responses=_FILE)
 async def what_arrived(id: str, request: Request, desk: AtDesk, wait: Wait = 0) -> Response:
     """A PNG of the picture as it arrived, or the bytes."""
-    return await download(desk, _done(await desk.follow(request, id, _KIND, wait)), "received")
+    return await download(desk, await _finished(desk, request, id, wait), "received")
 
 
 @router.get("/{id}/original", response_class=Response, responses=_FILE)
@@ -77,7 +79,7 @@ async def what_was_sent(id: str, request: Request, desk: AtDesk) -> Response:
 @router.get("/{id}/errors", response_class=Response, responses={200: {"content": {"image/png": {}}}})
 async def map_of_errors(id: str, request: Request, desk: AtDesk, wait: Wait = 0) -> Response:
     """A PNG that is white wherever a pixel arrived wrong."""
-    run = _done(await desk.follow(request, id, _KIND, wait))
+    run = await _finished(desk, request, id, wait)
     if run.record.picture is None:
         raise HTTPException(409, "this transmission sent bytes, so there are no pixels to map")
     return await download(desk, run, ERROR_MAP)
@@ -93,16 +95,18 @@ async def _admitted(form: TransmissionForm, desk: Desk) -> StoredRun:
     least_bytes = size if form.payload == "bytes" else 0
     if size <= _SMALL_BYTES:
         try:
-            return await run_in_threadpool(_admit, form, desk, min(_SMALL_PIXELS, settings.max_pixels))
+            return await desk.admit_small(partial(_offer, form, desk, min(_SMALL_PIXELS, settings.max_pixels)))
         except TooManyPixels as error:
             least_bytes = (
                 error.least_bytes if error.pixels <= settings.max_pixels else 0
             )  # or that is the cause to name
     await run_in_threadpool(desk.store.room.check, 2 * least_bytes)
-    return await asyncio.wrap_future(desk.heavy_work.submit(_admit, form, desk, settings.max_pixels))
+    return await asyncio.wrap_future(
+        desk.heavy_work.submit(desk.admit, partial(_offer, form, desk, settings.max_pixels))
+    )
 
 
-def _admit(form: TransmissionForm, desk: Desk, max_pixels: int) -> StoredRun:
+def _offer(form: TransmissionForm, desk: Desk, max_pixels: int) -> Offer:
     settings, link = desk.settings, link_of(form.code, form.channel, form.seed)
     desk.check_iterations(link.code)
     form.file.file.seek(0)
@@ -121,7 +125,7 @@ def _admit(form: TransmissionForm, desk: Desk, max_pixels: int) -> StoredRun:
         )
     # With a delay, every batch can be in space at once.
     in_flight = blocks if form.delay else min(blocks, desk.store.window * plan.points[0].full_batch)
-    return desk.store.admit(record, plan, payload.data, link.wire_bytes(in_flight, received=True))
+    return Offer(record, plan, link.wire_bytes(in_flight, received=True), payload.data)
 
 
 def _describe(desk: Desk, run: StoredRun) -> Transmission:
@@ -131,6 +135,14 @@ def _describe(desk: Desk, run: StoredRun) -> Transmission:
     batches = result.batches
     batches.encoded, batches.transmitted, batches.decoded = (run.passed.get(stage, 0) for stage in Stage)
     return result
+
+
+async def _finished(desk: Desk, request: Request, run_id: str, wait: float) -> StoredRun:
+    """Redis need not be asked about one that was done: if it has gone since, so has its data."""
+    run = desk.store.last_seen(run_id)
+    if run and run.status is Status.DONE and run.record.kind == _KIND and run.record.picture:
+        return run
+    return _done(await desk.follow(request, run_id, _KIND, wait))
 
 
 def _done(run: StoredRun) -> StoredRun:

@@ -40,8 +40,13 @@ class WaitingRoom:
             if not self._waiters[run_id]:
                 del self._waiters[run_id]
 
-    def tell_ended(self, run: StoredRun) -> None:
-        self._loop.call_soon_threadsafe(self._wake, run.record.id, run, float("inf"))
+    def tell_ended(self, runs: list[StoredRun]) -> None:
+        def wake_them() -> None:
+            for run in runs:
+                self._wake(run.record.id, run, float("inf"))
+
+        if runs:
+            self._loop.call_soon_threadsafe(wake_them)
 
     def tell_active(self, active: set[str], as_of: float) -> None:
         """Any other run that was waited for then has been ended by another gateway."""

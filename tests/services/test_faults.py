@@ -41,7 +41,8 @@ def frozen(*processes):
         yield
     finally:
         for each in processes:
-            each.resume()
+            with contextlib.suppress(psutil.NoSuchProcess):  # it has been replaced
+                each.resume()
 
 
 def start(http):
@@ -104,10 +105,9 @@ def test_a_batch_that_keeps_failing_fails_its_own_run_only(stack, http, redis, e
 def test_expired_runs_leave_no_key(http, redis):
     assert post_file(http, b"x", payload="bytes").json()["status"] == "done"
     http.post("/v1/sweeps?wait=60", json={"codes": ["uncoded"], "channel": "bsc:p=1e-5"})
-    lasting = {b"farlink:metrics", b"farlink:workers"}
-    wait_until(
-        lambda: {key for key in redis.scan_iter() if not key.startswith((b"rq:worker", b"rq:queues"))} == lasting
-    )
+    lasting = [b"farlink:metrics"]
+    wait_until(lambda: redis.keys() == lasting)
+    assert redis.hget("farlink:metrics", "shelved_bytes") == b"0"
 
 
 def test_runs_stored_in_format_1_still_open(start_stack, request):

@@ -27,10 +27,10 @@ _MOST_MESSAGES = 1000  # between two steps
 
 
 class Conductor(threading.Thread):
-    """`on_end` gets each run that is seen to end, and `on_round` the ids of all that are under way."""
+    """`on_end` gets the runs that are seen to end, and `on_round` the ids of all that are under way."""
 
     def __init__(
-        self, store: RunStore, on_end: Callable[[StoredRun], None], on_round: Callable[[set[str], float], None]
+        self, store: RunStore, on_end: Callable[[list[StoredRun]], None], on_round: Callable[[set[str], float], None]
     ) -> None:
         super().__init__(name="conductor", daemon=True)
         self.redis_is_down = False
@@ -116,8 +116,7 @@ class Conductor(threading.Thread):
         if round_is_due := time.monotonic() >= self._round_due:
             self._round_due = time.monotonic() + _ROUND_SECONDS
             self._take_stock()
-        for run_id in news:
-            self._advance(run_id)
+        self._advance(list(news))
         if round_is_due or time.monotonic() >= self._release_due:
             self._release_due = math.inf
             wait = self._reconciler.release_due()
@@ -141,24 +140,27 @@ class Conductor(threading.Thread):
         except redis.ResponseError as error:
             complain(f"Could not have Redis's log rewritten, so deleted runs stay on its disk: {cause_of(error)}")
 
-    def _advance(self, run_id: str) -> None:
-        self._attended[run_id] = time.monotonic()
+    def _advance(self, run_ids: list[str]) -> None:
+        self._attended |= dict.fromkeys(run_ids, time.monotonic())
         try:
-            run = self._store.advance(run_id)
+            runs = self._store.advance_each(run_ids)
         except ValueError as error:  # one unreadable run must not stop the others
-            complain(f"Could not read run {run_id}: {error}")
+            if run_ids[1:]:
+                for run_id in run_ids:
+                    self._advance([run_id])
+            else:
+                complain(f"Could not read run {run_ids[0]}: {error}")
             return
-        if run is None:
-            self._store.discard(run_id)  # if Redis has dropped its record, the rest is of no use
-        elif run.status.ended:
-            self._on_end(run)
+        for run_id, run in runs.items():
+            if run is None:
+                self._store.discard(run_id)  # if Redis has dropped its record, the rest is of no use
+        self._on_end([run for run in runs.values() if run and run.status.ended])
 
     def _make_round(self) -> None:
         for run_id in list(self._store.unwanted):
             self._store.discard(run_id)
             self._store.unwanted.discard(run_id)
-        for run_id, attended in list(self._attended.items()):
-            if time.monotonic() - attended >= _UNATTENDED_SECONDS:
-                self._advance(run_id)
+        overdue = time.monotonic() - _UNATTENDED_SECONDS
+        self._advance([run_id for run_id, attended in self._attended.items() if attended <= overdue])
         self._reconciler.resend_lost()
         shelf.strike_off_expired(self._connection, self._store.now())

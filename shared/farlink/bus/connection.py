@@ -4,6 +4,7 @@ import re
 from typing import Any, TypeAlias
 from urllib.parse import urlsplit
 
+import hiredis
 import redis
 from redis.backoff import NoBackoff
 from redis.retry import Retry
@@ -13,6 +14,8 @@ from farlink.settings import Settings
 
 Connection: TypeAlias = Any
 """A Redis client or pipeline. redis-py's own reply types are unions that say nothing."""
+
+Command: TypeAlias = tuple[Any, ...]
 
 RedisError = redis.RedisError
 PIECE_BYTES = 1 << 18
@@ -48,6 +51,27 @@ def connect(url: str) -> Connection:
     except (ValueError, RedisError):
         raise InputError("the Redis URL must look like redis://host:6379/0, rediss://... or unix:///path") from None
     return redis.Redis.from_pool(pool)
+
+
+def ask(connection: Connection, *commands: Command) -> list[Any]:
+    """The raw replies to some commands, in one round trip.
+
+    For a small picture, redis-py's pipelines would take longer over their bookkeeping than we do over the picture.
+    """
+    link = connection.connection_pool.get_connection()
+    try:
+        link.send_packed_command([b"".join(map(hiredis.pack_command, commands))], check_health=False)
+        return [link.read_response() for _ in commands]
+    except BaseException:
+        link.disconnect()  # replies may still be on their way
+        raise
+    finally:
+        connection.connection_pool.release(link)
+
+
+def as_dict(reply: dict[bytes, bytes] | list[bytes]) -> dict[bytes, bytes]:
+    """A raw reply to HGETALL, in either version of the protocol."""
+    return reply if isinstance(reply, dict) else dict(zip(reply[::2], reply[1::2], strict=True))
 
 
 def configured_url(settings: Settings) -> str:

@@ -7,6 +7,7 @@ effect once, however often it is run: a worker that was too slow, or whose run w
 from rq import Queue
 from rq.job import Job, JobStatus
 from rq.serializers import JSONSerializer
+from rq.utils import now, utcformat
 
 from farlink.bus import keys
 from farlink.bus.connection import Connection
@@ -28,6 +29,8 @@ class Ledger:
             for for_pictures, name in ((True, stage.value), (False, f"{stage}-sweeps"))
         }
         """Each stage has one for pictures and one for sweeps, so that neither kind waits for the other."""
+        job = Job.create(_JOB_FUNCTION, status=JobStatus.QUEUED, connection=connection, serializer=JSONSerializer)
+        self._job = {name: value for name, value in job.to_dict().items() if value}  # jobs differ only in their ids
 
     def open(self, transaction: Transaction, batch: Batch) -> None:
         transaction.add("SADD", keys.OPEN, keys.ledger(batch))
@@ -38,17 +41,9 @@ class Ledger:
         """Record the batch as owed by its stage, and queue the job. Only lost work goes to the front."""
         transaction.add("SET", keys.ledger(batch), batch.model_dump_json())
         queue = self.queues[batch.stage, batch.has_payload]
-        job = Job.create(
-            _JOB_FUNCTION,
-            id=batch.job_id,
-            description=batch.name,
-            origin=queue.name,
-            status=JobStatus.QUEUED,
-            connection=queue.connection,
-            serializer=JSONSerializer,
-        )
-        transaction.hset(job.key, job.to_dict())
-        transaction.add("LPUSH" if batch.attempt else "RPUSH", queue.key, job.id)
+        job = self._job | {"origin": queue.name, "description": batch.name, "created_at": utcformat(now())}
+        transaction.hset(Job.key_for(batch.job_id), job)
+        transaction.add("LPUSH" if batch.attempt else "RPUSH", queue.key, batch.job_id)
 
     def hold(self, transaction: Transaction, batch: Batch, until: float) -> None:
         """Like `send`, but the gateway queues the job when its time comes. No worker waits for it."""

@@ -4,7 +4,7 @@ import zlib
 from collections.abc import Iterator
 
 from farlink.bus import keys
-from farlink.bus.connection import PIECE_BYTES, Connection
+from farlink.bus.connection import PIECE_BYTES, Connection, ask
 from farlink.bus.stored import StoredRun
 from farlink.bus.transaction import Transaction
 from farlink.errors import ServiceError
@@ -34,7 +34,7 @@ def upload(connection: Connection, transaction: Transaction, run_id: str, origin
     """Store the original, for good once the transaction commits, and make room for what will arrive."""
     key = keys.original(run_id)
     if len(original) <= PIECE_BYTES:
-        transaction.add("SET", key, original.data)
+        transaction.add("SET", key, original.tobytes())
     else:
         connection.pipeline().setrange(key, len(original) - 1, b"\0").expire(key, _UPLOAD_SECONDS).execute()
         for start in range(0, len(original), PIECE_BYTES):
@@ -46,7 +46,7 @@ def upload(connection: Connection, transaction: Transaction, run_id: str, origin
 
 
 def seems_whole(run: StoredRun, received_length: int) -> bool:
-    return received_length > run.payload_bytes or run.record.version == 1
+    return received_length > run.payload_bytes or run.record.version == 1 or run.record.kind == "sweep"
 
 
 def pieces(connection: Connection, run: StoredRun, received: bool) -> Iterator[bytes]:
@@ -57,7 +57,7 @@ def pieces(connection: Connection, run: StoredRun, received: bool) -> Iterator[b
     batch = _batch_bytes(point)
     step = max(PIECE_BYTES // batch, 1) * batch
     for start in range(0, size, step):
-        piece = connection.getrange(key, start, min(start + step, size) - 1)
+        piece = ask(connection, ("GETRANGE", key, start, min(start + step, size) - 1))[0]
         total += checksum(piece, point, start)
         wrong = start + step >= size and total != expected and run.record.version > 1
         if wrong or len(piece) != min(step, size - start):

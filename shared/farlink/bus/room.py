@@ -8,9 +8,9 @@ import time
 from collections.abc import Callable, Iterator, Mapping
 
 from farlink.bus import keys, shelf
-from farlink.bus.connection import Connection, server_time
+from farlink.bus.connection import Connection, as_dict, ask, server_time
 from farlink.bus.server import INFO, Server, Unfit
-from farlink.errors import LimitError, ServiceError
+from farlink.errors import FarlinkError, LimitError, ServiceError
 from farlink.settings import MIB, Settings
 
 _ALLOCATOR_SLACK = 1.25  # Redis's memory for a byte of ours, at worst
@@ -45,39 +45,30 @@ class Room:
         """Runs should start no more batches until the log has been rewritten."""
 
     @contextlib.contextmanager
-    def reserved(self, run_id: str, needed: int) -> Iterator[None]:
-        """Keep room for a run while it is being stored. No other waits for that."""
+    def reserved(self, needs: Mapping[str, int]) -> Iterator[dict[str, FarlinkError]]:
+        """Keep room for some runs while they are being stored. Gives the refusals of those that have none."""
+        wanted = {run_id.encode(): needed for run_id, needed in needs.items()}
         with self._reserving:
             others = dict(self._reserved)
-            self._reserved[run_id.encode()] = needed
+            self._reserved |= wanted
         try:
-            self.check(needed, others)
-            yield
+            server, active, shelved = self._read()
+            active, refusals = others | active, {}
+            for run_id, needed in wanted.items():
+                try:
+                    self._check(needed, server, active, shelved)
+                    active[run_id] = needed
+                except FarlinkError as refusal:
+                    refusals[run_id.decode()] = refusal
+            yield refusals
         finally:
             with self._reserving:
-                del self._reserved[run_id.encode()]
+                for run_id in wanted:
+                    del self._reserved[run_id]
 
-    def check(self, needed: int, being_stored: Mapping[bytes, int] = {}) -> None:
+    def check(self, needed: int) -> None:
         """Raise unless a run that needs this many bytes may start now."""
-        limit, most_runs = self._settings.max_stored_bytes, self._settings.max_active_runs
-        if needed > limit:
-            raise LimitError(
-                f"the run needs {needed:,} bytes in Redis, past the limit of {limit:,} (FARLINK_MAX_STORED_BYTES)"
-            )
-        reads = self._connection.pipeline(transaction=False).hgetall(keys.ACTIVE).hget(keys.METRICS, shelf.BYTES)
-        active, shelved, info = reads.execute_command(INFO).execute()
-        server, active, shelved = Server(info), {**being_stored, **active}, int(shelved or 0)
-        promised = sum(map(int, active.values()))
-        if server.unfit:
-            raise Unfit(server.unfit)
-        if len(active) >= most_runs:
-            cause = f"{most_runs} runs are under way, which is the limit (FARLINK_MAX_ACTIVE_RUNS)"
-            raise Busy(cause, self._soonest_end())
-        if (short := shelved + promised + needed - limit) > 0:
-            cause = f"stored runs fill the {limit:,} bytes allowed (FARLINK_MAX_STORED_BYTES)"
-            raise self._shortage(cause, short, promised)
-        self._check_memory(server, needed, promised)
-        self._check_disk(server, needed, promised)
+        self._check(needed, *self._read())
 
     def keep_log_short(self, server: Server, promised: int) -> None:
         """Have Redis rewrite its log, which holds every symbol and deleted run since the last time."""
@@ -95,6 +86,33 @@ class Room:
         if can_rewrite and (dead > allowed or self._rewrite_wanted) and not server.number("aof_rewrite_in_progress"):
             self._rewrite_wanted = False
             self._connection.bgrewriteaof()
+
+    def _read(self) -> tuple[Server, dict[bytes, int], int]:
+        info, active, shelved = ask(
+            self._connection, INFO, ("HGETALL", keys.ACTIVE), ("HGET", keys.METRICS, shelf.BYTES)
+        )
+        return Server(info), {run_id: int(size) for run_id, size in as_dict(active).items()}, int(shelved or 0)
+
+    def _check(self, needed: int, server: Server, active: dict[bytes, int], shelved: int) -> None:
+        limit, most_runs, promised = (
+            self._settings.max_stored_bytes,
+            self._settings.max_active_runs,
+            sum(active.values()),
+        )
+        if needed > limit:
+            raise LimitError(
+                f"the run needs {needed:,} bytes in Redis, past the limit of {limit:,} (FARLINK_MAX_STORED_BYTES)"
+            )
+        if server.unfit:
+            raise Unfit(server.unfit)
+        if len(active) >= most_runs:
+            cause = f"{most_runs} runs are under way, which is the limit (FARLINK_MAX_ACTIVE_RUNS)"
+            raise Busy(cause, self._soonest_end())
+        if (short := shelved + promised + needed - limit) > 0:
+            cause = f"stored runs fill the {limit:,} bytes allowed (FARLINK_MAX_STORED_BYTES)"
+            raise self._shortage(cause, short, promised)
+        self._check_memory(server, needed, promised)
+        self._check_disk(server, needed, promised)
 
     def _check_memory(self, server: Server, needed: int, promised: int) -> None:
         if not (most := server.number("maxmemory")):

@@ -4,18 +4,22 @@ import logging
 import secrets
 import threading
 import time
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import chain
+from typing import Any
 
 from cachetools import LRUCache
 
 from farlink.bus import keys, payloads, shelf
-from farlink.bus.connection import Connection, RedisError, server_time
+from farlink.bus.connection import Command, Connection, RedisError, as_dict, ask, server_time
 from farlink.bus.heartbeats import Roster
 from farlink.bus.ledger import Ledger
 from farlink.bus.room import Room
 from farlink.bus.server import Unfit, wait_until_logged
 from farlink.bus.stored import StoredRun, parsed
-from farlink.bus.transaction import PRESENT, Transaction
+from farlink.bus.transaction import PRESENT, Transaction, commit_each
+from farlink.errors import FarlinkError
 from farlink.harness.plan import Plan
 from farlink.kernels.arrays import Packed
 from farlink.schemas.messages import Batch, Stage, Tally
@@ -29,6 +33,15 @@ _BATCHES_PER_WORKER = 2
 _REMEMBERED_BYTES = 32 * MIB
 _OVERTIME_SECONDS = 4  # past a sweep's limit, for points that have not had their first batch
 _COMPILING_SECONDS = 120  # or this, while their kernels are being compiled
+
+
+@dataclass(frozen=True)
+class Offer:
+    record: RunRecord
+    plan: Plan
+    wire_bytes: int
+    """The most that its batches can take between stages."""
+    original: Packed | None = None
 
 
 class RunStore:
@@ -58,40 +71,44 @@ class RunStore:
         self._clock_offset = server_time(self.connection) - time.monotonic()
         return self._clock_offset
 
-    def admit(self, record: RunRecord, plan: Plan, original: Packed | None, wire_bytes: int) -> StoredRun:
-        """Store a run and queue its first batches. It is in Redis's log when this returns."""
-        if original is not None:
-            record = record.model_copy(update={"checksum": payloads.checksum(original, plan.points[0])})
-        run = StoredRun(record, plan, self.now())
-        needed = run.record_bytes + 2 * run.payload_bytes + wire_bytes
-        with self.room.reserved(record.id, needed):
+    def admit(self, offers: Sequence[Offer]) -> list[StoredRun | FarlinkError]:
+        """Store runs and queue their first batches, or refuse them. They are in Redis's log when this returns."""
+        runs = {offer.record.id: StoredRun(offer.record, offer.plan, self.now()) for offer in offers}
+        needs = {
+            offer.record.id: run.record_bytes + 2 * run.payload_bytes + offer.wire_bytes
+            for offer, run in zip(offers, runs.values(), strict=True)
+        }
+        with self.room.reserved(needs) as refusals:
+            welcome = {offer.record.id: offer.original for offer in offers if offer.record.id not in refusals}
+            transactions = [Transaction(finishes=False) for _ in welcome]
             try:
-                run = self._store(run, original, needed)
+                for (run_id, original), transaction in zip(welcome.items(), transactions, strict=True):
+                    runs[run_id] = self._store(transaction, runs[run_id], original, needs[run_id])
+                if commit_each(self.connection, transactions):
+                    wait_until_logged(self.connection)
             except (RedisError, Unfit):
-                self.unwanted.add(record.id)
+                self.unwanted.update(welcome)
                 raise
-        log.info("Accepted a %s", record.kind, extra={"run": record.id})
-        return run
+        for run_id in welcome:
+            log.info("Accepted a %s", runs[run_id].record.kind, extra={"run": run_id})
+        return [refusals.get(run_id, run) for run_id, run in runs.items()]
 
-    def _store(self, run: StoredRun, original: Packed | None, needed: int) -> StoredRun:
-        run_id, transaction = run.record.id, Transaction(finishes=False)
-        transaction.add("HSET", keys.ACTIVE, run_id, str(needed))
+    def _store(self, transaction: Transaction, run: StoredRun, original: Packed | None, needed: int) -> StoredRun:
+        run_id = run.record.id
+        transaction.add("HSET", keys.ACTIVE, run_id, needed)
         if original is not None:
+            run.record.checksum = payloads.checksum(original, run.plan.points[0])
             payloads.upload(self.connection, transaction, run_id, original)
         self._feed(transaction, run)
         run = replace(run, status=Status.DONE if run.plan.finished else Status.QUEUED, revision=_new_revision())
-        transaction.hset(keys.run(run_id), mapping=run.first_fields())
+        transaction.hset(keys.run(run_id), run.first_fields())
         if run.status.ended:
             self._clear_away(transaction, run)
-        self._remember(run)
-        transaction.commit(self.connection)
-        wait_until_logged(self.connection)
-        return run
+        return self._remember(run)
 
-    def read(self, run_id: str) -> StoredRun | None:
-        reads = self.connection.pipeline(transaction=False).hmget(keys.run(run_id), "revision", "status")
-        standing, passed = reads.hgetall(keys.passed(run_id)).execute()
-        return self._current(run_id, standing, passed)
+    def read(self, run_ids: Sequence[str]) -> list[StoredRun | None]:
+        replies = ask(self.connection, *chain.from_iterable(map(_standing, run_ids)))
+        return list(map(self._current, run_ids, replies[::2], replies[1::2]))
 
     def last_seen(self, run_id: str) -> StoredRun | None:
         """The last snapshot here, without asking Redis."""
@@ -100,20 +117,35 @@ class RunStore:
 
     def advance(self, run_id: str, ending: Status | None = None, error: str | None = None) -> StoredRun | None:
         """Read a run's finished batches and queue more; or, with `ending`, cancel or fail it."""
-        while True:
-            reads = self.connection.pipeline(transaction=False).hmget(keys.run(run_id), "revision", "status")
-            reads.hgetall(keys.passed(run_id)).scard(keys.batches(run_id)).hgetall(keys.tallies(run_id))
-            standing, passed, open_batches, tallies, received = reads.strlen(keys.received(run_id)).execute()
-            before = self._current(run_id, standing, passed)
-            if before is None or before.status.ended:
-                return before
-            if before.revision != standing[0]:  # it moved on between the reads
-                continue
-            whole = open_batches + len(tallies) >= before.plan.in_flight
-            whole &= before.record.kind == "sweep" or payloads.seems_whole(before, received)
-            verdict = (ending, error) if whole or ending else (Status.FAILED, payloads.LOST)
-            if run := self._commit_step(before, self._stepped(before, tallies, *verdict), list(tallies)):
-                return run
+        return self.advance_each([run_id], ending, error)[run_id]
+
+    def advance_each(
+        self, run_ids: Sequence[str], ending: Status | None = None, error: str | None = None
+    ) -> dict[str, StoredRun | None]:
+        found: dict[str, StoredRun | None] = {}
+        while left := [run_id for run_id in run_ids if run_id not in found]:  # again, if another got there first
+            steps = []
+            replies = iter(ask(self.connection, *chain.from_iterable(map(_progress, left))))
+            for run_id, (standing, passed, open_batches, tallies, received) in zip(
+                left, zip(*[replies] * 5, strict=True), strict=True
+            ):
+                before = self._current(run_id, standing, passed)
+                if before is None or before.status.ended:
+                    found[run_id] = before
+                elif before.revision != standing[0]:
+                    continue
+                elif step := self._step(before, as_dict(tallies), open_batches, received, ending, error):
+                    steps.append(step)
+                else:
+                    found[run_id] = before
+            for (run, _), committed in zip(
+                steps, commit_each(self.connection, [each for _, each in steps]), strict=True
+            ):
+                if committed:
+                    found[run.record.id] = self._remember(run)
+                    if run.status.ended:
+                        log.info("Ended", extra={"run": run.record.id, "status": run.status})
+        return found
 
     def fail_as_damaged(self, run_id: str, error: str) -> bool:
         """Fail a run, even one that is done. Returns False if its data is gone by rights."""
@@ -152,24 +184,30 @@ class RunStore:
             return replace(run, status=Status.FAILED, error=f"nothing was measured within the time limit: {cause}")
         return replace(run, status=Status.DONE) if plan.finished else run
 
-    def _commit_step(self, before: StoredRun, run: StoredRun, absorbed: list[bytes]) -> StoredRun | None:
-        """None if another thread or gateway got there first."""
+    def _step(
+        self,
+        before: StoredRun,
+        tallies: dict[bytes, bytes],
+        open_batches: int,
+        received_bytes: int,
+        ending: Status | None,
+        error: str | None,
+    ) -> tuple[StoredRun, Transaction] | None:
+        """The run's next state and what stores it; None if nothing has happened."""
+        whole = open_batches + len(tallies) >= before.plan.in_flight and payloads.seems_whole(before, received_bytes)
+        run = self._stepped(before, tallies, *((ending, error) if whole or ending else (Status.FAILED, payloads.LOST)))
         run_id, transaction = run.record.id, Transaction()
         self._feed(transaction, run)
         if not run.plan.changed and not run.status.ended:
-            return before
+            return None
         transaction.require("HGET", keys.run(run_id), "status", gives=PRESENT)
         transaction.require("HGET", keys.run(run_id), "revision", gives=before.revision)
-        transaction.hset(keys.run(run_id), mapping=run.changed_fields())
+        transaction.hset(keys.run(run_id), run.changed_fields())
         if run.status.ended:
             self._clear_away(transaction, run)
-        elif absorbed:
-            transaction.add("HDEL", keys.tallies(run_id), *absorbed)
-        if not transaction.commit(self.connection):
-            return None
-        if run.status.ended:
-            log.info("Ended", extra={"run": run_id, "status": run.status})
-        return self._remember(run)
+        elif tallies:
+            transaction.add("HDEL", keys.tallies(run_id), *tallies)
+        return run, transaction
 
     def _feed(self, transaction: Transaction, run: StoredRun) -> None:
         record, plan = run.record, run.plan
@@ -208,7 +246,7 @@ class RunStore:
                 transaction.add("ZREM", keys.HELD, key)
                 self.ledger.close(transaction, run_id, key)
 
-    def _current(self, run_id: str, standing: list[bytes | None], passed: dict[bytes, bytes]) -> StoredRun | None:
+    def _current(self, run_id: str, standing: list[bytes | None], passed: Any) -> StoredRun | None:
         """The run as it now stands. It is read whole only if the last snapshot here is out of date."""
         revision, status = standing
         run = self.last_seen(run_id)
@@ -218,7 +256,7 @@ class RunStore:
             if (fresh := parsed(self.connection.hgetall(keys.run(run_id)))) is None:
                 return None
             run = self._remember(replace(fresh, memo=run.memo) if run else fresh)
-        counts = {Stage(stage.decode()): int(count) for stage, count in passed.items()}
+        counts = {Stage(stage.decode()): int(count) for stage, count in as_dict(passed).items()}
         return replace(
             run, passed=counts, status=Status.RUNNING if run.status is Status.QUEUED and passed else run.status
         )
@@ -238,6 +276,16 @@ class RunStore:
         """The seconds until one of the runs under way should end, by their delays, limits and pace so far."""
         runs = [self.last_seen(run_id.decode()) for run_id in self.connection.hkeys(keys.ACTIVE)]
         return min((_time_left(run, self.now() - run.started) if run else 0 for run in runs), default=0)
+
+
+def _standing(run_id: str) -> tuple[Command, ...]:
+    return ("HMGET", keys.run(run_id), "revision", "status"), ("HGETALL", keys.passed(run_id))
+
+
+def _progress(run_id: str) -> tuple[Command, ...]:
+    """A batch that ends between these reads is counted twice, and never missed."""
+    batches = ("SCARD", keys.batches(run_id)), ("HGETALL", keys.tallies(run_id))
+    return *_standing(run_id), *batches, ("STRLEN", keys.received(run_id))
 
 
 def _time_left(run: StoredRun, elapsed: float) -> float:

@@ -1,21 +1,20 @@
 """The state of the Redis server: its memory, its log, and whether it can be trusted with a run."""
 
 import contextlib
-import re
 import time
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import redis
 
 from farlink.bus import keys
-from farlink.bus.connection import Connection
+from farlink.bus.connection import Connection, ask
 from farlink.bus.transaction import Transaction
 from farlink.bus.troubles import LOG_FAILS
 from farlink.errors import ServiceError
 
-# As one word, so that redis-py leaves the reply unparsed: it would take longer over it than a picture does.
-INFO = "INFO memory persistence"
+INFO = "INFO", "memory", "persistence"
 _LOGGING_SECONDS = 10  # Redis puts off a write for at most two
 
 
@@ -31,16 +30,15 @@ class Server:
 
     @classmethod
     def read(cls, connection: Connection) -> Self:
-        return cls(connection.execute_command(INFO))
+        return cls(ask(connection, INFO)[0])
 
     def number(self, name: str) -> int:
         return int(self._word(name) or 0)
 
     def _word(self, name: str) -> str:
-        found = re.search(rb"\n%s:(\S*)" % name.encode(), self.text)
-        return found[1].decode() if found else ""
+        return self.text.partition(b"\n%s:" % name.encode())[2].partition(b"\r")[0].decode()
 
-    @property
+    @cached_property
     def data_bytes(self) -> int:
         dataset = self.number("used_memory_dataset")
         return dataset if dataset <= self.number("used_memory") else 0  # it is a difference, and can wrap round
@@ -50,7 +48,7 @@ class Server:
         """About how much a rewrite would take off the log."""
         return max(self.number("aof_current_size") - self.data_bytes, 0)
 
-    @property
+    @cached_property
     def unfit(self) -> str | None:
         if self._word("aof_last_write_status") == "err":
             return LOG_FAILS

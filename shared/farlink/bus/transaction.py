@@ -4,13 +4,11 @@ A script does in one round trip what WATCH and MULTI do in three, and tells a co
 """
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from itertools import chain
 from typing import Any
 
-from redis.exceptions import NoScriptError
-
-from farlink.bus.connection import Connection
+from farlink.bus.connection import Connection, ask
 
 PRESENT = "*"
 """As an expected reply: any but nil."""
@@ -56,7 +54,18 @@ class Transaction:
 
     def commit(self, connection: Connection) -> bool:
         """Whether the conditions held, and so the commands were run."""
-        try:
-            return bool(connection.execute_command("EVALSHA", _DIGEST, 0, *self._conditions, *self._commands))
-        except NoScriptError:
-            return bool(connection.execute_command("EVAL", _SCRIPT, 0, *self._conditions, *self._commands))
+        return commit_each(connection, [self])[0]
+
+    @property
+    def arguments(self) -> list[Any]:
+        return self._conditions + self._commands
+
+
+def commit_each(connection: Connection, transactions: Sequence[Transaction]) -> list[bool]:
+    """Several transactions in one round trip. Each stands or falls alone."""
+    if not transactions:
+        return []
+    # The first brings the script, which Redis forgets when it restarts.
+    first, *rest = (transaction.arguments for transaction in transactions)
+    calls = ("EVAL", _SCRIPT, 0, *first), *(("EVALSHA", _DIGEST, 0, *arguments) for arguments in rest)
+    return list(map(bool, ask(connection, *calls)))

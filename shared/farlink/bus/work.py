@@ -4,8 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
-from farlink.bus import keys
-from farlink.bus.connection import Connection
 from farlink.channels.registry import channel
 from farlink.codes.registry import code
 from farlink.kernels.arrays import Packed
@@ -23,20 +21,19 @@ def link_of(code_spec: str, channel_spec: str, seed: int) -> Link:
 class Task:
     """One batch as a worker sees it."""
 
-    def __init__(self, batch: Batch, wire: bytes | None, connection: Connection) -> None:
+    def __init__(self, batch: Batch, wire: bytes | None, original: bytes | None) -> None:
         self.batch, self.span = batch, batch.span
-        self._wire, self._connection = wire, connection
+        self._wire, self._original = wire, original
 
     @cached_property
     def link(self) -> Link:
         return link_of(self.batch.code, self.batch.channel, self.batch.seed)
 
     def messages(self) -> Packed:
-        """What was sent, fetched only when asked for."""
+        """What was sent."""
         if not self.batch.has_payload:
             return self.link.random_messages(self.span)
-        start, stop = self.span.bytes.start, self.span.bytes.stop
-        return _whole(self._connection.getrange(keys.original(self.batch.run), start, stop - 1), stop - start)
+        return _whole(self._original, self.span.bytes.stop - self.span.bytes.start)
 
     def wire(self, received: bool) -> Packed:
         """The symbols that the stage before left."""
