@@ -42,7 +42,7 @@ GIVE_UP_SECONDS = 120
 DISK_BYTES = 256 << 20
 CONTENTS = 8
 PICTURE = {"code": "golay-24-12", "channel": "awgn:ebn0_db=2", "payload": "bytes"}
-SWEEP = {"codes": ["turbo"], "channel": "awgn:ebn0_db=1.1", "min_errors": 30}
+SWEEP = {"codes": ["turbo"], "channel": "awgn:ebn0_db=1.1", "min_errors": 20}
 
 
 class System:
@@ -123,12 +123,12 @@ def undisturbed_points(seed: int) -> list[dict]:
 def play_round(system: System, fault: str, dice: random.Random) -> tuple[bool, float]:
     """Whether the results were exact, and how long recovery took."""
     seed = dice.randrange(CONTENTS)
-    (content, picture), (little, note) = undisturbed(seed, 1_200_000), undisturbed(seed, 9000)
+    (content, picture), (little, note) = undisturbed(seed, 700_000), undisturbed(seed, 9000)
     points = undisturbed_points(seed)
     eventually(lambda: system.http.get("/readyz").is_success)
     swept = system.http.post("/v1/sweeps", json=SWEEP | {"seed": seed}).headers["location"]
     sent = {system.send(content, seed).headers["location"]: picture}
-    time.sleep(dice.uniform(0, 0.25))
+    time.sleep(dice.uniform(0, 0.12))
     if not (in_flight := list(system.redis.smembers(keys.OPEN))):
         raise SystemExit("the runs ended before the fault; give them more work")
 

@@ -84,6 +84,12 @@ def test_only_the_gateway_is_published_and_nothing_of_ours_runs_as_root(compose)
     assert {(container["Image"], container["Config"]["User"]) for container in ours} == {(ours[0]["Image"], "10001")}
 
 
+def test_every_container_has_a_memory_limit_and_the_gateway_sees_redis_disk(compose):
+    assert all(container["HostConfig"]["Memory"] for container in compose.containers())
+    script = "import os, shutil; print(shutil.disk_usage(os.environ['FARLINK_REDIS_DIR']).free)"
+    assert int(compose("exec", "-T", "gateway", "python", "-c", script)) > 0
+
+
 def test_the_image_holds_no_package_settings(compose):
     search = "find / -xdev -name pip.conf -o -name auth.conf -o -name .netrc 2>/dev/null; env | grep ^PIP_; true"
     assert compose("exec", "-T", "gateway", "sh", "-c", search) == ""

@@ -11,8 +11,6 @@ from farlink.bus.stack import SOCKET_VARIABLE, listen
 from farlink.errors import FarlinkError
 from farlink.settings import load_settings
 
-from .app import create_app
-
 
 class _Server(uvicorn.Server):
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
@@ -23,6 +21,9 @@ class _Server(uvicorn.Server):
 def main() -> None:
     exit_with_parent()
     log_as_json("gateway")
+    gc.disable()  # importing makes no garbage, and a restart should be quick
+    from .app import create_app
+
     try:
         settings = load_settings()
         app = create_app(settings)
@@ -35,6 +36,7 @@ def main() -> None:
         app, log_config=None, access_log=False, server_header=False, timeout_graceful_shutdown=3, timeout_keep_alive=75
     )
     gc.freeze()  # or every full collection walks all that was imported
+    gc.enable()
     _Server(config).run([listener])
 
 

@@ -1,6 +1,5 @@
 """Losing work in each way that RQ can. `make chaos` does the same with real kills, many times over."""
 
-import contextlib
 import json
 import signal
 
@@ -10,6 +9,7 @@ import psutil
 import pytest
 from farlink.bus.connection import connect
 
+from tests.services.support import frozen, process
 from tests.support import post_file, wait_until
 
 pytestmark = pytest.mark.extended
@@ -26,23 +26,6 @@ def expected():
 def stack(start_stack):
     with start_stack({"decoder": 2}, run_ttl_seconds=12) as running:
         yield running
-
-
-def process(stack, name):
-    found = psutil.Process(next(child for child in stack.children if child.name == name).process.pid)
-    return found.children()[0] if name == "redis" else found
-
-
-@contextlib.contextmanager
-def frozen(*processes):
-    for each in processes:
-        each.suspend()
-    try:
-        yield
-    finally:
-        for each in processes:
-            with contextlib.suppress(psutil.NoSuchProcess):  # it has been replaced
-                each.resume()
 
 
 def start(http):

@@ -39,7 +39,7 @@ class Room:
         self._connection, self._settings, self._soonest_end = connection, settings, soonest_end
         self._reserved: dict[bytes, int] = {}
         self._reserving = threading.Lock()
-        self._busy_at = 0.0
+        self._log_size, self._busy_at = 0, 0.0
         self._rewrite_wanted = False
         self.log_is_overflowing = False
         """Runs should start no more batches until the log has been rewritten."""
@@ -74,13 +74,13 @@ class Room:
         """Have Redis rewrite its log, which holds every symbol and deleted run since the last time."""
         now, dead, live = time.monotonic(), server.dead_log_bytes, server.data_bytes
         free = self._free_disk()
-        if promised:
-            self._busy_at = now
+        if (size := server.number("aof_current_size")) != self._log_size:
+            self._log_size, self._busy_at = size, now
         if now - self._busy_at >= _IDLE_SECONDS:
             allowed = live / 4 + MIB / 4
         else:
             allowed = min(max(live, _MOST_DEAD_BYTES), max(free - live, 0) / 4 + MIB)
-        has_grown = server.number("aof_current_size") > server.number("aof_base_size")
+        has_grown = size > server.number("aof_base_size")
         can_rewrite = has_grown and dead > 0 and free > live and not server.unfit
         self.log_is_overflowing = can_rewrite and dead > allowed and free < live + 2 * promised + _SPARE_DISK
         if can_rewrite and (dead > allowed or self._rewrite_wanted) and not server.number("aof_rewrite_in_progress"):

@@ -27,8 +27,10 @@ def cause_of(error: redis.RedisError) -> str:
         return "Redis is not answering"
     if isinstance(error, redis.AuthenticationError):
         return "Redis refuses the user name or password"
-    words = str(error).rpartition("caused error: ")[2].partition(" script: ")[0]
-    if isinstance(error, redis.exceptions.NoPermissionError) or "permission" in words:
+    words = re.sub(r".*caused error: | script: [0-9a-f]{40}.*", "", str(error))
+    if isinstance(error, redis.exceptions.NoPermissionError) or re.search(
+        "permission|ACL|can.t (run|publish|access)", words
+    ):
         return f"Redis denies a permission ({words[:120]}); allow it, as with ACL SETUSER name ~* &* +@all"
     return next((cause for sign, cause in _CAUSES.items() if sign in words), f"Redis refuses: {words[:120]}")
 

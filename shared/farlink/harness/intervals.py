@@ -2,7 +2,7 @@
 
 import math
 
-from scipy import special
+import scipy  # which loads its parts only when they are used
 
 from farlink.schemas.records import PointState
 from farlink.schemas.results import Interval
@@ -16,8 +16,8 @@ def clopper_pearson(errors: float, trials: float) -> Interval:
     >>> [round(bound, 4) for bound in clopper_pearson(0, 100)]
     [0.0, 0.0362]
     """
-    low = special.betaincinv(errors, trials - errors + 1, _TAIL) if errors > 0 else 0.0
-    high = special.betainccinv(errors + 1, trials - errors, _TAIL) if errors < trials else 1.0
+    low = scipy.special.betaincinv(errors, trials - errors + 1, _TAIL) if errors > 0 else 0.0
+    high = scipy.special.betainccinv(errors + 1, trials - errors, _TAIL) if errors < trials else 1.0
     return float(low), float(high)
 
 
@@ -35,7 +35,7 @@ def clumped(errors: int, trials: int, squares: int, groups: int) -> Interval:
         clumps = errors**2 / squares  # how many there are, counting unequal ones as fewer
         spread = (squares * groups - errors**2) / (groups - 1)
         inflation = max(spread / (errors * (1 - rate)), 1.0)
-        doubt = (special.stdtrit(max(clumps - 1, 0.1), _TAIL) / special.ndtri(_TAIL)) ** 2
+        doubt = (scipy.special.stdtrit(max(clumps - 1, 0.1), _TAIL) / scipy.special.ndtri(_TAIL)) ** 2
         effective = max(trials / inflation / doubt, effective)
     low, high = clopper_pearson(rate * effective, effective)
     if errors:

@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy import special
+import scipy  # which loads its parts only when they are used
 
 from farlink.channels.awgn import Gaussian
 from farlink.channels.base import Channel
@@ -37,7 +37,7 @@ def block_error_rate(code: Code, channel: Channel) -> Theory:
 
 
 def _more_than(t: int, n: int, p: float) -> float:
-    return float(special.betainc(t + 1, n - t, p))
+    return float(scipy.special.betainc(t + 1, n - t, p))
 
 
 def _any_of(count: int, p: float) -> float:
@@ -61,7 +61,7 @@ def _gaussian_noise(code: Code, channel: Gaussian) -> Theory:
     if weights is None:
         return _UNKNOWN
     # The logarithm of the chance that noise carries a word nearer to a rival at each distance.
-    rival = special.log_ndtr(-np.sqrt(list(weights)) / channel.sigma(code))
+    rival = scipy.special.log_ndtr(-np.sqrt(list(weights)) / channel.sigma(code))
     return _union(code, [math.log(count) + log for count, log in zip(weights.values(), rival, strict=True)][1:])
 
 
@@ -71,7 +71,9 @@ def _erasures(code: Code, p: float) -> Theory:
     weights = weight_distribution(code) if code._maximum_likelihood else None
     if weights is None:
         return _UNKNOWN
-    return _union(code, [math.log(count) + special.xlogy(weight, p) for weight, count in weights.items() if weight])
+    return _union(
+        code, [math.log(count) + scipy.special.xlogy(weight, p) for weight, count in weights.items() if weight]
+    )
 
 
 def _union(code: Code, logarithms: list[float]) -> Theory:

@@ -1,0 +1,87 @@
+"""The two promises, against the last release itself: its stored runs open, and its programs keep working."""
+
+import json
+import subprocess
+import sys
+
+import farlink
+import numpy as np
+import pytest
+from farlink.bus import embedded
+from farlink.bus.connection import connect
+
+from benchmarks import release
+from benchmarks.stacks import farlink_up
+from tests.services.support import http_to
+from tests.support import encoded, noise_picture, post_file, wait_until
+
+pytestmark = pytest.mark.extended
+LINK = {"code": "golay-23-12", "channel": "bsc:p=0.05"}
+SWEEP = {"codes": ["golay-23-12", "uncoded"], "channel": "bsc", "vary": {"p": [0.0045, 0.05]}, "min_errors": 30}
+
+
+@pytest.fixture(scope="module")
+def released():
+    try:
+        return release.environment()
+    except release.NotInHistory as error:
+        pytest.skip(str(error))
+
+
+def in_the_release(released, script, *arguments):
+    check = f"import farlink, json, sys; assert '{release.COMMIT}' in farlink.__file__\n"
+    done = subprocess.run(
+        [sys.executable, "-P", "-c", check + script, *arguments], env=released, stdout=subprocess.PIPE, check=True
+    )
+    return json.loads(done.stdout)
+
+
+def test_stored_runs_come_through_whole_and_the_old_client_works(released, tmp_path):
+    picture, content = encoded(noise_picture(60, 40)), np.random.default_rng(0).bytes(2_500_000)
+    with farlink_up("--data-dir", tmp_path, environment=released) as (url, _), http_to(url) as http:
+        sent = post_file(http, picture, **LINK).headers["location"]
+        swept = http.post("/v1/sweeps?wait=90", json=SWEEP).headers["location"]
+        cancelled = post_file(http, picture, **LINK, delay=600, wait=0).headers["location"]
+        http.delete(cancelled)
+        paths = [
+            sent,
+            swept,
+            cancelled,
+            f"{swept}/results.csv",
+            *(f"{sent}/{part}" for part in ("received", "original", "errors")),
+        ]
+        before = {path: http.get(path) for path in paths}
+        half_done = post_file(http, content * 8, **LINK, payload="bytes", wait=0).headers["location"]
+        half_swept = http.post("/v1/sweeps", json=SWEEP | {"min_errors": 120}).headers["location"]
+        in_space = post_file(http, content, **LINK, payload="bytes", delay=3, wait=0).headers["location"]
+        wait_until(
+            lambda: http.get(half_done).json()["progress"] > 0 and http.get(in_space).json()["batches"]["transmitted"]
+        )
+        assert {http.get(path).json()["status"] for path in (half_done, half_swept, in_space)} == {"running"}
+
+    with farlink_up("--data-dir", tmp_path) as (url, _), http_to(url) as http:
+        for path, old in before.items():
+            if old.headers["content-type"] == "application/json":
+                assert {name: http.get(path).json()[name] for name in old.json()} == old.json()
+            else:
+                assert http.get(path).content == old.content
+        for path, data in ((half_done, content * 8), (in_space, content)):
+            expected = farlink.send(data, **LINK)
+            assert http.get(f"{path}/received?wait=90").content == expected.received
+            assert http.get(path).json()["counts"] == expected.counts.model_dump()
+        points = farlink.Sweep.model_validate_json(http.get(f"{half_swept}?wait=90").content).points
+        assert points == farlink.sweep(**SWEEP | {"min_errors": 120}).points
+        with connect(embedded.server_url(tmp_path)) as redis:
+            assert redis.zcard("farlink:shelf") == 6
+
+        script = """
+client = farlink.Client(sys.argv[1])
+sent = client.send("mandelbrot", "golay-23-12", "bsc:p=0.05,rng=pcg32", seed=42)
+swept = client.sweep("uncoded", "bsc", vary={"p": [0.1]})
+try:
+    client.send(b"x", "goley", "bsc:p=0")
+except farlink.SpecError:
+    here = farlink.sweep("uncoded", "bsc", vary={"p": [0.1]})
+    print(json.dumps([sent.counts.bit_errors, swept.points == here.points]))
+"""
+        assert in_the_release(released, script, url) == [9, True]
