@@ -9,8 +9,8 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from farlink.bus.stack import Stack
 from farlink.settings import Settings
+from farlink.stack.services import Stack
 
 
 @contextlib.contextmanager

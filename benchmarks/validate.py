@@ -11,7 +11,7 @@ from pathlib import Path
 
 import farlink
 import numpy as np
-from farlink.harness import figures
+from farlink.reports import figures
 
 PUBLISHED = json.loads(Path(__file__).with_name("curves.json").read_text())["curves"]
 TOLERANCE_DB = 0.1

@@ -3,7 +3,7 @@
 import sys
 
 import farlink
-from farlink.harness.contact_sheet import save_contact_sheet
+from farlink.reports.contact_sheet import save_contact_sheet
 
 CHANNEL = "awgn:ebn0_db=2"
 CODES = ("uncoded", "hamming-7-4", "golay-24-12", "reed-muller-32-6", "conv", "rs-conv", "turbo", "ldpc:k=4096")

@@ -5,8 +5,8 @@ import farlink
 import httpx
 import pytest
 from farlink.bus.connection import connect
-from farlink.bus.stack import Stack
 from farlink.settings import Settings
+from farlink.stack.services import Stack
 from hypothesis import settings
 
 from tests.containers import redis_container, redis_image

@@ -5,7 +5,7 @@ import os
 import subprocess
 
 from farlink.bus.connection import RedisError, connect
-from farlink.bus.embedded import SERVER_FLAGS
+from farlink.stack.embedded import SERVER_FLAGS
 
 from tests.support import wait_until
 

@@ -7,8 +7,8 @@ import sys
 import farlink
 import numpy as np
 import pytest
-from farlink.bus import embedded
 from farlink.bus.connection import connect
+from farlink.stack import embedded
 
 from benchmarks import release
 from benchmarks.stacks import farlink_up

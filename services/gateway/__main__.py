@@ -5,11 +5,11 @@ import socket
 import sys
 
 import uvicorn
-from farlink.bus.lifeline import exit_with_parent
 from farlink.bus.logs import log_as_json
-from farlink.bus.stack import SOCKET_VARIABLE, listen
 from farlink.errors import FarlinkError
+from farlink.lifeline import exit_with_parent
 from farlink.settings import load_settings
+from farlink.stack.services import SOCKET_VARIABLE, listen
 
 
 class _Server(uvicorn.Server):

@@ -5,7 +5,7 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
 import farlink
-from farlink.bus.lifeline import pulse
+from farlink.lifeline import pulse
 from farlink.settings import Settings
 from fastapi import FastAPI
 

@@ -3,8 +3,8 @@
 from functools import cache
 
 from farlink.link.catalogue import list_channels, list_codes
-from farlink.link.mandelbrot import mandelbrot
 from farlink.link.payload import from_image
+from farlink.pictures.mandelbrot import mandelbrot
 from farlink.schemas.catalogue import ChannelEntry, CodeEntry
 from fastapi import APIRouter, Response
 

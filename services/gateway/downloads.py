@@ -14,7 +14,7 @@ from farlink.bus import payloads
 from farlink.bus.connection import PIECE_BYTES
 from farlink.bus.stored import StoredRun
 from farlink.kernels.arrays import Packed
-from farlink.link import pixels
+from farlink.pictures import pixels
 from fastapi import HTTPException, Response
 from fastapi.responses import StreamingResponse
 from starlette.types import Receive, Scope, Send

@@ -10,7 +10,7 @@ from farlink.bus.work import link_of
 from farlink.errors import LimitError
 from farlink.harness.grid import listed
 from farlink.harness.sweeping import describe_point, plan_sweep
-from farlink.harness.tables import csv_text
+from farlink.reports.tables import csv_text
 from farlink.schemas.requests import SweepRequest
 from farlink.schemas.results import Status, Sweep
 from fastapi import APIRouter, Request, Response
@@ -115,6 +115,6 @@ def _parsed(reply: Response) -> Sweep:
 
 
 def _svg(reply: Response) -> bytes:
-    from farlink.harness import figures, waterfall
+    from farlink.reports import figures, waterfall
 
     return figures.rendered(waterfall.waterfall(_parsed(reply)), "svg")

@@ -11,7 +11,7 @@ from farlink.bus.work import link_of
 from farlink.errors import LimitError
 from farlink.harness.sending import check_delay, describe_transmission, plan_transmission
 from farlink.link.payload import from_stream
-from farlink.link.picture_limits import TooManyPixels
+from farlink.pictures.limits import TooManyPixels
 from farlink.schemas.messages import Stage
 from farlink.schemas.requests import KeepSeconds, SendOptions
 from farlink.schemas.results import PayloadKind, Status, Transmission

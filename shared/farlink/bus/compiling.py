@@ -8,9 +8,9 @@ import threading
 
 import numpy as np
 
-from farlink.bus.lifeline import Tied, exit_with_parent
 from farlink.bus.work import Output, StageFunction, Task, link_of
 from farlink.kernels import jit
+from farlink.lifeline import Tied, exit_with_parent
 from farlink.link.catalogue import list_codes
 from farlink.schemas.messages import Batch, Span, Stage
 

@@ -19,11 +19,11 @@ from farlink.bus.compiling import Compiler, warm_up
 from farlink.bus.connection import Connection, RedisError, configured_url, connect
 from farlink.bus.heartbeats import BEAT_SECONDS, Heartbeat
 from farlink.bus.lane import Lane
-from farlink.bus.lifeline import exit_with_parent, pulse
 from farlink.bus.logs import log_as_json
 from farlink.bus.troubles import complain
 from farlink.bus.work import StageFunction
 from farlink.errors import FarlinkError
+from farlink.lifeline import exit_with_parent, pulse
 from farlink.schemas.messages import Stage
 from farlink.settings import load_settings
 

@@ -11,7 +11,7 @@ from farlink.channels import registry as channels
 from farlink.channels.awgn import Gaussian
 from farlink.channels.base import FULL_SCALE, Channel
 from farlink.codes.base import Code, hard_decisions, signs
-from farlink.codes.viterbi import MEMORY
+from farlink.decoders.viterbi import MEMORY
 from farlink.errors import InputError, quoted
 from farlink.kernels.arrays import Symbols
 from farlink.schemas.frames import Framing, FramingArguments, TmHeader

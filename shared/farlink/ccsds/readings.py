@@ -7,8 +7,8 @@ import numpy as np
 from farlink.ccsds.chain import Chain
 from farlink.codes.base import signs
 from farlink.codes.convolutional import Trellis
-from farlink.codes.viterbi import MEMORY
 from farlink.decoders.soft_values import integers, working_gains
+from farlink.decoders.viterbi import MEMORY
 from farlink.kernels.arrays import Flags, Soft, Table
 
 _LEVELLING_SYMBOLS = 420

@@ -19,7 +19,7 @@ def perfect(
 
     found = farlink.perfect_codes(alphabet, max_length)
     if plot:
-        from farlink.harness import figures, theory_plots
+        from farlink.reports import figures, theory_plots
 
         figures.save(theory_plots.search_figure(found, alphabet), plot)
     if as_json:

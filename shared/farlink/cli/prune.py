@@ -19,11 +19,12 @@ def prune(
     redis_url: RedisUrl = None,
 ) -> None:
     """Delete finished runs, to free memory and disk."""
-    from farlink.bus import embedded, shelf
+    from farlink.bus import shelf
     from farlink.bus.connection import RedisError, connect
     from farlink.bus.server import rewrite_log
-    from farlink.bus.stack import InUse, redis_for
     from farlink.bus.troubles import cause_of
+    from farlink.stack import embedded
+    from farlink.stack.services import InUse, redis_for
 
     age, settings = _seconds(older_than), settings_with(data_dir=data_dir, redis_url=redis_url)
     folder = settings.data_dir.expanduser()

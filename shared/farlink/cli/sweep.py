@@ -44,7 +44,7 @@ def sweep(
     for path in filter(None, (csv, plot)):
         check_output(path)
     if plot:
-        from farlink.harness.figures import plot_format
+        from farlink.reports.figures import plot_format
 
         plot_format(plot)
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # a pipeline's time-out keeps the points too
@@ -114,7 +114,7 @@ def _table(result: "Sweep", width: int) -> "RenderableType":
     from rich.console import Group
 
     from farlink.cli import display
-    from farlink.harness.tables import readable_columns
+    from farlink.reports.tables import readable_columns
 
     cells, hidden = readable_columns(result), []
     # A number folded over two lines misleads, so a narrow terminal loses columns instead.

@@ -5,9 +5,9 @@ from functools import cached_property
 import numpy as np
 
 from farlink.codes.base import Code, any_erased, signs
-from farlink.codes.viterbi import MEMORY, branch_signs, viterbi
 from farlink.decoders.answers import Answers
 from farlink.decoders.soft_values import UNIT, integers, working_gains
+from farlink.decoders.viterbi import MEMORY, branch_signs, viterbi
 from farlink.kernels.arrays import Flags, Guess, Soft, Symbols, Table
 from farlink.kernels.jit import kernel
 from farlink.kernels.simd import interleave, load, splat, store

@@ -6,11 +6,11 @@ from importlib import resources
 
 import numpy as np
 
-from farlink.codes import belief_propagation
 from farlink.codes.base import Code
-from farlink.codes.circulants import Circulants, multiply
 from farlink.codes.iterative import IterativeCode, decoder_options
+from farlink.decoders import belief_propagation
 from farlink.kernels.arrays import Guess, Soft, Symbols, Table
+from farlink.kernels.circulants import Circulants, multiply
 from farlink.specs import Family, Option
 
 # H at rate 4/5, in blocks of M x M; lower rates take the last columns. A block is a sum of permutation
@@ -76,7 +76,7 @@ def _tables(m: int, message_columns: int) -> tuple[Table, list[Table]]:
 
 
 def parity_checks(m: int, message_columns: int) -> Circulants:
-    tables = json.loads(resources.files("farlink.codes").joinpath("ar4ja.json").read_text())
+    tables = json.loads(resources.files("farlink.codes").joinpath("tables/ar4ja.json").read_text())
     theta, phi = [0, *tables["theta"]], [[0, *row] for row in tables["phi"][str(m)]]
     size, columns = m // _QUARTERS, message_columns + 3
     rows = [[0] * (_QUARTERS * columns) for _ in range(_QUARTERS * len(_BLOCKS))]

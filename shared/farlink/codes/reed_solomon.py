@@ -4,10 +4,10 @@ from functools import partial
 
 import numpy as np
 
-from farlink.codes import gf256
 from farlink.codes.base import Code
-from farlink.codes.errata import correct
+from farlink.decoders.errata import correct
 from farlink.errors import SpecError
+from farlink.kernels import gf256
 from farlink.kernels.arrays import Flags, Guess, Packed, Soft, Symbols, Table
 from farlink.kernels.jit import kernel
 from farlink.kernels.simd import lane, load, shift_lanes, splat, store

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from farlink.codes import bcjr
 from farlink.codes.base import Code
-from farlink.codes.bcjr import STREAMS, TAIL
 from farlink.codes.iterative import IterativeCode, decoder_options
+from farlink.decoders import bcjr
+from farlink.decoders.bcjr import STREAMS, TAIL
 from farlink.kernels.arrays import Guess, Soft, Symbols, Table
 from farlink.kernels.jit import kernel
 from farlink.specs import Family, Option

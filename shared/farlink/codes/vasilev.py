@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from farlink.codes.base import Code, as_code
-from farlink.codes.chase import chase
 from farlink.codes.hamming import Hamming
+from farlink.decoders.chase import chase
 from farlink.errors import InputError, quoted
 from farlink.kernels.arrays import Guess, Soft, Symbols
 from farlink.specs import Family

@@ -17,12 +17,12 @@ from farlink.codes import registry as codes
 from farlink.codes.base import Code
 from farlink.errors import LimitError
 from farlink.files import PathLike, check_output, name_of, write_file
-from farlink.harness import notebooks
 from farlink.harness.plan import Plan, counts_of, new_point
 from farlink.harness.threads import run_plan
-from farlink.link import pixels
 from farlink.link.payload import Payload, Source, load
 from farlink.link.stages import Link
+from farlink.pictures import pixels
+from farlink.reports import notebooks
 from farlink.schemas.messages import Span, Tally
 from farlink.schemas.records import RunRecord
 from farlink.schemas.requests import AnySeed, SendOptions, validated

@@ -14,11 +14,11 @@ from PIL import Image
 from farlink.errors import InputError, PayloadError, quoted
 from farlink.files import reading
 from farlink.kernels.arrays import Packed
-from farlink.link import pixels
-from farlink.link.mandelbrot import mandelbrot
-from farlink.link.picture_files import HEAD_BYTES, picture_format, read_picture
-from farlink.link.picture_modes import as_displayed
-from farlink.link.science_files import from_samples
+from farlink.pictures import pixels
+from farlink.pictures.files import HEAD_BYTES, picture_format, read_picture
+from farlink.pictures.mandelbrot import mandelbrot
+from farlink.pictures.modes import as_displayed
+from farlink.pictures.science_files import from_samples
 from farlink.schemas.records import Picture
 from farlink.schemas.results import PayloadKind
 

@@ -126,7 +126,7 @@ class Sweep(Run):
 
 
 def _notebooks() -> ModuleType:
-    return import_module("farlink.harness.notebooks")  # it builds on this module, and only a notebook needs it
+    return import_module("farlink.reports.notebooks")  # it builds on this module, and only a notebook needs it
 
 
 class Threshold(BaseModel):

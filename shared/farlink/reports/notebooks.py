@@ -7,14 +7,14 @@ from collections.abc import Iterable, Sequence
 
 from PIL import Image
 
-from farlink.harness.tables import readable_columns
+from farlink.reports.tables import readable_columns
 from farlink.schemas.results import Sweep, Transmission
 
 _LARGEST, _SMALLEST = 1024, 288  # pixels along the longer side
 
 
 def sweep_as_png(sweep: Sweep) -> bytes:
-    from farlink.harness import figures, waterfall
+    from farlink.reports import figures, waterfall
 
     return figures.rendered(waterfall.waterfall(sweep), "png")
 

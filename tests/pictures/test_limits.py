@@ -9,12 +9,13 @@ import imagecodecs
 import numpy as np
 import pytest
 from astropy.io import fits
-from farlink.link import payload, pixels
-from farlink.link.picture_files import read_picture
-from farlink.link.picture_limits import MAX_PROFILE_BYTES, pillow_allowing
+from farlink.link import payload
+from farlink.pictures import pixels
+from farlink.pictures.files import read_picture
+from farlink.pictures.limits import MAX_PROFILE_BYTES, pillow_allowing
 from PIL import Image, PngImagePlugin
 
-from tests.link.picture_samples import fits_file, raw_tiff, shown, tiff
+from tests.pictures.samples import fits_file, raw_tiff, shown, tiff
 from tests.support import encoded, noise_picture
 
 PHOTO = noise_picture(20, 10)

@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 from PIL import Image
 from tifffile import EXTRASAMPLE, PHOTOMETRIC, TiffFile
 
-from farlink.link.picture_modes import to_rgb, upright
-from farlink.link.science_files import gap_notes, to_levels
-from farlink.link.tiff_samples import no_data_values, unpack, unsupported
+from farlink.pictures.modes import to_rgb, upright
+from farlink.pictures.science_files import gap_notes, to_levels
+from farlink.pictures.tiff_samples import no_data_values, unpack, unsupported
 
 _MODES = {
     PHOTOMETRIC.RGB: "RGB",

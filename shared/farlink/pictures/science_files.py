@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from PIL import Image
 
 from farlink.errors import PayloadError
-from farlink.link.picture_limits import check_size, check_tiles
+from farlink.pictures.limits import check_size, check_tiles
 
 
 def from_samples(samples: NDArray[Any]) -> tuple[Image.Image, list[str]]:

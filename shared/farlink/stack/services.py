@@ -10,14 +10,14 @@ from functools import partial
 from pathlib import Path
 from typing import IO, Self
 
-from farlink.bus import embedded
 from farlink.bus.connection import RedisError, connect, without_secrets
-from farlink.bus.lifeline import Tied
 from farlink.bus.server import Unfit, check_server
-from farlink.bus.supervisor import START_SECONDS, Child, Supervisor, reap
 from farlink.bus.troubles import cause_of, is_outage
 from farlink.errors import FarlinkError, InputError, ServiceError
+from farlink.lifeline import Tied
 from farlink.settings import Settings
+from farlink.stack import embedded
+from farlink.stack.supervisor import START_SECONDS, Child, Supervisor, reap
 
 SOCKET_VARIABLE = "FARLINK_LISTEN_FD"
 _WORKER_PATIENCE, _GATEWAY_PATIENCE = 2.0, 15.0  # seconds of silence

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from farlink.bus.lifeline import Tied
+from farlink.lifeline import Tied
 
 log = logging.getLogger("farlink.stack")
 

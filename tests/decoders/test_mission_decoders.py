@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from benchmarks.validate import CASES, TOLERANCE_DB, measure
-from tests.codes import plain
+from tests.decoders import plain
 from tests.support import all_words, random_messages, reference_json
 
 ITERATIVE = [f"turbo:rate={rate}" for rate in ("1/2", "1/3", "1/4", "1/6")] + [

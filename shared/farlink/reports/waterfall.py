@@ -15,8 +15,8 @@ from farlink.channels.registry import CHANNELS
 from farlink.codes.registry import code
 from farlink.errors import SpecError
 from farlink.files import PathLike
-from farlink.harness import figures
-from farlink.harness.tables import unvaried
+from farlink.reports import figures
+from farlink.reports.tables import unvaried
 from farlink.schemas.results import Point, Sweep
 from farlink.specs import format_value
 from farlink.theory.capacity import shannon_limit

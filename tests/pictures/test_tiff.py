@@ -8,7 +8,7 @@ import pytest
 import tifffile
 from PIL import Image
 
-from tests.link.picture_samples import raw_tiff, shown, stretched, tiff
+from tests.pictures.samples import raw_tiff, shown, stretched, tiff
 from tests.support import encoded, noise_picture, reference
 
 PHOTO = noise_picture(37, 22)

@@ -12,8 +12,8 @@ import tempfile
 from pathlib import Path
 from urllib.parse import quote
 
-from farlink.bus.lifeline import Tied, exit_with_parent
 from farlink.errors import FarlinkError
+from farlink.lifeline import Tied, exit_with_parent
 
 SERVER_FLAGS = (
     *("--appendonly", "yes", "--appendfsync", "everysec", "--save", ""),

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from farlink.errors import InputError
-from farlink.harness.figures import COLOURS, MARKERS, new_figure, tidy
+from farlink.reports.figures import COLOURS, MARKERS, new_figure, tidy
 from farlink.schemas.theory import CodeReport, PerfectParameters
 
 

@@ -12,7 +12,7 @@ import pytest
 from astropy.io import fits
 from PIL import Image, ImageCms, ImageOps
 
-from tests.link.picture_samples import fits_file, tiff
+from tests.pictures.samples import fits_file, tiff
 from tests.support import encoded, noise_picture, reference, run_cli
 
 PHOTO = noise_picture(37, 22)

@@ -6,8 +6,8 @@ locator β^d.
 
 import numpy as np
 
-from farlink.codes.gf256 import EXP, LOG, ORDER
 from farlink.kernels.arrays import Flags, Packed, Table
+from farlink.kernels.gf256 import EXP, LOG, ORDER
 from farlink.kernels.jit import inline, kernel
 
 _MAX_CHECKS = 32

@@ -11,8 +11,8 @@ import numpy as np
 from PIL import Image, UnidentifiedImageError
 
 from farlink.errors import FarlinkError, LimitError, PayloadError
-from farlink.link import science_files
-from farlink.link.picture_limits import MAX_PROFILE_BYTES, check_size, pillow_allowing, too_large
+from farlink.pictures import science_files
+from farlink.pictures.limits import MAX_PROFILE_BYTES, check_size, pillow_allowing, too_large
 
 HEAD_BYTES = 32
 _SIGNATURES = {
@@ -50,7 +50,7 @@ def read_picture(stream: BinaryIO, max_pixels: int) -> tuple[Image.Image, list[s
         if form == "FITS":
             return science_files.read_fits(stream, max_pixels)
         if form == "TIFF":
-            from farlink.link.tiff_files import read_tiff  # slow to import
+            from farlink.pictures.tiff_files import read_tiff  # slow to import
 
             return read_tiff(stream, max_pixels)
         with pillow_allowing(max_pixels):

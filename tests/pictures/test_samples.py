@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from tests.link.picture_samples import fits_file, shown, stretched, tiff
+from tests.pictures.samples import fits_file, shown, stretched, tiff
 
 INTEGERS = ["u1", "i1", "u2", "i2", "u4", "i4", "u8", "i8"]
 

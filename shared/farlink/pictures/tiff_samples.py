@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from tifffile import COMPRESSION, PHOTOMETRIC, TIFF
 
 from farlink.errors import PayloadError
-from farlink.link.picture_limits import check_size, check_tiles
+from farlink.pictures.limits import check_size, check_tiles
 
 
 def _compressions(names: str) -> set[int]:

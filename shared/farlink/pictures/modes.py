@@ -6,8 +6,8 @@ import numpy as np
 from PIL import ExifTags, Image, ImageCms
 
 from farlink.errors import PayloadError
-from farlink.link.picture_limits import MAX_PROFILE_BYTES
-from farlink.link.science_files import from_samples
+from farlink.pictures.limits import MAX_PROFILE_BYTES
+from farlink.pictures.science_files import from_samples
 from farlink.schemas.records import Picture
 
 _TURNS = {

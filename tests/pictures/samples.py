@@ -7,7 +7,8 @@ from fractions import Fraction
 import numpy as np
 import tifffile
 from astropy.io import fits
-from farlink.link import payload, pixels
+from farlink.link import payload
+from farlink.pictures import pixels
 
 
 def tiff(samples, **options):

@@ -1,0 +1,1 @@
+"""`farlink up`: the embedded server, and the supervisor of all the services."""
