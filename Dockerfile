@@ -8,8 +8,9 @@ COPY wheels wheels
 COPY pyproject.toml constraints.txt README.md ./
 COPY shared shared
 COPY services services
-RUN if ls wheels/*.whl >/dev/null 2>&1; then export PIP_NO_INDEX=1 PIP_FIND_LINKS=/source/wheels; fi \
+RUN if ls wheels/*.whl >/dev/null 2>&1; then printf '[global]\nno-index = true\nfind-links = /source/wheels\n' >/etc/pip.conf; fi \
     && /opt/farlink/bin/pip install --quiet --no-cache-dir --constraint constraints.txt '.[fits]'
+# Plug-ins go here; see examples/parity/Dockerfile.lines.
 
 FROM ${BASE_IMAGE}
 RUN useradd --uid 10001 --create-home farlink

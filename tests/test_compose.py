@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import re
 import secrets
 import shlex
 import socket
@@ -38,11 +39,11 @@ class Compose:
             port = free.getsockname()[1]
         self.project, self.url = f"farlink-test-{secrets.token_hex(3)}", f"http://127.0.0.1:{port}"
         self._tool = ["docker", "compose"] if docker_answers("compose", "version") else ["docker-compose"]
-        self._environment = os.environ | choose_images()
-        self._environment |= {"FARLINK_PUBLISHED_PORT": str(port), "FARLINK_IMAGE": "farlink:test"}
+        self.environment = os.environ | choose_images()
+        self.environment |= {"FARLINK_PUBLISHED_PORT": str(port), "FARLINK_IMAGE": "farlink:test"}
 
     def __call__(self, *arguments):
-        return run(*self._tool, "--project-name", self.project, *arguments, env=self._environment)
+        return run(*self._tool, "--project-name", self.project, *arguments, env=self.environment)
 
     def containers(self, *service):
         return json.loads(run("docker", "inspect", *self("ps", "-q", *service).split()))
@@ -93,6 +94,16 @@ def test_every_container_has_a_memory_limit_and_the_gateway_sees_redis_disk(comp
 def test_the_image_holds_no_package_settings(compose):
     search = "find / -xdev -name pip.conf -o -name auth.conf -o -name .netrc 2>/dev/null; env | grep ^PIP_; true"
     assert compose("exec", "-T", "gateway", "sh", "-c", search) == ""
+
+
+def test_two_lines_add_the_example_plugin_to_the_image(compose):
+    lines = (ROOT / "examples" / "parity" / "Dockerfile.lines").read_text()
+    assert lines in (ROOT / "docs" / "extending.md").read_text()
+    recipe = re.sub("# Plug-ins go here.*\n", lines, (ROOT / "Dockerfile").read_text())
+    base = compose.environment.get("FARLINK_BASE_IMAGE", "python:3.11-slim-bookworm")
+    build = "docker", "build", "--quiet", "--target", "build", "--build-arg", f"BASE_IMAGE={base}", "--file", "-", "."
+    image = run(*build, input=recipe).strip()
+    assert "impulses" in run("docker", "run", "--rm", image, "/opt/farlink/bin/farlink", "channels")
 
 
 def test_a_picture_goes_through(compose):

@@ -3,6 +3,7 @@
 import os
 import re
 import shutil
+import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -26,16 +27,24 @@ def commands(page):
     ids=lambda page: page.name,
 )
 def test_the_commands_run(page, stack, tmp_path):
-    for folder in ("docs", "scripts"):
+    for folder in ("docs", "examples", "scripts"):
         shutil.copytree(ROOT / folder, tmp_path / folder)
     shutil.copy(ROOT / "docs" / "images" / "collins.jpg", tmp_path / "photo.jpg")
     script = commands(page).replace("http://127.0.0.1:8000", stack.url)
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        script = script.replace("8001", str(free.getsockname()[1]))
     if "curl " in script and not shutil.which("curl"):
         pytest.skip("these commands need curl, which is not installed")
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    subprocess.run(
-        ["bash", "-euo", "pipefail", "-c", script], cwd=tmp_path, env=os.environ | {"PATH": path}, check=True
-    )
+    # What a page installs stays in its own folder.
+    private = {
+        "PATH": path,
+        "PIP_TARGET": str(tmp_path / "site"),
+        "PYTHONPATH": str(tmp_path / "site"),
+        "PIP_NO_DEPS": "1",
+    }
+    command = ["bash", "-euo", "pipefail", "-c", f"trap 'jobs -p | xargs -r kill || true' EXIT\n{script}"]
+    subprocess.run(command, cwd=tmp_path, env=os.environ | private, check=True)
 
 
 @pytest.mark.parametrize("page", [README, *DOCS], ids=lambda page: page.name)

@@ -10,13 +10,14 @@ import pytest
 from tests.support import ROOT
 
 LAYERS = [
-    {"errors", "numerals", "specs", "settings", "files", "schemas", "kernels"},
-    {"decoders"},
+    {"errors", "numerals", "specs", "settings", "files", "lifeline", "schemas", "kernels"},
+    {"decoders", "pictures"},
     {"codes"},
     {"channels"},
     {"theory", "link", "ccsds"},
     {"harness"},
-    {"bus", "client"},
+    {"reports", "bus", "client"},
+    {"stack"},
     {"cli", "__main__", "__init__"},
 ]
 LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}
@@ -42,6 +43,14 @@ def test_imports_point_one_way():
             assert LEVEL[inside[0] if inside else "__init__"] <= LEVEL[owner], (owner, inside)
 
 
+def test_no_package_imports_anothers_private_names():
+    """ruff's SLF001 does the same for members."""
+    for folder in (ROOT / "shared" / "farlink", ROOT / "services", ROOT / "benchmarks", ROOT / "examples"):
+        for owner, (package, *inside) in imports(folder):
+            if package == "farlink" and inside and inside[0] != owner:
+                assert not any(name.startswith("_") for name in inside), (owner, inside)
+
+
 def test_no_service_imports_another_or_knows_redis():
     for owner, (package, *inside) in imports(ROOT / "services"):
         assert package not in ("redis", "rq", "pickle"), owner
@@ -62,5 +71,5 @@ def test_heavy_libraries_load_only_when_needed(statement, unwanted):
 
 
 def test_every_public_name_exists_and_is_documented():
-    assert {name for names in farlink._HOMES.values() for name in names} <= set(farlink.__all__)
+    assert sorted(farlink.__all__) == dir(farlink) and len(set(farlink.__all__)) == len(farlink.__all__)
     assert all(getattr(farlink, name).__doc__ for name in farlink.__all__)

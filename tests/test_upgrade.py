@@ -85,3 +85,33 @@ except farlink.SpecError:
     print(json.dumps([sent.counts.bit_errors, swept.points == here.points]))
 """
         assert in_the_release(released, script, url) == [9, True]
+
+
+SAME_IN_BOTH = """
+import inspect, numpy as np
+codes = ["uncoded", "repetition-4", "hamming-15-11", "golay-24-12", "vasilev-15-11", "reed-muller-32-6",
+         "conv:rate=3/4", "rs-255-239", "rs-conv", "turbo", "ldpc:decoder=fast"]
+points = farlink.sweep("golay-11-6", "qsc:p=0.1", seed=7).points
+for channel in ("awgn:ebn0_db=1.5", "bsc:p=0.03", "burst", "budget:decisions=hard"):
+    points += farlink.sweep(codes, channel, max_blocks=48, seed=7).points
+
+def shape(thing):
+    if inspect.isclass(thing) or inspect.ismodule(thing):
+        names = [*getattr(thing, "__all__", dir(thing)), *getattr(thing, "model_fields", [])]
+        return [name for name in names if not name.startswith("_")]
+    return list(inspect.signature(thing).parameters)
+
+print(json.dumps([[p.counts.model_dump() for p in points], {n: shape(getattr(farlink, n)) for n in farlink.__all__}]))
+"""
+
+
+def test_every_name_and_every_seed_is_as_it_was(released):
+    old_counts, old_names = in_the_release(released, SAME_IN_BOTH)
+    script = "import farlink, json\n" + SAME_IN_BOTH
+    counts, names = json.loads(
+        subprocess.run([sys.executable, "-c", script], stdout=subprocess.PIPE, check=True).stdout
+    )
+    assert counts == old_counts
+    assert {name: set(parts) - set(names[name]) for name, parts in old_names.items()} == {
+        name: set() for name in old_names
+    }

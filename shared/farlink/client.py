@@ -16,7 +16,7 @@ from farlink.codes.base import Code
 from farlink.codes.registry import CODES
 from farlink.errors import FarlinkError, InputError, LimitError, PayloadError, ServiceError, SpecError, quoted
 from farlink.harness.grid import listed
-from farlink.harness.sending import Delivery
+from farlink.harness.sending import Delivery, delivered
 from farlink.harness.sweeping import Vary
 from farlink.link.payload import Payload, Source, from_stream, opened
 from farlink.schemas.requests import AnySeed, SendOptions, SweepRequest, validated
@@ -116,7 +116,7 @@ class Client:
             raise ServiceError(f"the transmission {result.status}: {result.error or 'it was deleted'}")
         result.notes[:0] = notes
         received = io.BytesIO(self._get_patiently(f"{path}/received").content)
-        delivery = Delivery._of(result, from_stream(received, kind, max_pixels=result.counts.bits), source)
+        delivery = delivered(result, from_stream(received, kind, max_pixels=result.counts.bits), source)
         self._free(path, keep_seconds)
         return delivery
 

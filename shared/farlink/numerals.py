@@ -50,13 +50,13 @@ def whole_number(text: str) -> int | None:
 
 
 def spells(text: str, choice: str) -> bool:
-    """Whether `text` is the whole number or fraction `choice`, perhaps cut to two or more decimals.
+    """Whether `text` is the word or number `choice`. A fraction may be cut to two or more decimals.
 
     >>> spells("0.5", "1/2"), spells("0.67", "2/3"), spells("0.7", "2/3")
     (True, True, False)
     """
-    if not re.fullmatch(r"\d+(/\d+)?", choice):
-        return False
+    if not re.fullmatch(r"-?\d+(/\d+|\.\d+)?", choice):
+        return text == choice
     if re.fullmatch(r"\d+/0*[1-9]\d*", text):
         return Fraction(text) == Fraction(choice)
     if (number := decimal(text)) is None:

@@ -41,6 +41,11 @@ def test_every_name_builds_a_code_that_knows_its_name():
 
 
 @every_code
+def test_it_passes_the_check_that_users_codes_get(code):
+    assert "decodes its own words" in farlink.check_code(code)
+
+
+@every_code
 def test_round_trip(code):
     messages = random_messages(code, 37)
     words = code.encode(messages)

@@ -45,13 +45,15 @@ export class MeasureView {
   offerRanges(chosen) {
     const numeric = this.channel.entry.options.filter((option) => option.kind === "number");
     this.fields.vary.replaceChildren(...numeric.map(({ name, help }) => el("option", { value: name }, help.charAt(0).toUpperCase() + help.slice(1))));
-    this.fields.vary.value = (numeric.find(({ name }) => name === chosen) ?? numeric.find((option) => option.typical) ?? numeric[0]).name;
+    this.fields.vary.value = (numeric.find(({ name }) => name === chosen) ?? numeric.find((option) => option.typical) ?? numeric[0])?.name ?? "";
     this.suggestRange();
   }
 
   suggestRange() {
     const option = this.channel.entry.options.find(({ name }) => name === this.fields.vary.value);
-    const [low, , high] = option.typical ?? [Math.max(option.minimum, 0), 0, Math.min(option.maximum, 8)];
+    if (!option) return; // a plug-in may have nothing to vary
+    const likely = option.name.endsWith("_db") ? 8 : 2 * option.default || 1;
+    const [low, , high] = option.typical ?? [Math.max(option.minimum ?? 0, 0), 0, Math.min(option.maximum ?? likely, 8)];
     const step = Number(((high - low) / 10).toPrecision(1));
     const from = option.name.endsWith("_db") ? low : step;
     for (const [name, value] of Object.entries({ from, to: high, step })) this.fields[name].value = value;
@@ -76,7 +78,7 @@ export class MeasureView {
     const request = {
       codes: [...new Set(this.codes.specs)],
       channel: this.channel.spec,
-      vary: { [values.vary]: `${values.from}:${values.to}:${values.step}` },
+      vary: values.vary ? { [values.vary]: `${values.from}:${values.to}:${values.step}` } : {},
       min_errors: values.min_errors,
       max_seconds: values.max_seconds || null,
     };

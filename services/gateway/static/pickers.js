@@ -34,7 +34,7 @@ export class Picker {
   }
 
   set spec(spec) {
-    const [name, pairs = ""] = spec.split(":");
+    const [name, pairs = ""] = spec.split(/:(.*)/);
     this.select.value = this.entries.some((entry) => entry.name === name) ? name : this.entries[0].name;
     this.draw(Object.fromEntries(pairs.split(",").map((pair) => pair.split("="))));
   }
@@ -52,7 +52,7 @@ export class Picker {
     this.select.title = this.entry.summary;
     this.body.replaceChildren();
     if (main) this.body.append(el("p", { class: "soft" }, this.entry.summary), this.sliderFor(main));
-    if (fields.length) this.body.append(el("details", {}, el("summary", {}, "Options"), el("div", { class: "options" }, fields)));
+    if (fields.length) this.body.append(el("details", options.some((option) => option.required && option !== main) ? { open: "" } : {}, el("summary", {}, "Options"), el("div", { class: "options" }, fields)));
     this.body.hidden = !this.body.children.length;
   }
 
@@ -99,7 +99,7 @@ export class CodeList {
   }
 
   unused() {
-    return this.entries.findLast(({ name }) => !this.specs.includes(name)).name;
+    return this.entries.findLast(({ name, n }) => n && !this.specs.includes(name)).name;
   }
 
   add(spec) {

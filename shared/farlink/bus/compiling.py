@@ -74,7 +74,7 @@ class Compiler:
 
 def _warm_up_everything() -> None:
     binary_channels = "bsc:p=0", "bsc:p=0,rng=pcg32", "awgn:ebn0_db=0", "erasure:p=0", "burst"
-    for entry in list_codes():
+    for entry in filter(lambda entry: entry.n, list_codes()):
         for channel in binary_channels if entry.alphabet == 2 else ["qsc:p=0"]:
             for stage in Stage:
                 warm_up(stage, entry.name, channel)

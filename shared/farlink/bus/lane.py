@@ -16,6 +16,7 @@ from farlink.bus.ledger import Ledger
 from farlink.bus.transaction import Transaction, commit_each
 from farlink.bus.troubles import complain
 from farlink.bus.work import Output, StageFunction, Task
+from farlink.errors import InputError
 from farlink.schemas.messages import Batch, Stage
 
 log = logging.getLogger("farlink.worker")
@@ -100,6 +101,8 @@ class Lane(threading.Thread):
             output = self._compiler.run(self._function, task)
         except StillCompiling:
             output = None
+        except InputError as error:  # a plug-in that is missing or breaks the contract would do no better next time
+            output, batch.refusal = None, str(error)
         except Exception as error:
             output, failure = None, error
             batch.last_error = f"{type(error).__name__}: {error}"

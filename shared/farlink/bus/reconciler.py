@@ -88,7 +88,9 @@ class Reconciler:
             log.warning("A batch was lost; sending it again", extra=where)
 
     def _send(self, transaction: Transaction, batch: Batch) -> None:
-        if batch.attempt < MAX_ATTEMPTS:
+        if batch.refusal:
+            self._fail(batch.run, f"a worker of the {batch.stage} stage cannot do it: {batch.refusal}")
+        elif batch.attempt < MAX_ATTEMPTS:
             self._store.ledger.send(transaction, batch)
         else:
             cause = batch.last_error or "its worker died or timed out each time"

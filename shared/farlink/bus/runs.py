@@ -1,5 +1,6 @@
 """Runs in Redis: admitting them, feeding their batches in, and ending them."""
 
+import contextlib
 import logging
 import secrets
 import threading
@@ -9,7 +10,7 @@ from dataclasses import dataclass, replace
 from itertools import chain
 from typing import Any
 
-from cachetools import LRUCache
+from cachetools import TTLCache
 
 from farlink.bus import keys, payloads, shelf
 from farlink.bus.connection import Command, Connection, RedisError, as_dict, ask, server_time
@@ -30,7 +31,7 @@ from farlink.settings import MIB, Settings
 log = logging.getLogger("farlink.runs")
 
 _BATCHES_PER_WORKER = 2
-_REMEMBERED_BYTES = 32 * MIB
+_REMEMBERED_BYTES, _REMEMBERED_SECONDS = 32 * MIB, 10
 _OVERTIME_SECONDS = 4  # past a sweep's limit, for points that have not had their first batch
 _COMPILING_SECONDS = 120  # or this, while their kernels are being compiled
 
@@ -53,7 +54,9 @@ class RunStore:
         self.unwanted: set[str] = set()
         """Runs that were refused and may be in Redis all the same."""
         self._settings = settings
-        self._remembered: LRUCache[str, StoredRun] = LRUCache(_REMEMBERED_BYTES, lambda run: run.record_bytes)
+        self._remembered: TTLCache[str, StoredRun] = TTLCache(
+            _REMEMBERED_BYTES, _REMEMBERED_SECONDS, getsizeof=lambda run: run.record_bytes
+        )
         self._remembering = threading.Lock()
         self._clock_offset: float | None = None
         self._compiling_at = -float("inf")
@@ -256,6 +259,8 @@ class RunStore:
             if (fresh := parsed(self.connection.hgetall(keys.run(run_id)))) is None:
                 return None
             run = self._remember(replace(fresh, memo=run.memo) if run else fresh)
+        elif run.record.kind == "sweep" or not run.status.ended:
+            self._keep_remembering(run_id)
         counts = {Stage(stage.decode()): int(count) for stage, count in as_dict(passed).items()}
         return replace(
             run, passed=counts, status=Status.RUNNING if run.status is Status.QUEUED and passed else run.status
@@ -266,6 +271,10 @@ class RunStore:
             with self._remembering:
                 self._remembered[run.record.id] = run
         return run
+
+    def _keep_remembering(self, run_id: str) -> None:
+        with self._remembering, contextlib.suppress(KeyError):
+            self._remembered[run_id] = self._remembered[run_id]
 
     def _overtime(self) -> float:
         if any(worker.compiling for worker in self.roster.workers):

@@ -71,11 +71,12 @@ def _doubt_strength(chain: Chain, frames: Symbols) -> str | None:
 
 
 def _doubt_randomizer(chain: Chain, frames: Symbols) -> str | None:
-    ours = chain.framing.randomizer
+    ours, block = chain.framing.randomizer, chain.block
     readings = {ours: frames}
     for other in _RANDOMIZERS:
         change = chain.mask ^ randomizer_bits(other, len(chain.mask))
-        if other != ours and (not chain.block or np.array_equal(chain.block.encode(change[: chain.block.k]), change)):
+        is_a_word = isinstance(block, ReedSolomon) and np.array_equal(block.encode(change[: block.k]), change)
+        if other != ours and (block is None or is_a_word):
             readings[other] = frames ^ change[: frames.shape[1]]
     if len(readings) == 1:
         return None

@@ -55,7 +55,7 @@ class BlindSearch:
             return reading.phase, 0, 1
         likeliest = [0, spare % chain.unit_bits]  # a recording is usually cut at one end of a block
         # A CRC alone would pass by chance at some offset.
-        others = np.arange(1, min(self.offsets_tried, spare + 1) if chain.block else 0)
+        others = np.arange(1, min(self.offsets_tried, spare + 1) if chain.vouches else 0)
         found: list[tuple[int, bool, int]] = []
         for offsets in [np.array(likeliest), *np.split(others, range(_OFFSETS_AT_ONCE, len(others), _OFFSETS_AT_ONCE))]:
             starts, senses = np.repeat(offsets, 2), np.tile([1, -1], len(offsets))

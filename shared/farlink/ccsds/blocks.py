@@ -7,9 +7,10 @@ from farlink.ccsds.advice import WRONG_CRC
 from farlink.ccsds.chain import Chain
 from farlink.ccsds.readings import Reading
 from farlink.ccsds.transfer_frames import crc_is_right, read_header
-from farlink.codes.base import Decoded, hard_decisions, signs
-from farlink.codes.iterative import IterativeCode
+from farlink.codes.base import Decoded
+from farlink.codes.reed_solomon import ReedSolomon
 from farlink.kernels.arrays import Flags, Soft, Symbols, Table
+from farlink.kernels.bits import hard_decisions, signs
 from farlink.schemas.frames import Frame
 
 STUCK = "it is one byte over and over, as from a stuck transmitter or receiver"
@@ -61,9 +62,11 @@ def _are_constant(chain: Chain, messages: Symbols) -> Flags:
 
 def _decode(chain: Chain, blocks: Soft) -> Decoded:
     code = chain.block
-    if isinstance(code, IterativeCode):
-        found = code._decode_ratios(blocks)
-        return Decoded(found.messages, found.failed, (found.overruled + found.erased) * ~found.failed)
+    if code and not isinstance(code, ReedSolomon):
+        messages, failed = code.decode_blocks(blocks)
+        overruled = np.count_nonzero(blocks * signs(code.encode_blocks(messages)) <= 0, axis=1).astype(np.int32)
+        failed |= np.count_nonzero(blocks, axis=1) < code.k
+        return Decoded(messages, failed, overruled * ~failed)
     # Reed-Solomon gets no erasures: with enough of them, any noise would decode.
     bits = hard_decisions(blocks)
     decoded = code.decode(bits) if code else Decoded(bits, np.zeros(len(bits), np.bool_), np.zeros(len(bits), np.int32))

@@ -1,16 +1,21 @@
 """The layers of a link, as a code spec and the framing options fix them."""
 
+import math
+
 import numpy as np
 
 from farlink.ccsds.transfer_frames import CRC_BYTES, HEADER_BYTES
 from farlink.codes import registry
 from farlink.codes.base import Code
-from farlink.codes.concatenated import Concatenated
+from farlink.codes.concatenated import Concatenated, Repeated
 from farlink.codes.convolutional import Convolutional, Trellis
 from farlink.codes.ldpc import Ldpc
+from farlink.codes.reed_muller import ReedMuller
 from farlink.codes.reed_solomon import ReedSolomon
-from farlink.codes.repetition import Uncoded
+from farlink.codes.repetition import Repetition, Uncoded
+from farlink.codes.syndrome import SyndromeCode
 from farlink.codes.turbo import Turbo
+from farlink.codes.vasilev import Vasilev
 from farlink.errors import InputError, SpecError
 from farlink.kernels.arrays import Symbols
 from farlink.schemas.frames import Framing, Randomizer
@@ -47,7 +52,9 @@ class Chain:
 
     def __init__(self, code: str | Code, framing: Framing) -> None:
         self.code, self.framing = registry.code(code), framing
-        self.block, self.trellis, marker = _layers(self.code)
+        self.block, self.trellis, marker = _layers(self.code, framing)
+        self.vouches = isinstance(self.block, ReedSolomon | Turbo | Ldpc)
+        """Whether noise all but never decodes, so that a block which does must have been sent."""
         self.frame_bytes = self._frame_bytes()
         self.has_crc = framing.tm if framing.crc is None else framing.crc
         self.data_bytes = self.frame_bytes - HEADER_BYTES * framing.tm - CRC_BYTES * self.has_crc
@@ -74,7 +81,7 @@ class Chain:
         return self.code.k // 8
 
 
-def _layers(code: Code) -> tuple[Code | None, Trellis | None, str]:
+def _layers(code: Code, framing: Framing) -> tuple[Code | None, Trellis | None, str]:
     match code:
         case Uncoded():
             return None, None, _SHORT_MARKER
@@ -88,6 +95,19 @@ def _layers(code: Code) -> tuple[Code | None, Trellis | None, str]:
             return code, None, _LONG_MARKERS[code.nominal_rate]
         case Ldpc():
             return code, None, _LONG_MARKERS["1/2"]
-    raise SpecError(
-        f"{code.spec} has no CCSDS framing; use uncoded, conv, rs-255-223, rs-255-239, rs-conv, turbo or ldpc", "code"
-    )
+    if code.alphabet != 2 or isinstance(code, Repetition | SyndromeCode | ReedMuller | Vasilev):
+        raise SpecError(
+            f"{code.spec} has no CCSDS framing; use uncoded, conv, rs-255-223, rs-255-239, rs-conv, turbo or ldpc",
+            "code",
+        )
+    return _filling_a_frame(code, framing), None, _SHORT_MARKER
+
+
+def _filling_a_frame(code: Code, framing: Framing) -> Code:
+    """As many blocks of a code as make the frame that was asked for, or else the smallest with room for data."""
+    step = math.lcm(code.k, 8) // 8
+    overhead = HEADER_BYTES * framing.tm + CRC_BYTES * (framing.tm if framing.crc is None else framing.crc)
+    frame_bytes = framing.frame_bytes or (overhead // step + 1) * step
+    if frame_bytes % step:
+        raise InputError(f"a frame holds whole blocks of {code.spec}, so its bytes are a multiple of {step}")
+    return Repeated(code, 8 * frame_bytes // code.k)

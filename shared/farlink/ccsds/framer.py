@@ -10,14 +10,16 @@ from farlink.ccsds.transfer_frames import tm_frame, with_crc
 from farlink.channels import registry as channels
 from farlink.channels.awgn import Gaussian
 from farlink.channels.base import FULL_SCALE, Channel
-from farlink.codes.base import Code, hard_decisions, signs
+from farlink.codes.base import Code
 from farlink.decoders.viterbi import MEMORY
 from farlink.errors import InputError, quoted
-from farlink.kernels.arrays import Symbols
+from farlink.kernels.arrays import Soft, Symbols
+from farlink.kernels.bits import hard_decisions, signs
 from farlink.schemas.frames import Framing, FramingArguments, TmHeader
 from farlink.schemas.requests import AnySeed, SendOptions, validated
 
 _CLEAN_S8 = 32
+_STEPS_IN_A_RATIO = 8  # for a channel that gives ratios
 
 
 class Framer:
@@ -90,14 +92,24 @@ class Framer:
             self._history, self._bits, bits = run[-MEMORY:], self._bits + len(bits), pairs[slots]
         return bits
 
+    def _carried(self, bits: Symbols) -> tuple[Soft, float]:
+        """What arrives, and the size of a clean symbol in it."""
+        channel, code = self._channel, self._chain.code
+        if channel is None:
+            return signs(bits) * _CLEAN_S8, _CLEAN_S8
+        # The code's own rate sets Eb/N0, so that it means the same noise as in a sweep.
+        arrived, _ = channel.carry_symbols(bits, code, self._seed, self.symbols)
+        if arrived.dtype == np.uint8:
+            return signs(arrived) * _CLEAN_S8, _CLEAN_S8
+        if arrived.dtype == np.int8:
+            return arrived, channel.amplitude(code) if isinstance(channel, Gaussian) else FULL_SCALE
+        if self._chain.framing.symbols == "s8":
+            steps = np.clip(np.rint(np.abs(arrived) * _STEPS_IN_A_RATIO), 1, FULL_SCALE)
+            return np.asarray(np.sign(arrived) * steps, np.int8), _STEPS_IN_A_RATIO
+        return arrived, 1
+
     def _written(self, bits: Symbols) -> bytes:
-        values, clean = signs(bits) * _CLEAN_S8, float(_CLEAN_S8)
-        if self._channel is not None:
-            # The code's own rate sets Eb/N0, so that it means the same noise as in a sweep.
-            arrived, _ = self._channel._transmit(bits, self._chain.code, self._seed, self.symbols)
-            values = arrived if self._channel.soft else signs(arrived) * _CLEAN_S8
-            if self._channel.soft:
-                clean = self._channel.amplitude(self._chain.code) if isinstance(self._channel, Gaussian) else FULL_SCALE
+        values, clean = self._carried(bits)
         self.symbols += len(bits)
         if self._chain.framing.symbols == "bits":
             waiting = np.append(self._loose_bits, hard_decisions(values))

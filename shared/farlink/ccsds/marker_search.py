@@ -79,7 +79,7 @@ class MarkerSearch:
             clear = own[place] >= self._clear
             if not found.failed and chain.is_checked and not found.checked and not carries_on[place]:
                 _fail(found, STUCK)
-            elif not (found.failed or chain.block or in_rhythm[place] or alone[place] or (chain.has_crc and clear)):
+            elif not (found.failed or chain.vouches or in_rhythm[place] or alone[place] or (chain.has_crc and clear)):
                 _fail(found, "its marker stands alone, and could be chance")
             if not found.failed or in_rhythm[place] or clear:
                 sightings.append((float(own[place]), found))

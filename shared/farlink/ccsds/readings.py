@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from farlink.ccsds.chain import Chain
-from farlink.codes.base import signs
 from farlink.codes.convolutional import Trellis
 from farlink.decoders.soft_values import integers, working_gains
 from farlink.decoders.viterbi import MEMORY
 from farlink.kernels.arrays import Flags, Soft, Table
+from farlink.kernels.bits import signs
 
 _LEVELLING_SYMBOLS = 420
 _LOUDEST = 1e15  # times a working value, so that sums of squares fit a float32

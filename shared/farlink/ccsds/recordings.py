@@ -7,10 +7,10 @@ from typing import IO, Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from farlink.codes.base import signs
 from farlink.errors import InputError, quoted
 from farlink.files import PathLike, reading
 from farlink.kernels.arrays import Soft
+from farlink.kernels.bits import signs
 from farlink.schemas.frames import SymbolFormat
 
 Content: TypeAlias = bytes | bytearray | memoryview | PathLike | IO[Any] | ArrayLike

@@ -4,10 +4,11 @@ import math
 
 import numpy as np
 
-from farlink.channels.base import FULL_SCALE, Channel, confidence
-from farlink.codes.base import Code, hard_decisions
+from farlink.channels.base import FULL_SCALE, Channel, CompiledChannel, confidence
+from farlink.codes.base import Code
 from farlink.errors import SpecError
 from farlink.kernels.arrays import Soft, Symbols
+from farlink.kernels.bits import hard_decisions
 from farlink.kernels.jit import inline, kernel
 from farlink.kernels.random import CHUNK, fill_normal
 from farlink.specs import Family, Option
@@ -16,7 +17,7 @@ DB_LIMIT = 200
 _HEADROOM = 4.0  # standard deviations between a clean symbol and full scale
 
 
-class Gaussian(Channel):
+class Gaussian(CompiledChannel):
     """Sends 0 as +1 and 1 as -1, adds noise, and rounds to int8 or to a bit.
 
     No value is rounded to zero, so a sign is always the true hard decision and nothing reads as erased.
@@ -32,7 +33,7 @@ class Gaussian(Channel):
             )
         self._level_db = level
         self._per_bit = ebn0_db is not None
-        self.soft = decisions == "soft"
+        self.delivers = np.int8 if decisions == "soft" else np.uint8
 
     def esn0_db(self, code: Code) -> float:
         return self._level_db + (10 * math.log10(code.rate) if self._per_bit else 0)
@@ -52,17 +53,21 @@ class Gaussian(Channel):
         """The size of a clean symbol, in int8 steps."""
         return FULL_SCALE / (1 + _HEADROOM * self.sigma(code))
 
-    def _transmit(self, symbols: Symbols, code: Code, seed: int, position: int) -> tuple[Soft, int]:
+    def carry_symbols(self, symbols: Symbols, code: Code, seed: int, position: int) -> tuple[Soft, int]:
         amplitude = self.amplitude(code)
         deviation = amplitude * self.sigma(code)
         values = np.empty(len(symbols), np.int8)
         errors = _add_noise(symbols, self._key(code, seed), position, amplitude, deviation, values)
         return (values if self.soft else hard_decisions(values)), errors
 
-    def _scale(self, code: Code) -> float:
+    def llr_scale(self, code: Code) -> float:
         if self.soft:
             return 2 / self.sigma(code) ** 2 / self.amplitude(code)
         return confidence(self.flip_probability(code))
+
+
+def is_bpsk_on_awgn(channel: Channel) -> bool:
+    return isinstance(channel, Gaussian)
 
 
 @inline

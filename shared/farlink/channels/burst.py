@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from farlink.channels.base import Channel, confidence
+from farlink.channels.base import Channel, CompiledChannel, confidence
 from farlink.codes.base import Code
 from farlink.kernels.arrays import Symbols
 from farlink.kernels.jit import inline, kernel
@@ -14,13 +14,15 @@ from farlink.specs import Family, Option
 _STRETCH = 1 << 16  # symbols whose redraws come from one random stream
 
 
-class Burst(Channel):
+class Burst(CompiledChannel):
     """A good and a bad state, each with its own flip probability and a geometric length of the given mean.
 
     The same Markov chain can be told another way: at random moments the state is redrawn from its
     long-run distribution, and between them it holds. The state anywhere then follows from the last
     redraw before it, so a batch needs no history, and bursts still run across batches.
     """
+
+    delivers = np.uint8
 
     def __init__(self, p_good: float, p_bad: float, mean_good: float, mean_bad: float) -> None:
         self.p_good, self.p_bad = p_good, p_bad
@@ -29,7 +31,7 @@ class Burst(Channel):
         self.p = p_good + self.bad_share * (p_bad - p_good)
         self.memory = max(1 / (self.to_bad + self.to_good), 1.0)
 
-    def _transmit(self, symbols: Symbols, code: Code, seed: int, position: int) -> tuple[Symbols, int]:
+    def carry_symbols(self, symbols: Symbols, code: Code, seed: int, position: int) -> tuple[Symbols, int]:
         count = len(symbols)
         bad = _states(self._key(code, seed, "state"), self.to_bad, self.to_good, position, count)
         if_good = bernoulli(self._key(code, seed, "good"), self.p_good, position, count)
@@ -37,7 +39,7 @@ class Burst(Channel):
         flips = if_good ^ (bad & (if_good ^ if_bad))
         return symbols ^ flips, int(np.count_nonzero(flips))
 
-    def _scale(self, code: Code) -> float:
+    def llr_scale(self, code: Code) -> float:
         return confidence(self.p)
 
 

@@ -2,27 +2,28 @@
 
 import numpy as np
 
-from farlink.channels.base import CERTAIN, FULL_SCALE, Channel
+from farlink.channels.base import CERTAIN, FULL_SCALE, Channel, CompiledChannel
 from farlink.channels.symmetric import probability
-from farlink.codes.base import Code, signs
+from farlink.codes.base import Code
 from farlink.kernels.arrays import Soft, Symbols
+from farlink.kernels.bits import signs
 from farlink.kernels.random import bernoulli
 from farlink.specs import Family
 
 
-class Erasure(Channel):
+class Erasure(CompiledChannel):
     """Each bit is lost with probability `p`, and the receiver knows which. The others are certain."""
 
-    soft = True
+    delivers = np.int8
 
     def __init__(self, p: float) -> None:
         self.p = p
 
-    def _transmit(self, symbols: Symbols, code: Code, seed: int, position: int) -> tuple[Soft, int]:
+    def carry_symbols(self, symbols: Symbols, code: Code, seed: int, position: int) -> tuple[Soft, int]:
         erased = bernoulli(self._key(code, seed), self.p, position, len(symbols))
         return signs(symbols) * (FULL_SCALE * (1 - erased.view(np.int8))), int(np.count_nonzero(erased))
 
-    def _scale(self, code: Code) -> float:
+    def llr_scale(self, code: Code) -> float:
         return CERTAIN / FULL_SCALE
 
 

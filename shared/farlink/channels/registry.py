@@ -5,7 +5,7 @@ from farlink.channels.base import Channel
 from farlink.specs import Registry
 
 CHANNELS: Registry[Channel] = Registry(
-    "channel",
+    Channel,
     [
         symmetric.BSC,
         symmetric.QSC,

@@ -2,34 +2,40 @@
 
 import numpy as np
 
-from farlink.channels.base import Channel, confidence
+from farlink.channels.base import Channel, CompiledChannel, confidence
 from farlink.channels.pcg32 import contest_flips
 from farlink.codes.base import Code
 from farlink.kernels.arrays import Symbols
-from farlink.kernels.random import bernoulli
+from farlink.kernels.random import bernoulli, random_bytes
 from farlink.specs import Family, Option
 
 
-class Symmetric(Channel):
+class Symmetric(CompiledChannel):
     """Each symbol becomes another of its alphabet with probability `p`, all others being equally likely."""
 
+    delivers = np.uint8
     binary_only = False
 
     def __init__(self, p: float) -> None:
         self.p = p
 
-    def _transmit(self, symbols: Symbols, code: Code, seed: int, position: int) -> tuple[Symbols, int]:
+    def carry_symbols(self, symbols: Symbols, code: Code, seed: int, position: int) -> tuple[Symbols, int]:
         hit = self._hits(code, seed, position, len(symbols))
         errors = int(np.count_nonzero(hit))
         if code.alphabet == 2:
             return np.bitwise_xor(symbols, hit, out=hit), errors
-        step = 1 + bernoulli(self._key(code, seed, "step"), 0.5, position, len(symbols))
-        return (symbols + hit * step) % np.uint8(3), errors
+        if code.alphabet == 3:
+            step = 1 + bernoulli(self._key(code, seed, "step"), 0.5, position, len(symbols))
+            return (symbols + hit * step) % np.uint8(3), errors
+        uniform = random_bytes(self._key(code, seed, "step"), 4 * position, 4 * len(symbols)).view("<u4")[hit != 0]
+        received = symbols.copy()
+        received[hit != 0] = (symbols[hit != 0] + 1 + (uniform * np.uint64(code.alphabet - 1) >> 32)) % code.alphabet
+        return received, errors
 
     def _hits(self, code: Code, seed: int, position: int, count: int) -> Symbols:
         return bernoulli(self._key(code, seed), self.p, position, count)
 
-    def _scale(self, code: Code) -> float:
+    def llr_scale(self, code: Code) -> float:
         return confidence(self.p)
 
 
@@ -66,7 +72,7 @@ BSC: Family[Channel] = Family(
 )
 QSC: Family[Channel] = Family(
     "qsc",
-    "Symmetric over the code's own alphabet; the channel for ternary codes",
+    "Symmetric over the code's own alphabet; the channel for codes that are not binary",
     {"qsc": Symmetric},
     (probability("chance that a symbol changes"),),
 )

@@ -1,20 +1,22 @@
 """The contract that every code keeps."""
 
-from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from farlink.codes import guarding
 from farlink.codes.inputs import checked_llrs, checked_symbols
-from farlink.decoders.answers import Answers
+from farlink.decoders.answers import Answers, count_changed
 from farlink.decoders.soft_values import working_confidence
-from farlink.errors import InputError
+from farlink.errors import InputError, quoted
 from farlink.kernels.arrays import Flags, Guess, Soft, Symbols
-from farlink.kernels.jit import kernel
+from farlink.kernels.bits import signs
 from farlink.specs import Specified
 
-_FLOAT_RANGE = 1e4  # beside a value this many times larger, float32 sums keep three digits of another
+_LINEARITY_TRIALS = 64
 
 
 @dataclass(frozen=True)
@@ -26,11 +28,11 @@ class Decoded:
     failed: Flags
     """(...). The decoder knows that it could not decode the block."""
     corrected: NDArray[np.int32]
-    """(...). Symbols (bits or trits) that arrived wrong or erased and were put right; 0 where `failed`."""
+    """(...). Symbols that arrived wrong or erased and were put right; 0 where `failed`."""
 
 
-class Code(Specified, ABC):
-    """A block code from `k` symbols to `n`, working on the last axis of an array.
+class Code(Specified):
+    """A block code from `k` symbols to `n`. `encode`, `decode` and `decode_soft` work on an array's last axis.
 
     >>> import farlink
     >>> code = farlink.code("hamming-7-4")
@@ -40,8 +42,8 @@ class Code(Specified, ABC):
     >>> result.messages.tolist(), int(result.corrected)
     ([1, 0, 1, 1], 1)
 
-    The public methods check their input. A code supplies `_encode` and its decoders, which see only
-    valid, two-dimensional, contiguous arrays.
+    For a code of your own, set `n` and `k`, and write `encode_blocks` and `decode_blocks`. They get valid
+    arrays of one block a row, and may return any integer or boolean type.
     """
 
     n: int
@@ -49,24 +51,54 @@ class Code(Specified, ABC):
     alphabet: int = 2
     distance: int | None = None
     """The minimum distance in symbols, where it is known."""
-    linear: bool = True
+    bounded_distance: bool = False
+    """Whether hard decoding succeeds exactly when it meets at most (distance - 1) / 2 errors. It gives a formula."""
+    maximum_likelihood: bool = False
+    """Whether soft decoding finds the likeliest codeword. It gives a union bound."""
+    thread_safe: bool = False
+    """Whether several threads may be in the code's methods at once."""
+    batch_symbols: int = 1 << 16
+    soft_batch_symbols: int = 1 << 16
+    """How many symbols make a good piece of work, with hard symbols and with soft values: enough to dwarf a trip
+    through Redis, and over in a fraction of a second on the worst channel. Sweeps stop only between batches."""
 
-    _bounded_distance = False  # the hard decoder succeeds exactly when it meets at most t errors
-    _maximum_likelihood = False  # the soft decoder finds the likeliest codeword
-    # How many symbols make a good piece of work: enough to dwarf a trip through Redis, and over in a
-    # fraction of a second on the worst channel. Changing these changes where sweeps stop.
-    _batch_symbols = 1 << 22
-    _soft_batch_symbols = 1 << 21
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        decoders = "decode_blocks", "decode_hard_blocks", "decode_scaled_blocks"
+        guarding.guard(cls, {"encode_blocks": _checked_words} | dict.fromkeys(decoders, _checked_guess))
 
-    @property
+    # What a code supplies
+
+    def encode_blocks(self, messages: Symbols) -> Symbols:
+        """Codewords (blocks, n) for uint8 messages (blocks, k)."""
+        raise InputError(f"{type(self).__name__} must define encode_blocks(self, messages)")
+
+    def decode_blocks(self, llrs: Soft) -> Guess:
+        """Messages (blocks, k) and which blocks failed (blocks,), for finite float32 ratios (blocks, n)."""
+        needed = "decode_blocks(self, llrs)" if self.alphabet == 2 else "decode_hard_blocks(self, words, confidence)"
+        raise InputError(f"{type(self).__name__} must define {needed}")
+
+    def decode_hard_blocks(self, words: Symbols, confidence: float | None) -> Guess:
+        """Optional: the same for uint8 symbols, whose ratios have the size `confidence` if that is known."""
+        return self.decode_scaled_blocks(signs(words), confidence or working_confidence(self.rate))
+
+    def decode_scaled_blocks(self, values: Soft, scale: float) -> Guess:
+        """Optional: the same for a channel's int8 values; `values * scale` are the true ratios."""
+        return self.decode_blocks(values * np.float32(scale))
+
+    # What follows from that
+
+    @cached_property
     def rate(self) -> float:
         """k / n, with tails and termination counted as sent."""
         return self.k / self.n
 
-    @property
-    def _is_like_hamming(self) -> bool:
-        """Whether it is a perfect binary code that corrects one error."""
-        return self.alphabet == 2 and self.distance == 3 and self.n + 1 == 1 << self.n - self.k
+    @cached_property
+    def linear(self) -> bool:
+        """Unless a code says, this is tried on random messages."""
+        a, b = np.random.default_rng(0).integers(0, self.alphabet, (2, _LINEARITY_TRIALS, self.k))
+        sums = (self.encode(a).astype(int) + self.encode(b)) % self.alphabet
+        return np.array_equal(sums, self.encode((a + b) % self.alphabet))
 
     def __repr__(self) -> str:
         return f"farlink.code({self.spec!r})" if self.identity else f"<{self.spec}>"
@@ -74,93 +106,64 @@ class Code(Specified, ABC):
     def encode(self, messages: ArrayLike) -> Symbols:
         """Codewords (..., n) for messages (..., k), one symbol an element."""
         blocks, shape = checked_symbols(messages, "messages", self.spec, self.k, self.alphabet)
-        return self._encode(blocks).reshape(*shape, self.n)
+        return (
+            self.encode_blocks(blocks).reshape(*shape, self.n) if len(blocks) else np.empty((*shape, self.n), np.uint8)
+        )
 
     def decode(self, words: ArrayLike) -> Decoded:
         """Decode hard symbols (..., n)."""
         blocks, shape = checked_symbols(words, "words", self.spec, self.n, self.alphabet)
-        messages, failed = self._decode_hard(blocks, None)
-        return self._result(messages, failed, _count_changed(self._encode(messages), blocks), shape)
+        if not len(blocks):
+            return self._nothing(shape)
+        messages, failed = self.decode_hard_blocks(blocks, None)
+        return self._result(messages, failed, count_changed(self.encode_blocks(messages), blocks), shape)
 
     def decode_soft(self, llrs: ArrayLike) -> Decoded:
         """Decode log-likelihood ratios (..., n): positive means 0, zero is an erasure, inf is certainty."""
         if self.alphabet != 2:
-            raise InputError(f"{self.spec} is ternary and soft values describe bits: use decode()")
+            raise InputError(f"{self.spec} {not_binary(self)} and soft values describe bits: use decode()")
         blocks, shape = checked_llrs(llrs, self.spec, self.n)
-        found = self._decode_ratios(blocks)
+        if not len(blocks):
+            return self._nothing(shape)
+        found = self._answers_to(blocks)
         failed = found.failed | (found.erased > self.n - self.k)
         return self._result(found.messages, failed, found.overruled + found.erased, shape)
 
-    def _decode_ratios(self, llrs: Soft) -> Answers:
-        """Decode a user's float32 values, whose scale and range may be anything."""
-        found = self._answers(self._decode_soft(llrs, 1.0), llrs)
-        if not self._maximum_likelihood:
-            return found
-        # No likelier word contradicts more than this one does in all, so clipping there changes nothing but rounding.
-        blocks, ceilings = np.arange(len(llrs)), found.strongest
-        while True:
-            bounds = 2 * found.overruled[blocks].astype(np.float32) * found.strongest_overruled[blocks]
-            blurred = (bounds < ceilings / _FLOAT_RANGE) & ((bounds > 0) | found.failed[blocks])
-            if not blurred.any():
-                return found
-            blocks, ceilings = blocks[blurred], bounds[blurred]
-            limits = np.maximum(ceilings[:, None], np.float32(1e-30))
-            found.adopt(blocks, self._answers(self._decode_soft(llrs[blocks].clip(-limits, limits), 1.0), llrs[blocks]))
+    def _answers_to(self, llrs: Soft) -> Answers:
+        return self._compared(self.decode_blocks(llrs), llrs)
 
-    def _answers(self, guess: Guess, llrs: Soft) -> Answers:
-        return Answers.of(guess, self._encode(guess[0]), llrs)
+    def _compared(self, guess: Guess, llrs: Soft) -> Answers:
+        return Answers.of(guess, self.encode_blocks(guess[0]), llrs)
+
+    def _nothing(self, shape: tuple[int, ...]) -> Decoded:
+        return self._result(np.empty(0, np.uint8), np.empty(0, np.bool_), np.empty(0, np.int32), shape)
 
     def _result(
         self, messages: Symbols, failed: Flags, corrected: NDArray[np.int32], shape: tuple[int, ...]
     ) -> Decoded:
-        corrected[failed] = 0
+        corrected *= ~failed
         return Decoded(messages.reshape(*shape, self.k), failed.reshape(shape), corrected.reshape(shape))
 
-    def _decode_values(self, values: Soft, scale: float) -> Guess:
-        """`decode_soft` for a channel's own values. No code can fix k bits from fewer than k symbols."""
-        messages, failed = self._decode_soft(values, scale)
-        if any_erased(values.reshape(-1)):
-            failed |= np.count_nonzero(values, axis=1) < self.k
-        return messages, failed
 
-    @abstractmethod
-    def _encode(self, messages: Symbols) -> Symbols: ...
-
-    @abstractmethod
-    def _decode_soft(self, values: Soft, scale: float) -> Guess:
-        """Decode soft values; `values * scale` are the log-likelihood ratios."""
-
-    def _decode_hard(self, words: Symbols, confidence: float | None) -> Guess:
-        """Decode hard symbols, each with a log-likelihood ratio of size `confidence` if that is known."""
-        return self._decode_soft(signs(words), confidence or working_confidence(self.rate))
+def not_binary(code: Code) -> str:
+    return "is ternary" if code.alphabet == 3 else f"has {code.alphabet} symbols"
 
 
-def signs(bits: Symbols) -> Soft:
-    """+1 for 0 and -1 for 1."""
-    return 1 - 2 * bits.view(np.int8)
+def is_like_hamming(code: Code) -> bool:
+    """Whether it is a perfect binary code that corrects one error."""
+    return code.alphabet == 2 and code.distance == 3 and code.n + 1 == 1 << code.n - code.k
 
 
-def hard_decisions(values: Soft) -> Symbols:
-    return (values < 0).view(np.uint8)
-
-
-@kernel
-def any_erased(values: Soft) -> bool:
-    erased = False
-    for index in range(len(values)):
-        erased |= values[index] == 0
-    return erased
-
-
-@kernel
-def _count_changed(codewords: Symbols, words: Symbols) -> NDArray[np.int32]:
-    counts = np.empty(len(words), np.int32)
-    for block in range(len(words)):
-        count = np.int32(0)
-        for position in range(words.shape[1]):
-            count = np.int32(count + (codewords[block, position] != words[block, position]))
-        counts[block] = count
-    return counts
+def with_checked_sizes(code: Code) -> Code:
+    """A user's code, once its sizes are seen to be Python's own whole numbers and in order."""
+    for name, low, high in (("alphabet", 2, 256), ("n", 1, 1 << 26), ("k", 1, getattr(code, "n", 1))):
+        size = getattr(code, name, None)
+        if not isinstance(size, int | np.integer) or not low <= size <= high:
+            rule = f"a whole number from {low} to {'n' if name == 'k' else high}"
+            raise InputError(f"{type(code).__name__} must set {name} to {rule}, got {quoted(size)}", "code")
+        if not isinstance(size, int):
+            vars(code)[name] = int(size)
+    return code
 
 
 def as_code(code: str | Code) -> Code:
@@ -168,3 +171,14 @@ def as_code(code: str | Code) -> Code:
     from farlink.codes import registry
 
     return registry.code(code)
+
+
+def _checked_words(code: Code, words: Any, messages: Symbols) -> Symbols:
+    return guarding.symbols(words, "words", (len(messages), code.n), code.alphabet)
+
+
+def _checked_guess(code: Code, guess: Any, blocks: Soft, *_: object) -> Guess:
+    if not isinstance(guess, tuple | list) or len(guess) != 2:
+        raise guarding.Broken(f"a pair, (messages, failed), got {type(guess).__name__}")
+    messages = guarding.symbols(guess[0], "messages", (len(blocks), code.k), code.alphabet)
+    return messages, guarding.symbols(guess[1], "failed", (len(blocks),), 2).view(np.bool_)

@@ -1,11 +1,13 @@
 """An outer code around an inner one, and the pair that CCSDS standardises."""
 
 import math
+from functools import cached_property
+
+import numpy as np
 
 from farlink.codes.base import Code, as_code
 from farlink.codes.convolutional import TRELLIS_OPTIONS, Convolutional
 from farlink.codes.reed_solomon import ReedSolomon, block_options
-from farlink.decoders.answers import Answers
 from farlink.errors import InputError, quoted
 from farlink.kernels.arrays import Guess, Soft, Symbols
 from farlink.specs import Family, Option
@@ -35,28 +37,45 @@ class Concatenated(Code):
         self._between = math.lcm(outer.n, inner.k)
         self.n, self.k = self._between // inner.k * inner.n, self._between // outer.n * outer.k
         self.alphabet = outer.alphabet
-        self.linear = outer.linear and inner.linear
         self.spec = f"{outer.spec} + {inner.spec}"
-        self._batch_symbols = min(outer._batch_symbols, inner._batch_symbols)
-        self._soft_batch_symbols = min(outer._batch_symbols, inner._soft_batch_symbols)
+        self.batch_symbols = min(outer.batch_symbols, inner.batch_symbols)
+        self.soft_batch_symbols = min(outer.batch_symbols, inner.soft_batch_symbols)
 
-    def _encode(self, messages: Symbols) -> Symbols:
-        between = self.outer._encode(messages.reshape(-1, self.outer.k))
-        return self.inner._encode(between.reshape(-1, self.inner.k)).reshape(-1, self.n)
+    @cached_property
+    def linear(self) -> bool:
+        return self.outer.linear and self.inner.linear
 
-    def _decode_hard(self, words: Symbols, confidence: float | None) -> Guess:
-        return self._decode_outer(self.inner._decode_hard(words.reshape(-1, self.inner.n), confidence)[0])
+    def encode_blocks(self, messages: Symbols) -> Symbols:
+        between = self.outer.encode_blocks(messages.reshape(-1, self.outer.k))
+        return self.inner.encode_blocks(between.reshape(-1, self.inner.k)).reshape(-1, self.n)
 
-    def _decode_soft(self, values: Soft, scale: float) -> Guess:
-        return self._decode_outer(self.inner._decode_soft(values.reshape(-1, self.inner.n), scale)[0])
+    def decode_hard_blocks(self, words: Symbols, confidence: float | None) -> Guess:
+        return self._decode_outer(self.inner.decode_hard_blocks(words.reshape(-1, self.inner.n), confidence)[0])
 
-    def _decode_ratios(self, llrs: Soft) -> Answers:
-        inner = self.inner._decode_ratios(llrs.reshape(-1, self.inner.n))
-        return self._answers(self._decode_outer(inner.messages), llrs)
+    def decode_scaled_blocks(self, values: Soft, scale: float) -> Guess:
+        return self._decode_outer(self.inner.decode_scaled_blocks(values.reshape(-1, self.inner.n), scale)[0])
+
+    def decode_blocks(self, llrs: Soft) -> Guess:
+        return self._decode_outer(self.inner.decode_blocks(llrs.reshape(-1, self.inner.n))[0])
 
     def _decode_outer(self, between: Symbols) -> Guess:
-        messages, failed = self.outer._decode_hard(between.reshape(-1, self.outer.n), None)
+        messages, failed = self.outer.decode_hard_blocks(between.reshape(-1, self.outer.n), None)
         return messages.reshape(-1, self.k), failed.reshape(-1, self._between // self.outer.n).any(axis=1)  # type: ignore[return-value]
+
+
+class Repeated(Code):
+    """Several blocks of a code, one after another, as one. It fails if any of them does."""
+
+    def __init__(self, part: Code, count: int) -> None:
+        self.part, self.spec = part, part.spec
+        self.n, self.k, self._count = count * part.n, count * part.k, count
+
+    def encode_blocks(self, messages: Symbols) -> Symbols:
+        return self.part.encode_blocks(messages.reshape(-1, self.part.k)).reshape(-1, self.n)
+
+    def decode_blocks(self, llrs: Soft) -> Guess:
+        messages, failed = self.part.decode_blocks(llrs.reshape(-1, self.part.n))
+        return messages.reshape(-1, self.k), np.asarray(failed.reshape(-1, self._count).any(axis=1))
 
 
 def _rs_conv(e: int, depth: int, fill: int, basis: str, rate: str, convention: str) -> Code:

@@ -4,11 +4,13 @@ from functools import cached_property
 
 import numpy as np
 
-from farlink.codes.base import Code, any_erased, signs
+from farlink.codes.base import Code
+from farlink.codes.compiled import CompiledCode
 from farlink.decoders.answers import Answers
 from farlink.decoders.soft_values import UNIT, integers, working_gains
 from farlink.decoders.viterbi import MEMORY, branch_signs, viterbi
 from farlink.kernels.arrays import Flags, Guess, Soft, Symbols, Table
+from farlink.kernels.bits import any_erased, signs
 from farlink.kernels.jit import kernel
 from farlink.kernels.simd import interleave, load, splat, store
 from farlink.specs import Family, Option, Value
@@ -59,7 +61,7 @@ class Trellis:
         return viterbi(values, slots, steps, self._g1_place, self._signs, terminated)
 
 
-class Convolutional(Code):
+class Convolutional(CompiledCode):
     """`k` bits and six tail bits, decoded by the Viterbi algorithm, which fails only if erasures leave it guessing.
 
     >>> import farlink, numpy
@@ -81,11 +83,11 @@ class Convolutional(Code):
     def _slots(self) -> Table:
         return self.trellis.slots(self.k + MEMORY)
 
-    def _encode(self, messages: Symbols) -> Symbols:
+    def encode_blocks(self, messages: Symbols) -> Symbols:
         symbols = self.trellis.encode(messages, MEMORY)
         return symbols if symbols.shape[1] == self.n else symbols.take(self._slots, axis=1)
 
-    def _decode_soft(self, values: Soft, scale: float) -> Guess:
+    def decode_scaled_blocks(self, values: Soft, scale: float) -> Guess:
         messages = self.trellis.decode(values, self._slots, self.k + MEMORY, terminated=True)
         return messages, self._ambiguous(values)
 
@@ -97,15 +99,15 @@ class Convolutional(Code):
         ambiguous = np.zeros(len(values), np.bool_)
         if any_erased(values.reshape(-1)):
             blocks = np.flatnonzero(np.count_nonzero(values, axis=1) <= self.n - (self.distance or 1))
-            probes = signs(self._encode(np.ones((1, self.k), np.uint8))) * (values[blocks] != 0)
+            probes = signs(self.encode_blocks(np.ones((1, self.k), np.uint8))) * (values[blocks] != 0)
             ambiguous[blocks] = ~self.trellis.decode(probes, self._slots, self.k + MEMORY, terminated=True).all(axis=1)
         return ambiguous
 
-    def _decode_ratios(self, llrs: Soft) -> Answers:
+    def _answers_to(self, llrs: Soft) -> Answers:
         """Scale is nothing to Viterbi but resolution: where all that it overruled was faint, listen closer."""
 
         def answers(values: Soft, gains: Table) -> Answers:
-            return self._answers(self._decode_soft(integers(values, gains), 1 / UNIT), values)
+            return self._compared(self.decode_scaled_blocks(integers(values, gains), 1 / UNIT), values)
 
         gains = working_gains(llrs, self.rate, sample=64)
         found = answers(llrs, gains)

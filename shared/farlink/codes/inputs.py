@@ -23,7 +23,7 @@ def checked_symbols(
     array = _numbers(symbols, noun, owner, length)
     quickly_valid = array.dtype.kind in "bu" and array.max(initial=0) < alphabet
     if not quickly_valid and (wrong := array[~np.isin(array, range(alphabet))]).size:
-        allowed = "0 or 1" if alphabet == 2 else "0, 1 or 2"
+        allowed = {2: "0 or 1", 3: "0, 1 or 2"}.get(alphabet, f"0 to {alphabet - 1}")
         hint = "; soft values go to decode_soft()" if noun == "words" and array.dtype.kind == "f" else ""
         raise InputError(f"{noun} for {owner} must hold one symbol an element, {allowed}, got {wrong[0]}{hint}")
     return np.require(array.reshape(-1, length), np.uint8, ["C", "W", "E"]), array.shape[:-1]
@@ -36,16 +36,21 @@ def checked_llrs(llrs: ArrayLike, owner: str, length: int) -> tuple[Soft, tuple[
         raise InputError(
             f"soft values for {owner} must be signed (positive means 0), got {array.dtype}; bits go to decode()"
         )
-    rows = array.reshape(-1, length)
+    blocks = finite_blocks(array.reshape(-1, length), owner)
+    if slip := likely_slip(blocks):
+        warnings.warn(f"the soft values for {owner} {slip}", stacklevel=3)
+    return blocks, array.shape[:-1]
+
+
+def finite_blocks(rows: NDArray[Any], owner: str) -> Soft:
+    """Rows of real numbers as finite float32."""
     with np.errstate(over="ignore", under="ignore"):
         blocks = np.require(rows, np.float32, ["C", "W", "A", "E"])
     extreme = _find_extreme(blocks.view(np.int32), *_ORDINARY.view(np.int32))
     if extreme.any():
         blocks = blocks.copy()
         blocks[extreme] = _tamed(rows[extreme].astype(np.float64), owner)
-    if slip := _likely_slip(blocks.reshape(-1)[:_INSPECTED]):
-        warnings.warn(f"the soft values for {owner} {slip}", stacklevel=3)
-    return blocks, array.shape[:-1]
+    return blocks
 
 
 def _numbers(values: ArrayLike, noun: str, owner: str, length: int) -> NDArray[Any]:
@@ -86,8 +91,9 @@ def _tamed(llrs: NDArray[np.float64], owner: str) -> NDArray[np.float64]:
         return np.asarray(np.sign(llrs) * np.where(finite, np.clip(sizes / unit, 1 / high, high), _CERTAIN))
 
 
-def _likely_slip(llrs: Soft) -> str | None:
+def likely_slip(blocks: Soft) -> str | None:
     """Why these are probably not what their sender meant, though they could be ratios of the zero word."""
+    llrs = blocks.reshape(-1)[:_INSPECTED]
     least, most = llrs.min(initial=0), llrs.max(initial=0)
     if least <= -most / 10:
         return None

@@ -6,11 +6,13 @@ from itertools import zip_longest
 import numpy as np
 from numpy.typing import ArrayLike
 
-from farlink.codes.base import Code, Decoded, signs
+from farlink.codes.base import Decoded
+from farlink.codes.compiled import CompiledCode
 from farlink.codes.inputs import checked_symbols
 from farlink.decoders import soft_values
 from farlink.decoders.answers import Answers
 from farlink.kernels.arrays import Soft, Table
+from farlink.kernels.bits import signs
 from farlink.specs import Option
 
 MAX_ITERATIONS = 1000
@@ -18,20 +20,20 @@ _PLAUSIBLE = 0.4, 1.3  # working gains of true ratios, from well above the code'
 _MOST_TRIES = 4
 
 
-class IterativeCode(Code):
+class IterativeCode(CompiledCode):
     """Its decoder stops as soon as it has converged, and declares failure if it never does."""
 
     def __init__(self, iterations: int, decoder: str, batch_work: int) -> None:
         self.iterations = iterations
         self._accurate = decoder == "accurate"
         # In symbols times iterations, so that even a batch that never converges is soon done.
-        self._batch_symbols = self._soft_batch_symbols = min(batch_work // iterations, 1 << 23)
+        self.batch_symbols = self.soft_batch_symbols = min(batch_work // iterations, 1 << 23)
 
     def decode(self, words: ArrayLike) -> Decoded:
         blocks, shape = checked_symbols(words, "words", self.spec, self.n, self.alphabet)
         return self.decode_soft(signs(blocks).reshape(*shape, self.n))
 
-    def _decode_ratios(self, llrs: Soft) -> Answers:
+    def _answers_to(self, llrs: Soft) -> Answers:
         """Take values as they are if they could be true ratios. A block that fails is tried at other gains."""
         working = soft_values.working_gains(llrs, self.rate)
         first = np.where((working > _PLAUSIBLE[0]) & (working < _PLAUSIBLE[1]), 1.0, working)
@@ -46,8 +48,8 @@ class IterativeCode(Code):
         return found
 
     def _try(self, llrs: Soft, gains: Table, working: Table) -> Answers:
-        messages, failed = self._decode_soft(soft_values.integers(llrs, gains), 1 / soft_values.UNIT)
-        codewords = self._encode(messages)
+        messages, failed = self.decode_scaled_blocks(soft_values.integers(llrs, gains), 1 / soft_values.UNIT)
+        codewords = self.encode_blocks(messages)
         failed |= ~soft_values.explains(codewords, llrs, working, self.k)
         return Answers.of((messages, failed), codewords, llrs)
 

@@ -43,7 +43,7 @@ class Ldpc(IterativeCode):
         self.n, self.k, self._size = k + 2 * m, k, m // _QUARTERS
         self._edges, self._encoding = _tables(m, _MESSAGE_COLUMNS[rate])
 
-    def _encode(self, messages: Symbols) -> Symbols:
+    def encode_blocks(self, messages: Symbols) -> Symbols:
         s1, s2_plus_b_s1, inverse, a, c = self._encoding
         # Eight messages share each byte, so every XOR does eight blocks' work.
         places = np.arange(8, dtype=np.uint8)[:, None]
@@ -55,7 +55,7 @@ class Ldpc(IterativeCode):
         parity = np.hstack([x, y]).reshape(-1, 1, self.n - self.k) & (1 << places) != 0
         return np.hstack([messages, parity.reshape(-1, self.n - self.k)[: len(messages)].view(np.uint8)])
 
-    def _decode_soft(self, values: Soft, scale: float) -> Guess:
+    def decode_scaled_blocks(self, values: Soft, scale: float) -> Guess:
         return belief_propagation.decode(
             values, scale, self._edges, self._size, self.k, self.iterations, self._accurate
         )

@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 
 from farlink.codes.base import Code
+from farlink.codes.compiled import CompiledCode
 from farlink.decoders.errata import correct
 from farlink.errors import SpecError
 from farlink.kernels import gf256
@@ -16,7 +17,7 @@ from farlink.specs import Family, Option
 _REGISTER = 32  # bytes; the (255,239) code uses the first half
 
 
-class ReedSolomon(Code):
+class ReedSolomon(CompiledCode):
     """`depth` interleaved words of 255 - `fill` bytes, each correcting `e` bytes, or 2e erased ones.
 
     Like every code here it takes one bit an element, most significant first. Of soft values it uses
@@ -50,14 +51,14 @@ class ReedSolomon(Code):
         self._multiples = np.zeros((256, _REGISTER), np.uint8)
         self._multiples[:, : 2 * e] = self._to_wire[gf256.multiply_all(self._from_wire[:, None], generator[1:])]
 
-    def _encode(self, messages: Symbols) -> Symbols:
+    def encode_blocks(self, messages: Symbols) -> Symbols:
         words = self._words(np.packbits(messages, axis=1))
         return np.unpackbits(self._blocks(np.hstack([words, self._check_bytes(words)])), axis=1)
 
-    def _decode_hard(self, words: Symbols, confidence: float | None) -> Guess:
+    def decode_hard_blocks(self, words: Symbols, confidence: float | None) -> Guess:
         return self._decode_bytes(np.packbits(words, axis=1), np.zeros((len(words), self.n // 8), np.uint8))
 
-    def _decode_soft(self, values: Soft, scale: float) -> Guess:
+    def decode_scaled_blocks(self, values: Soft, scale: float) -> Guess:
         return self._decode_bytes(np.packbits(values < 0, axis=1), np.packbits(values == 0, axis=1))
 
     def _decode_bytes(self, received: Packed, erased: Packed) -> Guess:

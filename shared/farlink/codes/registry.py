@@ -15,11 +15,11 @@ from farlink.codes import (
     turbo,
     vasilev,
 )
-from farlink.codes.base import Code
+from farlink.codes.base import Code, with_checked_sizes
 from farlink.specs import Registry
 
 CODES: Registry[Code] = Registry(
-    "code",
+    Code,
     [
         repetition.UNCODED,
         repetition.REPETITION,
@@ -47,4 +47,4 @@ def code(spec: str | Code) -> Code:
     >>> golay, golay.n, golay.k
     (farlink.code('golay-23-12'), 23, 12)
     """
-    return spec if isinstance(spec, Code) else _build_once(CODES.tidied(spec))
+    return with_checked_sizes(spec if isinstance(spec, Code) else _build_once(CODES.tidied(spec)))

@@ -4,29 +4,31 @@ from functools import partial
 
 import numpy as np
 
-from farlink.codes.base import Code, hard_decisions, signs
+from farlink.codes.base import Code
+from farlink.codes.compiled import CompiledCode
 from farlink.kernels.arrays import Guess, Soft, Symbols
+from farlink.kernels.bits import hard_decisions, signs
 from farlink.kernels.jit import kernel
 from farlink.specs import Family
 
 
-class Repetition(Code):
+class Repetition(CompiledCode):
     """Each bit sent `n` times and decided by the sum of the evidence. A tie is a declared failure."""
 
     k = 1
-    _bounded_distance = True
-    _maximum_likelihood = True
+    bounded_distance = True
+    maximum_likelihood = True
 
     def __init__(self, n: int) -> None:
         self.n = self.distance = n
 
-    def _encode(self, messages: Symbols) -> Symbols:
+    def encode_blocks(self, messages: Symbols) -> Symbols:
         return _repeat(messages, self.n)
 
-    def _decode_hard(self, words: Symbols, confidence: float | None) -> Guess:
+    def decode_hard_blocks(self, words: Symbols, confidence: float | None) -> Guess:
         return _vote(signs(words))
 
-    def _decode_soft(self, values: Soft, scale: float) -> Guess:
+    def decode_scaled_blocks(self, values: Soft, scale: float) -> Guess:
         messages, tied = _vote(values)
         # int8 values tie only because they were rounded; failing those would overstate the error rate.
         return messages, tied & (values.dtype != np.int8)
@@ -38,13 +40,13 @@ class Uncoded(Repetition):
     def __init__(self) -> None:
         super().__init__(1)
 
-    def _encode(self, messages: Symbols) -> Symbols:
+    def encode_blocks(self, messages: Symbols) -> Symbols:
         return messages.copy()
 
-    def _decode_hard(self, words: Symbols, confidence: float | None) -> Guess:
+    def decode_hard_blocks(self, words: Symbols, confidence: float | None) -> Guess:
         return words.copy(), np.zeros(len(words), np.bool_)
 
-    def _decode_soft(self, values: Soft, scale: float) -> Guess:
+    def decode_scaled_blocks(self, values: Soft, scale: float) -> Guess:
         return hard_decisions(values), np.zeros(len(values), np.bool_)
 
 

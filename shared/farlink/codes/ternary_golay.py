@@ -6,8 +6,9 @@ from itertools import combinations, product
 import numpy as np
 
 from farlink.codes.base import Code
+from farlink.codes.compiled import CompiledCode
 from farlink.codes.cyclic import parity_matrix
-from farlink.kernels.arrays import Flags, Guess, Soft, Symbols, Table
+from farlink.kernels.arrays import Flags, Guess, Symbols, Table
 from farlink.kernels.jit import inline, kernel
 from farlink.specs import Family
 
@@ -15,7 +16,7 @@ _GENERATOR = (1, 1, 2, 1, 0, 2)  # x^5 + x^4 + 2x^3 + x^2 + 2
 _K = 6
 
 
-class TernaryGolay(Code):
+class TernaryGolay(CompiledCode):
     """The perfect (11,6) code over GF(3) that corrects two errors; extended to (12,6), it also detects three.
 
     >>> import farlink
@@ -28,7 +29,7 @@ class TernaryGolay(Code):
 
     k = _K
     alphabet = 3
-    _bounded_distance = True
+    bounded_distance = True
 
     def __init__(self, extend: bool = False) -> None:
         generator = np.hstack([np.eye(_K, dtype=int), parity_matrix(_GENERATOR, _K, 3)])
@@ -46,14 +47,11 @@ class TernaryGolay(Code):
             patterns[syndrome], self._uncorrectable[syndrome] = error, False
         self._patterns = patterns
 
-    def _encode(self, messages: Symbols) -> Symbols:
+    def encode_blocks(self, messages: Symbols) -> Symbols:
         return _encode(messages, self._codewords)
 
-    def _decode_hard(self, words: Symbols, confidence: float | None) -> Guess:
+    def decode_hard_blocks(self, words: Symbols, confidence: float | None) -> Guess:
         return _decode(words, self._codewords, self._patterns, self._uncorrectable)
-
-    def _decode_soft(self, values: Soft, scale: float) -> Guess:
-        raise TypeError("soft values describe bits")  # `decode_soft` and the channels refuse earlier
 
 
 @inline

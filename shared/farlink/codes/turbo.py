@@ -43,10 +43,10 @@ class Turbo(IterativeCode):
         self._uses_all_parities = sent.shape[1] > 3
         self.n, self.k, self.nominal_rate = len(self._sources), k, rate
 
-    def _encode(self, messages: Symbols) -> Symbols:
+    def encode_blocks(self, messages: Symbols) -> Symbols:
         return _encode(messages, self._orders, self._sources)
 
-    def _decode_soft(self, values: Soft, scale: float) -> Guess:
+    def decode_scaled_blocks(self, values: Soft, scale: float) -> Guess:
         layout = self._sources, self._orders, self._uses_all_parities
         return bcjr.decode(values, scale, *layout, self.iterations, self._accurate)
 

@@ -6,7 +6,8 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from farlink.codes.base import Code, as_code
+from farlink.codes.base import Code, as_code, is_like_hamming
+from farlink.codes.compiled import CompiledCode
 from farlink.codes.hamming import Hamming
 from farlink.decoders.chase import chase
 from farlink.errors import InputError, quoted
@@ -14,7 +15,7 @@ from farlink.kernels.arrays import Guess, Soft, Symbols
 from farlink.specs import Family
 
 
-class Vasilev(Code):
+class Vasilev(CompiledCode):
     """The words (u, u ^ v, parity(u) ^ f(v)), for every m-bit u and every v in `base`.
 
     `base` is a perfect binary code of length m that corrects one error, and `f` maps its codewords to
@@ -30,13 +31,13 @@ class Vasilev(Code):
     """
 
     distance = 3
-    _bounded_distance = True
-    _batch_symbols = 1 << 21
-    _soft_batch_symbols = 1 << 18
+    bounded_distance = True
+    batch_symbols = 1 << 21
+    soft_batch_symbols = 1 << 18
 
     def __init__(self, base: str | Code, f: Callable[[Symbols], ArrayLike], *, vectorized: bool = False) -> None:
         base = as_code(base)
-        if not base._is_like_hamming:
+        if not is_like_hamming(base):
             raise InputError(
                 f"base must be a perfect binary code that corrects one error, such as "
                 f"farlink.code('hamming-7-4'), got {quoted(base)}"
@@ -55,8 +56,10 @@ class Vasilev(Code):
             messages = (np.arange(1 << k)[:, None] >> np.arange(k) & 1).astype(np.uint8)
         else:
             messages = np.random.default_rng(0).integers(0, 2, (1024, k), dtype=np.uint8)
-        of_units = self._f(self._base._encode(np.eye(k, dtype=np.uint8)))
-        return self._base.linear and np.array_equal(self._f(self._base._encode(messages)), _parity(messages & of_units))
+        of_units = self._f(self._base.encode_blocks(np.eye(k, dtype=np.uint8)))
+        return self._base.linear and np.array_equal(
+            self._f(self._base.encode_blocks(messages)), _parity(messages & of_units)
+        )
 
     def _f(self, codewords: Symbols) -> Symbols:
         if self._vectorized:
@@ -67,24 +70,24 @@ class Vasilev(Code):
             raise InputError(f"f must give 0 or 1 for each codeword, got {quoted(values.tolist())}")
         return values.astype(np.uint8)
 
-    def _encode(self, messages: Symbols) -> Symbols:
+    def encode_blocks(self, messages: Symbols) -> Symbols:
         u, rest = messages[:, : self._base.n], messages[:, self._base.n :]
-        v = self._base._encode(rest ^ u[:, : self._base.k])  # so that u ^ v begins with the rest of the message
+        v = self._base.encode_blocks(rest ^ u[:, : self._base.k])  # so that u ^ v begins with the rest of the message
         return np.column_stack([u, u ^ v, _parity(u) ^ self._f(v)])
 
-    def _decode_hard(self, words: Symbols, confidence: float | None) -> Guess:
+    def decode_hard_blocks(self, words: Symbols, confidence: float | None) -> Guess:
         m = self._base.n
         # The halves' XOR is within one bit of v, which gives the error's position within a half.
         nearly_v = words[:, :m] ^ words[:, m : 2 * m]
-        base_messages, failed = self._base._decode_hard(nearly_v, confidence)
-        v = self._base._encode(base_messages)
+        base_messages, failed = self._base.decode_hard_blocks(nearly_v, confidence)
+        v = self._base.encode_blocks(base_messages)
         # The last bit then tells whether it is in the first half.
         in_first_half = _parity(words[:, :m]) ^ self._f(v) ^ words[:, -1]
         u = words[:, :m] ^ ((nearly_v ^ v) & in_first_half[:, None])
         return np.column_stack([u, base_messages ^ u[:, : self._base.k]]), failed
 
-    def _decode_soft(self, values: Soft, scale: float) -> Guess:
-        return chase(self, values)
+    def decode_scaled_blocks(self, values: Soft, scale: float) -> Guess:
+        return chase(values, self.k, lambda words: self.decode_hard_blocks(words, None)[0], self.encode_blocks)
 
 
 def _parity(rows: Symbols) -> Symbols:

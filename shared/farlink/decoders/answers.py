@@ -39,6 +39,17 @@ class Answers:
 
 
 @kernel
+def count_changed(codewords: Symbols, words: Symbols) -> NDArray[np.int32]:
+    counts = np.empty(len(words), np.int32)
+    for block in range(len(words)):
+        count = np.int32(0)
+        for position in range(words.shape[1]):
+            count = np.int32(count + (codewords[block, position] != words[block, position]))
+        counts[block] = count
+    return counts
+
+
+@kernel
 def _compare(codewords: Symbols, float_bits: Table) -> tuple[Table, Table]:
     """The sizes of floats order as their bits do."""
     (blocks, n), sent = codewords.shape, codewords.reshape(-1)

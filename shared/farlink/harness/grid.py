@@ -3,18 +3,16 @@
 import math
 from collections.abc import Iterable, Sequence
 from itertools import product
-from typing import Any, TypeVar
+from typing import Any
 
 from farlink.channels.base import Channel
-from farlink.channels.registry import CHANNELS
+from farlink.channels.registry import CHANNELS, channel
 from farlink.codes.base import Code
 from farlink.codes.registry import CODES, code
 from farlink.errors import InputError, LimitError, SpecError
 from farlink.link.stages import Link
 from farlink.schemas.requests import SweepOptions
-from farlink.specs import Registry, Specified, Value, unknown_option
-
-Part = TypeVar("Part", Code, Channel)
+from farlink.specs import unknown_option
 
 
 def listed(given: object, noun: str = "codes") -> list[Any]:
@@ -30,8 +28,8 @@ def links_of(
 ) -> list[Link]:
     """The points are counted before any is built."""
     _check_count(len(codes) * len(channels), max_points)
-    code_names = [_option_names(CODES, each) for each in codes]
-    channel_names = [_option_names(CHANNELS, each) for each in channels]
+    code_names = [CODES.option_names(each) for each in codes]
+    channel_names = [CHANNELS.option_names(each) for each in channels]
     for name in options.vary:
         if not any(name in names for names in code_names + channel_names):
             owners = (each if isinstance(each, str) else each.spec for each in [*channels, *codes])
@@ -48,24 +46,12 @@ def links_of(
     for (code_given, of_code, channel_given, of_channel), grid in zip(pairs, grids, strict=True):
         for values in product(*grid.values()):
             setting = dict(zip(grid, values, strict=True))
-            chosen = _with(CHANNELS, channel_given, of_channel, setting)
-            channel = CHANNELS.build(chosen) if isinstance(chosen, str) else chosen
-            links.append(Link(code(_with(CODES, code_given, of_code, setting)), channel, options.seed))
+            chosen = CODES.varied(code_given, {name: setting[name] for name in grid if name in of_code})
+            carrier = CHANNELS.varied(channel_given, {name: setting[name] for name in grid if name in of_channel})
+            links.append(Link(code(chosen), channel(carrier), options.seed))
     return links
 
 
 def _check_count(count: int, most: int) -> None:
     if count > most:
         raise LimitError(f"the sweep has {count:,} points, past the limit of {most} (FARLINK_MAX_POINTS)", "vary")
-
-
-def _option_names(registry: Registry[Any], given: str | Specified) -> list[str]:
-    if isinstance(given, Specified):
-        return registry.option_names(given.spec) if given.identity else []
-    return registry.option_names(given)
-
-
-def _with(registry: Registry[Part], given: str | Part, names: list[str], setting: dict[str, Value]) -> str | Part:
-    """A code or channel with those of the setting's values that are its own."""
-    own = {name: value for name, value in setting.items() if name in names}
-    return registry.tidied(given if isinstance(given, str) else given.spec, own) if own else given

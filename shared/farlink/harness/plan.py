@@ -19,7 +19,7 @@ _FIRST_BATCH_SYMBOLS = 1 << 16  # small, because a noisy point needs no more
 
 def new_point(link: Link, max_blocks: int | None = None, payload_bits: int | None = None) -> PointState:
     """A point of a sweep or, with `payload_bits`, a transmission."""
-    symbols = link.code._soft_batch_symbols if link.channel.soft else link.code._batch_symbols
+    symbols = link.code.soft_batch_symbols if link.channel.soft else link.code.batch_symbols
     full = _batch_blocks(symbols, link.code.n, least=8)  # whole bytes of message
     first = min(_batch_blocks(_FIRST_BATCH_SYMBOLS, link.code.n, least=16), full)  # a full vector of turbo blocks
     return PointState(
@@ -65,8 +65,7 @@ class Plan:
     def fork(self) -> Self:
         """A plan that can move on and leave this one as it is. A point is copied only when it changes."""
         forked = copy.copy(self)
-        forked.points, forked._turns, forked.changed = list(self.points), list(self._turns), set()
-        forked._unstopped, forked._in_line = set(self._unstopped), set(self._in_line)
+        vars(forked).update({name: copy.copy(part) for name, part in vars(self).items()}, changed=set())
         return forked
 
     @property

@@ -5,7 +5,7 @@ import secrets
 import time
 import warnings
 from collections.abc import Callable
-from typing import IO, Self
+from typing import IO
 
 import numpy as np
 from PIL import Image
@@ -22,11 +22,10 @@ from farlink.harness.threads import run_plan
 from farlink.link.payload import Payload, Source, load
 from farlink.link.stages import Link
 from farlink.pictures import pixels
-from farlink.reports import notebooks
 from farlink.schemas.messages import Span, Tally
 from farlink.schemas.records import RunRecord
 from farlink.schemas.requests import AnySeed, SendOptions, validated
-from farlink.schemas.results import Batches, Status, Transmission
+from farlink.schemas.results import Batches, Status, Transmission, notebooks
 from farlink.settings import Settings, load_settings
 from farlink.specs import format_value
 
@@ -36,13 +35,6 @@ class Delivery(Transmission):
 
     _received: Payload = PrivateAttr()
     _source: str | None = PrivateAttr(None)
-
-    @classmethod
-    def _of(cls, transmission: Transmission, received: Payload, source: Source) -> Self:
-        delivery = cls(**dict(transmission))
-        delivery._received = received
-        delivery._source = os.path.abspath(name) if (name := name_of(source)) else None
-        return delivery
 
     @property
     def received(self) -> bytes:
@@ -65,10 +57,16 @@ class Delivery(Transmission):
             warnings.warn(warning, stacklevel=2)
 
     def _repr_png_(self) -> bytes | None:
-        return notebooks.picture_as_png(image) if (image := self.image) else None
+        return bytes(notebooks().picture_as_png(image)) if (image := self.image) else None
 
     def _repr_html_(self) -> str:
-        return notebooks.transmission_as_html(self, self._repr_png_())
+        return str(notebooks().transmission_as_html(self, self._repr_png_()))
+
+
+def delivered(transmission: Transmission, received: Payload, source: Source) -> Delivery:
+    delivery = Delivery(**dict(transmission))
+    delivery._received, delivery._source = received, os.path.abspath(name) if (name := name_of(source)) else None  # noqa: SLF001
+    return delivery
 
 
 def send(
@@ -109,7 +107,7 @@ def send(
 
     run_plan(plan, work, threads, report)
     time.sleep(options.delay)  # batches travel one behind another, so the light time is paid once
-    return Delivery._of(describe_transmission(record, plan, Status.DONE, link), sent.holding(received), source)
+    return delivered(describe_transmission(record, plan, Status.DONE, link), sent.holding(received), source)
 
 
 def check_delay(delay: float, settings: Settings) -> None:

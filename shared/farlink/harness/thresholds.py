@@ -9,8 +9,9 @@ from typing import Literal
 
 from scipy import special
 
-from farlink.channels.awgn import Gaussian
-from farlink.channels.base import Channel
+from farlink.channels import registry as channels
+from farlink.channels.awgn import is_bpsk_on_awgn
+from farlink.channels.base import Channel, check_carries
 from farlink.channels.registry import CHANNELS
 from farlink.codes import registry
 from farlink.codes.base import Code
@@ -21,7 +22,7 @@ from farlink.harness.sweeping import sweep
 from farlink.kernels.random import stream_key
 from farlink.schemas.requests import AnySeed, ThresholdOptions, validated
 from farlink.schemas.results import Point, Ranking, Status, Threshold
-from farlink.theory.capacity import shannon_limit
+from farlink.theory.capacity import limit_on
 
 _PROBE_ERRORS = 15  # enough to tell which side of the target a point is on
 _SIDE_STEP = 0.6  # the two careful points lie this far either side of the target, in the rate's logarithm
@@ -60,26 +61,32 @@ def threshold(
     options = validated(ThresholdOptions, ber=ber, bler=bler, min_errors=min_errors, max_seconds=max_seconds, seed=seed)
     if (ber is None) == (bler is None):
         raise InputError("give exactly one target, ber or bler, as in --ber 1e-5")
-    channel = channel.spec if isinstance(channel, Channel) else channel
-    try:
-        example = CHANNELS.build(channel, {"ebn0_db": 0})
-    except InputError as error:
-        raise InputError(f"a threshold is an Eb/N0, so the channel is awgn or awgn:decisions=hard ({error})") from None
-    assert isinstance(example, Gaussian)
+    example = _at_zero_db(channel)
     chosen = [registry.code(spec) for spec in listed(codes)]
     for code in chosen:
-        example._check_carries(code)
+        check_carries(example, code)
 
     deadline = time.monotonic() + options.max_seconds
     found, cancelled = [], False
     for index, code in enumerate(chosen):
         share = 0 if cancelled else (deadline - time.monotonic()) / (len(chosen) - index)
         search = _Search(code, channel, options, time.monotonic() + share, threads, progress)
-        found.append(search.run(shannon_limit(code.rate, "soft" if example.soft else "hard")))
+        found.append(search.run(limit_on(example, code)))
         cancelled |= search.interrupted
     found.sort(key=lambda each: math.inf if each.ebn0_db is None else each.ebn0_db)
     target = {"metric": search.metric, "target": search.target}
-    return Ranking(**target, channel=channel, seed=options.seed, thresholds=found, cancelled=cancelled)
+    return Ranking(
+        **target, channel=getattr(channel, "spec", channel), seed=options.seed, thresholds=found, cancelled=cancelled
+    )
+
+
+def _at_zero_db(channel: str | Channel) -> Channel:
+    if "ebn0_db" not in CHANNELS.option_names(channel):
+        name = getattr(channel, "spec", channel)
+        raise InputError(
+            f"a threshold is an Eb/N0, so the channel must have the option ebn0_db, as awgn does; got {name}"
+        )
+    return channels.channel(CHANNELS.varied(channel, {"ebn0_db": 0}))
 
 
 class _Search:
@@ -88,7 +95,7 @@ class _Search:
     def __init__(
         self,
         code: Code,
-        channel: str,
+        channel: str | Channel,
         options: ThresholdOptions,
         deadline: float,
         threads: int | None,
@@ -106,8 +113,12 @@ class _Search:
         uncoded_ber = self.target if self.metric == "ber" else -math.expm1(math.log1p(-self.target) / self._code.k)
         uncoded_db = 10 * math.log10(special.ndtri(uncoded_ber) ** 2 / 2)
         try:
-            is_uncoded = isinstance(self._code, Repetition) and self._code.n == 1
-            db, low, high = [uncoded_db] * 3 if is_uncoded else self._measured(min(limit_db, 6))
+            is_uncoded = (
+                isinstance(self._code, Repetition) and self._code.n == 1 and is_bpsk_on_awgn(_at_zero_db(self._channel))
+            )
+            db, low, high = (
+                [uncoded_db] * 3 if is_uncoded else self._measured(limit_db if math.isfinite(limit_db) else 6)
+            )
         except (_OutOfTime, KeyboardInterrupt) as stop:
             self.interrupted = isinstance(stop, KeyboardInterrupt)
             missed = [reading.db for reading in self._readings if reading.low > self.target]

@@ -3,10 +3,27 @@
 import numpy as np
 
 from farlink.kernels.arrays import Soft, Symbols, Table
-from farlink.kernels.jit import inline
+from farlink.kernels.jit import inline, kernel
 from farlink.kernels.simd import convert, from_bits, load, store, to_bits
 
 WORD_BITS = 32
+
+
+def signs(bits: Symbols) -> Soft:
+    """+1 for 0 and -1 for 1."""
+    return 1 - 2 * bits.view(np.int8)
+
+
+def hard_decisions(values: Soft) -> Symbols:
+    return (values < 0).view(np.uint8)
+
+
+@kernel
+def any_erased(values: Soft) -> bool:
+    erased = False
+    for index in range(len(values)):
+        erased |= values[index] == 0
+    return erased
 
 
 @inline

@@ -99,7 +99,7 @@ def kernel(function: Function) -> Function:
     """Compile on first call, cache on disk, and run without the GIL."""
     compiled = numba.njit(nogil=True, error_model="numpy")(function)
     with contextlib.suppress(RuntimeError):  # no folder is writable: compile in every process
-        compiled._cache = _KernelCache(function)
+        compiled._cache = _KernelCache(function)  # noqa: SLF001
     return cast(Function, compiled)
 
 

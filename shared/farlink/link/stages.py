@@ -1,6 +1,6 @@
 """The three stages. Threads and queue workers both run exactly these.
 
-Between stages, bits are packed, trits take a byte each, and soft symbols are int8.
+Between stages, bits are packed, larger symbols take a byte each, and soft values are int8 or float32.
 """
 
 import math
@@ -9,11 +9,12 @@ from functools import cache
 
 import numpy as np
 
-from farlink.channels.base import Channel
+from farlink.channels.base import Channel, check_carries, stream_name
 from farlink.codes.base import Code
-from farlink.kernels.arrays import Flags, Packed, Symbols
+from farlink.kernels.arrays import Flags, Guess, Packed, Soft, Symbols
+from farlink.kernels.bits import any_erased
 from farlink.kernels.random import random_bytes, stream_key
-from farlink.link import trits
+from farlink.link import digits
 from farlink.link.scoring import score
 from farlink.schemas.messages import Span, Tally
 
@@ -29,13 +30,13 @@ class Link:
     seed: int
 
     def __post_init__(self) -> None:
-        self.channel._check_carries(self.code)
+        check_carries(self.channel, self.code)
         _keep_freed_memory()
 
     @property
     def block_bits(self) -> int:
         """Message bits a block."""
-        return self.code.k if self.code.alphabet == 2 else trits.bits_in(self.code.k)
+        return self.code.k if self.code.alphabet == 2 else digits.bits_in(self.code.k, self.code.alphabet)
 
     @property
     def group_blocks(self) -> int:
@@ -46,32 +47,35 @@ class Link:
     def wire_bytes(self, blocks: int, received: bool) -> int:
         """The size of some blocks on their way to the channel, or from it."""
         symbols = blocks * self.code.n
-        return symbols if self.code.alphabet != 2 or (received and self.channel.soft) else (symbols + 7) // 8
+        if received and self._is_soft:
+            return symbols * np.dtype(self.channel.delivers).itemsize
+        return symbols if self.code.alphabet != 2 else (symbols + 7) // 8
 
     def random_messages(self, span: Span) -> Packed:
-        key = stream_key("messages", self.seed, self.code.n, self.code.k, self.channel.identity)
+        key = stream_key("messages", self.seed, self.code.n, self.code.k, stream_name(self.channel))
         return random_bytes(key, span.first_byte, (span.bits + 7) // 8)
 
     def encode(self, messages: Packed, span: Span) -> Packed:
         bits = np.unpackbits(messages, count=span.blocks * self.block_bits).reshape(span.blocks, -1)
-        symbols = bits if self.code.alphabet == 2 else trits.from_bits(bits, self.code.k)
-        return self._to_wire(self.code._encode(symbols))
+        symbols = bits if self.code.alphabet == 2 else digits.from_bits(bits, self.code.k, self.code.alphabet)
+        return self._to_wire(self.code.encode_blocks(symbols))
 
     def transmit(self, wire: Packed, span: Span) -> tuple[Packed, int]:
         """What arrives, and how many symbols of it are wrong or erased."""
         symbols = self._from_wire(wire, span).reshape(-1)
-        values, errors = self.channel._transmit(symbols, self.code, self.seed, span.first_block * self.code.n)
-        return (values.view(np.uint8) if self.channel.soft else self._to_wire(values)), errors
+        values, errors = self.channel.carry_symbols(symbols, self.code, self.seed, span.first_block * self.code.n)
+        return (values.view(np.uint8) if self._is_soft else self._to_wire(values)), errors
 
     def decode(self, wire: Packed, span: Span) -> tuple[Packed, Flags]:
         """The best guess at the messages, and which blocks are declared failed."""
-        scale = self.channel._scale(self.code)
-        if self.channel.soft:
-            messages, failed = self.code._decode_values(wire.view(np.int8).reshape(span.blocks, -1), scale)
+        if self._is_soft:
+            messages, failed = self._decode_values(wire.view(self.channel.delivers).reshape(span.blocks, -1))
         else:
-            messages, failed = self.code._decode_hard(self._from_wire(wire, span), scale)
+            messages, failed = self.code.decode_hard_blocks(
+                self._from_wire(wire, span), self.channel.llr_scale(self.code)
+            )
         if self.code.alphabet != 2:
-            messages, impossible = trits.to_bits(messages)
+            messages, impossible = digits.to_bits(messages, self.code.alphabet)
             failed |= impossible
         return np.packbits(messages)[: (span.bits + 7) // 8], failed
 
@@ -83,6 +87,19 @@ class Link:
         wire, channel_errors = self.transmit(self.encode(messages, span), span)
         decoded, failed = self.decode(wire, span)
         return decoded, self.score(messages, decoded, failed, span, channel_errors)
+
+    @property
+    def _is_soft(self) -> bool:
+        return self.channel.delivers is not np.uint8
+
+    def _decode_values(self, values: Soft) -> Guess:
+        if values.dtype == np.int8:
+            messages, failed = self.code.decode_scaled_blocks(values, self.channel.llr_scale(self.code))
+        else:
+            messages, failed = self.code.decode_blocks(values)
+        if any_erased(values.reshape(-1)):  # no code can fix k bits from fewer than k symbols
+            failed |= np.count_nonzero(values, axis=1) < self.code.k
+        return messages, failed
 
     def _to_wire(self, symbols: Symbols) -> Packed:
         return np.packbits(symbols) if self.code.alphabet == 2 else symbols.reshape(-1)

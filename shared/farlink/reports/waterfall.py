@@ -73,7 +73,7 @@ def _draw_row(figure: SubFigure, measured: Sequence[Point], along: str | None) -
     shown: set[str] = set()
     for (label, points), colour, marker in zip(curves.items(), cycle(figures.COLOURS), cycle(figures.MARKERS)):
         xs = [float(point.varied[along]) if along else float(len(handles)) for point in points]
-        handles.append(Line2D([], [], color=colour, marker=marker, markersize=5, linestyle="", label=label))
+        handles.append(Line2D([], [], color=colour, marker=marker, markersize=5, linestyle="", label=_plain(label)))
         for metric, axes in panels.items():
             joined = metric == "ber" or points[0].theory_kind != "exact"
             shown |= _draw_measured(axes, xs, points, metric, colour, marker, joined)
@@ -91,7 +91,7 @@ def _draw_row(figure: SubFigure, measured: Sequence[Point], along: str | None) -
         figure.legend(
             handles=handles[:40], loc="outside lower center", ncols=min(len(handles), 4), frameon=False, fontsize=9
         )
-        figure.suptitle(f"{_shared_channel(measured)}; bars are 95% intervals", fontsize=10)
+        figure.suptitle(f"{_plain(_shared_channel(measured))}; bars are 95% intervals", fontsize=10)
     else:
         figure.suptitle("No points yet", fontsize=10)
 
@@ -116,6 +116,10 @@ def _curves(points: Sequence[Point], along: str | None) -> dict[str, list[Point]
         others = (f"{name}={format_value(value)}" for name, value in point.varied.items() if name != along)
         curves[", ".join([unvaried(point.code, point), *channel, *others])].append(point)
     return {label: sorted(each, key=lambda point: point.varied.get(along or "", 0)) for label, each in curves.items()}
+
+
+def _plain(text: str) -> str:
+    return text.replace("$", r"\$")  # or matplotlib would read mathematics
 
 
 def _shared_channel(points: Sequence[Point]) -> str:
@@ -169,7 +173,7 @@ def _draw_theory(axes: Axes, points: list[Point], along: str | None, colour: str
 
 
 def _limit(point: Point, along: str | None) -> float | None:
-    if along not in ("ebn0_db", "esn0_db") or point.rate == 1:
+    if along not in ("ebn0_db", "esn0_db") or point.rate == 1 or point.channel.partition(":")[0] != "awgn":
         return None
     ebn0_db = shannon_limit(point.rate, "hard" if "decisions=hard" in point.channel else "soft")
     return ebn0_db if along == "ebn0_db" else ebn0_db + 10 * math.log10(point.rate)

@@ -56,6 +56,8 @@ class Batch(BaseModel):
     stage: Stage = Stage.ENCODE
     attempt: int = 0
     last_error: str | None = None
+    refusal: str | None = None
+    """Why a worker cannot do it at all."""
     channel_errors: int = 0
 
     @property

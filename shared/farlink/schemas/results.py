@@ -119,14 +119,14 @@ class Sweep(Run):
     notes: list[str] = Field([], description="Whatever is missing from the points, and why.")
 
     def _repr_png_(self) -> bytes:
-        return bytes(_notebooks().sweep_as_png(self))
+        return bytes(notebooks().sweep_as_png(self))
 
     def _repr_html_(self) -> str:
-        return str(_notebooks().sweep_as_html(self))
+        return str(notebooks().sweep_as_html(self))
 
 
-def _notebooks() -> ModuleType:
-    return import_module("farlink.reports.notebooks")  # it builds on this module, and only a notebook needs it
+def notebooks() -> ModuleType:
+    return import_module("farlink.reports.notebooks")  # it builds on the results, and only a notebook needs it
 
 
 class Threshold(BaseModel):

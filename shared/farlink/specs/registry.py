@@ -1,164 +1,139 @@
-"""The spec language, `name:key=value,key=value`, and the registry that turns a spec into an object."""
+"""From a spec to the object that it names."""
 
 import difflib
-import math
+import logging
+import re
 import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
-from types import MappingProxyType
-from typing import Generic, Literal, TypeVar
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import partial
+from typing import Generic, TypeVar
 
 from farlink import numerals
 from farlink.errors import SpecError, quoted
+from farlink.specs import plugins
+from farlink.specs.objects import Specified
+from farlink.specs.options import Family, Option, Value, format_value, joined
 
-Value = int | float | str
+log = logging.getLogger("farlink.specs")
+
 MAX_SPEC_LENGTH = 400  # characters
-
-
-class Specified:
-    """Something that a spec describes."""
-
-    spec: str
-    """The spec as given, tidied. It builds this object again."""
-    identity: str = ""
-    """The spec with every default written out, so equal for all spellings."""
-    options: Mapping[str, Value] = MappingProxyType({})
-    """Every option that has a value, defaults included."""
-
-
 Built = TypeVar("Built", bound=Specified)
 
 
-@dataclass(frozen=True)
-class Option:
-    """One `key=value` of a spec. With `choices`, only those; otherwise a number in [low, high]."""
-
-    name: str
-    help: str
-    default: Value | None = None
-    choices: tuple[Value, ...] = ()
-    low: float = -math.inf
-    high: float = math.inf
-    integer: bool = False
-    required: bool = False
-    typical: tuple[float, float, float] | None = None
-    """Low, example and high values of practical interest, for hints and sliders."""
-    slips: Mapping[Value, str] = field(default_factory=dict)
-    """Values that are allowed but usually meant otherwise, and what to say of each."""
-
-    @property
-    def kind(self) -> Literal["choice", "integer", "number"]:
-        return "choice" if self.choices else "integer" if self.integer else "number"
-
-    @property
-    def rule(self) -> str:
-        if self.choices:
-            return "one of " + ", ".join(map(str, self.choices))
-        noun = "a whole number" if self.integer else "a number"
-        return f"{noun} from {format_value(self.low)} to {format_value(self.high)}"
-
-    def read(self, text: str) -> Value | None:
-        """The value that `text` spells, or None if it breaks the rule."""
-        if self.choices:
-            return next((each for each in self.choices if text == str(each) or numerals.spells(text, str(each))), None)
-        digits, unit = numerals.split_unit(text)
-        is_percentage = unit == "%" and (self.low, self.high) == (0, 1)
-        number = numerals.decimal(digits)
-        if number is None or (unit and not is_percentage and not self.name.endswith(f"_{unit}")):
-            return None
-        number = number / 100 if is_percentage else number
-        value = numerals.whole_number(digits) if self.integer else float(number) + 0.0  # adding zero tidies -0
-        return value if value is not None and self.low <= value <= self.high else None
-
-
-@dataclass(frozen=True)
-class Family(Generic[Built]):
-    """Codes or channels that share options. `members` maps each name to its builder."""
-
-    name: str
-    summary: str
-    members: Mapping[str, Callable[..., Built]]
-    options: tuple[Option, ...] = ()
-    listed: tuple[str, ...] = ()
-    """The members that listings show, when there are too many to show all."""
-    aliases: Mapping[str, str] = field(default_factory=dict)
-    """Other names in common use, and the members that they mean."""
-
-    @property
-    def shown(self) -> tuple[str, ...]:
-        return self.listed or tuple(self.members)
-
-
 class Registry(Generic[Built]):
-    """Builds codes, or channels, from their specs."""
+    """Builds codes, or channels, from their specs. Plug-ins are imported only when they are named or listed."""
 
-    def __init__(self, noun: str, families: Sequence[Family[Built]]) -> None:
-        self.noun = noun
+    def __init__(self, base: type[Built], families: Sequence[Family[Built]]) -> None:
+        self.noun, self._base = base.__name__.lower(), base
         self.families = tuple(families)
+        """Our own."""
         self._family_of = {name: family for family in families for name in family.members}
         self._aliases = {alias: name for family in families for alias, name in family.aliases.items()}
+        self._sized = {family.any_size[0]: family for family in families if family.any_size}
+        self._plugins: dict[str, Family[Built]] = {}
+
+    def plugin_families(self) -> Iterator[Family[Built]]:
+        """One that cannot be used is logged and passed over."""
+        for name in sorted(plugins.entry_points(self.noun)):
+            try:
+                if self._find(name)[0] is self._plugins.get(name):
+                    yield self._plugins[name]
+                else:
+                    log.warning("The plug-in %s %s is passed over: one of farlink's own has its name", self.noun, name)
+            except SpecError as error:
+                log.warning("Passed over: %s", error)
 
     def build(self, spec: str, overrides: Mapping[str, Value] | None = None) -> Built:
         """The object that `spec` describes, with `overrides` in place of the spec's own values."""
         name, given = self._parse(spec, overrides or {})
-        family = self._family(name)
+        family, builder = self._find(name)
         complete = {option.name: given.get(option.name, option.default) for option in family.options}
-        built = family.members[name](**complete)
-        built.spec = _join(name, given)
-        built.identity = _join(name, complete)
-        built.options = {key: value for key, value in complete.items() if value is not None}
+        telling = {
+            o.name: complete[o.name] for o in family.options if not o.added_later or complete[o.name] != o.default
+        }
+        built = builder(**complete)
+        vars(built).update(  # which works on a frozen dataclass too
+            spec=joined(name, given),
+            identity=joined(name, telling),
+            options={key: value for key, value in complete.items() if value is not None},
+        )
         return built
 
     def tidied(self, spec: str, overrides: Mapping[str, Value] | None = None) -> str:
         """The spec as its object would write it, without building that. A likely slip gets a warning."""
         name, given = self._parse(spec, overrides or {})
-        for option in self._family(name).options:
+        for option in self._find(name)[0].options:
             if slip := option.slips.get(given.get(option.name, "")):
-                warnings.warn(f"{_join(name, given)}: {slip}", stacklevel=3)
-        return _join(name, given)
+                warnings.warn(f"{joined(name, given)}: {slip}", stacklevel=3)
+        return joined(name, given)
 
-    def option_names(self, spec: str) -> list[str]:
-        return [option.name for option in self._family(self._split(spec)[0]).options]
+    def varied(self, given: str | Built, changes: Mapping[str, Value]) -> str | Built:
+        """A spec or an object, with other values for some of its options."""
+        if not changes:
+            return given
+        if isinstance(given, str) or given.identity:
+            return self.tidied(given if isinstance(given, str) else given.spec, changes)
+        read = {name: _like(given.options[name], name).read(format_value(value)) for name, value in changes.items()}
+        if wrong := next((name for name, value in read.items() if value is None), None):
+            raise self._error(f"{given.spec}: {wrong} must be {_like(given.options[wrong], wrong).rule}")
+        return given.with_options(read)  # type: ignore[arg-type]
+
+    def option_names(self, given: str | Built) -> list[str]:
+        if isinstance(given, Specified) and not given.identity:
+            return list(given.options)
+        spec = given.spec if isinstance(given, Specified) else given
+        return [option.name for option in self._find(self._split(spec)[0])[0].options]
 
     def _parse(self, spec: str, overrides: Mapping[str, Value]) -> tuple[str, dict[str, Value]]:
-        name, texts = self._split(spec)
-        texts |= {key: self._tidy(format_value(value)) for key, value in overrides.items()}
-        return name, self._read_options(name, self._family(name).options, texts)
-
-    def _tidy(self, text: str) -> str:
-        if len(text) > MAX_SPEC_LENGTH:
-            raise self._error(f"a {self.noun} spec is text of at most {MAX_SPEC_LENGTH} characters, got {quoted(text)}")
-        if numerals.has_split_number(text):
-            raise self._error(f"{quoted(text)} has a space inside a number; write 1.5 for one and a half")
-        return numerals.tidy(text)
+        name, rest = self._split(spec)
+        options = self._find(name)[0].options
+        texts = self._pairs(rest, options) | {key: format_value(value) for key, value in overrides.items()}
+        return name, self._read_options(name, options, texts)
 
     def _error(self, message: str) -> SpecError:
         return SpecError(message, field=self.noun)
 
-    def _split(self, spec: str) -> tuple[str, dict[str, str]]:
-        if not isinstance(spec, str):
-            raise self._error(f"a {self.noun} spec is text, got {quoted(spec)}")
-        name, _, rest = self._tidy(spec).partition(":")
-        texts: dict[str, str] = {}
-        for pair in filter(None, rest.split(",")):
-            key, equals, text = pair.partition("=")
-            if not equals:
-                hint = "; decimals take a point, not a comma" if texts and pair[0].isdigit() else ""
-                raise self._error(f"{quoted(pair)} in the {self.noun} spec must be written key=value{hint}")
-            if key in texts:
-                raise self._error(f"{quoted(key)} is given twice in the {self.noun} spec; keep one")
-            texts[key] = text
-        return self._aliases.get(name, name), texts
+    def _split(self, spec: str) -> tuple[str, str]:
+        if not isinstance(spec, str) or len(spec) > MAX_SPEC_LENGTH:
+            hint = f"; pass {spec.__name__}(), and not its class" if isinstance(spec, type) else ""
+            rule = f"a {self.noun} spec is text of at most {MAX_SPEC_LENGTH} characters"
+            raise self._error(f"{rule}, got {quoted(spec)}{hint}")
+        name, _, rest = spec.partition(":")
+        name = numerals.tidy(name)
+        return self._aliases.get(name, name), rest
 
-    def _family(self, name: str) -> Family[Built]:
-        if name in self._family_of:
-            return self._family_of[name]
-        shown = [member for family in self.families for member in family.shown]
+    def _pairs(self, text: str, options: Sequence[Option]) -> dict[str, str]:
+        texts: dict[str, str] = {}
+        free_text = {option.name for option in options if option.form}
+        for pair in filter(str.strip, text.split(",")):
+            key, equals, value = pair.partition("=")
+            key, last = numerals.tidy(key), next(reversed(texts), None)
+            if not equals and last in free_text:  # a comma in a path
+                texts[last] += f",{pair}"
+            elif not equals:
+                hint = "; decimals take a point, not a comma" if texts and key[:1].isdigit() else ""
+                raise self._error(f"{quoted(key)} in the {self.noun} spec must be written key=value{hint}")
+            elif key in texts:
+                raise self._error(f"{quoted(key)} is given twice in the {self.noun} spec; keep one")
+            else:
+                texts[key] = value
+        return texts
+
+    def _find(self, name: str) -> tuple[Family[Built], Callable[..., Built]]:
+        if family := self._family_of.get(name) or self._plugins.get(name):
+            return family, family.members[name]
+        if entry := (installed := plugins.entry_points(self.noun)).get(name):
+            self._plugins[name] = plugins.family_of(name, entry, self.noun, self._base)
+            return self._find(name)
+        if (sized := re.fullmatch(r"(.+)-([1-9][0-9]{0,8})-([1-9][0-9]{0,8})", name)) and sized[1] in self._sized:
+            family = self._sized[sized[1]]
+            return family, partial(family.any_size[1], int(sized[2]), int(sized[3]))  # type: ignore[index]
+        shown = [*(member for family in self.families for member in family.shown), *installed]
         near = [member for member in shown if name and member.startswith(name)][:4] or _nearest(name, shown)
         if near:
             fix = f"did you mean {' or '.join(near)}?"
         else:
-            fix = f"choose from {', '.join(family.shown[0] for family in self.families)}."
+            fix = f"choose from {', '.join(family.shown[0] for family in self.families)}, or install its plug-in."
         raise self._error(f"unknown {self.noun} {quoted(name)}: {fix} `farlink {self.noun}s` lists them all")
 
     def _read_options(self, name: str, options: Sequence[Option], texts: dict[str, str]) -> dict[str, Value]:
@@ -169,14 +144,18 @@ class Registry(Generic[Built]):
         given: dict[str, Value] = {}
         for option in options:
             if option.name in texts:
-                text = texts[option.name]
-                if (value := option.read(text)) is None:
-                    raise self._error(f"{name}: {option.name} must be {option.rule}, got {quoted(text)}")
-                given[option.name] = value
+                given[option.name] = self._read(name, option, texts[option.name])
             elif option.required:
                 example = f", such as {option.name}={option.typical[1]:g}" if option.typical else ""
                 raise self._error(f"{name} needs {option.name} ({option.help}){example}")
         return given
+
+    def _read(self, name: str, option: Option, text: str) -> Value:
+        if not option.form and numerals.has_split_number(text):
+            raise self._error(f"{name}: {quoted(text)} has a space inside a number; write 1.5 for one and a half")
+        if len(text) > MAX_SPEC_LENGTH or (value := option.read(text)) is None:
+            raise self._error(f"{name}: {option.name} must be {option.rule}, got {quoted(text.strip())}")
+        return value
 
 
 def unknown_option(key: str, offers: Mapping[str, Sequence[str]]) -> str:
@@ -186,14 +165,14 @@ def unknown_option(key: str, offers: Mapping[str, Sequence[str]]) -> str:
     return f"unknown option {quoted(key)}: {hint}{'; '.join(lists)}"
 
 
-def format_value(value: Value) -> str:
-    """The shortest text that reads back as `value`."""
-    return str(value).removesuffix(".0")
+def _like(example: Value, name: str) -> Option:
+    """How to read a user's own argument. `3` may stand where `3.5` can, so a number keeps the type it is spelt in."""
 
+    def number(text: str) -> Value | None:
+        value = Option(name, "").read(text)
+        return int(value) if isinstance(example, int) and value is not None and float(value).is_integer() else value
 
-def _join(name: str, values: Mapping[str, Value | None]) -> str:
-    pairs = ",".join(f"{key}={format_value(value)}" for key, value in values.items() if value is not None)
-    return f"{name}:{pairs}" if pairs else name
+    return Option(name, "", form=("some text", str) if isinstance(example, str) else ("a number", number))
 
 
 def _nearest(word: str, choices: Iterable[str]) -> list[str]:

@@ -10,7 +10,7 @@ from scipy import integrate, optimize, sparse, special
 
 from farlink.channels import registry as channels
 from farlink.channels.awgn import Gaussian
-from farlink.channels.base import Channel
+from farlink.channels.base import Channel, check_carries
 from farlink.channels.burst import Burst
 from farlink.channels.erasure import Erasure
 from farlink.channels.symmetric import Symmetric
@@ -29,7 +29,7 @@ def capacity(channel: str | Channel, code: str | Code = "uncoded") -> float:
     0.531
     """
     channel, code = channels.channel(channel), codes.code(code)
-    channel._check_carries(code)
+    check_carries(channel, code)
     match channel:
         case Symmetric(p=p):
             return max(math.log2(code.alphabet) - float(_entropy(p)) - p * math.log2(code.alphabet - 1), 0.0)
@@ -54,6 +54,11 @@ def shannon_limit(rate: float, decisions: str = "soft") -> float:
     if decisions not in ("soft", "hard"):
         raise InputError(f"decisions must be 'soft' or 'hard', got {quoted(decisions)}")
     return math.inf if rate == 1 else _shannon_limit(float(rate), decisions == "soft")
+
+
+def limit_on(channel: Channel, code: Code) -> float:
+    """The Shannon limit, in dB, of a channel's kind at a code's rate; infinite if there is none or it is not known."""
+    return shannon_limit(code.rate, "soft" if channel.soft else "hard") if isinstance(channel, Gaussian) else math.inf
 
 
 @lru_cache(maxsize=256)

@@ -31,7 +31,7 @@ def block_error_rate(code: Code, channel: Channel) -> Theory:
             return _gaussian_noise(code, channel)
         case Erasure():
             return _erasures(code, channel.p)
-        case Burst() if code._bounded_distance and code.distance:
+        case Burst() if code.bounded_distance and code.distance:
             return _burst_tail(code.n, (code.distance - 1) // 2, channel), "exact"
     return _UNKNOWN
 
@@ -51,13 +51,13 @@ def _bytes_beyond(most: int, code: ReedSolomon, p: float) -> Theory:
 def _independent_errors(code: Code, p: float) -> Theory:
     if isinstance(code, ReedSolomon):
         return _bytes_beyond(code.e, code, p)
-    if code.distance is None or not (code._bounded_distance or code._maximum_likelihood):
+    if code.distance is None or not (code.bounded_distance or code.maximum_likelihood):
         return _UNKNOWN
-    return _more_than((code.distance - 1) // 2, code.n, p), "exact" if code._bounded_distance else "upper_bound"
+    return _more_than((code.distance - 1) // 2, code.n, p), "exact" if code.bounded_distance else "upper_bound"
 
 
 def _gaussian_noise(code: Code, channel: Gaussian) -> Theory:
-    weights = weight_distribution(code) if code._maximum_likelihood else None
+    weights = weight_distribution(code) if code.maximum_likelihood else None
     if weights is None:
         return _UNKNOWN
     # The logarithm of the chance that noise carries a word nearer to a rival at each distance.
@@ -68,7 +68,7 @@ def _gaussian_noise(code: Code, channel: Gaussian) -> Theory:
 def _erasures(code: Code, p: float) -> Theory:
     if isinstance(code, ReedSolomon):
         return _bytes_beyond(2 * code.e, code, p)
-    weights = weight_distribution(code) if code._maximum_likelihood else None
+    weights = weight_distribution(code) if code.maximum_likelihood else None
     if weights is None:
         return _UNKNOWN
     return _union(

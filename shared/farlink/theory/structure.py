@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from farlink.codes import registry
-from farlink.codes.base import Code
+from farlink.codes.base import Code, is_like_hamming
 from farlink.kernels.arrays import Symbols
 from farlink.schemas.theory import CodeReport
 
@@ -53,25 +53,33 @@ def is_perfect(code: Code) -> bool:
     return bool(sphere_size(code.n, (code.distance - 1) // 2, code.alphabet) == code.alphabet ** (code.n - code.k))
 
 
-@lru_cache(maxsize=64)
 def weight_distribution(code: Code) -> dict[int, int] | None:
     """How many codewords have each weight, or None where that would take long."""
+    return _weights_of_registered(code.spec) if code.identity else _weights(code)
+
+
+@lru_cache(maxsize=64)
+def _weights_of_registered(spec: str) -> dict[int, int] | None:
+    return _weights(registry.code(spec))
+
+
+def _weights(code: Code) -> dict[int, int] | None:
     q = code.alphabet
     if code.k <= 12 and q**code.k <= _MAX_ENUMERATED:
-        words = code._encode(_all_words(code.k, q))
+        words = code.encode_blocks(_all_words(code.k, q))
         return _weights_of(words != words[0])  # from the first codeword, which an inverting encoder makes nonzero
     generator = _generator(code)
     if generator is not None and q ** (code.n - code.k) <= _MAX_ENUMERATED:
         dual_words = _all_words(code.n - code.k, q).astype(int) @ _dual(generator, q) % q
         return _macwilliams(_weights_of(dual_words), code.n, q)
-    if code._is_like_hamming and not code.encode(np.zeros(code.k)).any():
+    if is_like_hamming(code) and not code.encode(np.zeros(code.k)).any():
         # Tiling alone fixes a perfect code's weights, so these are those of the Hamming code.
         return _macwilliams({0: 1, (code.n + 1) // 2: code.n}, code.n, q)
     return None
 
 
 def _generator(code: Code) -> Symbols | None:
-    return code._encode(np.eye(code.k, dtype=np.uint8)) if code.n <= _MAX_MATRIX_LENGTH and code.linear else None
+    return code.encode_blocks(np.eye(code.k, dtype=np.uint8)) if code.n <= _MAX_MATRIX_LENGTH and code.linear else None
 
 
 def _all_words(length: int, alphabet: int) -> Symbols:

@@ -1,0 +1,95 @@
+"""What a spec may say: families of codes or channels, and their options."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Generic, Literal, TypeVar
+
+from farlink import numerals
+
+Value = int | float | str
+Built = TypeVar("Built")
+
+
+@dataclass(frozen=True)
+class Option:
+    """One `key=value` of a spec: one of `choices`, what `form` reads, or else a number in [low, high]."""
+
+    name: str
+    help: str
+    default: Value | None = None
+    choices: tuple[Value, ...] = ()
+    low: float = -math.inf
+    high: float = math.inf
+    integer: bool = False
+    required: bool = False
+    typical: tuple[float, float, float] | None = None
+    """Low, example and high values of practical interest, for hints and sliders."""
+    slips: Mapping[Value, str] = field(default_factory=dict)
+    """Values that are allowed but usually meant otherwise, and what to say of each."""
+    form: tuple[str, Callable[[str], Value | None]] | None = None
+    """A rule in words, and what reads it from the text as it was typed."""
+    added_later: bool = False
+    """Then its default stays out of an identity, so that seeds keep their noise."""
+
+    @property
+    def kind(self) -> Literal["choice", "integer", "number", "text"]:
+        return "text" if self.form else "choice" if self.choices else "integer" if self.integer else "number"
+
+    @property
+    def rule(self) -> str:
+        if self.form:
+            return self.form[0]
+        if self.choices:
+            return "one of " + ", ".join(map(str, self.choices))
+        limits = f" from {format_value(self.low)} to {format_value(self.high)}" if math.isfinite(self.low) else ""
+        return f"a whole number{limits}" if self.integer else f"a number{limits}"
+
+    def read(self, typed: str) -> Value | None:
+        """The value that the text spells, or None if it breaks the rule."""
+        if self.form:
+            return self.form[1](typed.strip())
+        text = numerals.tidy(typed)
+        if self.choices:
+            return next((each for each in self.choices if numerals.spells(text, numerals.tidy(str(each)))), None)
+        digits, unit = numerals.split_unit(text)
+        is_percentage = unit == "%" and (self.low, self.high) == (0, 1)
+        number = numerals.decimal(digits)
+        if number is None or (unit and not is_percentage and not self.name.endswith(f"_{unit}")):
+            return None
+        number = number / 100 if is_percentage else number
+        value = numerals.whole_number(digits) if self.integer else float(number) + 0.0  # adding zero tidies -0
+        return value if value is not None and self.low <= value <= self.high and abs(value) != math.inf else None
+
+
+ANY_TEXT: tuple[str, Callable[[str], Value | None]] = "some text", lambda text: text or None
+
+
+@dataclass(frozen=True)
+class Family(Generic[Built]):
+    """Codes or channels that share options. `members` maps each name to its builder."""
+
+    name: str
+    summary: str
+    members: Mapping[str, Callable[..., Built]]
+    options: tuple[Option, ...] = ()
+    listed: tuple[str, ...] = ()
+    """The members that listings show, when there are too many to show all."""
+    aliases: Mapping[str, str] = field(default_factory=dict)
+    """Other names in common use, and the members that they mean."""
+    any_size: tuple[str, Callable[..., Built]] | None = None
+    """A prefix, and the builder of any `prefix-n-k` that is no one's member. It takes n and k first."""
+
+    @property
+    def shown(self) -> tuple[str, ...]:
+        return self.listed or tuple(self.members)
+
+
+def format_value(value: Value) -> str:
+    """The shortest text that reads back as `value`."""
+    return value if isinstance(value, str) else str(value).removesuffix(".0")
+
+
+def joined(name: str, values: Mapping[str, Value | None]) -> str:
+    pairs = ",".join(f"{key}={format_value(value)}" for key, value in values.items() if value is not None)
+    return f"{name}:{pairs}" if pairs else name
