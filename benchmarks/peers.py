@@ -5,6 +5,7 @@ import ctypes.util
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -46,6 +47,8 @@ def _komm_code(spec: str):
         "hamming-7-4": lambda: komm.HammingCode(3),
         "golay-23-12": komm.GolayCode,
         "golay-24-12": lambda: komm.GolayCode(extended=True),
+        "bch-63-45": lambda: komm.BCHCode(6, 7),
+        "bch-255-131": lambda: komm.BCHCode(8, 37),
         "reed-muller-32-6": lambda: komm.ReedMullerCode(1, 5),
     }
     return komm, builders[spec]()
@@ -71,6 +74,13 @@ def komm_soft(spec: str, blocks: int) -> Job:
     return Job(messages.size, lambda: decoder.decode(llrs), mostly(messages, 0.01))
 
 
+def komm_bch(spec: str, errors: int, blocks: int) -> Job:
+    komm, code = _komm_code(spec)
+    messages, rng = random_bits(blocks, code.dimension), np.random.default_rng(2)
+    words = code.encode(messages) ^ (rng.random((blocks, code.length)).argsort(axis=1) < errors)
+    return Job(messages.size, partial(komm.BerlekampDecoder(code).decode, words), mostly(messages, 0))
+
+
 def _libfec() -> ctypes.CDLL:
     if not (name := ctypes.util.find_library("fec")):
         raise NotInstalled("libfec")
@@ -81,36 +91,48 @@ def _pointer(array: np.ndarray) -> ctypes.c_void_p:
     return ctypes.c_void_p(array.ctypes.data)
 
 
-def libfec_viterbi(code) -> Job:
-    """`code` is our encoder in libfec's own convention."""
-    fec, messages = _libfec(), random_bits(500, code.k)
-    symbols = np.clip(127.5 - 32 * bpsk(code.encode(messages), code.rate, 3)[0], 0, 255).round().astype(np.uint8)
-    fec.create_viterbi27.restype = ctypes.c_void_p
-    decoder, decoded = ctypes.c_void_p(fec.create_viterbi27(code.k)), np.zeros((len(messages), code.k // 8), np.uint8)
+def libfec_viterbi(code, name: str = "27", blocks: int = 500, ebn0_db: float = 3) -> Job:
+    """`code` is our encoder in libfec's own convention, and `name` is libfec's for it."""
+    fec, messages = _libfec(), random_bits(blocks, code.k)
+    noisy, variance = bpsk(code.encode(messages), code.rate, ebn0_db)
+    symbols = np.clip(127.5 - 32 * noisy / max(variance, 1) ** 0.5, 0, 255).round().astype(np.uint8)
+    create, start, update, finish = (
+        getattr(fec, pattern.format(name))
+        for pattern in ("create_viterbi{}", "init_viterbi{}", "update_viterbi{}_blk", "chainback_viterbi{}")
+    )
+    create.restype = ctypes.c_void_p
+    decoder, decoded = ctypes.c_void_p(create(code.k)), np.zeros((blocks, code.k // 8), np.uint8)
     pointers = [(_pointer(row), _pointer(out)) for row, out in zip(symbols, decoded, strict=True)]
 
     def run(_keep_alive=symbols) -> np.ndarray:
         for row, out in pointers:
-            fec.init_viterbi27(decoder, 0)
-            fec.update_viterbi27_blk(decoder, row, code.k + 6)
-            fec.chainback_viterbi27(decoder, out, code.k, 0)
+            start(decoder, 0)
+            update(decoder, row, code.n // int(name[0]))
+            finish(decoder, out, code.k, 0)
         return decoded
 
     return Job(messages.size, run, lambda packed: mostly(messages, 1e-3)(np.unpackbits(packed)))
 
 
-def libfec_reed_solomon(words: np.ndarray, messages: np.ndarray) -> Job:
-    fec, damaged = _libfec(), np.packbits(words, axis=1)
-    work = damaged.copy()
-    pointers = [_pointer(row) for row in work]
+def libfec_reed_solomon(words: np.ndarray, messages: np.ndarray, bits: int = 8, polynomial: int | None = None) -> Job:
+    """The CCSDS code, or with a polynomial, the general decoder with the first root 1."""
+    fec, places = _libfec(), np.arange(bits)[::-1]
+    damaged = (words.reshape(len(words), -1, bits) @ (1 << places)).astype(np.uint8 if bits <= 8 else np.int32)
+    work, n, k = damaged.copy(), damaged.shape[1], messages.shape[1] // bits
+    decode, calls = fec.decode_rs_ccsds, [(_pointer(row), None, 0, 0) for row in work]
+    if polynomial:
+        create, decode = (getattr(fec, f"{verb}_rs_{'char' if bits <= 8 else 'int'}") for verb in ("init", "decode"))
+        create.restype = ctypes.c_void_p
+        decoder = ctypes.c_void_p(create(bits, polynomial, 1, 1, n - k, (1 << bits) - 1 - n))
+        calls = [(decoder, *arguments[:3]) for arguments in calls]
 
     def run() -> np.ndarray:
         work[:] = damaged
-        for row in pointers:
-            fec.decode_rs_ccsds(row, None, 0, 0)
+        for arguments in calls:
+            decode(*arguments)
         return work
 
-    return Job(messages.size, run, lambda mended: mostly(messages, 0)(np.unpackbits(mended[:, :223])))
+    return Job(messages.size, run, lambda mended: mostly(messages, 0)(mended[:, :k, None] >> places & 1))
 
 
 def numpy_normals(count: int) -> Job:

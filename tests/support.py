@@ -10,10 +10,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy
 from PIL import Image
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
+MATRIX = f"matrix:file={DATA / 'H.alist'}"
 
 
 def reference(relative):
@@ -75,3 +77,27 @@ def wait_until(condition, seconds=60):
 def post_file(http, content, code="golay-23-12", channel="bsc:p=0.05", wait=120, name="picture.png", **fields):
     form = {"code": code, "channel": channel, **fields}
     return http.post("/v1/transmissions", params={"wait": wait}, data=form, files={"file": (name, content)})
+
+
+def random_checks(n, m, weight=3, seed=0):
+    """A sparse parity-check matrix with columns of one weight, and rows of nearly one."""
+    rng = np.random.default_rng(seed)
+    bands = np.array_split(np.arange(m), weight)
+    rows = np.concatenate([band[rng.permutation(n) % len(band)] for band in bands])
+    return scipy.sparse.csr_array((np.ones(len(rows), np.uint8), (rows, np.tile(np.arange(n), weight))), (m, n))
+
+
+def alist(matrix, padded=False):
+    by_row, by_column = (scipy.sparse.csr_array(each) for each in (matrix, matrix.T))
+    halves = [np.split(half.indices + 1, half.indptr[1:-1]) for half in (by_column, by_row)]
+    weights = [list(map(len, half)) for half in halves]
+    widths = [max(sizes) * padded for sizes in weights]
+    lists = [[*each, *[0] * (width - len(each))] for half, width in zip(halves, widths, strict=True) for each in half]
+    return "".join(
+        " ".join(map(str, line)) + "\n" for line in (matrix.shape[::-1], map(max, weights), *weights, *lists)
+    )
+
+
+def example_of(name):
+    """A listed name as a spec that builds."""
+    return MATRIX if name == "matrix" else name

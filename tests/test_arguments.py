@@ -20,14 +20,16 @@ from farlink.harness.intervals import clumped
 from PIL import Image
 from scipy import stats
 
-from tests.support import encoded, farlink_command, noise_picture, random_messages, run_cli
+from tests.support import encoded, example_of, farlink_command, noise_picture, random_messages, run_cli
 
 COPIERS = copy.copy, copy.deepcopy, lambda thing: pickle.loads(pickle.dumps(thing))
 
 
 def test_codes_and_channels_pickle_and_copy():
-    codes = [farlink.code(family.shown[0]) for family in CODES.families] + [farlink.Concatenated("rs-255-239", "conv")]
-    settings = {"bsc": ":p=0.1", "qsc": ":p=0.1", "erasure": ":p=0.1", "awgn": ":ebn0_db=1"}
+    codes = [farlink.code(example_of(family.shown[0])) for family in CODES.families] + [
+        farlink.Concatenated("rs-255-239", "conv")
+    ]
+    settings = {"bsc": ":p=0.1", "qsc": ":p=0.1", "erasure": ":p=0.1", "awgn": ":ebn0_db=1", "fading": ":ebn0_db=1"}
     channels = [farlink.channel(family.name + settings.get(family.name, "")) for family in CHANNELS.families]
     for copier in COPIERS:
         for code in codes:

@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 from farlink.settings import Settings
 
-from tests.support import ROOT
+from tests.support import DATA, ROOT
 
 DOCS = sorted((ROOT / "docs").glob("*.md"))
 README = ROOT / "README.md"
@@ -30,6 +30,7 @@ def test_the_commands_run(page, stack, tmp_path):
     for folder in ("docs", "examples", "scripts"):
         shutil.copytree(ROOT / folder, tmp_path / folder)
     shutil.copy(ROOT / "docs" / "images" / "collins.jpg", tmp_path / "photo.jpg")
+    shutil.copy(DATA / "H.alist", tmp_path)
     script = commands(page).replace("http://127.0.0.1:8000", stack.url)
     with socket.create_server(("127.0.0.1", 0)) as free:
         script = script.replace("8001", str(free.getsockname()[1]))

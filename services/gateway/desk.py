@@ -7,13 +7,14 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Annotated, Any
 
-from farlink.bus import shelf
+from farlink.bus import matrices, shelf
 from farlink.bus.conductor import Conductor
 from farlink.bus.connection import RedisError, configured_url, connect
 from farlink.bus.runs import Offer, RunStore
 from farlink.bus.stored import StoredRun
 from farlink.codes.base import Code
-from farlink.errors import LimitError
+from farlink.codes.matrix import MatrixCode
+from farlink.errors import LimitError, SpecError
 from farlink.schemas.results import Status
 from farlink.settings import Settings
 from fastapi import Depends, HTTPException, Query, Request, Response
@@ -52,6 +53,7 @@ class Desk:
 
     @contextlib.contextmanager
     def open(self) -> Iterator[None]:
+        matrices.serve_matrices(self.store.connection)
         self.waiting = WaitingRoom()
         self.conductor = Conductor(self.store, self.waiting.tell_ended, self.waiting.tell_active)
         self.conductor.start()
@@ -66,8 +68,12 @@ class Desk:
         if (seconds or 0) > (most := self.settings.run_ttl_seconds):
             raise LimitError(f"keep_seconds is past the limit of {most} (FARLINK_RUN_TTL_SECONDS)", "keep_seconds")
 
-    def check_iterations(self, code: Code) -> None:
-        if int(code.options.get("iterations", 0)) > (most := self.settings.max_iterations):
+    def check_code(self, code: Code) -> None:
+        """Before a run is accepted."""
+        matrix_id = str(code.options["id"]) if isinstance(code, MatrixCode) and "id" in code.options else None
+        if matrix_id and not matrices.keep(self.store.connection, self.settings, matrix_id):
+            raise SpecError(f"the matrix {matrix_id} has expired; POST its file to /v1/matrices again", "code")
+        if isinstance(count := code.options.get("iterations"), int) and count > (most := self.settings.max_iterations):
             raise LimitError(
                 f"{code.spec} runs more iterations than the limit of {most} (FARLINK_MAX_ITERATIONS)", "code"
             )

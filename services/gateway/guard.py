@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable
 from urllib.parse import urlsplit
 
+from farlink.codes.matrix_files import MAX_FILE_BYTES
 from farlink.settings import Settings
 from fastapi import Response
 from starlette.datastructures import Headers
@@ -106,6 +107,9 @@ class Guard:
     def _body_limit(self, path: str) -> tuple[int, str]:
         if path.startswith("/v1/transmissions"):
             return self._settings.max_upload_bytes + _FORM_OVERHEAD, upload_too_large(self._settings)
+        if path.startswith("/v1/matrices"):
+            most = min(MAX_FILE_BYTES, self._settings.max_upload_bytes)
+            return most + _FORM_OVERHEAD, f"the matrix's file is past the limit of {most:,} bytes"
         return _MAX_JSON_BYTES, f"the request is past the limit of {_MAX_JSON_BYTES:,} bytes"
 
     def _refusal(self, scope: Scope, headers: Headers, size: int) -> Response | None:

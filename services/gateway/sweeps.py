@@ -74,8 +74,8 @@ def _offer(request: SweepRequest, desk: Desk) -> Offer:
     record, plan, links = plan_sweep(
         request.codes, listed(request.channel, "channel"), request, desk.settings.max_points
     )
-    for link in links:
-        desk.check_iterations(link.code)
+    for code in {link.code.spec: link.code for link in links}.values():
+        desk.check_code(code)
     record.keep_seconds = request.keep_seconds
     plan.max_seconds = plan.max_seconds or longest
     largest = max(link.wire_bytes(point.full_batch, True) for link, point in zip(links, plan.points, strict=True))

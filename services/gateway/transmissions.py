@@ -108,7 +108,7 @@ async def _admitted(form: TransmissionForm, desk: Desk) -> StoredRun:
 
 def _offer(form: TransmissionForm, desk: Desk, max_pixels: int) -> Offer:
     settings, link = desk.settings, link_of(form.code, form.channel, form.seed)
-    desk.check_iterations(link.code)
+    desk.check_code(link.code)
     form.file.file.seek(0)
     payload = from_stream(form.file.file, form.payload, max_pixels)
     if len(payload.data) > _MAX_PAYLOAD_BYTES:

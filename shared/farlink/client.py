@@ -13,6 +13,7 @@ import httpx
 
 from farlink.channels.base import Channel
 from farlink.codes.base import Code
+from farlink.codes.matrix import MatrixCode, spec_by_content
 from farlink.codes.registry import CODES
 from farlink.errors import FarlinkError, InputError, LimitError, PayloadError, ServiceError, SpecError, quoted
 from farlink.harness.grid import listed
@@ -97,7 +98,7 @@ class Client:
         They keep the run for `keep_seconds`, or as long as they allow; with 0, it is deleted once it is here.
         """
         options = validated(SendOptions, seed=seed, delay=delay)
-        form = {"code": _code_spec(code), "channel": _spec(channel), **options.model_dump()}
+        form = {"code": self._code_spec(code), "channel": _spec(channel), **options.model_dump()}
         form |= _keeping(keep_seconds)
         notes: tuple[str, ...] = ()
         with opened(source, payload) as (content, kind):
@@ -136,7 +137,7 @@ class Client:
         """`farlink.sweep`, through the services. Check `status`: a sweep that failed still has its points so far."""
         channels = [_spec(each) for each in listed(channel, "channel")]
         specs = {
-            "codes": [_code_spec(code) for code in listed(codes)],
+            "codes": [self._code_spec(code) for code in listed(codes)],
             "channel": channels if channels[1:] else channels[0],
         }
         limits = {"min_errors": min_errors, "max_blocks": max_blocks, "max_seconds": max_seconds}
@@ -150,6 +151,19 @@ class Client:
             return Sweep.model_validate_json(self._request("DELETE", path).content)
         self._free(path, keep_seconds)
         return result
+
+    def _code_spec(self, code: str | Code) -> str:
+        """A matrix is uploaded, and then goes by its content."""
+        if isinstance(code, str):
+            try:
+                tidied = CODES.tidied(code)  # for its warnings
+            except SpecError:  # the gateway may know codes that we do not
+                return code
+            code = CODES.build(tidied) if tidied.startswith("matrix:file=") else code
+        if not isinstance(code, MatrixCode) or not code.spec.startswith("matrix:"):
+            return _spec(code)
+        self._post_patiently("/v1/matrices", content=code.checks.as_npz())
+        return spec_by_content(code)
 
     def _free(self, path: str, keep_seconds: float | None) -> None:
         if keep_seconds == 0:
@@ -195,7 +209,7 @@ class Client:
                 f"cannot reach a gateway at {self.url} ({str(error) or type(error).__name__}): "
                 "start one with `farlink up`, or check the URL"
             ) from None
-        if not reply.is_success or (method == "POST" and "location" not in reply.headers):
+        if not reply.is_success or (method == "POST" and "location" not in reply.headers and reply.status_code != 201):
             raise self._error(reply)
         return reply
 
@@ -226,10 +240,3 @@ def _spec(described: str | Code | Channel) -> str:
     if not described.identity:
         raise SpecError(f"the services build codes from specs, and {described.spec} has none; run it in process")
     return described.spec
-
-
-def _code_spec(code: str | Code) -> str:
-    if isinstance(code, str):
-        with contextlib.suppress(SpecError):  # the gateway may know codes that we do not
-            CODES.tidied(code)  # for its warnings
-    return _spec(code)

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 from farlink.codes.registry import CODES
 
-from tests.support import random_messages
+from tests.support import example_of, random_messages
 
-SPECS = [name for family in CODES.families for name in family.shown]
+SPECS = [example_of(name) for family in CODES.families for name in family.shown]
 every_code = pytest.mark.parametrize("code", SPECS, indirect=True)
 binary_codes = pytest.mark.parametrize("code", [s for s in SPECS if farlink.code(s).alphabet == 2], indirect=True)
 MOST_PATTERNS = 3000
@@ -36,7 +36,7 @@ def error_patterns(code, weight):
 
 def test_every_name_builds_a_code_that_knows_its_name():
     for family in CODES.families:
-        for name in family.members:
+        for name in family.members.keys() - {"matrix"}:
             assert farlink.code(name).spec == name
 
 

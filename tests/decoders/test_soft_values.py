@@ -7,14 +7,16 @@ from farlink.codes.registry import CODES
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.support import all_words, random_messages
+from tests.support import MATRIX, all_words, random_messages
 
 # Each with an Eb/N0 at which it has a clear margin.
 CLEAR = {"conv": 6.5, "rs-conv": 4, "turbo": 2.5, "ldpc": 3, "rs-255-223": 8, "rs-255-239": 9}
-CLEAR |= {family.shown[0]: 7 for family in CODES.families if not CLEAR.keys() & family.shown}
+CLEAR |= {"convolutional": 6.5, "cassini:k=128": 5, "rs-204-188": 9, "bch-63-45": 9.5, "bch-tc": 11}
+CLEAR |= {"polar-1024-512": 4.5, "polar-128-64:list=8,crc=32": 7, "ldpc-c2": 5, MATRIX: 6}
+_OTHERS = [family.shown[0] for family in CODES.families if not any(spec.startswith(family.shown) for spec in CLEAR)]
+CLEAR |= {spec: 7 for spec in _OTHERS if farlink.code(spec).alphabet == 2}
 CLEAR |= {"turbo:rate=1/6": 1.5, "turbo:rate=1/3,decoder=fast": 2, "ldpc:rate=4/5": 5, "conv:rate=7/8": 8.5}
 CLEAR |= {"ldpc:decoder=fast": 3, "golay-24-12": 7, "hamming-255-247": 9, "reed-muller-256-9": 7}
-del CLEAR["golay-11-6"]
 every_code = pytest.mark.parametrize("spec", CLEAR)
 
 

@@ -12,9 +12,9 @@ from farlink.theory.error_rates import block_error_rate
 from scipy import stats
 
 from benchmarks.validate import PUBLISHED
-from tests.support import all_words
+from tests.support import all_words, example_of
 
-SPECS = [name for family in CODES.families for name in family.shown]
+SPECS = [example_of(name) for family in CODES.families for name in family.shown]
 BURST = "burst:p_good=0.001,p_bad=0.3,mean_good=2000,mean_bad=60"
 
 

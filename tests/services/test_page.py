@@ -7,7 +7,7 @@ import farlink
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from tests.support import encoded, noise_picture
+from tests.support import DATA, MATRIX, encoded, noise_picture
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
 pytestmark = pytest.mark.skipif(not CHROMIUM, reason="the page's tests need Chromium, which is not installed")
@@ -128,3 +128,16 @@ def test_the_api_reference(browser, stack):
     with visit(browser, stack.url) as page:
         page.get_by_role("link", name="API").click()
         expect(page.get_by_role("heading", name="/v1/sweeps/{id}/plot.svg")).to_be_visible()
+
+
+def test_a_matrix_is_uploaded_and_used(browser, stack):
+    with visit(browser, stack.url, refusals=[422]) as page:
+        page.get_by_label("Code", exact=True).first.select_option("matrix")
+        chooser = page.get_by_label("Parity-check matrix")
+        chooser.set_input_files({"name": "H.txt", "mimeType": "text/plain", "buffer": b"1 1\n0 1\n1 0"})
+        expect(page.get_by_text("seems to be transposed")).to_be_visible()
+        chooser.set_input_files(DATA / "H.alist")
+        expect(page.get_by_text("n = 192, k = 96")).to_be_visible()
+        page.get_by_role("button", name="Send").click()
+        wrong = farlink.send("mandelbrot", MATRIX, "bsc:p=0.05").counts.bit_errors
+        expect(page.locator(".verdict").first).to_contain_text(f"{wrong} wrong bits")

@@ -1,5 +1,6 @@
 // Forms for specs, generated from /v1/codes and /v1/channels.
 
+import { post } from "./api.js";
 import { el } from "./dom.js";
 
 const MOST_CODES = 6;
@@ -19,8 +20,8 @@ export class Picker {
     });
     this.row = el("div", { class: "choice" }, this.select);
     this.body = el("div", { class: "picker" });
-    const error = el("p", { class: "error", "data-field": noun.toLowerCase(), role: "alert" });
-    this.node = el("div", { class: "picker" }, this.row, this.body, error);
+    this.error = el("p", { class: "error", "data-field": noun.toLowerCase(), role: "alert" });
+    this.node = el("div", { class: "picker" }, this.row, this.body, this.error);
   }
 
   get entry() {
@@ -40,7 +41,8 @@ export class Picker {
   }
 
   draw(values = {}) {
-    const options = this.entry.options.filter(({ name }) => name !== this.without);
+    const isMatrix = this.entry.name === "matrix";
+    const options = this.entry.options.filter(({ name }) => name !== (isMatrix ? "file" : this.without));
     const main = this.slider && options.find((option) => option.typical);
     this.inputs = new Map(options.map((option) => {
       const input = option.choices.length ? el("select", {}, option.choices.map((choice) => el("option", {}, String(choice)))) : el("input");
@@ -51,9 +53,29 @@ export class Picker {
       .map((option) => el("label", { class: "field", title: option.help }, option.name, this.inputs.get(option)));
     this.select.title = this.entry.summary;
     this.body.replaceChildren();
+    if (isMatrix) this.body.append(this.uploader(this.inputs.get(options.find(({ name }) => name === "id"))));
     if (main) this.body.append(el("p", { class: "soft" }, this.entry.summary), this.sliderFor(main));
     if (fields.length) this.body.append(el("details", options.some((option) => option.required && option !== main) ? { open: "" } : {}, el("summary", {}, "Options"), el("div", { class: "options" }, fields)));
     this.body.hidden = !this.body.children.length;
+  }
+
+  /** A matrix reaches the services by content, and then goes by its id. */
+  uploader(id) {
+    const [file, size] = [el("input", { type: "file" }), el("span", { class: "soft" })];
+    file.addEventListener("change", async () => {
+      id.value = size.textContent = this.error.textContent = "";
+      if (!file.files.length) return;
+      const form = new FormData();
+      form.append("file", file.files[0]);
+      try {
+        const stored = await post("matrices", form);
+        id.value = stored.id;
+        size.textContent = `n = ${stored.n}, k = ${stored.k}`;
+      } catch (problem) {
+        this.error.textContent = problem.message;
+      }
+    });
+    return el("label", { class: "field" }, "Parity-check matrix", file, size);
   }
 
   sliderFor(option) {

@@ -8,11 +8,14 @@ import threading
 
 import numpy as np
 
+from farlink.bus.connection import configured_url, connect
+from farlink.bus.matrices import serve_matrices
 from farlink.bus.work import Output, StageFunction, Task, link_of
 from farlink.kernels import jit
 from farlink.lifeline import Tied, exit_with_parent
 from farlink.link.catalogue import list_codes
 from farlink.schemas.messages import Batch, Span, Stage
+from farlink.settings import load_settings
 
 _MAX_HELPERS = 2
 _TRIAL_BLOCKS = 16
@@ -73,7 +76,14 @@ class Compiler:
 
 
 def _warm_up_everything() -> None:
-    binary_channels = "bsc:p=0", "bsc:p=0,rng=pcg32", "awgn:ebn0_db=0", "erasure:p=0", "burst"
+    binary_channels = (
+        "bsc:p=0",
+        "bsc:p=0,rng=pcg32",
+        "awgn:ebn0_db=0",
+        "erasure:p=0",
+        "burst",
+        "fading:ebn0_db=0,modulation=8psk",
+    )
     for entry in filter(lambda entry: entry.n, list_codes()):
         for channel in binary_channels if entry.alphabet == 2 else ["qsc:p=0"]:
             for stage in Stage:
@@ -83,6 +93,7 @@ def _warm_up_everything() -> None:
 if __name__ == "__main__":
     exit_with_parent()
     if len(sys.argv) > 1:
+        serve_matrices(connect(configured_url(load_settings())))
         warm_up(Stage(sys.argv[1]), sys.argv[2], sys.argv[3])
     else:
         _warm_up_everything()

@@ -65,3 +65,7 @@ def wire(ledger_key: str) -> str:
 def lasting(run_id: str) -> list[str]:
     """What is kept of a run that has ended."""
     return [key(run_id) for key in (run, passed, original, received)]
+
+
+def matrix(matrix_id: str) -> str:
+    return f"farlink:matrix:{matrix_id}"

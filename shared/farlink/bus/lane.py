@@ -101,6 +101,8 @@ class Lane(threading.Thread):
             output = self._compiler.run(self._function, task)
         except StillCompiling:
             output = None
+        except RedisError:
+            raise
         except InputError as error:  # a plug-in that is missing or breaks the contract would do no better next time
             output, batch.refusal = None, str(error)
         except Exception as error:

@@ -22,6 +22,14 @@ def put(transaction: Transaction, run_id: str, size: int, expires: float) -> Non
     transaction.add("HINCRBY", keys.METRICS, BYTES, size)
 
 
+def list_or_renew(connection: Connection, transaction: Transaction, name: str, size: int, expires: float) -> None:
+    """For something other than a run, which may be on the shelf already."""
+    is_listed = connection.zscore(keys.SHELF, entry := f"{name}:{size}") is not None
+    transaction.require("ZSCORE", keys.SHELF, entry, gives=PRESENT if is_listed else None)
+    transaction.add("ZADD", keys.SHELF, expires, entry)
+    transaction.add("HINCRBY", keys.METRICS, BYTES, 0 if is_listed else size)
+
+
 def forget(connection: Connection, run_id: str) -> None:
     """Delete a run that has ended."""
     size = connection.hget(keys.run(run_id), "size")

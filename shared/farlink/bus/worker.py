@@ -20,6 +20,7 @@ from farlink.bus.connection import Connection, RedisError, configured_url, conne
 from farlink.bus.heartbeats import BEAT_SECONDS, Heartbeat
 from farlink.bus.lane import Lane
 from farlink.bus.logs import log_as_json
+from farlink.bus.matrices import serve_matrices
 from farlink.bus.troubles import complain
 from farlink.bus.work import StageFunction
 from farlink.errors import FarlinkError
@@ -70,6 +71,7 @@ def serve(service: str, stage: Stage, function: StageFunction) -> None:
     except FarlinkError as error:
         log.error("%s", error)
         sys.exit(2)
+    serve_matrices(lease_connection)
     warm_up(stage, "uncoded", "bsc:p=0")
     gc.freeze()  # or every full collection walks all that was imported
     compiler = Compiler()

@@ -6,7 +6,7 @@ import numpy as np
 
 from farlink.ccsds.chain import Chain, randomizer_bits
 from farlink.ccsds.transfer_frames import crc_is_right, follows
-from farlink.codes.reed_solomon import ReedSolomon
+from farlink.codes.reed_solomon import CcsdsReedSolomon
 from farlink.kernels.arrays import Symbols
 from farlink.schemas.frames import Randomizer, Reception
 
@@ -43,13 +43,18 @@ def why_nothing_was_good(chain: Chain, totals: Reception, reasons: set[str | Non
         fix = f"try {others}, and check the code's options (depth, fill, basis, k)"
         fix = fix if chain.block else "check --frame-bytes"
         return f"{totals.failed_frames:,} markers were found, but no frame was good; {fix}"
-    pairing = f" and every symbol pairing of the {chain.trellis.convention} convention" if chain.trellis else ""
+    pairing = f" and every symbol pairing of the {chain.convention} convention" if chain.trellis else ""
     other_convention = "another convention= in --code, " if chain.trellis else ""
     return (
         f"the marker {np.packbits(chain.marker).tobytes().hex()} is nowhere in {read}, at any offset, in either "
         f"polarity{pairing}; try {other_convention}{'without ' * framing.nrz_m}--nrz-m, another --symbols or "
         "--code, or --no-marker"
     )
+
+
+def why_no_cltu_was_good(totals: Reception) -> str:
+    found = f"{totals.failed_frames:,} CLTUs broke off, and no other is" if totals.failed_frames else "no CLTU is"
+    return f"{found} in {totals.symbols:,} symbols, in either polarity; check --code and --symbols"
 
 
 def _flag(randomizer: Randomizer) -> str:
@@ -59,10 +64,10 @@ def _flag(randomizer: Randomizer) -> str:
 def _doubt_strength(chain: Chain, frames: Symbols) -> str | None:
     """Every (255,223) word is also a (255,239) word, with half its check bytes taken for data."""
     block = chain.block
-    if not isinstance(block, ReedSolomon) or block.e == 16 or block.word_bytes <= 32:
+    if not isinstance(block, CcsdsReedSolomon) or block.e == 16 or block.word_bytes <= 32:
         return None
     words = block.encode(frames)
-    stronger = ReedSolomon(16, block.depth, 255 - block.word_bytes, block.basis)
+    stronger = CcsdsReedSolomon(16, block.depth, 255 - block.word_bytes, block.basis)
     as_stronger = stronger.encode(words[:, : stronger.k])
     plain = words[:, 8:] == words[:, :-8]  # a constant byte is a word of both
     if (as_stronger == words).all() and not plain.all():
@@ -75,7 +80,7 @@ def _doubt_randomizer(chain: Chain, frames: Symbols) -> str | None:
     readings = {ours: frames}
     for other in _RANDOMIZERS:
         change = chain.mask ^ randomizer_bits(other, len(chain.mask))
-        is_a_word = isinstance(block, ReedSolomon) and np.array_equal(block.encode(change[: block.k]), change)
+        is_a_word = isinstance(block, CcsdsReedSolomon) and np.array_equal(block.encode(change[: block.k]), change)
         if other != ours and (block is None or is_a_word):
             readings[other] = frames ^ change[: frames.shape[1]]
     if len(readings) == 1:

@@ -7,13 +7,15 @@ import numpy as np
 from farlink.ccsds.transfer_frames import CRC_BYTES, HEADER_BYTES
 from farlink.codes import registry
 from farlink.codes.base import Code
+from farlink.codes.ccsds_ldpc import C2
 from farlink.codes.concatenated import Concatenated, Repeated
-from farlink.codes.convolutional import Convolutional, Trellis
+from farlink.codes.convolutional import CcsdsConvolutional
 from farlink.codes.ldpc import Ldpc
 from farlink.codes.reed_muller import ReedMuller
-from farlink.codes.reed_solomon import ReedSolomon
+from farlink.codes.reed_solomon import CcsdsReedSolomon
 from farlink.codes.repetition import Repetition, Uncoded
 from farlink.codes.syndrome import SyndromeCode
+from farlink.codes.trellis import Trellis
 from farlink.codes.turbo import Turbo
 from farlink.codes.vasilev import Vasilev
 from farlink.errors import InputError, SpecError
@@ -40,7 +42,10 @@ def randomizer_bits(period: Randomizer, count: int) -> Symbols:
     """
     if period is None:
         return np.zeros(count, np.uint8)
-    start, taps = _RANDOMIZERS[period]
+    return shift_register_bits(*_RANDOMIZERS[period], period, count)
+
+
+def shift_register_bits(start: str, taps: tuple[int, ...], period: int, count: int) -> Symbols:
     bits = list(map(int, start))
     for oldest in range(min(count, period) - len(start)):
         bits.append(sum(bits[oldest + tap] for tap in taps) & 1)
@@ -53,7 +58,8 @@ class Chain:
     def __init__(self, code: str | Code, framing: Framing) -> None:
         self.code, self.framing = registry.code(code), framing
         self.block, self.trellis, marker = _layers(self.code, framing)
-        self.vouches = isinstance(self.block, ReedSolomon | Turbo | Ldpc)
+        self.convention = getattr(getattr(self.code, "inner", self.code), "convention", None)
+        self.vouches = isinstance(self.block, CcsdsReedSolomon | Turbo | Ldpc | C2)
         """Whether noise all but never decodes, so that a block which does must have been sent."""
         self.frame_bytes = self._frame_bytes()
         self.has_crc = framing.tm if framing.crc is None else framing.crc
@@ -85,11 +91,11 @@ def _layers(code: Code, framing: Framing) -> tuple[Code | None, Trellis | None, 
     match code:
         case Uncoded():
             return None, None, _SHORT_MARKER
-        case Convolutional():
+        case CcsdsConvolutional():
             return None, code.trellis, _SHORT_MARKER
-        case ReedSolomon():
+        case CcsdsReedSolomon() | C2():
             return code, None, _SHORT_MARKER
-        case Concatenated(outer=ReedSolomon() as outer, inner=Convolutional() as inner):
+        case Concatenated(outer=CcsdsReedSolomon() as outer, inner=CcsdsConvolutional() as inner):
             return outer, inner.trellis, _SHORT_MARKER
         case Turbo():
             return code, None, _LONG_MARKERS[code.nominal_rate]

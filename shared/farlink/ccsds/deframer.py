@@ -7,12 +7,11 @@ from typing import Self, Unpack
 import numpy as np
 
 from farlink.ccsds import advice, transfer_frames
-from farlink.ccsds.blind_search import BlindSearch
 from farlink.ccsds.chain import Chain
+from farlink.ccsds.cltu import Cltus, CltuSearch
 from farlink.ccsds.counters import Counters
-from farlink.ccsds.marker_search import MarkerSearch
-from farlink.ccsds.readings import readings_of
 from farlink.ccsds.recordings import Content, SymbolReader
+from farlink.ccsds.stretches import Stretches
 from farlink.codes.base import Code
 from farlink.errors import InputError, quoted
 from farlink.files import name_of
@@ -20,39 +19,23 @@ from farlink.kernels.arrays import Soft
 from farlink.schemas.frames import Deframed, Frame, Framing, FramingArguments, Reception, symbols_by_name
 from farlink.schemas.requests import validated
 
-_GRID = 840  # stretches begin at multiples of this, which every puncturing period divides
-_CORE_SYMBOLS = 1 << 17
-_CORE_UNITS = 24
-
 
 class Deframer:
-    """`deframe`, piece by piece: the frames do not depend on how the input is cut.
-
-    The stream is searched in fixed stretches, each with enough on both sides to see the neighbours'
-    markers and to let the Viterbi decoder settle.
-    """
+    """`deframe`, piece by piece: the frames do not depend on how the input is cut."""
 
     def __init__(
         self, code: str | Code, *, virtual_channel: int | None = None, **framing: Unpack[FramingArguments]
     ) -> None:
-        self._chain = chain = Chain(code, validated(Framing, **framing))
-        self._virtual_channel = virtual_channel
-        if virtual_channel is not None and (virtual_channel not in range(8) or not chain.framing.tm):
+        self._framing = options = validated(Framing, **framing)
+        if virtual_channel is not None and (virtual_channel not in range(8) or not options.tm):
             raise InputError(
                 f"a virtual channel is from 0 to 7, and needs --tm (tm=True), got {quoted(virtual_channel)}"
             )
-        unit = (
-            chain.unit_bits * chain.trellis.period_symbols // chain.trellis.period_bits
-            if chain.trellis
-            else chain.unit_bits
-        )
-        self._margin = (unit // _GRID + 2) * _GRID
-        self._core = max(_CORE_SYMBOLS, _CORE_UNITS * unit) // _GRID * _GRID
-        self._search = MarkerSearch(chain, unit) if chain.framing.marker else BlindSearch(chain)
-        self._reader = SymbolReader(chain.framing.symbols)
-        self._pieces: list[Soft] = []
-        self._searched = 0  # symbols; the pieces begin one margin before
-        self._counters = Counters(declared=chain.framing.tm)
+        self._virtual_channel = virtual_channel
+        self._chain = None if options.cltu else Chain(code, options)
+        self._search = Stretches(self._chain) if self._chain else CltuSearch(Cltus(code, options))
+        self._reader = SymbolReader(options.symbols)
+        self._counters = Counters(declared=options.tm)
         self._reasons: set[str | None] = set()
         self._witnesses: list[bytes] = []
         self.totals = Reception()
@@ -62,28 +45,19 @@ class Deframer:
 
     def feed(self, data: Content) -> list[Frame]:
         """The frames that can now be reported, in order."""
-        frames = []
-        for symbols in self._reader.read(data):
-            self._pieces.append(symbols)
-            self.totals.symbols += len(symbols)
-            while self.totals.symbols >= self._searched + self._core + 2 * self._margin:
-                frames += self._search_next(final=False)
-        return frames
+        return [frame for symbols in self._reader.read(data) for frame in self._frames_in(symbols, final=False)]
 
     def finish(self) -> list[Frame]:
         """The remaining frames. `totals` is complete after this."""
-        frames = self._search_next(final=True) if self.totals.symbols > self._searched else []
-        self.totals.advice = advice.doubt(self._chain, self._witnesses)
-        if not self.totals.good_frames and not self.totals.advice:
-            offsets = self._search.offsets_tried if isinstance(self._search, BlindSearch) else None
-            self.totals.advice = advice.why_nothing_was_good(self._chain, self.totals, self._reasons, offsets)
+        frames = self._frames_in(np.empty(0, np.float32), final=True)
+        self.totals.advice = self._advice()
         return frames
 
     def carried(self, frame: Frame) -> bytes:
         """The part of a frame that is the sender's file: no CRC and, with `tm`, only a data field that is not idle."""
         content = bytes.fromhex(frame.frame)
-        content = content[: len(content) - transfer_frames.CRC_BYTES * self._chain.has_crc]
-        if not self._chain.framing.tm or frame.header is None:
+        content = content[: -transfer_frames.CRC_BYTES] if self._chain and self._chain.has_crc else content
+        if not self._framing.tm or frame.header is None:
             return content if self._virtual_channel is None else b""
         if transfer_frames.is_idle(frame.header) or self._virtual_channel not in (
             None,
@@ -92,17 +66,12 @@ class Deframer:
             return b""
         return transfer_frames.data_field(content, frame.header)
 
-    def _search_next(self, final: bool) -> list[Frame]:
-        origin = max(self._searched - self._margin, 0)
-        core = range(self._searched, self.totals.symbols if final else self._searched + self._core)
-        held = np.concatenate(self._pieces)
-        stretch = held[: core.stop + 2 * self._margin - origin]
-        frames = self._search.frames_in(readings_of(stretch, self._chain), origin, core, final)
-        self._searched = core.stop
-        self._pieces = [held[max(core.stop - self._margin, 0) - origin :]]
-        for frame in frames:
-            self._count(frame)
-        self._counters.report(self.totals)
+    def _frames_in(self, symbols: Soft, final: bool) -> list[Frame]:
+        self.totals.symbols += len(symbols)
+        if frames := self._search.frames_in(symbols, final):
+            for frame in frames:
+                self._count(frame)
+            self._counters.report(self.totals)
         return frames
 
     def _count(self, frame: Frame) -> None:
@@ -112,9 +81,16 @@ class Deframer:
         content = bytes.fromhex(frame.frame)
         if not frame.failed:
             self._counters.add(frame.header, zlib.crc32(content))
-        decoded = frame.reason in (None, advice.WRONG_CRC) and len(content) == self._chain.frame_bytes
+        decoded = self._chain and frame.reason in (None, advice.WRONG_CRC) and len(content) == self._chain.frame_bytes
         if decoded and len(self._witnesses) < advice.WITNESSES:
             self._witnesses.append(content)
+
+    def _advice(self) -> str | None:
+        if self._chain is None or not isinstance(self._search, Stretches):
+            return None if self.totals.good_frames else advice.why_no_cltu_was_good(self.totals)
+        if (doubt := advice.doubt(self._chain, self._witnesses)) or self.totals.good_frames:
+            return doubt
+        return advice.why_nothing_was_good(self._chain, self.totals, self._reasons, self._search.blind_offsets)
 
 
 def deframe(

@@ -5,13 +5,13 @@ from typing import Unpack
 import numpy as np
 
 from farlink.ccsds.chain import Chain
+from farlink.ccsds.cltu import Cltus
 from farlink.ccsds.recordings import Content, bytes_of
 from farlink.ccsds.transfer_frames import tm_frame, with_crc
 from farlink.channels import registry as channels
 from farlink.channels.awgn import Gaussian
 from farlink.channels.base import FULL_SCALE, Channel
 from farlink.codes.base import Code
-from farlink.decoders.viterbi import MEMORY
 from farlink.errors import InputError, quoted
 from farlink.kernels.arrays import Soft, Symbols
 from farlink.kernels.bits import hard_decisions, signs
@@ -36,13 +36,14 @@ class Framer:
     ) -> None:
         if not isinstance(header, TmHeader | None):
             raise InputError(f"header must be a farlink.TmHeader, got {quoted(header)}", "header")
-        self._chain = Chain(code, validated(Framing, **{"tm": header is not None, **framing}))
+        options = validated(Framing, **{"tm": header is not None, **framing})
+        self._chain = Cltus(code, options) if options.cltu else Chain(code, options)
         self._channel = None if channel is None else channels.channel(channel)
         self._seed = validated(SendOptions, seed=seed).seed
         self._header = header or TmHeader()
         self._pending = b""
         self._level = 0  # of NRZ-M
-        self._history = np.zeros(MEMORY, np.uint8)
+        self._history = self._unsent = np.zeros(0, np.uint8)
         self._bits = 0
         self._loose_bits = np.zeros(0, np.uint8)
         self.frames = self.symbols = 0
@@ -52,8 +53,10 @@ class Framer:
         return b"".join(map(self._symbols_for, bytes_of(data)))
 
     def finish(self) -> bytes:
-        """The last frame, padded with zeros. The stream has no tail."""
-        last = self.feed(bytes(-len(self._pending) % self._chain.data_bytes))
+        """The last frame, padded with zeros unless it goes in a CLTU. The stream has no tail."""
+        rest, self._pending = self._pending, b""
+        frames = [rest if isinstance(self._chain, Cltus) else rest.ljust(self._chain.data_bytes, b"\0")] if rest else []
+        last = self._written(self._coded(frames), final=True)
         loose, self._loose_bits = self._loose_bits, self._loose_bits[:0]
         return last + np.packbits(loose).tobytes()
 
@@ -61,35 +64,34 @@ class Framer:
         size, pending = self._chain.data_bytes, self._pending + data
         whole = len(pending) // size * size
         self._pending = pending[whole:]
-        if not whole:
-            return b""
-        frames = b"".join(self._frame(pending[start : start + size]) for start in range(0, whole, size))
-        return self._written(self._line_coded(self._units(frames)))
+        return self._written(self._coded([pending[start : start + size] for start in range(0, whole, size)]))
 
-    def _frame(self, data: bytes) -> bytes:
-        if self._chain.framing.tm:
-            counts = {
-                name: (getattr(self._header, name) + self.frames) % 256 for name in ("master_count", "virtual_count")
-            }
-            data = tm_frame(self._header.model_copy(update=counts), data, crc=False)
-        self.frames += 1
-        return with_crc(data) if self._chain.has_crc else data
-
-    def _units(self, frames: bytes) -> Symbols:
-        chain = self._chain
+    def _coded(self, contents: list[bytes]) -> Symbols:
+        first, self.frames = self.frames, self.frames + len(contents)
+        if not contents:
+            return np.zeros(0, np.uint8)
+        if isinstance(chain := self._chain, Cltus):
+            return np.concatenate(list(map(chain.encode, contents)))
+        frames = b"".join(self._frame(chain, content, number) for number, content in enumerate(contents, first))
         bits = np.unpackbits(np.frombuffer(frames, np.uint8)).reshape(-1, 8 * chain.frame_bytes)
         blocks = (chain.block.encode(bits) if chain.block else bits) ^ chain.mask
-        return np.hstack([np.tile(chain.marker, (len(blocks), 1)), blocks]).reshape(-1)
+        return self._line_coded(chain, np.hstack([np.tile(chain.marker, (len(blocks), 1)), blocks]).reshape(-1))
 
-    def _line_coded(self, bits: Symbols) -> Symbols:
-        if self._chain.framing.nrz_m:
+    def _frame(self, chain: Chain, data: bytes, number: int) -> bytes:
+        if chain.framing.tm:
+            counts = {name: (getattr(self._header, name) + number) % 256 for name in ("master_count", "virtual_count")}
+            data = tm_frame(self._header.model_copy(update=counts), data, crc=False)
+        return with_crc(data) if chain.has_crc else data
+
+    def _line_coded(self, chain: Chain, bits: Symbols) -> Symbols:
+        if chain.framing.nrz_m:
             bits = np.bitwise_xor.accumulate(bits) ^ np.uint8(self._level)
             self._level = bits[-1]
-        if trellis := self._chain.trellis:
+        if trellis := chain.trellis:
             run = np.concatenate([self._history, bits])
-            pairs = trellis.encode(run[None], tail=0)[0, 2 * MEMORY :]
+            pairs = trellis.encode(run[None], tail=0)[0, 2 * len(self._history) :]
             slots = trellis.slots(len(bits), first=self._bits)
-            self._history, self._bits, bits = run[-MEMORY:], self._bits + len(bits), pairs[slots]
+            self._history, self._bits, bits = run[-trellis.memory :], self._bits + len(bits), pairs[slots]
         return bits
 
     def _carried(self, bits: Symbols) -> tuple[Soft, float]:
@@ -108,7 +110,12 @@ class Framer:
             return np.asarray(np.sign(arrived) * steps, np.int8), _STEPS_IN_A_RATIO
         return arrived, 1
 
-    def _written(self, bits: Symbols) -> bytes:
+    def _written(self, bits: Symbols, final: bool = False) -> bytes:
+        bits = np.append(self._unsent, bits)
+        part_of_a_symbol = len(bits) % self._channel.bits_per_symbol if self._channel and not final else 0
+        bits, self._unsent = np.split(bits, [len(bits) - part_of_a_symbol])
+        if not len(bits):
+            return b""
         values, clean = self._carried(bits)
         self.symbols += len(bits)
         if self._chain.framing.symbols == "bits":
@@ -131,7 +138,8 @@ def frame(
 
     The data is bytes, an array, a path or an open file.
     The options are `symbols` ("s8", "f32", "bits"), `randomizer` (131071, 255, None), `nrz_m`, `marker`,
-    `crc`, `tm` and `frame_bytes`. `header` is that of the first TM frame, and implies `tm`.
+    `crc`, `tm`, `frame_bytes`, `cltu` and `tail`.
+    `header` is that of the first TM frame, and implies `tm`.
 
     >>> frame(b"hello", "rs-255-223", symbols="bits")[:4].hex()
     '1acffc1d'

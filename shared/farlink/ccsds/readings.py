@@ -5,9 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from farlink.ccsds.chain import Chain
-from farlink.codes.convolutional import Trellis
+from farlink.codes.trellis import Trellis
 from farlink.decoders.soft_values import integers, working_gains
-from farlink.decoders.viterbi import MEMORY
 from farlink.kernels.arrays import Flags, Soft, Table
 from farlink.kernels.bits import signs
 
@@ -59,9 +58,9 @@ def _levelled(symbols: Soft, trellis: Trellis) -> Soft:
 
 def _decoded(symbols: Soft, phase: int, slots: Table, trellis: Trellis, chain: Chain) -> Reading:
     # Both generators have odd weight, so inverted symbols simply give inverted bits.
-    bits = trellis.decode(symbols[None], slots, int(slots[-1]) // 2 + 1, terminated=False)
+    bits = trellis.branches.decode(symbols[None], slots, int(slots[-1]) // 2 + 1, starts_at_zero=False, tail=0)
     overruled = signs(trellis.encode(bits, tail=0)[0, slots]) * symbols < 0
-    overruled[: 2 * MEMORY] = False  # these depend on bits from before the stretch
+    overruled[: 2 * trellis.memory] = False  # these depend on bits from before the stretch
     return Reading(phase, _differenced(signs(bits[0]).astype(np.float32), chain), slots, overruled)
 
 

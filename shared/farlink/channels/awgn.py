@@ -1,49 +1,36 @@
-"""BPSK in additive white Gaussian noise."""
+"""Additive white Gaussian noise, with a quick path for BPSK and for QPSK, which is BPSK on two axes."""
 
 import math
 
 import numpy as np
 
-from farlink.channels.base import FULL_SCALE, Channel, CompiledChannel, confidence
+from farlink.channels.base import FULL_SCALE, Channel, confidence
+from farlink.channels.constellations import constellation
+from farlink.channels.levels import RECEIVER_OPTIONS, GaussianNoise, level_options
+from farlink.channels.modulated import Modulated
 from farlink.codes.base import Code
-from farlink.errors import SpecError
 from farlink.kernels.arrays import Soft, Symbols
 from farlink.kernels.bits import hard_decisions
 from farlink.kernels.jit import inline, kernel
 from farlink.kernels.random import CHUNK, fill_normal
-from farlink.specs import Family, Option
+from farlink.specs import Family
 
-DB_LIMIT = 200
 _HEADROOM = 4.0  # standard deviations between a clean symbol and full scale
 
 
-class Gaussian(CompiledChannel):
+class Gaussian(GaussianNoise):
     """Sends 0 as +1 and 1 as -1, adds noise, and rounds to int8 or to a bit.
 
     No value is rounded to zero, so a sign is always the true hard decision and nothing reads as erased.
     """
 
-    def __init__(self, ebn0_db: float | None, esn0_db: float | None, decisions: str) -> None:
-        level = esn0_db if ebn0_db is None else ebn0_db
-        if level is None or None not in (ebn0_db, esn0_db):
-            raise SpecError(
-                "awgn needs exactly one of ebn0_db (per information bit) and esn0_db (per symbol), "
-                "as in awgn:ebn0_db=3",
-                field="channel",
-            )
-        self._level_db = level
-        self._per_bit = ebn0_db is not None
+    def __init__(self, ebn0_db: float | None, esn0_db: float | None, decisions: str, axes: int) -> None:
+        super().__init__(ebn0_db, esn0_db, axes)
         self.delivers = np.int8 if decisions == "soft" else np.uint8
 
-    def esn0_db(self, code: Code) -> float:
-        return self._level_db + (10 * math.log10(code.rate) if self._per_bit else 0)
-
-    def ebn0_db(self, code: Code) -> float:
-        return self._level_db - (0 if self._per_bit else 10 * math.log10(code.rate))
-
     def sigma(self, code: Code) -> float:
-        """The noise's standard deviation, for symbols of size 1."""
-        return math.sqrt(0.5 / 10 ** (min(max(self.esn0_db(code), -DB_LIMIT), DB_LIMIT) / 10))
+        """The noise's standard deviation, for bits of size 1."""
+        return self._deviation(code) * math.sqrt(self.bits_per_symbol)
 
     def flip_probability(self, code: Code) -> float:
         """The chance that a symbol arrives with the wrong sign."""
@@ -66,8 +53,12 @@ class Gaussian(CompiledChannel):
         return confidence(self.flip_probability(code))
 
 
-def is_bpsk_on_awgn(channel: Channel) -> bool:
-    return isinstance(channel, Gaussian)
+def awgn(
+    ebn0_db: float | None, esn0_db: float | None, decisions: str, modulation: str, ring_ratios: str | None
+) -> Channel:
+    if (bits := constellation(modulation, ring_ratios).bits) <= 2:
+        return Gaussian(ebn0_db, esn0_db, decisions, bits)
+    return Modulated(ebn0_db, esn0_db, decisions, modulation, ring_ratios)
 
 
 @inline
@@ -96,14 +87,9 @@ def _add_noise(bits: Symbols, key: int, position: int, amplitude: float, deviati
     return errors
 
 
-DECISIONS = Option("decisions", "what the decoder gets", "soft", choices=("soft", "hard"))
 AWGN: Family[Channel] = Family(
     "awgn",
-    "BPSK in white Gaussian noise; give ebn0_db or esn0_db",
-    {"awgn": Gaussian},
-    (
-        Option("ebn0_db", "Eb/N0 in dB, per information bit", low=-DB_LIMIT, high=DB_LIMIT, typical=(-2, 3, 10)),
-        Option("esn0_db", "Es/N0 in dB, per symbol sent", low=-DB_LIMIT, high=DB_LIMIT),
-        DECISIONS,
-    ),
+    "White Gaussian noise; give ebn0_db or esn0_db",
+    {"awgn": awgn},
+    (*level_options(typical=(-2, 3, 10)), *RECEIVER_OPTIONS),
 )

@@ -75,6 +75,8 @@ class Channel(Specified):
     thread_safe: bool = False
     """Whether several threads may be in `carry` at once."""
     binary_only: bool = True
+    bits_per_symbol: int = 1
+    """Of its modulation. A stream that is cut inside a symbol meets other noise there."""
     memory: float = 0.0
     """Over how many symbols its errors are correlated."""
     budget: Budget | None = None

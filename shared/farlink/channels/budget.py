@@ -2,8 +2,9 @@
 
 import math
 
-from farlink.channels.awgn import DECISIONS, Gaussian
+from farlink.channels.awgn import awgn
 from farlink.channels.base import Channel
+from farlink.channels.levels import RECEIVER_OPTIONS
 from farlink.schemas.results import Budget, BudgetLine
 from farlink.specs import Family, Option
 
@@ -13,7 +14,17 @@ _LIGHT_SPEED = 299_792_458  # m/s
 _BOLTZMANN = 1.380649e-23  # J/K
 
 
-class LinkBudget(Gaussian):
+def link_budget(
+    distance_au: float,
+    bit_rate: float,
+    eirp_dbw: float,
+    gt_db: float,
+    frequency_ghz: float,
+    losses_db: float,
+    decisions: str,
+    modulation: str,
+    ring_ratios: str | None,
+) -> Channel:
     """Free-space loss between a transmitter of given EIRP and a station of given G/T.
 
     >>> import farlink
@@ -21,38 +32,26 @@ class LinkBudget(Gaussian):
     >>> round(budget.ebn0_db, 1), round(budget.light_time_seconds)
     (7.2, 499)
     """
-
-    def __init__(
-        self,
-        distance_au: float,
-        bit_rate: float,
-        eirp_dbw: float,
-        gt_db: float,
-        frequency_ghz: float,
-        losses_db: float,
-        decisions: str,
-    ) -> None:
-        light_time = distance_au * _METRES_PER_AU / _LIGHT_SPEED
-        terms = [
-            ("EIRP", eirp_dbw, "dBW"),
-            ("Free-space loss", -20 * math.log10(4 * math.pi * light_time * frequency_ghz * 1e9), "dB"),
-            ("Other losses", 0.0 - losses_db, "dB"),
-            ("Station G/T", gt_db, "dB/K"),
-            ("Boltzmann's constant", -10 * math.log10(_BOLTZMANN), "dB K/J"),
-            ("Bit rate", -10 * math.log10(bit_rate), "dB s"),
-        ]
-        ebn0_db = math.fsum(value for _, value, _ in terms)
-        lines = [
-            BudgetLine(name=name, value=value, unit=unit) for name, value, unit in [*terms, ("Eb/N0", ebn0_db, "dB")]
-        ]
-        self.budget = Budget(lines=lines, ebn0_db=ebn0_db, light_time_seconds=light_time)
-        super().__init__(ebn0_db, None, decisions)
+    light_time = distance_au * _METRES_PER_AU / _LIGHT_SPEED
+    terms = [
+        ("EIRP", eirp_dbw, "dBW"),
+        ("Free-space loss", -20 * math.log10(4 * math.pi * light_time * frequency_ghz * 1e9), "dB"),
+        ("Other losses", 0.0 - losses_db, "dB"),
+        ("Station G/T", gt_db, "dB/K"),
+        ("Boltzmann's constant", -10 * math.log10(_BOLTZMANN), "dB K/J"),
+        ("Bit rate", -10 * math.log10(bit_rate), "dB s"),
+    ]
+    ebn0_db = math.fsum(value for _, value, _ in terms)
+    lines = [BudgetLine(name=name, value=value, unit=unit) for name, value, unit in [*terms, ("Eb/N0", ebn0_db, "dB")]]
+    channel = awgn(ebn0_db, None, decisions, modulation, ring_ratios)
+    channel.budget = Budget(lines=lines, ebn0_db=ebn0_db, light_time_seconds=light_time)
+    return channel
 
 
 BUDGET: Family[Channel] = Family(
     "budget",
     "AWGN from a link budget; the defaults are round numbers, not a real mission's",
-    {"budget": LinkBudget},
+    {"budget": link_budget},
     (
         Option("distance_au", "distance in astronomical units", 1.5, low=1e-9, high=1e6, typical=(0.5, 1.5, 3)),
         Option("bit_rate", "information bits a second", 100_000, low=1e-3, high=1e12, typical=(2e4, 1e5, 2e5)),
@@ -60,6 +59,6 @@ BUDGET: Family[Channel] = Family(
         Option("gt_db", "station's G/T in dB/K", 50, low=-100, high=150, typical=(45, 50, 55)),
         Option("frequency_ghz", "carrier frequency in GHz", 8.4, low=1e-3, high=1e6, typical=(4, 8.4, 14)),
         Option("losses_db", "all other losses in dB", 2, low=0, high=200),
-        DECISIONS,
+        *RECEIVER_OPTIONS,
     ),
 )

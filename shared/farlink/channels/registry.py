@@ -1,6 +1,6 @@
 """Every channel that a spec can name."""
 
-from farlink.channels import awgn, budget, burst, erasure, symmetric
+from farlink.channels import awgn, budget, burst, erasure, modulated, symmetric
 from farlink.channels.base import Channel
 from farlink.specs import Registry
 
@@ -10,6 +10,7 @@ CHANNELS: Registry[Channel] = Registry(
         symmetric.BSC,
         symmetric.QSC,
         awgn.AWGN,
+        modulated.FADING,
         erasure.ERASURE,
         burst.BURST,
         budget.BUDGET,

@@ -31,6 +31,8 @@ NrzM = Annotated[bool, typer.Option("--nrz-m", help="NRZ-M, before the convoluti
 NoMarker = Annotated[bool, typer.Option("--no-marker", help="Blocks follow each other with no sync marker.")]
 Crc = Annotated[bool | None, typer.Option("--crc/--no-crc", help="Frames end in a CRC-16.  [default: with --tm]")]
 Tm = Annotated[bool, typer.Option("--tm", help="The file is in the data fields of TM transfer frames.")]
+Cltu = Annotated[bool, typer.Option("--cltu", help="Telecommand: frames of up to 1024 bytes, each in a CLTU.")]
+Tail = Annotated[str | None, typer.Option(metavar="HEX", help="For CLTUs under ldpc-tc-128-64.  [default: none]")]
 FrameBytes = Annotated[int | None, typer.Option(help="Frame size without a block code.  [default: 223, or conv's k/8]")]
 
 
@@ -46,6 +48,8 @@ def frame(
     crc: Crc = None,
     tm: Tm = False,
     frame_bytes: FrameBytes = None,
+    cltu: Cltu = False,
+    tail: Tail = None,
     spacecraft_id: Annotated[int, typer.Option(min=0, max=1023, help="For --tm.")] = 0,
     virtual_channel: Annotated[int, typer.Option(min=0, max=7, help="For --tm.")] = 0,
     seed: Seed = 0,
@@ -54,7 +58,7 @@ def frame(
     if (spacecraft_id or virtual_channel) and not tm:
         raise InputError("--spacecraft-id and --virtual-channel go into TM headers, so add --tm")
     header = farlink.TmHeader(spacecraft_id=spacecraft_id, virtual_channel_id=virtual_channel)
-    framing = _framing(output, symbols, randomizer, nrz_m, no_marker, crc, tm, frame_bytes)
+    framing = _framing(output, symbols, randomizer, nrz_m, no_marker, crc, tm, frame_bytes, cltu, tail)
     framer = farlink.Framer(code, channel=channel, seed=seed, header=header, **framing)
     with _reading(file) as pieces, _writing(output, file) as stream:
         for piece in pieces:
@@ -74,11 +78,13 @@ def deframe(
     crc: Crc = None,
     tm: Tm = False,
     frame_bytes: FrameBytes = None,
+    cltu: Cltu = False,
+    tail: Tail = None,
     virtual_channel: Annotated[int | None, typer.Option(help="With --tm, write only this channel's data.")] = None,
     as_json: Json = False,
 ) -> None:
     """Find and decode the frames in a recording."""
-    framing = _framing(capture, symbols, randomizer, nrz_m, no_marker, crc, tm, frame_bytes)
+    framing = _framing(capture, symbols, randomizer, nrz_m, no_marker, crc, tm, frame_bytes, cltu, tail)
     deframer = farlink.Deframer(code, virtual_channel=virtual_channel, **framing)
     report = sys.stderr if output == _STANDARD_STREAM else sys.stdout
 
@@ -112,6 +118,8 @@ def _framing(
     crc: bool | None,
     tm: bool,
     frame_bytes: int | None,
+    cltu: bool,
+    tail: str | None,
 ) -> "FramingArguments":
     from farlink.schemas.frames import symbols_by_name
 
@@ -124,6 +132,8 @@ def _framing(
         "crc": crc,
         "tm": tm,
         "frame_bytes": frame_bytes,
+        "cltu": cltu,
+        "tail": tail,
     }
 
 

@@ -15,7 +15,9 @@ def threshold(
     code: CodeSpecs,
     ber: Annotated[float | None, typer.Option(help="The bit error rate to meet.")] = None,
     bler: Annotated[float | None, typer.Option(help="The block error rate to meet.")] = None,
-    channel: Annotated[str, typer.Option(metavar="SPEC", help="awgn, or awgn:decisions=hard.")] = "awgn",
+    channel: Annotated[
+        str, typer.Option(metavar="SPEC", help="One with an ebn0_db, such as awgn:modulation=16qam.")
+    ] = "awgn",
     min_errors: Annotated[int, count_option("Block errors to count on each side of the target.")] = 400,
     max_seconds: Annotated[float, typer.Option(help="Time allowed for all codes together.")] = 120,
     seed: Seed = 0,
@@ -49,6 +51,7 @@ def _print_ranking(ranking: "Ranking") -> None:
     from farlink.cli import display
 
     unreached = "cancelled" if ranking.cancelled else "out of reach"
+    gain = "gain over plain BPSK" if "modulation" in ranking.channel or "fading" in ranking.channel else "coding gain"
     screen = display.console()
     rows = (
         (
@@ -61,7 +64,7 @@ def _print_ranking(ranking: "Ranking") -> None:
         for each in ranking.thresholds
     )
     screen.print(f"For {ranking.metric.upper()} {ranking.target:g}, in dB, with 95% intervals:\n")
-    screen.print(display.table(("code", ">rate", ">Eb/N0", ">coding gain", ">gap to Shannon"), rows))
+    screen.print(display.table(("code", ">rate", ">Eb/N0", f">{gain}", ">gap to Shannon"), rows))
     for each in ranking.thresholds:
         if not each.reached and not ranking.cancelled:
             known = "" if each.above_db is None else f" (it needs more than {each.above_db:.2f} dB)"

@@ -1,5 +1,7 @@
 """What our own codes share: their kernels take a channel's integers as they come, and a user's floats too."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from farlink.codes.base import Code
@@ -9,11 +11,23 @@ from farlink.kernels.arrays import Guess, Soft
 _FLOAT_RANGE = 1e4  # beside a value this many times larger, float32 sums keep three digits of another
 
 
+@dataclass(frozen=True)
+class SignDecoding:
+    """A decoder that reads only signs, and succeeds exactly when no word has more than so many bad symbols."""
+
+    words: int
+    symbols: int
+    symbol_bits: int
+    errors: int
+    erasures: int | None
+
+
 class CompiledCode(Code):
     """A subclass writes `decode_scaled_blocks` and, if its decoder works in integers, `_answers_to`."""
 
     linear = True
     thread_safe = True
+    sign_decoding: SignDecoding | None = None
     # Changing these changes where sweeps stop.
     batch_symbols = 1 << 22
     soft_batch_symbols = 1 << 21

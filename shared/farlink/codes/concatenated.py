@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from farlink.codes.base import Code, as_code
-from farlink.codes.convolutional import TRELLIS_OPTIONS, Convolutional
-from farlink.codes.reed_solomon import ReedSolomon, block_options
+from farlink.codes.convolutional import TRELLIS_OPTIONS, CcsdsConvolutional
+from farlink.codes.reed_solomon import CcsdsReedSolomon, block_options
 from farlink.errors import InputError, quoted
 from farlink.kernels.arrays import Guess, Soft, Symbols
 from farlink.specs import Family, Option
@@ -79,8 +79,8 @@ class Repeated(Code):
 
 
 def _rs_conv(e: int, depth: int, fill: int, basis: str, rate: str, convention: str) -> Code:
-    outer = ReedSolomon(e, depth, fill, basis)
-    return Concatenated(outer, Convolutional(outer.n, rate, convention))
+    outer = CcsdsReedSolomon(e, depth, fill, basis)
+    return Concatenated(outer, CcsdsConvolutional(outer.n, rate, convention))
 
 
 RS_CONV: Family[Code] = Family(

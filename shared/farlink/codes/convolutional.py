@@ -1,21 +1,22 @@
-"""The convolutional code of constraint length 7 (CCSDS 131.0-B)."""
+"""Convolutional codes: any by their generators, Cassini's, and that of CCSDS 131.0-B with its puncturing."""
 
+import re
 from functools import cached_property
 
 import numpy as np
 
 from farlink.codes.base import Code
 from farlink.codes.compiled import CompiledCode
+from farlink.codes.trellis import Trellis
 from farlink.decoders.answers import Answers
 from farlink.decoders.soft_values import UNIT, integers, working_gains
-from farlink.decoders.viterbi import MEMORY, branch_signs, viterbi
+from farlink.errors import SpecError
 from farlink.kernels.arrays import Flags, Guess, Soft, Symbols, Table
 from farlink.kernels.bits import any_erased, signs
-from farlink.kernels.jit import kernel
-from farlink.kernels.simd import interleave, load, splat, store
+from farlink.numerals import tidy
 from farlink.specs import Family, Option, Value
 
-_G1, _G2 = 0b1001111, 0b1101101  # 171 and 133 octal, with the newest bit lowest
+_G1, _G2 = 0o171, 0o133
 # For each step of a period: whether G1's symbol is sent, and whether G2's is.
 _PUNCTURING = {
     "1/2": ("1", "1"),
@@ -26,70 +27,74 @@ _PUNCTURING = {
 }
 _FREE_DISTANCE = {"1/2": 10, "2/3": 6, "3/4": 5, "5/6": 4, "7/8": 3}
 CONVENTIONS = ("ccsds", "nasa-dsn", "ccsds-uninverted", "nasa-dsn-uninverted")
-_LANES = 32
 _FAINT, _CLEAR = 0.4, 2.0  # log-likelihood ratios
-
-
-class Trellis:
-    """One rate and convention: how input bits, as a block or a stream, become symbols.
-
-    The `nasa-dsn` conventions send G2 first. Punctured rates never invert G2.
-    """
-
-    def __init__(self, rate: str, convention: str) -> None:
-        self.rate, self.convention = rate, convention
-        self.inverts = rate == "1/2" and not convention.endswith("uninverted")
-        self._g1_place = int(convention.startswith("nasa-dsn"))
-        order = slice(None, None, -1 if self._g1_place else 1)
-        taps, inverted = np.array([_G1, _G2]), np.array([0, self.inverts], np.uint8)
-        self._signs = branch_signs(taps, inverted)
-        self._taps, self._inverted = taps[order].copy(), inverted[order].copy()
-        self._sent = np.array([list(map(int, digits)) for digits in _PUNCTURING[rate][order]], np.bool_).T
-        self.period_bits, self.period_symbols = len(self._sent), int(self._sent.sum())
-
-    def slots(self, steps: int, first: int = 0) -> Table:
-        """Where the symbols that are sent stand among the two of every step, from step `first` of a stream."""
-        pattern = np.roll(self._sent, -first, axis=0)
-        return np.flatnonzero(np.tile(pattern, (steps // self.period_bits + 1, 1))[:steps])
-
-    def encode(self, bits: Symbols, tail: int) -> Symbols:
-        """Both symbols of every step, for rows of bits that start in state zero and end in `tail` zeros."""
-        return _encode(bits, tail, self._taps, self._inverted)
-
-    def decode(self, values: Soft, slots: Table, steps: int, terminated: bool) -> Symbols:
-        """The likeliest bits, given integers. Terminated rows start and end in state zero; their tail is dropped."""
-        return viterbi(values, slots, steps, self._g1_place, self._signs, terminated)
+_MOST_DECISIONS = 1 << 31  # steps times states, at a bit each
+_SETTLING = 12  # constraint lengths, after which a path has forgotten where it began
+_MOST_MEMORY_TO_TRY = 8
 
 
 class Convolutional(CompiledCode):
-    """`k` bits and six tail bits, decoded by the Viterbi algorithm, which fails only if erasures leave it guessing.
+    """`k` bits through a trellis, decoded by the Viterbi algorithm, which fails only if erasures leave it guessing.
 
-    >>> import farlink, numpy
-    >>> word = farlink.code("conv:k=10").encode([1] + [0] * 9)
-    >>> numpy.packbits(word).tobytes().hex()
-    'ba495555'
+    A tail-biting block is decoded as a stretch of its own endless repetition. If that path does not close on
+    itself, every starting state is tried, up to constraint length 9.
+
+    >>> import farlink
+    >>> farlink.code("convolutional:generators=7/5,k=4").encode([1, 0, 1, 1]).tolist()
+    [1, 1, 1, 0, 0, 0, 0, 1, 0, 1, 1, 1]
     """
 
-    def __init__(self, k: int, rate: str, convention: str) -> None:
-        self.trellis = Trellis(rate, convention)
-        periods, rest = divmod(k + MEMORY, self.trellis.period_bits)
-        self.n, self.k = periods * self.trellis.period_symbols + len(self.trellis.slots(rest)), k
-        self.spec = f"conv:k={k},rate={rate},convention={convention}"
-        self.linear = not self.trellis.inverts  # inverting shifts the code off the zero word
-        # The free distance, provided that the block is long enough to hold such a path.
-        self.distance = _FREE_DISTANCE[rate] if rate == "1/2" or k >= 32 else None
+    def __init__(self, trellis: Trellis, k: int, termination: str = "zero-tail") -> None:
+        self.trellis, self._bites_tail = trellis, termination == "tail-biting"
+        self._tail = trellis.memory * (termination == "zero-tail")
+        periods, rest = divmod(k + self._tail, trellis.period_bits)
+        self.n, self.k = periods * trellis.period_symbols + len(trellis.slots(rest)), k
+        self.linear = not trellis.inverts  # inverting shifts the code off the zero word
+        work = (trellis.outputs << 29) >> trellis.memory
+        self.batch_symbols, self.soft_batch_symbols = min(self.batch_symbols, work), min(self.soft_batch_symbols, work)
+
+    @cached_property
+    def distance(self) -> int | None:  # type: ignore[override]
+        """The free distance, provided that the block is long enough to hold such a path."""
+        return self.trellis.free_distance if self._tail and self.k >= 8 * self._tail else None
 
     @cached_property
     def _slots(self) -> Table:
-        return self.trellis.slots(self.k + MEMORY)
+        return self.trellis.slots(self.k + self._tail)
 
     def encode_blocks(self, messages: Symbols) -> Symbols:
-        symbols = self.trellis.encode(messages, MEMORY)
+        if self._bites_tail:
+            primed = np.hstack([messages[:, self.k - self.trellis.memory :], messages])
+            return np.ascontiguousarray(self.trellis.encode(primed, 0)[:, -self.n :])
+        symbols = self.trellis.encode(messages, self._tail)
         return symbols if symbols.shape[1] == self.n else symbols.take(self._slots, axis=1)
 
     def decode_scaled_blocks(self, values: Soft, scale: float) -> Guess:
-        messages = self.trellis.decode(values, self._slots, self.k + MEMORY, terminated=True)
-        return messages, self._ambiguous(values)
+        return self._likeliest(values), self._ambiguous(values)
+
+    def _likeliest(self, values: Soft) -> Symbols:
+        if not self._bites_tail:
+            return self.trellis.branches.decode(values, self._slots, self.k + self._tail, True, self._tail)
+        run_up, outputs = _SETTLING * (self.trellis.memory + 1), self.trellis.outputs
+        places = np.arange(-run_up * outputs, self.n + run_up * outputs)
+        bits = self.trellis.branches.decode(values.take(places % self.n, axis=1), places, self.k + 2 * run_up, False, 0)
+        messages, memory = np.ascontiguousarray(bits[:, run_up:-run_up]), self.trellis.memory
+        unclosed = (bits[:, run_up - memory : run_up] != messages[:, -memory:]).any(axis=1)
+        if memory <= _MOST_MEMORY_TO_TRY and unclosed.any():
+            messages[unclosed] = self._from_every_state(values[unclosed])
+        return messages
+
+    def _from_every_state(self, values: Soft) -> Symbols:
+        """Take away the word of each ending in turn, and what is left starts and ends in state zero."""
+        memory, messages = self.trellis.memory, np.empty((len(values), self.k), np.uint8)
+        endings = (np.arange(1 << memory)[:, None] >> np.arange(self.k)[::-1].clip(max=memory) & 1).astype(np.uint8)
+        words, best = self.encode_blocks(endings), np.full(len(values), -np.inf)
+        for ending, word in zip(endings, words ^ words[0], strict=True):
+            start = self.trellis.branches.decode(values * signs(word), self._slots, self.k, True, memory)
+            found = np.pad(start, ((0, 0), (0, memory))) | ending
+            fit = (values * signs(self.encode_blocks(found))).sum(axis=1)
+            messages[fit > best], best = found[fit > best], np.maximum(fit, best)
+        return messages
 
     def _ambiguous(self, values: Soft) -> Flags:
         """Which blocks have erasures that hide the difference between two messages.
@@ -100,7 +105,7 @@ class Convolutional(CompiledCode):
         if any_erased(values.reshape(-1)):
             blocks = np.flatnonzero(np.count_nonzero(values, axis=1) <= self.n - (self.distance or 1))
             probes = signs(self.encode_blocks(np.ones((1, self.k), np.uint8))) * (values[blocks] != 0)
-            ambiguous[blocks] = ~self.trellis.decode(probes, self._slots, self.k + MEMORY, terminated=True).all(axis=1)
+            ambiguous[blocks] = ~self._likeliest(probes).all(axis=1)
         return ambiguous
 
     def _answers_to(self, llrs: Soft) -> Answers:
@@ -117,31 +122,59 @@ class Convolutional(CompiledCode):
         return found
 
 
-@kernel
-def _encode(messages: Symbols, tail: int, taps: Table, inverted: Symbols) -> Symbols:
-    blocks, k = messages.shape
-    steps = k + tail
-    symbols = np.empty(2 * (blocks * steps + _LANES), np.uint8)  # the last vector may run over
-    padded = np.zeros(MEMORY + steps + _LANES, np.uint8)
-    first_taps, second_taps = taps
-    for block in range(blocks):
-        for step in range(k):
-            padded[MEMORY + step] = messages[block, step]
-        for step in range(0, steps, _LANES):
-            first, second = splat(inverted[0], np.uint8, _LANES), splat(inverted[1], np.uint8, _LANES)
-            for age in range(MEMORY + 1):
-                bits = load(padded, MEMORY + step - age, _LANES)
-                first ^= bits & (first_taps >> age & 1)
-                second ^= bits & (second_taps >> age & 1)
-            early, late = interleave(first, second)
-            store(symbols, 2 * (block * steps + step), early)
-            store(symbols, 2 * (block * steps + step) + _LANES, late)
-    return symbols[: 2 * blocks * steps].reshape(blocks, 2 * steps)
+class CcsdsConvolutional(Convolutional):
+    """Constraint length 7. The `nasa-dsn` conventions send G2 first. Punctured rates never invert G2.
+
+    >>> import farlink, numpy
+    >>> word = farlink.code("conv:k=10").encode([1] + [0] * 9)
+    >>> numpy.packbits(word).tobytes().hex()
+    'ba495555'
+    """
+
+    def __init__(self, k: int, rate: str, convention: str) -> None:
+        order = slice(None, None, -1 if convention.startswith("nasa-dsn") else 1)
+        inverted = [0, rate == "1/2" and not convention.endswith("uninverted")]
+        super().__init__(Trellis([_G1, _G2][order], inverted[order], _PUNCTURING[rate][order]), k)
+        self.spec, self.convention = f"conv:k={k},rate={rate},convention={convention}", convention
+        self.distance = _FREE_DISTANCE[rate] if rate == "1/2" or k >= 32 else None
+
+
+def _by_generators(generators: str, inverted: str | None, termination: str, k: int) -> Code:
+    taps = [int(generator, 8) for generator in generators.split("/")]
+    flags = [int(flag) for flag in inverted.split("/")] if inverted else [0] * len(taps)
+    if len(flags) != len(taps):
+        raise SpecError(f"inverted needs a 0 or 1 for each of the {len(taps)} generators, got {inverted}", "code")
+    trellis = Trellis(taps, flags)
+    if k << trellis.memory > _MOST_DECISIONS:
+        raise SpecError(
+            f"at constraint length {trellis.memory + 1}, k is at most {_MOST_DECISIONS >> trellis.memory:,}", "code"
+        )
+    if termination == "tail-biting" and (k < 2 * trellis.memory or trellis.is_catastrophic):
+        rule = f"k of at least {2 * trellis.memory}, and generators with no common factor"
+        raise SpecError(f"tail-biting needs {rule}; otherwise two messages may share a codeword", "code")
+    return Convolutional(trellis, k, termination)
+
+
+def _cassini(k: int) -> Code:
+    """The order and inversions are libfec's."""
+    return _by_generators("46321/51271/70535/63667/73277/76513", "1/0/1/0/1/0", "zero-tail", k)
+
+
+def _generators(text: str) -> str | None:
+    if not re.fullmatch(r"0*[1-7][0-7]{0,4}(/0*[1-7][0-7]{0,4}){1,7}", tidied := tidy(text)):
+        return None
+    numbers = [int(generator, 8) for generator in tidied.split("/")]
+    return "/".join(f"{number:o}" for number in numbers) if max(numbers) > 1 else None
+
+
+def _flags(text: str) -> str | None:
+    return tidy(text) if re.fullmatch("[01](/[01])*", tidy(text)) else None
 
 
 _LIKE_CONSTRAINT_LENGTHS: dict[Value, str] = dict.fromkeys(
-    (3, 5, 7, 9, 15), "k is the message bits a block, and not the constraint length, which is 7; leave k out for 1024"
+    (3, 5, 7, 9, 15), "k is the message bits a block, and not the constraint length; leave k out for 1024"
 )
+_K = Option("k", "message bits a block", 1024, low=1, high=1 << 21, integer=True, slips=_LIKE_CONSTRAINT_LENGTHS)
 TRELLIS_OPTIONS = (
     Option("rate", "of the convolutional code, before its tail", "1/2", choices=tuple(_PUNCTURING)),
     Option("convention", "symbol order and inversion", "ccsds", choices=CONVENTIONS),
@@ -149,9 +182,23 @@ TRELLIS_OPTIONS = (
 CONVOLUTIONAL: Family[Code] = Family(
     "convolutional",
     "Constraint length 7, soft Viterbi; flew on Voyager",
-    {"conv": Convolutional},
+    {"conv": CcsdsConvolutional},
+    (_K, *TRELLIS_OPTIONS),
+)
+ANY_CONVOLUTIONAL: Family[Code] = Family(
+    "convolutional, any generators",
+    "Rate 1/2 to 1/8, up to constraint length 15",
+    {"convolutional": _by_generators},
     (
-        Option("k", "message bits a block", 1024, low=1, high=1 << 21, integer=True, slips=_LIKE_CONSTRAINT_LENGTHS),
-        *TRELLIS_OPTIONS,
+        Option(
+            "generators",
+            "in octal, with the top bit on the newest input",
+            "133/171",
+            form=("2 to 8 octal numbers of up to 15 bits with / between them, as in 133/171", _generators),
+        ),
+        Option("inverted", "1 for each output that is; by default, none", form=("0s and 1s, as in 0/1", _flags)),
+        Option("termination", "how a block ends", "zero-tail", choices=("zero-tail", "tail-biting", "truncated")),
+        _K,
     ),
 )
+CASSINI: Family[Code] = Family("cassini", "Constraint length 15, rate 1/6", {"cassini": _cassini}, (_K,))

@@ -6,9 +6,7 @@ import numpy as np
 
 from farlink.codes.base import Code
 from farlink.codes.syndrome import SyndromeCode, extended
-from farlink.decoders import wolf
-from farlink.kernels.arrays import Guess, Soft
-from farlink.specs import Family
+from farlink.specs import Family, Option
 
 
 class Hamming(SyndromeCode):
@@ -21,21 +19,18 @@ class Hamming(SyndromeCode):
     [1, 0, 0, 0, 0, 1, 1]
     """
 
-    def __init__(self, r: int, extend: bool = False) -> None:
+    def __init__(self, r: int, extend: bool = False, q: int | None = None) -> None:
         patterns = np.array([pattern for pattern in range(1 << r) if pattern.bit_count() >= 2])
         parity = (patterns[:, None] >> np.arange(r)[::-1] & 1).astype(np.uint8)
         super().__init__(extended(parity) if extend else parity, distance=3 + extend)
         self.soft_batch_symbols = min(1 << 26 - r, self.soft_batch_symbols)  # the trellis has 2^r states
         self.spec = f"hamming-{self.n}-{self.k}"
 
-    def decode_scaled_blocks(self, values: Soft, scale: float) -> Guess:
-        return wolf.likeliest(values, self._columns, self._errors, self.k), self._ambiguous(values)
-
 
 def _family(name: str, summary: str, extend: bool) -> Family[Code]:
     orders = (3, 2, *range(4, 11))
     members = {f"hamming-{2**r - 1 + extend}-{2**r - 1 - r}": partial(Hamming, r, extend) for r in orders}
-    return Family(name, summary, members)
+    return Family(name, summary, members, (Option("q", "symbols in the alphabet", choices=(2,)),))
 
 
 HAMMING = _family("hamming", "Perfect; corrects one error", extend=False)

@@ -50,7 +50,8 @@ class IterativeCode(CompiledCode):
     def _try(self, llrs: Soft, gains: Table, working: Table) -> Answers:
         messages, failed = self.decode_scaled_blocks(soft_values.integers(llrs, gains), 1 / soft_values.UNIT)
         codewords = self.encode_blocks(messages)
-        failed |= ~soft_values.explains(codewords, llrs, working, self.k)
+        if self.n >= soft_values.LONG_ENOUGH:
+            failed |= ~soft_values.explains(codewords, llrs, working, self.k)
         return Answers.of((messages, failed), codewords, llrs)
 
     def _further_gains(self, block: Soft, first: float, working: float) -> list[float]:

@@ -56,7 +56,7 @@ class Ldpc(IterativeCode):
         return np.hstack([messages, parity.reshape(-1, self.n - self.k)[: len(messages)].view(np.uint8)])
 
     def decode_scaled_blocks(self, values: Soft, scale: float) -> Guess:
-        return belief_propagation.decode(
+        return belief_propagation.decode_circulants(
             values, scale, self._edges, self._size, self.k, self.iterations, self._accurate
         )
 

@@ -1,27 +1,26 @@
-"""The Reed-Solomon codes of CCSDS 131.0-B."""
+"""Reed-Solomon codes over any field of 3 to 12 bits, and the two of CCSDS 131.0-B."""
 
-from functools import partial
+import math
+from functools import cached_property, partial
 
 import numpy as np
 
+from farlink.codes.algebraic import AlgebraicCode, field_for, polynomial_option
 from farlink.codes.base import Code
-from farlink.codes.compiled import CompiledCode
-from farlink.decoders.errata import correct
+from farlink.decoders import errata
 from farlink.errors import SpecError
-from farlink.kernels import gf256
-from farlink.kernels.arrays import Flags, Guess, Packed, Soft, Symbols, Table
-from farlink.kernels.jit import kernel
-from farlink.kernels.simd import lane, load, shift_lanes, splat, store
-from farlink.specs import Family, Option
+from farlink.kernels.arrays import Table
+from farlink.kernels.fields import BinaryField
+from farlink.specs import Default, Family, Option
 
-_REGISTER = 32  # bytes; the (255,239) code uses the first half
+_MOST_BITS = 12
+_CCSDS_POLYNOMIAL, _CCSDS_STEP = "0x187", 11
 
 
-class ReedSolomon(CompiledCode):
-    """`depth` interleaved words of 255 - `fill` bytes, each correcting `e` bytes, or 2e erased ones.
+class ReedSolomon(AlgebraicCode):
+    """The generator's roots are β^first_root and those after it. It corrects (n - k) / 2 symbols, or n - k erased ones.
 
-    Like every code here it takes one bit an element, most significant first. Of soft values it uses
-    the signs, and a zero erases its byte. A word counts as decoded only once it is a codeword.
+    Like every code here it takes one bit an element, most significant first.
 
     >>> import farlink, numpy
     >>> code = farlink.code("rs-255-223")
@@ -32,90 +31,112 @@ class ReedSolomon(CompiledCode):
     (False, 128)
     """
 
-    def __init__(self, e: int, depth: int, fill: int, basis: str) -> None:
-        self.e, self.depth, self.basis, self.word_bytes = e, depth, basis, gf256.ORDER - fill
-        self._message_bytes = self.word_bytes - 2 * e
-        if self._message_bytes < 1:
+    def __init__(self, field: BinaryField, n: int, k: int, first_root: int, depth: int = 1) -> None:
+        super().__init__(field, n, k, field.bits, range(first_root, first_root + n - k), depth)
+
+    @cached_property
+    def _from_wire(self) -> Table:
+        return np.argsort(self._to_wire).astype(self._to_wire.dtype)
+
+    @cached_property
+    def _multiples(self) -> Table:
+        # A change of basis is linear, so the division can stay in the wire's basis throughout.
+        generator = self.field.with_roots(np.array(self._roots))
+        return errata.padded(self._to_wire[self.field.times(self._from_wire[:, None], generator[1:])])
+
+    def _check_symbols(self, words: Table) -> Table:
+        return errata.divide(words, self._message, self._multiples)[:, : len(self._roots)]
+
+    def _as_elements(self, symbols: Table) -> Table:
+        return np.asarray(self._from_wire[symbols])
+
+
+class CcsdsReedSolomon(ReedSolomon):
+    """Words of 255 - `fill` bytes, each correcting `e` of them."""
+
+    def __init__(
+        self,
+        e: int,
+        depth: int,
+        fill: int,
+        basis: str,
+        polynomial: str | None = None,
+        first_root: int | None = None,
+        root_step: int | None = None,
+    ) -> None:
+        if fill > 254 - 2 * e:
             raise SpecError(f"fill must leave a message byte, so it is at most {254 - 2 * e}, got {fill}", "code")
-        self.n, self.k = 8 * depth * self.word_bytes, 8 * depth * self._message_bytes
+        if polynomial and basis == "dual" and not isinstance(basis, Default):
+            raise SpecError("polynomial implies the conventional basis, so leave out one of it and basis=dual", "code")
+        self.e, self.basis, self.word_bytes = e, "conventional" if polynomial else basis, 255 - fill
+        usual_root, usual_step = (128 - e, _CCSDS_STEP) if polynomial in (None, _CCSDS_POLYNOMIAL) else (1, 1)
+        field = _field(255, polynomial or _CCSDS_POLYNOMIAL, root_step or usual_step)
+        first_root = usual_root if first_root is None else first_root
+        super().__init__(field, self.word_bytes, self.word_bytes - 2 * e, first_root, depth)
         self.spec = f"rs-255-{255 - 2 * e}:depth={depth},fill={fill},basis={basis}"
-        self.distance = 2 * e + 1  # in bytes, and so at least that in bits
-        self._first_root = 128 - e
-        self._to_wire = gf256.TO_DUAL if basis == "dual" else np.arange(256, dtype=np.uint8)
-        self._from_wire = np.argsort(self._to_wire).astype(np.uint8)
+        if self.basis == "dual":
+            self._to_wire = _dual_basis(field)
 
-        generator = np.ones(1, np.uint8)
-        for root in gf256.EXP[self._first_root : self._first_root + 2 * e]:
-            generator = np.append(generator, np.uint8(0)) ^ np.insert(gf256.multiply_all(generator, root), 0, 0)
-        # The change of basis is linear, so the division can stay in the wire's basis throughout.
-        self._multiples = np.zeros((256, _REGISTER), np.uint8)
-        self._multiples[:, : 2 * e] = self._to_wire[gf256.multiply_all(self._from_wire[:, None], generator[1:])]
 
-    def encode_blocks(self, messages: Symbols) -> Symbols:
-        words = self._words(np.packbits(messages, axis=1))
-        return np.unpackbits(self._blocks(np.hstack([words, self._check_bytes(words)])), axis=1)
+def _dual_basis(field: BinaryField) -> Table:
+    """Berlekamp's: bit i of a byte, from the top, is the trace of the element times x^(117 i)."""
+    conjugate = field.times(np.arange(256)[:, None], field.powers_of_x[117 * np.arange(8) % field.order])
+    trace = np.zeros_like(conjugate)
+    for _ in range(8):
+        trace ^= conjugate
+        conjugate = field.times(conjugate, conjugate)
+    return np.packbits(trace)
 
-    def decode_hard_blocks(self, words: Symbols, confidence: float | None) -> Guess:
-        return self._decode_bytes(np.packbits(words, axis=1), np.zeros((len(words), self.n // 8), np.uint8))
 
-    def decode_scaled_blocks(self, values: Soft, scale: float) -> Guess:
-        return self._decode_bytes(np.packbits(values < 0, axis=1), np.packbits(values == 0, axis=1))
-
-    def _decode_bytes(self, received: Packed, erased: Packed) -> Guess:
-        words, erased = self._words(received), self._words(erased)
-        remainders = self._remainders(words)
-        suspect = np.flatnonzero(remainders.any(axis=1) | erased.any(axis=1))
-        mended = words[suspect]
-        found = correct(mended, self._from_wire[remainders[suspect]], erased[suspect], self._first_root, self._to_wire)
-        found &= ~self._remainders(mended).any(axis=1)
-        words[suspect[found]] = mended[found]
-        failed: Flags = np.zeros(len(received), np.bool_)
-        failed[suspect[~found] // self.depth] = True
-        return np.unpackbits(self._blocks(words[:, : self._message_bytes]), axis=1), failed
-
-    def _check_bytes(self, words: Packed) -> Packed:
-        return _divide(words, self._message_bytes, self._multiples)[:, : 2 * self.e]
-
-    def _remainders(self, words: Packed) -> Packed:
-        """Zero for a codeword."""
-        return self._check_bytes(words) ^ words[:, self._message_bytes :]
-
-    def _words(self, blocks: Packed) -> Packed:
-        """Byte i of a block belongs to its word i mod depth."""
-        length = blocks.shape[1] // self.depth
-        return np.ascontiguousarray(blocks.reshape(-1, length, self.depth).swapaxes(1, 2)).reshape(-1, length)
-
-    def _blocks(self, words: Packed) -> Packed:
-        length = words.shape[1]
-        return np.ascontiguousarray(words.reshape(-1, self.depth, length).swapaxes(1, 2)).reshape(
-            -1, length * self.depth
+def _field(n: int, polynomial: str | None, step: int) -> BinaryField:
+    bits = int(polynomial, 16).bit_length() - 1 if polynomial else max(n.bit_length(), 3)
+    order = (1 << min(bits, _MOST_BITS)) - 1
+    if n > order:
+        cause = (
+            f"polynomial={polynomial} makes a field of {bits} bits"
+            if polynomial
+            else f"symbols have up to {_MOST_BITS} bits"
         )
+        raise SpecError(f"{cause}, so n is at most {order}, got {n}", "code")
+    if math.gcd(step, order) > 1:
+        raise SpecError(f"root_step must share no factor with {order}, got {step}", "code")
+    return field_for(polynomial, bits, step)
 
 
-@kernel
-def _divide(words: Packed, length: int, multiples: Table) -> Packed:
-    """The remainder of each word's first `length` bytes, times x^2e, by the generator: a shift register."""
-    remainders = np.empty((len(words), _REGISTER), np.uint8)
-    for word in range(len(words)):
-        register = splat(0, np.uint8, _REGISTER)
-        for index in range(length):
-            feedback = np.int64(words[word, index] ^ lane(register, 0))
-            register = shift_lanes(register) ^ load(multiples, feedback * _REGISTER, _REGISTER)
-        store(remainders, word * _REGISTER, register)
-    return remainders
+def _of_size(n: int, k: int, polynomial: str | None, first_root: int, root_step: int, depth: int) -> Code:
+    if k >= n:
+        raise SpecError(
+            f"rs-{n}-{k} does not exist, since k must be less than n; the nearest is rs-{k + 1}-{k}", "code"
+        )
+    return ReedSolomon(_field(n, polynomial, root_step), n, k, first_root, depth)
 
 
 def block_options(depth: int) -> tuple[Option, ...]:
     return (
         Option("depth", "interleaved words a block", depth, choices=(1, 2, 3, 4, 5, 8)),
         Option("fill", "virtual fill: zero bytes a word that are not sent", 0, low=0, high=238, integer=True),
-        Option("basis", "how bytes stand for field elements", "dual", choices=("dual", "conventional")),
+        Option("basis", "how bytes stand for field elements", Default("dual"), choices=("dual", "conventional")),
+    )
+
+
+def _field_options(default: int | None) -> tuple[Option, ...]:
+    return (
+        polynomial_option(_MOST_BITS),
+        Option("first_root", "the first root is x^(step * this)", default, low=0, high=4094, integer=True),
+        Option("root_step", "between the roots' exponents", default, low=1, high=4094, integer=True),
     )
 
 
 REED_SOLOMON: Family[Code] = Family(
     "reed-solomon",
-    "Corrects 16 or 8 bytes a word",
-    {"rs-255-223": partial(ReedSolomon, 16), "rs-255-239": partial(ReedSolomon, 8)},
-    block_options(depth=1),
+    "The CCSDS codes; they correct 16 or 8 bytes a word",
+    {"rs-255-223": partial(CcsdsReedSolomon, 16), "rs-255-239": partial(CcsdsReedSolomon, 8)},
+    (*block_options(depth=1), *_field_options(None)),
+)
+ANY_REED_SOLOMON: Family[Code] = Family(
+    "reed-solomon, any size",
+    "rs-N-K for any N up to 4095 symbols; DVB's (204,188) has first_root=0",
+    {f"rs-{n}-{k}": partial(_of_size, n, k) for n, k in ((204, 188), (15, 11), (544, 514))},
+    (*_field_options(1), Option("depth", "interleaved words a block", 1, low=1, high=64, integer=True)),
+    any_size=("rs", _of_size),
 )

@@ -3,14 +3,20 @@
 from functools import lru_cache
 
 from farlink.codes import (
+    bch,
+    ccsds_ldpc,
     concatenated,
     convolutional,
     golay,
     hamming,
     ldpc,
+    matrix,
+    polar,
+    qary_hamming,
     reed_muller,
     reed_solomon,
     repetition,
+    telecommand,
     ternary_golay,
     turbo,
     vasilev,
@@ -25,12 +31,22 @@ CODES: Registry[Code] = Registry(
         repetition.REPETITION,
         hamming.HAMMING,
         hamming.EXTENDED_HAMMING,
+        qary_hamming.QARY_HAMMING,
         golay.GOLAY,
         ternary_golay.TERNARY_GOLAY,
         vasilev.VASILEV,
         reed_muller.REED_MULLER,
-        convolutional.CONVOLUTIONAL,
+        bch.BCH,
+        telecommand.TELECOMMAND_BCH,
         reed_solomon.REED_SOLOMON,
+        reed_solomon.ANY_REED_SOLOMON,
+        convolutional.CONVOLUTIONAL,
+        convolutional.ANY_CONVOLUTIONAL,
+        convolutional.CASSINI,
+        polar.POLAR,
+        matrix.MATRIX,
+        ccsds_ldpc.TELECOMMAND_LDPC,
+        ccsds_ldpc.LDPC_C2,
         concatenated.RS_CONV,
         turbo.TURBO,
         ldpc.LDPC,
@@ -47,4 +63,7 @@ def code(spec: str | Code) -> Code:
     >>> golay, golay.n, golay.k
     (farlink.code('golay-23-12'), 23, 12)
     """
-    return with_checked_sizes(spec if isinstance(spec, Code) else _build_once(CODES.tidied(spec)))
+    if isinstance(spec, Code):
+        return with_checked_sizes(spec)
+    tidied = CODES.tidied(spec)
+    return with_checked_sizes(CODES.build(tidied) if CODES.family(tidied).reads_outside else _build_once(tidied))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from farlink.codes.compiled import CompiledCode
-from farlink.decoders import syndrome
+from farlink.decoders import syndrome, wolf
 from farlink.kernels.arrays import Flags, Guess, Soft, Symbols, Table
 from farlink.kernels.bits import WORD_BITS
 
@@ -38,6 +38,9 @@ class SyndromeCode(CompiledCode):
         if self._short:
             return syndrome.decode_short(words, self._codewords, self._patterns, self.k)
         return syndrome.decode_long(words, self._columns, self._errors, self.k)
+
+    def decode_scaled_blocks(self, values: Soft, scale: float) -> Guess:
+        return wolf.likeliest(values, self._columns, self._errors, self.k), self._ambiguous(values)
 
     def _ambiguous(self, values: Soft) -> Flags:
         """Which blocks have erasures that cover a codeword, so that two messages fit equally well."""

@@ -18,6 +18,8 @@ UNIT = 32
 """Integer steps in a log-likelihood ratio of 1."""
 LIMIT = 511
 """The largest integer; stronger evidence is clipped to it."""
+LONG_ENOUGH = 256
+"""For `explains`: a shorter block can be right and yet no nearer than chance."""
 
 _LANES = 16
 _GOLDEN = 0x9E3779B9  # 2^32 over the golden ratio: steps of it fall in with no puncturing pattern

@@ -97,3 +97,14 @@ def erasures_dependent(values: Soft, columns: Table) -> Flags:
                 basis[rank] = column
                 rank += 1
     return dependent
+
+
+@kernel
+def field_syndromes(words: Symbols, terms: Table, add: Table) -> Symbols:
+    """Over any small field: `terms[position, symbol]` is what that symbol adds to each check."""
+    syndromes = np.zeros((len(words), terms.shape[2]), np.uint8)
+    for block in range(len(words)):
+        for position in range(words.shape[1]):
+            for check in range(terms.shape[2]):
+                syndromes[block, check] = add[syndromes[block, check], terms[position, words[block, position], check]]
+    return syndromes

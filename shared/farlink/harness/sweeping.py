@@ -5,10 +5,10 @@ from functools import lru_cache
 from typing import TypeAlias
 
 from farlink.channels import registry as channels
-from farlink.channels.awgn import Gaussian
 from farlink.channels.base import Channel
-from farlink.codes import registry as codes
+from farlink.channels.levels import GaussianNoise
 from farlink.codes.base import Code
+from farlink.codes.compiled import CompiledCode
 from farlink.harness.grid import links_of, listed
 from farlink.harness.intervals import intervals_of
 from farlink.harness.plan import Plan, counts_of, new_point
@@ -90,15 +90,15 @@ def describe_point(point: PointState, link: Link, varied: list[str]) -> Point:
     code, channel = link.code, link.channel
     bler_interval, ber_interval = intervals_of(point)
     settings = {**code.options, **channel.options}
-    is_registered = code.identity and channel.identity
-    theory, kind = _theory(code.spec, channel.spec) if is_registered else block_error_rate(code, channel)
+    is_ours = isinstance(code, CompiledCode) and channel.identity
+    theory, kind = _theory(code, channel.spec) if is_ours else block_error_rate(code, channel)
     return Point(
         code=point.code,
         channel=point.channel,
         rate=code.rate,
         varied={name: settings[name] for name in varied if name in settings},
-        ebn0_db=channel.ebn0_db(code) if isinstance(channel, Gaussian) else _number(channel, "ebn0_db"),
-        esn0_db=channel.esn0_db(code) if isinstance(channel, Gaussian) else _number(channel, "esn0_db"),
+        ebn0_db=channel.ebn0_db(code) if isinstance(channel, GaussianNoise) else _number(channel, "ebn0_db"),
+        esn0_db=channel.esn0_db(code) if isinstance(channel, GaussianNoise) else _number(channel, "esn0_db"),
         counts=counts_of(point),
         bler_interval=bler_interval,
         ber_interval=ber_interval,
@@ -113,6 +113,6 @@ def _number(channel: Channel, option: str) -> float | None:
     return None if isinstance(value := channel.options.get(option), str) else value
 
 
-@lru_cache(maxsize=4096)
-def _theory(code_spec: str, channel_spec: str) -> Theory:
-    return block_error_rate(codes.code(code_spec), channels.channel(channel_spec))
+@lru_cache(maxsize=512)
+def _theory(code: Code, channel_spec: str) -> Theory:
+    return block_error_rate(code, channels.channel(channel_spec))

@@ -10,7 +10,7 @@ from typing import Literal
 from scipy import special
 
 from farlink.channels import registry as channels
-from farlink.channels.awgn import is_bpsk_on_awgn
+from farlink.channels.awgn import Gaussian
 from farlink.channels.base import Channel, check_carries
 from farlink.channels.registry import CHANNELS
 from farlink.codes import registry
@@ -71,7 +71,7 @@ def threshold(
     for index, code in enumerate(chosen):
         share = 0 if cancelled else (deadline - time.monotonic()) / (len(chosen) - index)
         search = _Search(code, channel, options, time.monotonic() + share, threads, progress)
-        found.append(search.run(limit_on(example, code)))
+        found.append(search.run(limit_on(example, code.rate)))
         cancelled |= search.interrupted
     found.sort(key=lambda each: math.inf if each.ebn0_db is None else each.ebn0_db)
     target = {"metric": search.metric, "target": search.target}
@@ -114,7 +114,9 @@ class _Search:
         uncoded_db = 10 * math.log10(special.ndtri(uncoded_ber) ** 2 / 2)
         try:
             is_uncoded = (
-                isinstance(self._code, Repetition) and self._code.n == 1 and is_bpsk_on_awgn(_at_zero_db(self._channel))
+                isinstance(self._code, Repetition)
+                and self._code.n == 1
+                and isinstance(_at_zero_db(self._channel), Gaussian)
             )
             db, low, high = (
                 [uncoded_db] * 3 if is_uncoded else self._measured(limit_db if math.isfinite(limit_db) else 6)

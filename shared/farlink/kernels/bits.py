@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from farlink.kernels.arrays import Soft, Symbols, Table
+from farlink.kernels.arrays import Packed, Soft, Symbols, Table
 from farlink.kernels.jit import inline, kernel
 from farlink.kernels.simd import convert, from_bits, load, store, to_bits
 
@@ -16,6 +16,42 @@ def signs(bits: Symbols) -> Soft:
 
 def hard_decisions(values: Soft) -> Symbols:
     return (values < 0).view(np.uint8)
+
+
+def pack(bits: Symbols, width: int) -> Table:
+    """A flat run of bits as symbols of `width`, the top bit first."""
+    if width in (1, 8):
+        return bits.copy() if width == 1 else np.packbits(bits)
+    return _gather_bits(
+        np.pad(np.packbits(bits), (0, 2)), width, np.empty(len(bits) // width, np.uint8 if width < 8 else np.uint16)
+    )
+
+
+def unpack(symbols: Table, width: int) -> Symbols:
+    if width in (1, 8):
+        return symbols if width == 1 else np.unpackbits(symbols)
+    return np.unpackbits(_scatter_bits(symbols, width), count=len(symbols) * width)
+
+
+@kernel
+def _gather_bits(packed: Packed, width: int, symbols: Table) -> Table:
+    for index in range(len(symbols)):
+        byte = np.uint64(index * width >> 3)
+        window = packed[byte] << 16 | packed[byte + np.uint64(1)] << 8 | packed[byte + np.uint64(2)]
+        symbols[index] = window >> 24 - width - (index * width & 7) & (1 << width) - 1
+    return symbols
+
+
+@kernel
+def _scatter_bits(symbols: Table, width: int) -> Packed:
+    packed = np.empty(len(symbols) * width // 8 + 3, np.uint8)
+    recent = 0
+    for index in range(len(symbols)):
+        recent = recent << width | symbols[index]
+        byte, window = index * width >> 3, recent << 24 - width - (index * width & 7)
+        for part in range(3):
+            packed[np.uint64(byte + part)] = window >> 16 - 8 * part
+    return packed
 
 
 @kernel
@@ -55,3 +91,11 @@ def fill_lanes(values: Soft, first: int, lanes: Table) -> int:
         for position in range(values.shape[1]):
             lanes[position, block] = values[first + block, position]
     return count
+
+
+@kernel
+def aligned_zeros(count: int) -> Table:
+    """Of int16, starting on a cache line, since a vector that straddles two is slow."""
+    room = np.zeros(count + 32, np.int16)
+    first = -np.int64(room.ctypes.data) % 64 // 2
+    return room[first : first + count]

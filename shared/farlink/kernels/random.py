@@ -116,7 +116,7 @@ def _bernoulli_words(key: int, p: float, first: int, chunks: int) -> Table:
 
 
 @inline
-def _logarithm(value: Vector) -> Vector:
+def logarithm(value: Vector) -> Vector:
     """ln(2^e m) = e ln 2 + 2 artanh((m - 1) / (m + 1)), with m within a factor √2 of 1."""
     bits = reinterpret(value, np.int32)
     exponent = (bits - 0x3F3504F3) >> 23  # the bits of 1/√2
@@ -125,6 +125,15 @@ def _logarithm(value: Vector) -> Vector:
     square = ratio * ratio
     series = ratio * (2 + square * (2 / 3 + square * (2 / 5 + square * (2 / 7))))
     return convert(exponent, np.float32) * math.log(2) + series
+
+
+@inline
+def exponential(value: Vector) -> Vector:
+    """e^x = 2^n e^r for x from -87 to 0, with r within ln 2 / 2 of zero; good to 3e-6."""
+    whole = convert(value * (1 / math.log(2)) - 0.5, np.int32)
+    r = value - convert(whole, np.float32) * math.log(2)
+    series = 1 + r * (1 + r * (1 / 2 + r * (1 / 6 + r * (1 / 24 + r * (1 / 120 + r * (1 / 720))))))
+    return reinterpret(reinterpret(series, np.int32) + (whole << 23), np.float32)
 
 
 @inline
@@ -143,7 +152,7 @@ def fill_normal(key: int, chunk: int, noise: Table) -> None:
     for index in range(0, CHUNK, 2 * LANES):
         bits, state = _draw(state)
         uniform = (convert(reinterpret(bits >> 1, np.int32), np.float32) + 0.5) * 2.0**-31
-        radius = square_root(_logarithm(uniform) * -2)
+        radius = square_root(logarithm(uniform) * -2)
         # The angle covers half the circle; the spare bit, as the radius's sign, covers the rest.
         store(noise, index, reinterpret(reinterpret(radius, np.uint32) ^ (bits << 31), np.float32))
     for index in range(0, CHUNK, 2 * LANES):
@@ -152,3 +161,17 @@ def fill_normal(key: int, chunk: int, noise: Table) -> None:
         radius = load(noise, index, LANES)
         store(noise, index, radius * sine)
         store(noise, index + LANES, radius * cosine)
+
+
+def normals(key: int, position: int, count: int) -> Table:
+    """Standard normal float32 values."""
+    first, chunks, stretch = _chunks(position, count)
+    return _normal_chunks(key, first, chunks).reshape(-1)[stretch]
+
+
+@kernel
+def _normal_chunks(key: int, first: int, chunks: int) -> Table:
+    noise = np.empty((chunks, CHUNK), np.float32)
+    for chunk in range(chunks):
+        fill_normal(key, first + chunk, noise[chunk])
+    return noise

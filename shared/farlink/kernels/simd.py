@@ -281,6 +281,7 @@ for _name, _relation in {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==
 
 minimum = _function(lambda b, v, x, y: b.select(_comparison("<")(b, v, x, y), x, y))
 maximum = _function(lambda b, v, x, y: b.select(_comparison(">")(b, v, x, y), x, y))
+add_saturating = _function(lambda b, v, x, y: _call(b, "sadd.sat", v, x, y))
 subtract_saturating = _function(lambda b, v, x, y: _call(b, "ssub.sat", v, x, y))
 excess = _function(lambda b, v, x, y: _call(b, "usub.sat", v, x, y))
 """max(left - right, 0), reading both as unsigned."""

@@ -19,7 +19,7 @@ from farlink.reports import figures
 from farlink.reports.tables import unvaried
 from farlink.schemas.results import Point, Sweep
 from farlink.specs import format_value
-from farlink.theory.capacity import shannon_limit
+from farlink.theory.capacity import limit_on
 from farlink.theory.error_rates import block_error_rate
 
 _AXIS_LABELS = {
@@ -36,7 +36,7 @@ _KEY = {
     "no errors": Line2D(
         [], [], color="#555555", marker="v", fillstyle="none", linestyle="", label="no errors: upper bound"
     ),
-    "limit": Line2D([], [], color="#555555", linewidth=1, linestyle=":", label="Shannon limit (BPSK)"),
+    "limit": Line2D([], [], color="#555555", linewidth=1, linestyle=":", label="Shannon limit"),
 }
 
 
@@ -173,7 +173,10 @@ def _draw_theory(axes: Axes, points: list[Point], along: str | None, colour: str
 
 
 def _limit(point: Point, along: str | None) -> float | None:
-    if along not in ("ebn0_db", "esn0_db") or point.rate == 1 or point.channel.partition(":")[0] != "awgn":
+    if along not in ("ebn0_db", "esn0_db") or point.ebn0_db is None or point.esn0_db is None:
         return None
-    ebn0_db = shannon_limit(point.rate, "hard" if "decisions=hard" in point.channel else "soft")
-    return ebn0_db if along == "ebn0_db" else ebn0_db + 10 * math.log10(point.rate)
+    try:
+        limit = limit_on(CHANNELS.build(point.channel), point.rate)
+    except SpecError:  # a user's own
+        return None
+    return limit + (point.esn0_db - point.ebn0_db) * (along == "esn0_db") if math.isfinite(limit) else None

@@ -26,6 +26,8 @@ class FramingArguments(TypedDict, total=False):
     crc: bool | None
     tm: bool
     frame_bytes: int | None
+    cltu: bool
+    tail: str | None
 
 
 class Framing(Request):
@@ -38,6 +40,8 @@ class Framing(Request):
     crc: bool | None = Field(None, description="Frames end in a CRC-16. By default, TM frames do.")
     tm: bool = Field(False, description="The file is carried in the data fields of TM transfer frames.")
     frame_bytes: int | None = Field(None, ge=1, le=65_536, description="For links with no block code.")
+    cltu: bool = Field(False, description="Telecommand: each frame goes up in a CLTU.")
+    tail: str | None = Field(None, pattern="^([0-9a-fA-F]{32})?$", description="In hex, for a CLTU under (128,64).")
 
 
 class TmHeader(Request):

@@ -138,9 +138,9 @@ class Threshold(BaseModel):
     above_db: float | None = Field(None, description="If not reached: the target is still missed here.")
     ebn0_db: float | None = None
     ebn0_interval: Interval | None = None
-    gain_db: float | None = Field(None, description="Over uncoded BPSK; for BLER, over k uncoded bits.")
+    gain_db: float | None = Field(None, description="Over uncoded BPSK on awgn; for BLER, over k uncoded bits.")
     gain_interval: Interval | None = None
-    gap_db: float | None = Field(None, description="To the Shannon limit of BPSK at this rate; null at rate 1.")
+    gap_db: float | None = Field(None, description="To the Shannon limit of this modulation and rate, if known.")
     gap_interval: Interval | None = None
 
 

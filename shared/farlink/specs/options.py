@@ -79,6 +79,8 @@ class Family(Generic[Built]):
     """Other names in common use, and the members that they mean."""
     any_size: tuple[str, Callable[..., Built]] | None = None
     """A prefix, and the builder of any `prefix-n-k` that is no one's member. It takes n and k first."""
+    reads_outside: bool = False
+    """Whether a spec names something that may change, such as a file. There is then no default member."""
 
     @property
     def shown(self) -> tuple[str, ...]:
@@ -93,3 +95,7 @@ def format_value(value: Value) -> str:
 def joined(name: str, values: Mapping[str, Value | None]) -> str:
     pairs = ",".join(f"{key}={format_value(value)}" for key, value in values.items() if value is not None)
     return f"{name}:{pairs}" if pairs else name
+
+
+class Default(str):
+    """A default that its builder can tell from the same word typed."""

@@ -81,8 +81,10 @@ class Registry(Generic[Built]):
     def option_names(self, given: str | Built) -> list[str]:
         if isinstance(given, Specified) and not given.identity:
             return list(given.options)
-        spec = given.spec if isinstance(given, Specified) else given
-        return [option.name for option in self._find(self._split(spec)[0])[0].options]
+        return [option.name for option in self.family(given.spec if isinstance(given, Specified) else given).options]
+
+    def family(self, spec: str) -> Family[Built]:
+        return self._find(self._split(spec)[0])[0]
 
     def _parse(self, spec: str, overrides: Mapping[str, Value]) -> tuple[str, dict[str, Value]]:
         name, rest = self._split(spec)

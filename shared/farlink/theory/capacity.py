@@ -12,18 +12,21 @@ from farlink.channels import registry as channels
 from farlink.channels.awgn import Gaussian
 from farlink.channels.base import Channel, check_carries
 from farlink.channels.burst import Burst
+from farlink.channels.constellations import Constellation
 from farlink.channels.erasure import Erasure
+from farlink.channels.modulated import Modulated
 from farlink.channels.symmetric import Symmetric
 from farlink.codes import registry as codes
 from farlink.codes.base import Code
 from farlink.errors import InputError, quoted
 from farlink.schemas.varying import plain
+from farlink.theory.modulations import information
 
 _BELIEF_POINTS = 2000
 
 
 def capacity(channel: str | Channel, code: str | Code = "uncoded") -> float:
-    """Bits per channel symbol. The code gives the alphabet for `qsc`, and the rate for `ebn0_db`.
+    """Bits per channel symbol, all points equally likely. The code gives `qsc` its alphabet, and `ebn0_db` its rate.
 
     >>> round(capacity("bsc:p=0.1"), 3)
     0.531
@@ -36,29 +39,48 @@ def capacity(channel: str | Channel, code: str | Code = "uncoded") -> float:
         case Erasure(p=p):
             return 1 - p
         case Gaussian():
-            return _bpsk_capacity(10 ** (channel.esn0_db(code) / 10), channel.soft)
+            return channel.bits_per_symbol * _bpsk_capacity(0.5 / channel.sigma(code) ** 2, channel.soft)
+        case Modulated() if channel.soft:
+            return information(channel.constellation, 10 ** (channel.esn0_db(code) / 10), channel.k_factor)
         case Burst():
             return _burst_capacity(channel)
     raise InputError(f"the capacity of {channel.spec} is not known")
 
 
-def shannon_limit(rate: float, decisions: str = "soft") -> float:
+def shannon_limit(rate: float, decisions: str = "soft", modulation: str = "bpsk") -> float:
     """The least Eb/N0, in dB, at which a binary code of this rate can be free of errors on `awgn`.
 
     >>> round(shannon_limit(1 / 2), 3), round(shannon_limit(1 / 2, "hard"), 2), shannon_limit(1)
     (0.187, 1.77, inf)
+    >>> round(shannon_limit(1 / 2, modulation="16qam"), 1)
+    2.1
     """
     rate = plain(rate)  # type: ignore[assignment]
     if not isinstance(rate, Real) or not 1e-6 <= float(rate) <= 1:
         raise InputError(f"rate must be from 1e-6 to 1, got {quoted(rate)}")
     if decisions not in ("soft", "hard"):
         raise InputError(f"decisions must be 'soft' or 'hard', got {quoted(decisions)}")
-    return math.inf if rate == 1 else _shannon_limit(float(rate), decisions == "soft")
+    channel = channels.CHANNELS.build("awgn:ebn0_db=0", {"decisions": decisions, "modulation": modulation})
+    if isinstance(channel, Modulated) and not channel.soft:
+        raise InputError(f"the limit of {modulation} is known only with soft decisions")
+    return limit_on(channel, float(rate))
 
 
-def limit_on(channel: Channel, code: Code) -> float:
+def limit_on(channel: Channel, rate: float) -> float:
     """The Shannon limit, in dB, of a channel's kind at a code's rate; infinite if there is none or it is not known."""
-    return shannon_limit(code.rate, "soft" if channel.soft else "hard") if isinstance(channel, Gaussian) else math.inf
+    if rate < 1 and isinstance(channel, Gaussian):
+        return _shannon_limit(rate, channel.soft)
+    if rate < 1 and isinstance(channel, Modulated) and channel.soft:
+        return _modulated_limit(rate, channel.constellation, channel.k_factor)
+    return math.inf
+
+
+@lru_cache(maxsize=256)
+def _modulated_limit(rate: float, constellation: Constellation, k_factor: float | None) -> float:
+    bits = rate * constellation.bits
+    return float(
+        optimize.brentq(lambda db: information(constellation, bits * 10 ** (db / 10), k_factor) - bits, -2, 90)
+    )
 
 
 @lru_cache(maxsize=256)
@@ -74,11 +96,11 @@ def _bpsk_capacity(esn0: float, soft: bool) -> float:
     if not soft:
         return float(1 - _entropy(math.erfc(math.sqrt(esn0)) / 2))
 
-    def information(z: float) -> float:
+    def gained(z: float) -> float:
         llr = 4 * esn0 + math.sqrt(8 * esn0) * z
         return float(1 - np.logaddexp(0, -llr) / math.log(2)) * math.exp(-z * z / 2) / math.sqrt(2 * math.pi)
 
-    return min(max(float(integrate.quad(information, -12, 12, epsabs=1e-13)[0]), 0.0), 1.0)
+    return min(max(float(integrate.quad(gained, -12, 12, epsabs=1e-13)[0]), 0.0), 1.0)
 
 
 def _burst_capacity(channel: Burst) -> float:

@@ -9,11 +9,13 @@ from farlink.channels.awgn import Gaussian
 from farlink.channels.base import Channel
 from farlink.channels.burst import Burst
 from farlink.channels.erasure import Erasure
+from farlink.channels.modulated import Modulated
 from farlink.channels.symmetric import Symmetric
 from farlink.codes.base import Code
-from farlink.codes.reed_solomon import ReedSolomon
+from farlink.codes.compiled import SignDecoding
 from farlink.codes.repetition import Repetition
 from farlink.schemas.results import TheoryKind
+from farlink.theory.modulations import bit_error_rate
 from farlink.theory.structure import weight_distribution
 
 Theory = tuple[float, TheoryKind] | tuple[None, None]
@@ -25,10 +27,12 @@ def block_error_rate(code: Code, channel: Channel) -> Theory:
     match channel:
         case Symmetric():
             return _independent_errors(code, channel.p)
-        case Gaussian() if not channel.soft or isinstance(code, ReedSolomon):  # which reads only signs
+        case Gaussian() if not channel.soft or _sign_decoding(code):
             return _independent_errors(code, channel.flip_probability(code))
         case Gaussian():
             return _gaussian_noise(code, channel)
+        case Modulated():
+            return _modulated(code, channel)
         case Erasure():
             return _erasures(code, channel.p)
         case Burst() if code.bounded_distance and code.distance:
@@ -44,13 +48,19 @@ def _any_of(count: int, p: float) -> float:
     return _more_than(0, count, p)
 
 
-def _bytes_beyond(most: int, code: ReedSolomon, p: float) -> Theory:
-    return _any_of(code.depth, _more_than(most, code.word_bytes, _any_of(8, p))), "exact"
+def _sign_decoding(code: Code) -> SignDecoding | None:
+    return getattr(code, "sign_decoding", None)
+
+
+def _symbols_beyond(most: int | None, rule: SignDecoding, p: float) -> Theory:
+    if most is None:
+        return _UNKNOWN
+    return _any_of(rule.words, _more_than(most, rule.symbols, _any_of(rule.symbol_bits, p))), "exact"
 
 
 def _independent_errors(code: Code, p: float) -> Theory:
-    if isinstance(code, ReedSolomon):
-        return _bytes_beyond(code.e, code, p)
+    if rule := _sign_decoding(code):
+        return _symbols_beyond(rule.errors, rule, p)
     if code.distance is None or not (code.bounded_distance or code.maximum_likelihood):
         return _UNKNOWN
     return _more_than((code.distance - 1) // 2, code.n, p), "exact" if code.bounded_distance else "upper_bound"
@@ -65,9 +75,19 @@ def _gaussian_noise(code: Code, channel: Gaussian) -> Theory:
     return _union(code, [math.log(count) + log for count, log in zip(weights.values(), rival, strict=True)][1:])
 
 
+def _modulated(code: Code, channel: Modulated) -> Theory:
+    """The bits of a symbol, or of a fade, do not err independently; but one bit alone has its rate."""
+    if (p := bit_error_rate(channel, code)) is None:
+        return _UNKNOWN
+    if isinstance(code, Repetition) and code.n == 1:
+        return p, "exact"
+    reads_signs = not channel.soft or _sign_decoding(code)
+    return _independent_errors(code, p) if reads_signs and not channel.memory else _UNKNOWN
+
+
 def _erasures(code: Code, p: float) -> Theory:
-    if isinstance(code, ReedSolomon):
-        return _bytes_beyond(2 * code.e, code, p)
+    if rule := _sign_decoding(code):
+        return _symbols_beyond(rule.erasures, rule, p)
     weights = weight_distribution(code) if code.maximum_likelihood else None
     if weights is None:
         return _UNKNOWN

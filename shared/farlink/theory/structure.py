@@ -6,8 +6,11 @@ from functools import lru_cache
 import numpy as np
 
 from farlink.codes import registry
-from farlink.codes.base import Code, is_like_hamming
+from farlink.codes.base import Code
+from farlink.codes.compiled import CompiledCode
+from farlink.errors import InputError
 from farlink.kernels.arrays import Symbols
+from farlink.kernels.fields import small_field
 from farlink.schemas.theory import CodeReport
 
 _MAX_MATRIX_LENGTH = 1024
@@ -55,12 +58,7 @@ def is_perfect(code: Code) -> bool:
 
 def weight_distribution(code: Code) -> dict[int, int] | None:
     """How many codewords have each weight, or None where that would take long."""
-    return _weights_of_registered(code.spec) if code.identity else _weights(code)
-
-
-@lru_cache(maxsize=64)
-def _weights_of_registered(spec: str) -> dict[int, int] | None:
-    return _weights(registry.code(spec))
+    return _weights_of_ours(code) if isinstance(code, CompiledCode) else _weights(code)
 
 
 def _weights(code: Code) -> dict[int, int] | None:
@@ -68,18 +66,28 @@ def _weights(code: Code) -> dict[int, int] | None:
     if code.k <= 12 and q**code.k <= _MAX_ENUMERATED:
         words = code.encode_blocks(_all_words(code.k, q))
         return _weights_of(words != words[0])  # from the first codeword, which an inverting encoder makes nonzero
-    generator = _generator(code)
-    if generator is not None and q ** (code.n - code.k) <= _MAX_ENUMERATED:
+    if code.distance == 3 and is_perfect(code) and not code.encode(np.zeros(code.k)).any():
+        # Tiling alone fixes a perfect code's weights, so these are those of the Hamming code.
+        return _macwilliams({0: 1, q ** (code.n - code.k - 1): (q - 1) * code.n}, code.n, q)
+    if (
+        q in (2, 3)
+        and code.n - code.k <= 12
+        and q ** (code.n - code.k) <= _MAX_ENUMERATED
+        and (generator := _generator(code)) is not None
+    ):
         dual_words = _all_words(code.n - code.k, q).astype(int) @ _dual(generator, q) % q
         return _macwilliams(_weights_of(dual_words), code.n, q)
-    if is_like_hamming(code) and not code.encode(np.zeros(code.k)).any():
-        # Tiling alone fixes a perfect code's weights, so these are those of the Hamming code.
-        return _macwilliams({0: 1, (code.n + 1) // 2: code.n}, code.n, q)
     return None
 
 
+_weights_of_ours = lru_cache(maxsize=64)(_weights)  # a user's code may change, or have no hash
+
+
 def _generator(code: Code) -> Symbols | None:
-    return code.encode_blocks(np.eye(code.k, dtype=np.uint8)) if code.n <= _MAX_MATRIX_LENGTH and code.linear else None
+    q = code.alphabet  # a user's code is linear modulo q, which is a field only if q is prime
+    in_a_field = isinstance(code, CompiledCode) or all(q % factor for factor in range(2, q))
+    is_known = code.n <= _MAX_MATRIX_LENGTH and in_a_field and code.linear
+    return code.encode_blocks(np.eye(code.k, dtype=np.uint8)) if is_known else None
 
 
 def _all_words(length: int, alphabet: int) -> Symbols:
@@ -93,16 +101,19 @@ def _weights_of(words: Symbols) -> dict[int, int]:
 
 def _dual(generator: Symbols, q: int) -> Symbols:
     """A parity-check matrix, by row reduction. For [I | P] it is [-Pᵀ | I]."""
-    rows = generator.astype(np.int8)
-    pivots = []
+    rows, pivots, field = generator.copy(), [], small_field(q)
+    assert field is not None
     for index in range(len(rows)):
+        if not rows[index].any():
+            raise InputError("two messages have the same codeword, so this is no code")
         pivots.append(pivot := int(np.flatnonzero(rows[index])[0]))
-        rows[index] = rows[index] * rows[index, pivot] % q  # modulo 2 or 3, each unit is its own inverse
+        rows[index] = field.times[field.inverse[rows[index, pivot]], rows[index]]
         others = np.setdiff1d(np.flatnonzero(rows[:, pivot]), [index])
-        rows[others] = (rows[others] - np.outer(rows[others, pivot], rows[index])) % q
+        cancelling = field.times[field.minus][:, rows[index]][rows[others, pivot]]
+        rows[others] = rows[others] ^ cancelling if q == 2 else field.add[rows[others], cancelling]
     free = np.setdiff1d(np.arange(rows.shape[1]), pivots)
     checks = np.zeros((len(free), rows.shape[1]), np.uint8)
-    checks[:, pivots] = -rows[:, free].T % q
+    checks[:, pivots] = field.minus[rows[:, free].T]
     checks[np.arange(len(free)), free] = 1
     return checks
 

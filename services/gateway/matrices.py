@@ -1,0 +1,42 @@
+"""`/v1/matrices`: users' parity-check matrices, which reach the services by content and never by name."""
+
+import asyncio
+
+from farlink.bus import matrices
+from farlink.bus.server import wait_until_logged
+from farlink.codes.matrix import MatrixCode, spec_by_content
+from farlink.codes.matrix_files import MAX_FILE_BYTES, read_matrix
+from farlink.schemas.catalogue import StoredMatrix
+from fastapi import APIRouter, Request
+from starlette.datastructures import UploadFile
+
+from .desk import PROBLEMS, AtDesk, Desk
+
+router = APIRouter(prefix="/v1/matrices", tags=["matrices"], responses=PROBLEMS)
+
+_FILE = {"type": "string", "format": "binary"}
+_BODY = {
+    "multipart/form-data": {"schema": {"type": "object", "properties": {"file": _FILE}, "required": ["file"]}},
+    "application/octet-stream": {"schema": _FILE},
+}
+
+
+@router.post("", status_code=201, openapi_extra={"requestBody": {"required": True, "content": _BODY}})
+async def store_a_matrix(request: Request, desk: AtDesk) -> StoredMatrix:
+    """An alist, .qc, dense text or .npz. The same matrix always gets the same id, for `matrix:id=`."""
+    if request.headers.get("content-type", "").startswith("multipart/"):
+        async with request.form() as form:
+            file = form.get("file")
+            content = await file.read(MAX_FILE_BYTES + 1) if isinstance(file, UploadFile) else (file or "").encode()
+    else:
+        content = await request.body()
+    return await asyncio.wrap_future(desk.heavy_work.submit(_store, desk, content))
+
+
+def _store(desk: Desk, content: bytes) -> StoredMatrix:
+    code = MatrixCode(read_matrix(content, "the file"), 100, "accurate")
+    stored = code.checks.as_npz(k=code.k, version=1)
+    desk.store.room.check(len(stored))
+    matrices.keep(desk.store.connection, desk.settings, code.checks.digest, stored)
+    wait_until_logged(desk.store.connection)
+    return StoredMatrix(id=code.checks.digest, spec=spec_by_content(code), n=code.n, k=code.k)

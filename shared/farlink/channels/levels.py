@@ -1,0 +1,56 @@
+"""What every channel with Gaussian noise shares: a level, per information bit or per modulated symbol."""
+
+import math
+
+from farlink.channels.base import CompiledChannel
+from farlink.channels.constellations import MODULATIONS
+from farlink.codes.base import Code
+from farlink.errors import SpecError
+from farlink.specs import Option, format_value
+
+DB_LIMIT = 200
+
+
+class GaussianNoise(CompiledChannel):
+    def __init__(self, ebn0_db: float | None, esn0_db: float | None, bits_per_symbol: int) -> None:
+        level = esn0_db if ebn0_db is None else ebn0_db
+        if level is None or None not in (ebn0_db, esn0_db):
+            raise SpecError(
+                "the channel needs exactly one of ebn0_db (per information bit) and esn0_db (per symbol), "
+                "as in awgn:ebn0_db=3",
+                field="channel",
+            )
+        self._level_db, self._per_bit, self.bits_per_symbol = level, ebn0_db is not None, bits_per_symbol
+
+    def esn0_db(self, code: Code) -> float:
+        return self._level_db + (10 * math.log10(code.rate * self.bits_per_symbol) if self._per_bit else 0)
+
+    def ebn0_db(self, code: Code) -> float:
+        return self._level_db - (0 if self._per_bit else 10 * math.log10(code.rate * self.bits_per_symbol))
+
+    def _deviation(self, code: Code) -> float:
+        """The noise's on each axis, for symbols of mean energy 1."""
+        return math.sqrt(0.5 / 10 ** (min(max(self.esn0_db(code), -DB_LIMIT), DB_LIMIT) / 10))
+
+
+def _ring_ratios(text: str) -> str | None:
+    ratios = [Option("ratio", "", low=1, high=100).read(part) for part in text.split("/")]
+    return None if None in ratios else "/".join(format_value(ratio or 0) for ratio in ratios)
+
+
+def level_options(typical: tuple[float, float, float]) -> tuple[Option, Option]:
+    return (
+        Option("ebn0_db", "Eb/N0 in dB, per information bit", low=-DB_LIMIT, high=DB_LIMIT, typical=typical),
+        Option("esn0_db", "Es/N0 in dB, per modulated symbol", low=-DB_LIMIT, high=DB_LIMIT),
+    )
+
+
+RECEIVER_OPTIONS = (
+    Option("decisions", "what the decoder gets", "soft", choices=("soft", "hard")),
+    Option("modulation", "with DVB-S2's or 5G's labels", "bpsk", choices=MODULATIONS, added_later=True),
+    Option(
+        "ring_ratios",
+        "APSK's outer radii over its inner one",
+        form=("numbers from 1 up, as in 2.84/5.27", _ring_ratios),
+    ),
+)

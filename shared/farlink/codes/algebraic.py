@@ -1,0 +1,117 @@
+"""What Reed-Solomon and BCH codes share: words over a binary field, mended by the errata decoder."""
+
+from functools import cached_property
+
+import numpy as np
+
+from farlink.codes.compiled import CompiledCode, SignDecoding
+from farlink.decoders import errata
+from farlink.errors import SpecError
+from farlink.kernels.arrays import Flags, Guess, Soft, Symbols, Table
+from farlink.kernels.bits import pack, unpack
+from farlink.kernels.fields import USUAL_POLYNOMIALS, BinaryField, NotPrimitive, binary_field
+from farlink.numerals import tidy
+from farlink.specs import Option, Value
+
+_WORK = 1 << 28  # table look-ups in a batch
+
+
+class AlgebraicCode(CompiledCode):
+    """`depth` interleaved words of `length` symbols, the message first and the highest power first.
+
+    Of soft values it uses the signs, and a zero erases its symbol. A word counts as decoded only once it is a codeword.
+    """
+
+    def __init__(
+        self, field: BinaryField, length: int, message: int, symbol_bits: int, roots: range, depth: int = 1
+    ) -> None:
+        self.field, self.depth, self._message, self._symbol_bits, self._roots = (
+            field,
+            depth,
+            message,
+            symbol_bits,
+            roots,
+        )
+        self.n, self.k = depth * length * symbol_bits, depth * message * symbol_bits
+        self.distance = len(roots) + 1
+        self.sign_decoding = SignDecoding(depth, length, symbol_bits, errors=len(roots) // 2, erasures=len(roots))
+        self.batch_symbols = min(self.batch_symbols, _WORK * symbol_bits // len(roots))
+        self.soft_batch_symbols = min(self.soft_batch_symbols, self.batch_symbols)
+        self._to_wire = np.arange(field.order + 1).astype(field.exp.dtype)
+
+    def _check_symbols(self, words: Table) -> Table:
+        """Those that go with each word's message."""
+        raise NotImplementedError
+
+    def _as_elements(self, symbols: Table) -> Table:
+        return symbols
+
+    def encode_blocks(self, messages: Symbols) -> Symbols:
+        words = self._words(messages)
+        return self._bits(np.hstack([words, self._check_symbols(words)]))
+
+    def decode_hard_blocks(self, words: Symbols, confidence: float | None) -> Guess:
+        return self._mend(self._words(words), np.empty((len(words) * self.depth, 0), np.bool_))
+
+    def decode_scaled_blocks(self, values: Soft, scale: float) -> Guess:
+        if values.all():
+            return self.decode_hard_blocks((values < 0).view(np.uint8), None)
+        return self._mend(self._words((values < 0).view(np.uint8)), self._words((values == 0).view(np.uint8)) != 0)
+
+    @cached_property
+    def _tables(self) -> errata.Tables:
+        return errata.tables_for(self.field, (self.n - self.k) // self.depth // self._symbol_bits + 1)
+
+    def _mend(self, words: Table, erased: Flags) -> Guess:
+        remainders = self._remainders(words)
+        suspect = np.flatnonzero(remainders.any(axis=1) | erased.any(axis=1))
+        mended, lowest_first = (
+            words[suspect],
+            self._as_elements(remainders[suspect, ::-1]).astype(self.field.exp.dtype, "C"),
+        )
+        roots = self._roots.start, len(self._roots)
+        found = errata.correct(mended, lowest_first, erased[suspect], *roots, self._tables, self._to_wire)
+        found &= (mended.max(axis=1) >> self._symbol_bits == 0) & ~self._remainders(mended).any(axis=1)
+        words[suspect[found]] = mended[found]
+        failed: Flags = np.zeros(len(words) // self.depth, np.bool_)
+        failed[suspect[~found] // self.depth] = True
+        return self._bits(words[:, : self._message]), failed
+
+    def _remainders(self, words: Table) -> Table:
+        """Zero for a codeword."""
+        return np.asarray(self._check_symbols(words) ^ words[:, self._message :])
+
+    def _words(self, bits: Symbols) -> Table:
+        """Symbol i of a block belongs to its word i mod depth."""
+        length = bits.shape[1] // self._symbol_bits // self.depth
+        symbols = pack(bits.reshape(-1), self._symbol_bits).reshape(-1, length, self.depth)
+        return np.ascontiguousarray(symbols.swapaxes(1, 2)).reshape(-1, length)
+
+    def _bits(self, words: Table) -> Symbols:
+        symbols = np.ascontiguousarray(words.reshape(-1, self.depth, words.shape[1]).swapaxes(1, 2))
+        return unpack(symbols.reshape(-1), self._symbol_bits).reshape(
+            -1, self.depth * words.shape[1] * self._symbol_bits
+        )
+
+
+def field_for(polynomial: Value | None, bits: int, step: int = 1) -> BinaryField:
+    """The field of a spec's polynomial, or else the usual one of this many bits."""
+    try:
+        return binary_field(USUAL_POLYNOMIALS[bits] if polynomial is None else int(str(polynomial), 16), step)
+    except NotPrimitive:
+        usual = hex(USUAL_POLYNOMIALS[int(str(polynomial), 16).bit_length() - 1])
+        raise SpecError(
+            f"polynomial={polynomial} is not primitive; the usual one of its degree is {usual}", "code"
+        ) from None
+
+
+def polynomial_option(most_bits: int) -> Option:
+    def read(text: str) -> str | None:
+        try:
+            number = int(tidy(text), 0)
+        except ValueError:
+            return None
+        return hex(number) if 8 <= number < 2 << most_bits else None
+
+    rule = f"a polynomial of degree 3 to {most_bits} as a number, such as 0x11d or 285"
+    return Option("polynomial", "of the field; by default, the usual one", form=(rule, read), added_later=True)

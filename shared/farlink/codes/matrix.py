@@ -1,0 +1,157 @@
+"""The code of any parity-check matrix: ours to encode, and decoded by belief propagation."""
+
+import io
+import os
+import re
+from collections.abc import Callable
+from functools import cached_property, lru_cache
+from typing import IO, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from farlink.codes.base import Code
+from farlink.codes.iterative import IterativeCode, decoder_options
+from farlink.codes.matrix_files import MAX_FILE_BYTES, read_matrix
+from farlink.codes.parity_checks import ParityChecks
+from farlink.decoders import belief_propagation
+from farlink.errors import InputError, LimitError, SpecError, quoted
+from farlink.files import PathLike, name_of, reading
+from farlink.kernels.arrays import Guess, Soft, Symbols, Table
+from farlink.kernels.elimination import Equations, TooDense
+from farlink.numerals import tidy
+from farlink.specs import ANY_TEXT, Family, Option
+
+DECODER_OPTIONS = decoder_options(iterations=100)
+_BATCH_WORK = 1 << 30  # edges times iterations
+
+stored_matrices: Callable[[str], bytes | None] | None = None
+"""Set in the services, where it gives a matrix by its id. No file is opened then."""
+
+
+class MatrixCode(IterativeCode):
+    """k is the number of columns less the rank. The message fills the columns that are not parity, in order."""
+
+    def __init__(self, checks: ParityChecks, iterations: int, decoder: str, k: int | None = None) -> None:
+        self.checks, self.decoder = checks, decoder
+        self.n, self.k = checks.n - len(checks.punctured), k or checks.n - len(self._equations.targets)
+        if not self.k:
+            raise InputError(f"the matrix has full rank, {checks.n}, so only the zero word meets it", "code")
+        if self.k > self.n:
+            raise InputError(f"{self.n} columns are sent, too few to carry {self.k} message bits", "code")
+        super().__init__(iterations, decoder, batch_work=_BATCH_WORK * self.n // len(checks.columns))
+        self.batch_symbols = self.soft_batch_symbols = max(self.batch_symbols, belief_propagation.LANES * self.n)
+
+    @cached_property
+    def _equations(self) -> Equations:
+        return _solved(self.checks)
+
+    @cached_property
+    def _columns(self) -> tuple[Table, Table]:
+        """Those of the message, and those that are sent."""
+        every = np.arange(self.checks.n, dtype=np.uint32)
+        return np.delete(every, self._equations.targets), np.delete(every, self.checks.punctured)
+
+    def encode_blocks(self, messages: Symbols) -> Symbols:
+        return self._equations.encode(messages, *self._columns, self.checks.n)
+
+    def decode_scaled_blocks(self, values: Soft, scale: float) -> Guess:
+        matrix = self.checks.starts, self.checks.columns, self.checks.n
+        return belief_propagation.decode_any(values, scale, *matrix, *self._columns, self.iterations, self._accurate)
+
+
+@lru_cache(maxsize=4)
+def _solved(checks: ParityChecks) -> Equations:
+    try:
+        return Equations.solving(checks.starts, checks.columns, checks.n)
+    except TooDense:
+        raise LimitError(
+            "building this matrix's encoder would take too long, since it fills in as it is solved; "
+            "put the parity columns last if they have a structure, or use a shorter code",
+            "code",
+        ) from None
+
+
+def matrix_code(
+    H: ArrayLike | PathLike | IO[bytes] | Any,
+    *,
+    punctured: ArrayLike = (),
+    iterations: int = 100,
+    decoder: str = "accurate",
+) -> Code:
+    """The code of a parity-check matrix: rows of 0s and 1s, a SciPy sparse matrix, or a file.
+
+    Redundant rows are kept for decoding. `punctured` lists columns, from 0, that are not sent.
+
+    >>> code = matrix_code([[0, 1, 1, 1, 1, 0, 0], [1, 0, 1, 1, 0, 1, 0], [1, 1, 0, 1, 0, 0, 1]])
+    >>> code.k, code.encode([1, 0, 0, 0]).tolist()
+    (4, [1, 0, 0, 0, 0, 1, 1])
+    """
+    for option, value in zip(DECODER_OPTIONS, (iterations, decoder), strict=True):
+        if option.read(str(value)) != value:
+            raise InputError(f"{option.name} must be {option.rule}, got {quoted(value)}", option.name)
+    is_file = isinstance(H, str | os.PathLike) or hasattr(H, "read")
+    checks = _from_file(H) if is_file else ParityChecks.of_array(H)  # type: ignore[arg-type]
+    code = MatrixCode(checks.puncturing(punctured), int(iterations), decoder)
+    code.spec = spec_by_content(code)
+    return code
+
+
+def spec_by_content(code: MatrixCode) -> str:
+    chosen = zip(DECODER_OPTIONS, (code.iterations, code.decoder), strict=True)
+    return f"matrix:id={code.checks.digest}" + "".join(
+        f",{o.name}={value}" for o, value in chosen if value != o.default
+    )
+
+
+def _from_file(file: PathLike | IO[bytes]) -> ParityChecks:
+    with reading(os.path.expanduser(file) if isinstance(file, str) else file) as stream:
+        return _parsed(stream.read(MAX_FILE_BYTES + 1), name_of(file, "the file"))
+
+
+_parsed = lru_cache(maxsize=4)(read_matrix)
+
+
+@lru_cache(maxsize=8)
+def _stored(matrix_id: str) -> tuple[ParityChecks, int]:
+    """It comes with its k, so that only the workers need solve it."""
+    if stored_matrices is None:
+        raise SpecError("matrix:id= names a matrix that a gateway holds; here, give matrix:file=", "code")
+    if (content := stored_matrices(matrix_id)) is None:
+        raise SpecError(f"there is no matrix {matrix_id}; POST its file to /v1/matrices first", "code")
+    return read_matrix(content, matrix_id), int(np.load(io.BytesIO(content))["k"])
+
+
+def _from_spec(file: str | None, id: str | None, punctured: str | None, iterations: int, decoder: str) -> Code:
+    if file is not None and stored_matrices is not None:
+        raise SpecError(
+            "the services open no file that a request names: POST it to /v1/matrices, and give its id=", "code"
+        )
+    if (file is None) == (id is None):
+        raise SpecError("matrix needs one of file and id, as in matrix:file=H.alist", "code")
+    checks, k = (_from_file(file), None) if file is not None else _stored(id)
+    ranges = (part.partition("-") for part in punctured.split("/")) if punctured else ()
+    columns = [column for first, _, last in ranges for column in range(int(first), int(last or first) + 1)]
+    return MatrixCode(checks.puncturing(columns), iterations, decoder, k)
+
+
+def _matching(pattern: str) -> Callable[[str], str | None]:
+    return lambda text: tidy(text) if re.fullmatch(pattern, tidy(text)) else None
+
+
+MATRIX: Family[Code] = Family(
+    "matrix",
+    "Your own parity-check matrix, decoded by belief propagation",
+    {"matrix": _from_spec},
+    (
+        Option("file", "an alist, .qc, dense text or .npz", form=ANY_TEXT),
+        Option("id", "of a matrix that was uploaded", form=("32 hexadecimal digits", _matching("[0-9a-f]{32}"))),
+        Option(
+            "punctured",
+            "columns that are not sent, counted from 0",
+            form=("numbers and ranges, as in 0-63/100", _matching(r"\d{1,6}(-\d{1,6})?(/\d{1,6}(-\d{1,6})?){0,7}")),
+        ),
+        *DECODER_OPTIONS,
+    ),
+    reads_outside=True,
+)

@@ -1,0 +1,102 @@
+"""A user's parity-check matrix, checked and in one form, whatever it came as."""
+
+import hashlib
+import io
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from farlink.errors import InputError, LimitError, quoted
+from farlink.kernels.arrays import Table
+
+MAX_COLUMNS = 1 << 17
+MAX_AREA = 1 << 32  # rows times columns, which elimination keeps at a bit each
+MAX_ONES = 1 << 21
+
+
+@dataclass(frozen=True, eq=False)
+class ParityChecks:
+    """Row i has its ones at `columns[starts[i] : starts[i + 1]]`, in order. No row is empty."""
+
+    n: int
+    starts: Table
+    columns: Table
+    punctured: Table
+
+    @classmethod
+    def of_ones(cls, shape: tuple[int, int], rows: Table, columns: Table, punctured: ArrayLike = ()) -> Self:
+        check_shape(*shape, len(rows))
+        places = np.unique(np.asarray(rows, np.int64) * shape[1] + columns)
+        if not len(places):
+            raise InputError("the matrix holds no 1, so it checks nothing", "code")
+        starts = np.append(np.unique(places // shape[1], return_index=True)[1], len(places))
+        whole = cls(
+            int(shape[1]), starts.astype(np.int64), (places % shape[1]).astype(np.uint32), np.empty(0, np.int64)
+        )
+        return whole.puncturing(punctured)
+
+    @classmethod
+    def of_array(cls, matrix: Any) -> Self:
+        """From rows of 0s and 1s, or a SciPy sparse matrix."""
+        if hasattr(matrix, "tocoo"):
+            check_shape(matrix.shape[0], matrix.shape[1], matrix.nnz)
+            sparse = matrix.tocoo(copy=True)
+            sparse.sum_duplicates()
+            (rows, columns), values = (sparse.row, sparse.col), sparse.data
+        else:
+            matrix = _dense(matrix)
+            check_shape(matrix.shape[0], matrix.shape[1], int(np.count_nonzero(matrix)))
+            rows, columns = np.nonzero(matrix)
+            values = matrix[rows, columns]
+        if len(wrong := np.flatnonzero((values != 0) & (values != 1))):
+            where = f"{values[wrong[0]]} in row {rows[wrong[0]] + 1}, column {columns[wrong[0]] + 1}"
+            raise InputError(f"the matrix must hold only 0 and 1, but has {where}", "code")
+        return cls.of_ones(matrix.shape, rows[values == 1], columns[values == 1])
+
+    def puncturing(self, columns: ArrayLike) -> Self:
+        """With these columns, counted from 0 or given as a mask, not sent either."""
+        given = np.asarray(columns).reshape(-1)
+        given = np.flatnonzero(given) if given.dtype == np.bool_ and len(given) == self.n else given
+        if len(given) and (given.dtype.kind not in "iu" or given.min() < 0 or given.max() >= self.n):
+            raise InputError(f"punctured columns are numbers from 0 to {self.n - 1}, got {quoted(columns)}", "code")
+        if not len(given):
+            return self
+        return type(self)(self.n, self.starts, self.columns, np.union1d(self.punctured, given.astype(np.int64)))
+
+    @cached_property
+    def digest(self) -> str:
+        parts = np.array([self.n, len(self.starts), len(self.columns)]), self.starts, self.columns, self.punctured
+        return hashlib.sha256(b"".join(part.astype("<u4").tobytes() for part in parts)).hexdigest()[:32]
+
+    def as_npz(self, **more: int) -> bytes:
+        """As `scipy.sparse.save_npz` writes it, with the punctured columns beside."""
+        stream, shape = io.BytesIO(), (len(self.starts) - 1, self.n)
+        parts: dict[str, Any] = {"format": b"csr", "shape": shape, "punctured": self.punctured, **more}
+        parts |= {"indptr": self.starts, "indices": self.columns.astype(np.int32)}
+        np.savez_compressed(stream, data=np.ones(len(self.columns), np.uint8), **parts)
+        return stream.getvalue()
+
+
+def check_shape(rows: int, columns: int, ones: int = 0) -> None:
+    size = f"the matrix has {rows:,} rows and {columns:,} columns"
+    if max(rows, columns) > MAX_COLUMNS or int(rows) * int(columns) > MAX_AREA:
+        raise LimitError(
+            f"{size}; the limit is {MAX_COLUMNS:,} columns, and {MAX_AREA:,} for rows times columns", "code"
+        )
+    if rows > columns:
+        raise InputError(f"{size}, so it seems to be transposed: H has a column for each bit of a word", "code")
+    if ones > MAX_ONES:
+        raise LimitError(f"the matrix has {ones:,} ones, past the limit of {MAX_ONES:,}", "code")
+
+
+def _dense(matrix: Any) -> Table:
+    try:
+        array = np.asarray(matrix)
+    except ValueError:
+        raise InputError("the matrix's rows must all be of one length", "code") from None
+    if array.ndim != 2 or array.dtype.kind not in "buif":
+        raise InputError(f"a matrix is rows of 0s and 1s, got {array.dtype} of shape {array.shape}", "code")
+    return array

@@ -1,0 +1,61 @@
+"""The telecommand codeblock of CCSDS 231.0-B: BCH(63,56), its parity complemented, and a filler bit."""
+
+import numpy as np
+
+from farlink.codes.base import Code
+from farlink.codes.compiled import CompiledCode, SignDecoding
+from farlink.codes.cyclic import parity_matrix
+from farlink.codes.syndrome import SyndromeCode
+from farlink.kernels.arrays import Guess, Soft, Symbols
+from farlink.kernels.bits import hard_decisions, signs
+from farlink.specs import Family, Option
+
+_GENERATOR = (1, 1, 0, 0, 0, 1, 0, 1)  # x^7 + x^6 + x^2 + 1
+_COMPLEMENTED = (np.arange(63) >= 56).view(np.uint8)
+
+
+class Codeblock(CompiledCode):
+    """It corrects one error and detects two, or only detects, up to three. Of soft values it uses the signs.
+
+    >>> import farlink, numpy
+    >>> numpy.packbits(farlink.code("bch-tc").encode([0] * 56)).tobytes().hex()
+    '00000000000000fe'
+    """
+
+    n, k = 64, 56
+    linear = False
+
+    def __init__(self, mode: str) -> None:
+        self.corrects = mode == "correct"
+        self.distance = 4 if self.corrects else None  # which would promise a correction
+        self.sign_decoding = SignDecoding(1, 63, 1, errors=int(self.corrects), erasures=None if self.corrects else 0)
+        self._plain = SyndromeCode(parity_matrix(_GENERATOR, self.k, 2), distance=4)
+
+    def encode_blocks(self, messages: Symbols) -> Symbols:
+        return np.pad(self._plain.encode_blocks(messages) ^ _COMPLEMENTED, ((0, 0), (0, 1)))
+
+    def decode_hard_blocks(self, words: Symbols, confidence: float | None) -> Guess:
+        if self.corrects:
+            return self._plain.decode_hard_blocks(words[:, :-1] ^ _COMPLEMENTED, confidence)
+        messages = words[:, : self.k].copy()
+        return messages, np.asarray((self.encode_blocks(messages) != words)[:, :-1].any(axis=1))
+
+    def decode_scaled_blocks(self, values: Soft, scale: float) -> Guess:
+        messages, failed = self.decode_hard_blocks(hard_decisions(values), None)
+        gapped = np.flatnonzero(~values[:, :-1].all(axis=1))
+        if not self.corrects:
+            failed[gapped] = True
+        elif len(gapped):
+            known = np.sign(values[gapped, :-1]).astype(np.int8) * signs(_COMPLEMENTED)
+            messages[gapped], failed[gapped] = self._plain.decode_scaled_blocks(known, 1.0)
+            errors = (known * signs(self._plain.encode_blocks(messages[gapped])) < 0).sum(axis=1)
+            failed[gapped] |= (errors > 0) & (2 * errors + (known == 0).sum(axis=1) > 3)
+        return messages, failed
+
+
+TELECOMMAND_BCH: Family[Code] = Family(
+    "telecommand bch",
+    "The 64-bit codeblock that commands go up in",
+    {"bch-tc": Codeblock},
+    (Option("mode", "correct one error, or only detect", "correct", choices=("correct", "detect")),),
+)

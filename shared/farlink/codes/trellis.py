@@ -1,0 +1,97 @@
+"""How a convolutional encoder turns input bits, as a block or a stream, into symbols."""
+
+import heapq
+from collections.abc import Sequence
+from functools import cached_property, reduce
+
+import numpy as np
+
+from farlink.decoders.viterbi import Branches
+from farlink.kernels.arrays import Symbols, Table
+from farlink.kernels.jit import kernel
+from farlink.kernels.simd import interleave, load, splat, store
+
+_LANES = 32
+
+
+class Trellis:
+    """Generators are written as in the tables, the top bit tapping the newest input, and sent in their order.
+
+    `sent` has, for each of them, a 1 for each step of a period in which its symbol is sent.
+    """
+
+    def __init__(self, generators: Sequence[int], inverted: Sequence[int], sent: Sequence[str] = ()) -> None:
+        self.outputs, self.memory = len(generators), max(generators).bit_length() - 1
+        self.inverts = any(inverted)
+        self._taps = np.array([int(f"{generator:0{self.memory + 1}b}"[::-1], 2) for generator in generators])
+        self._inverted = np.array(inverted, np.uint8)
+        self._sent = np.array([list(map(int, digits)) for digits in sent or "1" * self.outputs], np.bool_).T
+        self.period_bits, self.period_symbols = len(self._sent), int(self._sent.sum())
+
+    @cached_property
+    def branches(self) -> Branches:
+        return Branches.of(self._taps, self._inverted)
+
+    def slots(self, steps: int, first: int = 0) -> Table:
+        """Where the symbols that are sent stand among all those of the steps, from step `first` of a stream."""
+        pattern = np.roll(self._sent, -first, axis=0)
+        return np.flatnonzero(np.tile(pattern, (steps // self.period_bits + 1, 1))[:steps])
+
+    def encode(self, bits: Symbols, tail: int) -> Symbols:
+        """Every symbol of every step, for rows of bits that start in state zero and end in `tail` zeros."""
+        return _encode(bits, tail, self.memory, self._taps, self._inverted)
+
+    @cached_property
+    def free_distance(self) -> int:
+        """Before puncturing: the lightest way to leave state zero and come back."""
+        states = 1 << self.memory
+        weights = (np.bitwise_count(np.arange(2 * states)[:, None] & self._taps) & 1).sum(axis=1).tolist()
+        paths, settled = [(weights[1], 1 % states)], set()
+        while (lightest := heapq.heappop(paths))[1]:
+            weight, state = lightest
+            if state not in settled:
+                settled.add(state)
+                for register in (2 * state, 2 * state + 1):
+                    heapq.heappush(paths, (weight + weights[register], register % states))
+        return int(lightest[0])
+
+    @property
+    def is_catastrophic(self) -> bool:
+        """Whether the generators share a factor, so that endless input can give finite output."""
+
+        def common(a: int, b: int) -> int:
+            while a and b:
+                a, b = min(a, b), max(a, b) ^ min(a, b) << abs(a.bit_length() - b.bit_length())
+            return a | b
+
+        return int(reduce(common, self._taps.tolist())).bit_count() > 1
+
+
+@kernel
+def _encode(messages: Symbols, tail: int, memory: int, taps: Table, inverted: Symbols) -> Symbols:
+    (blocks, k), outputs = messages.shape, len(taps)
+    steps = k + tail
+    symbols = np.empty(outputs * (blocks * steps + _LANES), np.uint8)  # the last vector may run over
+    padded = np.zeros(memory + steps + _LANES, np.uint8)
+    inputs, streams = padded[memory:], np.empty((outputs, steps + _LANES), np.uint8)
+    for block in range(blocks):
+        for step in range(k):
+            inputs[step] = messages[block, step]
+        for output in range(outputs):
+            stream = streams[output]
+            for step in range(0, steps, _LANES):
+                store(stream, step, splat(inverted[output], np.uint8, _LANES))
+            for age in range(memory + 1):
+                for step in range(0, steps * (taps[output] >> age & 1), _LANES):
+                    store(stream, step, load(stream, step, _LANES) ^ load(padded, memory + step - age, _LANES))
+        word = symbols[outputs * block * steps :]
+        if outputs == 2:
+            for step in range(0, steps, _LANES):
+                early, late = interleave(load(streams, step, _LANES), load(streams, steps + _LANES + step, _LANES))
+                store(word, 2 * step, early)
+                store(word, 2 * step + _LANES, late)
+        else:
+            for output in range(outputs):
+                for step in range(steps):
+                    word[np.uint64(step * outputs + output)] = streams[output, step]
+    return symbols[: outputs * blocks * steps].reshape(blocks, outputs * steps)
