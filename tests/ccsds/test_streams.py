@@ -70,6 +70,7 @@ def test_gaps_slips_and_a_change_of_polarity(spec):
         ("conv", 3.9),
     ],
 )
+@pytest.mark.extended
 def test_at_the_waterfall_synchronisation_loses_less_than_decoding(spec, ebn0_db):
     frames, size = 1500, farlink.code(spec).k // 8 - 2 * (spec == "conv")
     content, options = np.random.default_rng(1).bytes(frames * size), {"crc": spec == "conv"}
@@ -141,6 +142,7 @@ def test_when_nothing_locks_it_says_what_to_change(tmp_path, sent, asked, advice
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.extended
 def test_through_a_pipe():
     link = "--code", "turbo:rate=1/3", "--tm", "--symbols", "f32", "-o", "-"
     stream = subprocess.run(farlink_command("frame", "-", *link), input=CONTENT, capture_output=True, check=True).stdout

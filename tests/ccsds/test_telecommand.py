@@ -73,6 +73,7 @@ def test_what_makes_no_cltu_is_refused(code, options, cause):
         farlink.frame(DATA, code, **options)
 
 
+@pytest.mark.extended
 def test_cltus_from_the_command_line(tmp_path):
     (tmp_path / "command").write_bytes(DATA[:70])
     for arguments in (("frame", "command", "-o", "up.s8"), ("deframe", "up.s8", "-o", "back")):

@@ -51,6 +51,7 @@ def test_a_dead_url_is_one_line_and_exit_1():
     assert "farlink up" in done.stderr and done.stderr.count("\n") == 1
 
 
+@pytest.mark.extended
 def test_the_demo(tmp_path):
     done = run_cli("demo", "-o", tmp_path / "new")
     assert done.returncode == 0, done.stderr

@@ -46,6 +46,7 @@ def test_reed_solomon_mends_all_within_its_distance_and_claims_nothing_beyond(m,
     assert (result.failed | (distances <= checks // 2)).all()
 
 
+@pytest.mark.extended
 def test_every_bch_code_of_the_table_has_its_strength():
     table, rng = reference_json("any-code/tables/fields_and_bch.json"), np.random.default_rng(0)
     for entry in table["bch"]:

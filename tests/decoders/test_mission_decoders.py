@@ -155,6 +155,7 @@ def test_a_users_own_pair_runs_on_the_link():
 
 
 @pytest.mark.parametrize("spec", ["turbo", "ldpc", "rs-conv"])
+@pytest.mark.extended
 def test_the_services_give_the_same_counts(spec, client):
     local, remote = (sweep(spec, "awgn:ebn0_db=1", max_blocks=100).points for sweep in (farlink.sweep, client.sweep))
     assert local == remote and local[0].counts.block_errors
@@ -164,5 +165,6 @@ QUICK = ("conv", "rs-255-223", "rs-conv:depth=1", "turbo:k=1784,rate=1/3", "ldpc
 
 
 @pytest.mark.parametrize("case", [case for case in CASES if case.spec in QUICK], ids=lambda case: case.spec)
+@pytest.mark.extended
 def test_as_strong_as_the_published_curve(case):
     assert abs(measure(case)[0].ebn0_db - case.published_db()) <= TOLERANCE_DB

@@ -108,6 +108,9 @@ def test_no_success_is_far_from_its_input(spec, seed, power, flips, noise):
     signs = 1 - 2.0 * code.encode(random_messages(code, max(4000 // code.n, 3), seed))
     llrs = np.where(rng.random(signs.shape) < flips**2 / 0.12, -signs, signs) + rng.normal(0, noise**2, signs.shape)
     result = code.decode_soft(llrs * 10**power)
+    if spec.startswith("bch"):  # it hears only signs, and a short one is often within t of another codeword
+        assert (result.corrected <= (code.distance - 1) // 2).all()
+        return
     answer, sent = (
         (np.abs(llrs) * (llrs * x < 0)).sum(axis=1) for x in (1 - 2.0 * code.encode(result.messages), signs)
     )

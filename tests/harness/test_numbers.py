@@ -97,6 +97,7 @@ def exact_ber(spec, p):
         ("uncoded", "burst:mean_good=100000,mean_bad=20000", {"min_errors": 0, "max_blocks": 2_000_000}),
     ],
 )
+@pytest.mark.extended
 def test_intervals_cover_the_truth(spec, channel, limits):
     points = [farlink.sweep(spec, channel, seed=seed, threads=1, **limits).points[0] for seed in range(200)]
     if channel.startswith("bsc"):
@@ -132,7 +133,7 @@ def test_bler_intervals_are_clopper_pearson():
 def test_pure_noise_gives_half_the_bits_wrong(spec):
     code = farlink.code(spec)
     (point,) = fixed_sweep(
-        spec, "bsc:p=0.5" if code.alphabet == 2 else "qsc:p=0.6666667", 20_000 * code.n // code.k + code.n
+        spec, "bsc:p=0.5" if code.alphabet == 2 else f"qsc:p={1 - 1 / code.alphabet}", 20_000 * code.n // code.k + code.n
     )
     assert point.counts.ber == pytest.approx(0.5, abs=0.02)
 

@@ -20,6 +20,7 @@ CODES = ["hamming-7-4", "golay-24-12"]
 CASES = [("awgn", {"ebn0_db": [2, 5]}), ("burst:mean_good=200000", {"mean_bad": [5, 50]}), ("erasure", {"p": [0.15]})]
 
 
+@pytest.mark.extended
 def test_counts_are_the_same_however_the_work_is_shared(client, start_stack):
     with start_stack({"decoder": 3}) as wide, farlink.Client(wide.url) as three_decoders:
         for channel, vary in CASES:
@@ -90,6 +91,7 @@ def test_a_huge_sweep_keeps_a_window_lets_pictures_by_and_can_be_cancelled(http,
 
 
 @pytest.mark.parametrize("remote", [False, pytest.param(True, marks=pytest.mark.extended)])
+@pytest.mark.extended
 def test_ctrl_c_keeps_the_points_and_writes_the_files(tmp_path, stack, remote):
     files = "--csv", tmp_path / "a.csv", "--plot", tmp_path / "a.pdf", *(["--url", stack.url] if remote else [])
     command = farlink_command(

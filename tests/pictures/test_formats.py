@@ -44,6 +44,7 @@ def rgba16(content):
     return np.dstack([colour, scaled[..., -1] if info["alpha"] else 65535 * opaque]), info
 
 
+@pytest.mark.extended
 def test_all_of_pngsuite(clean):
     files = sorted(reference("pictures/pngsuite").glob("*.png"))
     assert len(files) > 100

@@ -56,6 +56,7 @@ def test_one_click_shows_results_that_survive_a_reload(browser, stack):
         expect(page.locator(".verdict.clean")).to_have_count(5)
 
 
+@pytest.mark.extended
 def test_a_file_name_made_of_html_stays_text(browser, stack):
     name = '<img src=x onerror="document.title=1">.png'
     with visit(browser, stack.url) as page:
@@ -69,6 +70,7 @@ def test_a_file_name_made_of_html_stays_text(browser, stack):
         assert page.title() == "farlink"
 
 
+@pytest.mark.extended
 def test_errors_appear_beside_their_field(browser, stack):
     with visit(browser, stack.url, refusals=[422]) as page:
         expect(page.locator("#file-name")).to_have_text("mandelbrot")
@@ -82,6 +84,7 @@ def test_errors_appear_beside_their_field(browser, stack):
         expect(page.locator("#file-error")).to_be_hidden()
 
 
+@pytest.mark.extended
 def test_every_channels_form_works_as_it_comes(browser, stack, http):
     with visit(browser, stack.url) as page:
         for name in [channel["name"] for channel in http.get("/v1/channels").json()]:
@@ -90,6 +93,7 @@ def test_every_channels_form_works_as_it_comes(browser, stack, http):
             expect(page.locator("#send-status")).to_contain_text(f"Over {name}")
 
 
+@pytest.mark.extended
 def test_a_sweep_grows_is_cancelled_downloaded_and_found_again(browser, stack):
     with visit(browser, stack.url) as page:
         page.get_by_role("link", name="Measure").click()
@@ -106,6 +110,7 @@ def test_a_sweep_grows_is_cancelled_downloaded_and_found_again(browser, stack):
             assert content in download.value.path().read_text()
 
 
+@pytest.mark.extended
 def test_by_keyboard_on_a_dark_phone_with_a_token(browser, start_stack):
     phone = {"viewport": {"width": 360, "height": 700}, "color_scheme": "dark"}
     with start_stack(token="sésame") as guarded, visit(browser, guarded.url, refusals=[401], **phone) as page:
@@ -130,6 +135,7 @@ def test_the_api_reference(browser, stack):
         expect(page.get_by_role("heading", name="/v1/sweeps/{id}/plot.svg")).to_be_visible()
 
 
+@pytest.mark.extended
 def test_a_matrix_is_uploaded_and_used(browser, stack):
     with visit(browser, stack.url, refusals=[422]) as page:
         page.get_by_label("Code", exact=True).first.select_option("matrix")

@@ -16,7 +16,8 @@ def alive(process):
     return False
 
 
-@pytest.mark.parametrize("ending", [pytest.param(signal.SIGINT, marks=pytest.mark.extended), signal.SIGKILL])
+@pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGKILL])
+@pytest.mark.extended
 def test_up_restarts_workers_and_leaves_nothing_behind(tmp_path, ending):
     data_dir = tmp_path / ("a long name " * 10)  # past the limit on a socket's path
     command = farlink_command("up", "--port", 0, "--data-dir", data_dir)

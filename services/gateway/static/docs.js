@@ -25,7 +25,7 @@ const fieldTable = (heading, rows) => rows.length > 0 && el("div", { class: "scr
 function operation(path, method, { description, parameters = [], requestBody, responses }) {
   const query = parameters.filter((each) => each.in === "query").map((each) => fieldRow(each.name, each.schema, each.required, each.description));
   const bodies = Object.entries(requestBody?.content ?? {})
-    .map(([type, { schema }]) => fieldTable(type, fieldRows(api.components.schemas[nameOf(schema.$ref)], true)));
+    .map(([type, { schema }]) => fieldTable(type, fieldRows(schema.$ref ? api.components.schemas[nameOf(schema.$ref)] : schema, true)));
   const answers = Object.entries(responses).filter(([status]) => status.startsWith("2"))
     .map(([status, { content = {} }]) => `${status} ${Object.entries(content).map(([type, { schema }]) => typeOf(schema) || type).join(" or ")}`);
   const title = el("h3", {}, el("span", { class: "method" }, method.toUpperCase()), el("code", {}, path));
