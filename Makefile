@@ -26,6 +26,7 @@ validate: .venv/has-base ## Compare the decoders with published curves
 bench: .venv/has-bench ## Time us beside komm, libfec and NumPy, then the whole system
 	$(BIN)/python -m benchmarks.kernels
 	$(BIN)/python -m benchmarks.system
+	$(BIN)/python -m benchmarks.relay
 
 chaos: .venv/has-load ## Kill, freeze and starve private services while they work
 	$(BIN)/python -m benchmarks.chaos --faults $(FAULTS)

@@ -1,4 +1,4 @@
-"""Our public API beside komm, libfec and NumPy, on one core: the first half of `make bench`. Arguments choose rows."""
+"""Our public API beside komm, libfec and NumPy, on one core: the first part of `make bench`. Arguments choose rows."""
 
 import os
 import sys

@@ -1,4 +1,4 @@
-"""The system as a whole, on two cores: the second half of `make bench`."""
+"""The system as a whole, on two cores: the second part of `make bench`."""
 
 import io
 import statistics

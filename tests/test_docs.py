@@ -58,3 +58,12 @@ def test_links_lead_somewhere(page):
 def test_every_setting_is_documented():
     manual = (ROOT / "docs" / "operations.md").read_text()
     assert [name for name in Settings.model_fields if f"FARLINK_{name.upper()}" not in manual] == []
+
+
+@pytest.mark.extended
+def test_the_pytest_example_passes(tmp_path):
+    (example,) = re.findall(
+        r"^```python\n(.*?)^```", (ROOT / "docs" / "relay.md").read_text(), re.DOTALL | re.MULTILINE
+    )
+    (tmp_path / "test_example.py").write_text(example)
+    subprocess.run([sys.executable, "-m", "pytest", "-q"], cwd=tmp_path, check=True)

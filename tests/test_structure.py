@@ -15,7 +15,7 @@ LAYERS = [
     {"codes"},
     {"channels"},
     {"theory", "link", "ccsds"},
-    {"harness"},
+    {"harness", "relay"},
     {"reports", "bus", "client"},
     {"stack"},
     {"cli", "__main__", "__init__"},

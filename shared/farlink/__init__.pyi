@@ -24,11 +24,13 @@ from .harness.sending import Delivery as Delivery
 from .harness.sending import send as send
 from .harness.sweeping import sweep as sweep
 from .harness.thresholds import threshold as threshold
+from .relay.running import Relay as Relay
 from .reports.tables import save_csv as save_csv
 from .reports.waterfall import save_plot as save_plot
 from .schemas.frames import Deframed as Deframed
 from .schemas.frames import Frame as Frame
 from .schemas.frames import TmHeader as TmHeader
+from .schemas.relay import RelayStats as RelayStats
 from .schemas.results import Counts as Counts
 from .schemas.results import Point as Point
 from .schemas.results import Ranking as Ranking

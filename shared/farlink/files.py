@@ -1,5 +1,6 @@
 """Reading and writing the user's files."""
 
+import codecs
 import contextlib
 import io
 import os
@@ -37,6 +38,20 @@ def reading(file: PathLike | IO[Any]) -> Iterator[BinaryIO]:
     if not usable:
         raise PayloadError("the file is not open for reading bytes; use open(path, 'rb'), or pass the path")
     yield binary
+
+
+def as_text(content: bytes) -> str:
+    """In whichever encoding an editor, a spreadsheet or a shell saved it."""
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        text = content.decode("utf-16", "replace")
+    elif b"\0" in content[:2]:
+        text = content.decode("utf-16-le" if content[0] else "utf-16-be", "replace")
+    else:
+        try:
+            text = content.decode()
+        except UnicodeDecodeError:
+            text = content.decode("cp1252", "replace")
+    return text.replace("\ufeff", "").replace("\u200b", "").rstrip("\x1a")
 
 
 def write_file(file: PathLike | IO[Any], content: bytes) -> None:

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Mapping
 from decimal import Decimal, InvalidOperation
 from fractions import Fraction
 
@@ -10,6 +11,7 @@ _SPLIT_NUMBER = re.compile(r"[\d.]\s+[\d.]")
 _THOUSANDS = re.compile(r"(?<=\d)\s(?=\d{3}(?![\d]))")
 _UNIT = re.compile(r"(?<=[\d.])(%|[a-df-z][a-z]*)$")
 _MOST_DIGITS = 400
+SECONDS_IN = {"": 1, "ms": 0.001, "s": 1, "sec": 1, "m": 60, "min": 60, "h": 3600, "d": 86_400, "w": 604_800}
 
 
 def tidy(text: str) -> str:
@@ -47,6 +49,17 @@ def whole_number(text: str) -> int | None:
     """
     number = decimal(text)
     return int(number) if number is not None and number == int(number) else None
+
+
+def quantity(text: str, units: Mapping[str, float]) -> float | None:
+    """
+    >>> quantity("4 min", SECONDS_IN), quantity("4 km", SECONDS_IN)
+    (240.0, None)
+    """
+    found = re.fullmatch(r"(.*[\d.])([a-z/]*)", tidy(text))
+    if not found or found[2] not in units or has_split_number(text) or (number := decimal(found[1])) is None:
+        return None
+    return float(number) * units[found[2]]
 
 
 def spells(text: str, choice: str) -> bool:

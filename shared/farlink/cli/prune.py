@@ -1,7 +1,6 @@
 """`farlink prune`."""
 
 import contextlib
-import re
 from typing import Annotated
 
 import typer
@@ -9,8 +8,6 @@ import typer
 from farlink import numerals
 from farlink.cli.options import DataDir, RedisUrl, settings_with
 from farlink.errors import InputError, ServiceError, quoted
-
-_SECONDS_IN = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86_400, "w": 604_800}
 
 
 def prune(
@@ -45,7 +42,6 @@ def prune(
 
 
 def _seconds(age: str) -> float:
-    found = re.fullmatch(r"(\d+\.?\d*)([a-z]*)", numerals.tidy(age))
-    if not found or found[2] not in _SECONDS_IN or numerals.has_split_number(age):
+    if (seconds := numerals.quantity(age, numerals.SECONDS_IN)) is None or seconds < 0:
         raise InputError(f"--older-than is a number and s, m, h, d or w, as in 1h, got {quoted(age)}")
-    return float(found[1]) * _SECONDS_IN[found[2]]
+    return seconds

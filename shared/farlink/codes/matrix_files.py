@@ -1,6 +1,5 @@
 """Reading parity-check matrices: alist, AFF3CT's .qc, dense text, NumPy's and SciPy's files. The content decides."""
 
-import codecs
 import gzip
 import io
 import re
@@ -14,6 +13,7 @@ import scipy
 
 from farlink.codes.parity_checks import ParityChecks, check_shape
 from farlink.errors import InputError, LimitError, quoted
+from farlink.files import as_text
 from farlink.kernels.arrays import Table
 
 MAX_FILE_BYTES = 64 << 20  # also when unpacked
@@ -38,7 +38,7 @@ def read_matrix(content: bytes, name: str) -> ParityChecks:
         _check_size(len(content))
         if content.startswith((b"PK", b"\x93NUMPY")):
             return _from_numpy(content)
-        return _from_lines(_lines(_text(content)))
+        return _from_lines(_lines(as_text(content)))
     except _Wrong as wrong:
         raise InputError(f"{name}: {wrong}", "code") from None
     except InputError as error:
@@ -76,17 +76,6 @@ def _from_numpy(content: bytes) -> ParityChecks:
             raise _Wrong(f"it must hold one matrix, or one named H, but holds {', '.join(arrays) or 'nothing'}")
         matrix = found[names[0]]
     return ParityChecks.of_array(matrix).puncturing(punctured)
-
-
-def _text(content: bytes) -> str:
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return content.decode("utf-16", "replace")
-    if b"\0" in content[:2]:
-        return content.decode("utf-16-le" if content[0] else "utf-16-be", "replace")
-    try:
-        return content.decode()
-    except UnicodeDecodeError:
-        return content.decode("latin-1")  # only comments could tell one code page from another
 
 
 def _lines(text: str) -> list[_Line]:

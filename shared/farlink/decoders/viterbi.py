@@ -134,6 +134,14 @@ def _search_in_registers(symbols: Table, signs: Table, turn: int, metrics: Table
 
 
 @inline
+def _best_end(metrics: Table, states: int, tail: int) -> int:
+    best = 0
+    for state in range(0, states, 1 << tail):
+        best = state if metrics[state] > metrics[best] else best
+    return best
+
+
+@inline
 def _before(state: int, decisions: Table, step: np.uint64, vectors: int) -> int:
     word = decisions[step, np.uint64(state >> 6 & vectors - 1)]
     return state >> 1 | (word >> ((state & 1) << 5 | state >> 1 & 31) & 1) * (vectors * _LANES)  # type: ignore[no-any-return]
@@ -186,10 +194,7 @@ def _viterbi(
             _search_in_registers(symbols, signs[patterns[0, 0]], -1, metrics, decisions)
         elif turn:
             _search_in_registers(symbols, signs[patterns[0, 0]], 1, metrics, decisions)
-        one, other = (
-            metrics[0, : states : 1 << tail].argmax() << tail,
-            metrics[1, : states : 1 << tail].argmax() << tail,
-        )
+        one, other = _best_end(metrics[0], states, tail), _best_end(metrics[1], states, tail)
         if turn:
             _trace_back(decisions, 1, one, other, bits)
         else:

@@ -1,0 +1,1 @@
+"""The live link: programs' own traffic, framed, coded, noised and delayed."""
