@@ -27,6 +27,7 @@ bench: .venv/has-bench ## Time us beside komm, libfec and NumPy, then the whole 
 	$(BIN)/python -m benchmarks.kernels
 	$(BIN)/python -m benchmarks.system
 	$(BIN)/python -m benchmarks.relay
+	$(BIN)/python -m benchmarks.cluster
 
 chaos: .venv/has-load ## Kill, freeze and starve private services while they work
 	$(BIN)/python -m benchmarks.chaos --faults $(FAULTS)

@@ -1,4 +1,4 @@
-"""`farlink relay` as a process on one core, with its traffic from the other: the last part of `make bench`."""
+"""`farlink relay` as a process on one core, with its traffic from the other: part of `make bench`."""
 
 import json
 import os

@@ -38,6 +38,7 @@ def imports(folder):
 def test_imports_point_one_way():
     for owner, (package, *inside) in imports(ROOT / "shared" / "farlink"):
         assert package != "farlink_services" and package != "pickle", owner
+        assert package != "cloudpickle" or owner == "harness", owner  # only for a user's own executor
         assert package not in ("redis", "rq") or owner == "bus", owner
         if package == "farlink":
             assert LEVEL[inside[0] if inside else "__init__"] <= LEVEL[owner], (owner, inside)
@@ -60,7 +61,10 @@ def test_no_service_imports_another_or_knows_redis():
 @pytest.mark.parametrize(
     ("statement", "unwanted"),
     [
-        ("import farlink; farlink.send; farlink.code('uncoded')", {"redis", "fastapi", "matplotlib"}),
+        (
+            "import farlink; farlink.send; farlink.sweep; farlink.code('uncoded')",
+            {"redis", "fastapi", "matplotlib", "dask"},
+        ),
         ("from farlink.cli import app; app(['--help'], standalone_mode=False)", {"numba", "numpy"}),
     ],
 )

@@ -13,7 +13,7 @@ import httpx
 
 from farlink.channels.base import Channel
 from farlink.codes.base import Code
-from farlink.codes.matrix import MatrixCode, spec_by_content
+from farlink.codes.matrix import MatrixCode, is_users_matrix, spec_by_content
 from farlink.codes.registry import CODES
 from farlink.errors import FarlinkError, InputError, LimitError, PayloadError, ServiceError, SpecError, quoted
 from farlink.harness.grid import listed
@@ -160,7 +160,7 @@ class Client:
             except SpecError:  # the gateway may know codes that we do not
                 return code
             code = CODES.build(tidied) if tidied.startswith("matrix:file=") else code
-        if not isinstance(code, MatrixCode) or not code.spec.startswith("matrix:"):
+        if not isinstance(code, MatrixCode) or not is_users_matrix(code):
             return _spec(code)
         self._post_patiently("/v1/matrices", content=code.checks.as_npz())
         return spec_by_content(code)

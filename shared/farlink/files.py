@@ -102,6 +102,8 @@ def whole_file(path: PathLike) -> Iterator[BinaryIO]:
         try:
             with open(draft, "xb") as stream:
                 yield stream
+                stream.flush()
+                os.fsync(stream.fileno())  # or a power cut could leave the new name on an empty file
             if target.exists():
                 draft.chmod(stat.S_IMODE(target.stat().st_mode))
             draft.replace(target)

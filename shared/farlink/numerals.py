@@ -62,6 +62,21 @@ def quantity(text: str, units: Mapping[str, float]) -> float | None:
     return float(number) * units[found[2]]
 
 
+def from_spreadsheet(number: str, delimiter: str) -> str:
+    """Without separators. A comma that could be either groups thousands only where commas part cells."""
+    is_grouped = re.fullmatch(r"[1-9]\d{0,2}(,\d{3})+(\.\d*)?", number)
+    if (
+        "," in number
+        and not (is_grouped and delimiter == ",")
+        and number.count(",") == 1
+        and number.rfind(",") > number.rfind(".")
+    ):
+        return number.replace(".", "").replace(",", ".")
+    if re.fullmatch(r"\d{1,3}(\.\d{3}){2,}", number):
+        return number.replace(".", "")
+    return number.replace(",", "") if is_grouped else number
+
+
 def spells(text: str, choice: str) -> bool:
     """Whether `text` is the word or number `choice`. A fraction may be cut to two or more decimals.
 

@@ -133,7 +133,9 @@ def test_bler_intervals_are_clopper_pearson():
 def test_pure_noise_gives_half_the_bits_wrong(spec):
     code = farlink.code(spec)
     (point,) = fixed_sweep(
-        spec, "bsc:p=0.5" if code.alphabet == 2 else f"qsc:p={1 - 1 / code.alphabet}", 20_000 * code.n // code.k + code.n
+        spec,
+        "bsc:p=0.5" if code.alphabet == 2 else f"qsc:p={1 - 1 / code.alphabet}",
+        20_000 * code.n // code.k + code.n,
     )
     assert point.counts.ber == pytest.approx(0.5, abs=0.02)
 

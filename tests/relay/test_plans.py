@@ -55,7 +55,9 @@ def test_the_mars_scenario():
         "a range +0 +150 1 2 3",
         CSV,
         CSV.partition("\n")[2],
-        "Pass plan, week 1\n\n" + CSV,
+        "Pass plan, week 1\nDraft,,,,,,\n"
+        + CSV.replace("type\n", "type\n,,s,s,bit/s,s,\n")
+        + "Total,,120,280,12000,6,",
         "\ufeffsep=;\r\n" + CSV.replace(",", ";").replace(".", ",") + ";;;;;;\n",
         CSV.replace(",", "\t"),
         '"delay (s)","to","from","start","end","rate"\n"3","2","1","10","70","8,000"\n3, 2, 1, 110, 210, 4E+03',

@@ -10,7 +10,18 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 import farlink
-from farlink.cli.options import ChannelSpecs, CodeSpecs, Json, Plot, Seed, Threads, Url, count_option
+from farlink.cli.options import (
+    ChannelSpecs,
+    Cluster,
+    CodeSpecs,
+    Json,
+    Plot,
+    Seed,
+    Threads,
+    Url,
+    cluster_at,
+    count_option,
+)
 from farlink.errors import InputError, ServiceError, quoted
 
 if TYPE_CHECKING:
@@ -32,6 +43,10 @@ def sweep(
     max_seconds: Annotated[float | None, typer.Option(help="Stop the whole sweep after this long.")] = None,
     csv: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the points as CSV.")] = None,
     plot: Plot = None,
+    save: Annotated[
+        Path | None, typer.Option(metavar="RUN.json", help="Keep the results here as they grow, and go on from them.")
+    ] = None,
+    cluster: Cluster = None,
     seed: Seed = 0,
     threads: Threads = None,
     url: Url = None,
@@ -43,13 +58,19 @@ def sweep(
 
     for path in filter(None, (csv, plot)):
         check_output(path)
+        if save and path.resolve() == save.resolve():
+            raise InputError("--save needs a file of its own")
+    if url and (save or cluster):
+        raise InputError("--save and --cluster do not go through the services; leave out --url, or unset FARLINK_URL")
     if plot:
         from farlink.reports.figures import plot_format
 
         plot_format(plot)
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # a pipeline's time-out keeps the points too
-    run = farlink.Client(url).sweep if url else partial(farlink.sweep, threads=threads)
-    with _live_table() as progress:
+    with cluster_at(cluster) as executor, _live_table() as progress:
+        run = (
+            farlink.Client(url).sweep if url else partial(farlink.sweep, threads=threads, executor=executor, save=save)
+        )
         result = run(
             code,
             channel,

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 import farlink
-from farlink.cli.options import CodeSpecs, Json, Seed, Threads, count_option
+from farlink.cli.options import Cluster, CodeSpecs, Json, Seed, Threads, cluster_at, count_option
 
 if TYPE_CHECKING:
     from farlink.schemas.results import Ranking
@@ -22,12 +22,13 @@ def threshold(
     max_seconds: Annotated[float, typer.Option(help="Time allowed for all codes together.")] = 120,
     seed: Seed = 0,
     threads: Threads = None,
+    cluster: Cluster = None,
     as_json: Json = False,
 ) -> None:
     """Rank codes by the Eb/N0 that meets a target."""
     from farlink.cli import display
 
-    with display.console(stderr=True).status("Searching") as status:
+    with cluster_at(cluster) as executor, display.console(stderr=True).status("Searching") as status:
         ranking = farlink.threshold(
             code,
             ber=ber,
@@ -37,6 +38,7 @@ def threshold(
             max_seconds=max_seconds,
             seed=seed,
             threads=threads,
+            executor=executor,
             progress=lambda point: status.update(f"Searching: {point.code} at {point.ebn0_db:.2f} dB"),
         )
     if as_json:

@@ -20,23 +20,33 @@ class Broken(Exception):
     """What a method should have returned."""
 
 
+class _Turns:
+    """A lock that is a new one in another process, so that a user's class can be sent there."""
+
+    def __init__(self) -> None:
+        self.lock = threading.RLock()
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return _Turns, ()
+
+
 def guard(cls: type, checks: Mapping[str, Check]) -> None:
     """Wrap those of the named methods that do not come from farlink. They take turns unless `thread_safe` is set."""
-    turns = threading.RLock()
+    turns = _Turns()
     for name, check in checks.items():
         method = getattr(cls, name)
         if getattr(method, "__module__", "").partition(".")[0] != "farlink":
             setattr(cls, name, _guarded(getattr(method, "__wrapped_by_farlink__", method), name, check, turns))
 
 
-def _guarded(method: Callable[..., Any], name: str, check: Check, turns: Any) -> Callable[..., Any]:
+def _guarded(method: Callable[..., Any], name: str, check: Check, turns: _Turns) -> Callable[..., Any]:
     @functools.wraps(method)
     def guarded(self: Any, blocks: Any, *more: Any) -> Any:
         if getattr(type(self), name) is not guarded:  # reached through super(), where other shapes may be right
             return method(self, blocks, *more)
         where = f"{type(self).__name__}.{name}"
         try:
-            with contextlib.nullcontext() if self.thread_safe else turns:
+            with contextlib.nullcontext() if self.thread_safe else turns.lock:
                 returned = method(self, np.array(blocks), *more)
         except Exception as error:
             cause = error if isinstance(error, FarlinkError) else f"{type(error).__name__}: {error}"

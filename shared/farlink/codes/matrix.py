@@ -97,6 +97,11 @@ def matrix_code(
     return code
 
 
+def is_users_matrix(thing: object) -> bool:
+    """Its spec may name a file, which another machine lacks and which can change."""
+    return isinstance(thing, MatrixCode) and thing.spec.startswith("matrix:")
+
+
 def spec_by_content(code: MatrixCode) -> str:
     chosen = zip(DECODER_OPTIONS, (code.iterations, code.decoder), strict=True)
     return f"matrix:id={code.checks.digest}" + "".join(

@@ -7,14 +7,51 @@ worked on them, or on what else is in the run. Only a time limit or a cancel can
 import copy
 import heapq
 import math
-from typing import Self
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple, Self
 
 from farlink.link.stages import Link
 from farlink.schemas.messages import Span, Tally
-from farlink.schemas.records import PlanState, PointState
+from farlink.schemas.records import PlanState, PointState, Reached
 from farlink.schemas.results import Counts, StopReason
 
 _FIRST_BATCH_SYMBOLS = 1 << 16  # small, because a noisy point needs no more
+_TALLIED = tuple(name for name in Tally.model_fields if name != "version")
+_LEAST_SHARE = 0.1  # of a task's usual size, to which tasks shrink near a point's end
+
+
+class Stretch(NamedTuple):
+    """Consecutive batches of one point, from block `first` up to `end`."""
+
+    point: int
+    first: int
+    end: int
+    first_batch: int
+    full_batch: int
+    block_bits: int
+    payload_bits: int | None
+
+    def spans(self) -> Iterator[Span]:
+        first = self.first
+        while first < self.end:
+            blocks = min(
+                max(self.first_batch, first), self.full_batch, self.end - first
+            )  # doubling up to the full size
+            bits = blocks * self.block_bits
+            if self.payload_bits is not None:
+                bits = min(bits, self.payload_bits - first * self.block_bits)
+            yield Span(
+                point=self.point, first_block=first, blocks=blocks, first_byte=first * self.block_bits // 8, bits=bits
+            )
+            first += blocks
+
+
+def row_of(tally: Tally) -> tuple[int, ...]:
+    return tuple(getattr(tally, name) for name in _TALLIED)
+
+
+def _tally_of(row: Sequence[int]) -> Tally:
+    return Tally.model_validate(dict(zip(_TALLIED, row, strict=True)))
 
 
 def new_point(link: Link, max_blocks: int | None = None, payload_bits: int | None = None) -> PointState:
@@ -53,6 +90,9 @@ class Plan:
         self.in_flight, self.elapsed = 0, 0.0
         self.changed: set[int] = set()
         """The points that have moved since the plan was made or forked."""
+        self.before_end: dict[int, Reached] = {}
+        """Where each point stood before the batch that `max_blocks` may have cut short."""
+        self._early_stretches: dict[tuple[int, int], Sequence[Sequence[int]]] = {}
         self._unstopped = {index for index, point in enumerate(points) if not point.stopped_by}
         self._turns: list[tuple[int, int]] = []  # a heap of the points that may want a batch, by symbols so far
         self._in_line: set[int] = set()
@@ -78,12 +118,17 @@ class Plan:
         return min(max(sum(shares) / len(shares), self.elapsed / (self.max_seconds or math.inf)), 1.0)
 
     def issue(self) -> Span | None:
-        """The next batch worth starting. The point that has had least goes first, so curves grow together."""
+        """The next batch worth starting."""
+        return next(stretch.spans()) if (stretch := self.issue_stretch(lambda _: 0, 1)) else None
+
+    def issue_stretch(self, wanted_blocks: Callable[[int], float], workers: int) -> Stretch | None:
+        """The point that has had least goes first, so curves grow together."""
         while self._turns:
             _, index = heapq.heappop(self._turns)
             self._in_line.remove(index)
-            if self._wants_more(self.points[index]):
-                return self._issue_for(index)
+            if (room := self._blocks_worth_issuing(self.points[index])) > 0:
+                wanted, fair_share = wanted_blocks(index), room * len(self._unstopped) / max(2 * workers, 1)
+                return self._issue_for(index, min(wanted, room, max(fair_share, _LEAST_SHARE * wanted)))
         return None
 
     def absorb(self, index: int, first_block: int, tally: Tally) -> None:
@@ -92,15 +137,35 @@ class Plan:
         point = self._to_change(index)
         point.early[first_block] = tally
         while not point.stopped_by and point.tally.blocks in point.early:
-            _add(point, point.early.pop(point.tally.blocks))
-            if self.min_errors and point.tally.block_errors >= self.min_errors:
-                self._stop("min_errors", [index])
-            elif point.tally.blocks == point.max_blocks:
-                self._stop("max_blocks", [index])
+            self._advance(index, point.early.pop(point.tally.blocks))
         if point.stopped_by:
             point.early.clear()
         else:
             self._line_up(index)
+
+    def absorb_stretch(self, stretch: Stretch, rows: Sequence[Sequence[int]]) -> None:
+        """Its batches are taken as one, unless the point stops among them or a group spans them."""
+        self.in_flight -= 1
+        index, point = stretch.point, self._to_change(stretch.point)
+        self._early_stretches[index, stretch.first] = rows
+        while not point.stopped_by and (rows := self._early_stretches.pop((index, point.tally.blocks), ())):
+            whole = _tally_of(list(map(sum, zip(*rows, strict=True))))
+            stops = 0 < self.min_errors <= point.tally.block_errors + whole.block_errors
+            for tally in map(_tally_of, rows) if stops or point.group_blocks > rows[0][0] else [whole]:
+                if not point.stopped_by:
+                    self._advance(index, tally)
+        self._line_up(index)
+
+    def resume(self, index: int, now: Reached, before_end: Reached | None) -> None:
+        """Go on from an earlier run, as if this one had been undisturbed."""
+        point = self._to_change(index)
+        if before_end and (point.max_blocks is None or point.max_blocks > now[0].blocks):
+            now = before_end
+        elif before_end:
+            self.before_end[index] = before_end
+        point.tally, point.open_group = now
+        point.issued_blocks = point.tally.blocks
+        self._apply_rules(index)
 
     def tick(self, elapsed: float, overtime: float = math.inf) -> None:
         """Apply the time limit. A point that has had no batch yet gets `overtime`, so that none is left blank."""
@@ -114,19 +179,31 @@ class Plan:
     def cancel(self) -> None:
         self._stop("cancelled", list(self._unstopped))
 
-    def _issue_for(self, index: int) -> Span:
+    def _advance(self, index: int, batch: Tally) -> None:
+        point = self.points[index]
+        if point.tally.blocks + batch.blocks == point.max_blocks:
+            self.before_end[index] = point.tally, point.open_group
+        _add(point, batch)
+        self._apply_rules(index)
+
+    def _apply_rules(self, index: int) -> None:
+        point = self.points[index]
+        if self.min_errors and point.tally.block_errors >= self.min_errors:
+            self._stop("min_errors", [index])
+        elif point.max_blocks is not None and point.tally.blocks >= point.max_blocks:
+            self._stop("max_blocks", [index])
+
+    def _issue_for(self, index: int, wanted: float) -> Stretch:
+        """One batch, or as many full ones as fit."""
         point = self._to_change(index)
         first = point.issued_blocks
-        blocks = min(max(point.first_batch, first), point.full_batch)  # doubling up to the full size
-        if point.max_blocks is not None:
-            blocks = min(blocks, point.max_blocks - first)
-        bits = blocks * point.block_bits
-        if point.payload_bits is not None:
-            bits = min(bits, point.payload_bits - first * point.block_bits)
-        point.issued_blocks += blocks
+        batch = min(max(point.first_batch, first), point.full_batch)
+        end = first + batch * (max(int(wanted // batch), 1) if batch == point.full_batch else 1)
+        point.issued_blocks = end if point.max_blocks is None else min(end, point.max_blocks)
         self.in_flight += 1
         self._line_up(index)
-        return Span(point=index, first_block=first, blocks=blocks, first_byte=first * point.block_bits // 8, bits=bits)
+        sizes = point.first_batch, point.full_batch, point.block_bits, point.payload_bits
+        return Stretch(index, first, point.issued_blocks, *sizes)
 
     def _line_up(self, index: int) -> None:
         if index not in self._in_line:
@@ -137,9 +214,7 @@ class Plan:
         if index not in self.changed:
             self.changed.add(index)
             point = self.points[index]
-            self.points[index] = point.model_copy(
-                update={"tally": point.tally.model_copy(), "early": dict(point.early)}
-            )
+            self.points[index] = point.model_copy(update={"early": dict(point.early)})
         return self.points[index]
 
     def _stop(self, reason: StopReason, indices: list[int]) -> None:
@@ -147,13 +222,15 @@ class Plan:
             self._to_change(index).stopped_by = reason
             self._unstopped.remove(index)
 
-    def _wants_more(self, point: PointState) -> bool:
-        if point.stopped_by or point.issued_blocks == point.max_blocks:
-            return False
-        if not self.min_errors or point.issued_blocks == point.tally.blocks:
-            return True
+    def _blocks_worth_issuing(self, point: PointState) -> float:
+        room = (
+            0 if point.stopped_by else math.inf if point.max_blocks is None else point.max_blocks - point.issued_blocks
+        )
+        if not self.min_errors:
+            return room
         # Work ahead only while the batches under way are unlikely to bring enough errors.
-        return (point.tally.block_errors + 1) * point.issued_blocks < self.min_errors * point.tally.blocks
+        ahead = self.min_errors * point.tally.blocks / (point.tally.block_errors + 1) - point.issued_blocks
+        return min(room, max(ahead, point.issued_blocks == point.tally.blocks))
 
     def _share_done(self, point: PointState) -> float:
         if point.stopped_by and point.stopped_by != "cancelled":
@@ -163,11 +240,10 @@ class Plan:
 
 
 def _add(point: PointState, batch: Tally) -> None:
-    total = point.tally
-    bits, blocks = point.open_group if total.blocks % point.group_blocks else (0, 0)
+    bits, blocks = point.open_group if point.tally.blocks % point.group_blocks else (0, 0)
+    total = _tally_of([old + new for old, new in zip(row_of(point.tally), row_of(batch), strict=True)])
     # When the batch continues a group, its errors join that group's: (a + b)² = a² + 2ab + b².
     total.bit_error_squares += 2 * bits * batch.bit_errors
     total.block_error_squares += 2 * blocks * batch.block_errors
-    point.open_group = bits + batch.bit_errors, blocks + batch.block_errors
-    for name in Tally.model_fields.keys() - {"version"}:
-        setattr(total, name, getattr(total, name) + getattr(batch, name))
+    # In one step, so that Ctrl-C cannot leave half a batch counted.
+    vars(point).update(tally=total, open_group=(bits + batch.bit_errors, blocks + batch.block_errors))

@@ -18,7 +18,8 @@ from farlink.codes.base import Code
 from farlink.errors import LimitError
 from farlink.files import PathLike, check_output, name_of, write_file
 from farlink.harness.plan import Plan, counts_of, new_point
-from farlink.harness.threads import run_plan
+from farlink.harness.runner import run_plan
+from farlink.harness.workers import workers_for
 from farlink.link.payload import Payload, Source, load
 from farlink.link.stages import Link
 from farlink.pictures import pixels
@@ -105,7 +106,8 @@ def send(
         if progress:
             progress(describe_transmission(record, plan, Status.RUNNING, link))
 
-    run_plan(plan, work, threads, report)
+    with workers_for(threads) as workers:
+        run_plan(plan, workers, workers.doing(work), report)
     time.sleep(options.delay)  # batches travel one behind another, so the light time is paid once
     return delivered(describe_transmission(record, plan, Status.DONE, link), sent.holding(received), source)
 

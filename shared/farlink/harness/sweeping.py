@@ -1,21 +1,24 @@
-"""Measuring error rates in this process."""
+"""Measuring error rates in this process, or on an executor."""
 
+import contextlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import lru_cache
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from farlink.channels import registry as channels
 from farlink.channels.base import Channel
 from farlink.channels.levels import GaussianNoise
 from farlink.codes.base import Code
 from farlink.codes.compiled import CompiledCode
+from farlink.files import PathLike
 from farlink.harness.grid import links_of, listed
 from farlink.harness.intervals import intervals_of
 from farlink.harness.plan import Plan, counts_of, new_point
+from farlink.harness.runner import run_plan
+from farlink.harness.saving import sweep_file
 from farlink.harness.sending import new_run_id
-from farlink.harness.threads import run_plan
+from farlink.harness.workers import workers_for
 from farlink.link.stages import Link
-from farlink.schemas.messages import Span, Tally
 from farlink.schemas.records import PointState, RunRecord
 from farlink.schemas.requests import AnySeed, SweepOptions, validated
 from farlink.schemas.results import Point, Status, Sweep
@@ -37,6 +40,8 @@ def sweep(
     seed: AnySeed = 0,
     threads: int | None = None,
     progress: Callable[[Sweep], None] | None = None,
+    executor: Any = None,
+    save: PathLike | None = None,
 ) -> Sweep:
     """Measure each code on each channel, with random messages.
 
@@ -46,28 +51,40 @@ def sweep(
     `max_seconds` limits the whole sweep. With neither limit, a point stops at 10^9 channel symbols.
     Ctrl-C returns the points so far, with the status `cancelled`.
 
+    `executor` is any `concurrent.futures.Executor`, or a Dask client. `save` is a file that is written every 2 s,
+    and from which the sweep goes on if it exists. Neither changes the counts.
+
     >>> result = sweep(["golay-23-12"], "bsc", vary={"p": [0.02, 0.05]}, min_errors=1000)
     >>> [(f"{point.counts.bler:.1g}", f"{point.bler_theory:.3g}") for point in result.points]
     [('0.001', '0.00104'), ('0.03', '0.0258')]
     """
     limits = {"min_errors": min_errors, "max_blocks": max_blocks, "max_seconds": max_seconds}
-    options = validated(SweepOptions, vary={} if vary is None else vary, seed=seed, **limits)
-    record, plan, links = plan_sweep(listed(codes), listed(channel, "channel"), options, load_settings().max_points)
+    with sweep_file(save) if save is not None else contextlib.nullcontext() as file:
+        seed = file.saved.seed if seed is None and file and file.saved else seed
+        options = validated(SweepOptions, vary={} if vary is None else vary, seed=seed, **limits)
+        record, plan, links = plan_sweep(listed(codes), listed(channel, "channel"), options, load_settings().max_points)
+        if file:
+            file.resume(plan, links)
 
-    def work(span: Span) -> Tally:
-        link = links[span.point]
-        return link.run(link.random_messages(span), span)[1]
+        def report() -> None:
+            if file and file.is_due:
+                file.write(plan, describe_sweep(record, plan, Status.RUNNING, links))
+            if progress:
+                progress(describe_sweep(record, plan, Status.RUNNING, links))
 
-    def report() -> None:
-        if progress:
-            progress(describe_sweep(record, plan, Status.RUNNING, links))
-
-    try:
-        run_plan(plan, work, threads, report)
-    except KeyboardInterrupt:
-        plan.cancel()
-        return describe_sweep(record, plan, Status.CANCELLED, links)
-    return describe_sweep(record, plan, Status.DONE, links)
+        status = Status.FAILED
+        with workers_for(threads, executor) as workers:
+            try:
+                run_plan(plan, workers, workers.measuring(links), report)
+                status = Status.DONE
+            except KeyboardInterrupt:
+                plan.cancel()
+                status = Status.CANCELLED
+            finally:
+                result = describe_sweep(record, plan, status, links)
+                if file:
+                    file.write(plan, result)
+        return result
 
 
 def plan_sweep(

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Literal
+from typing import Any, Literal
 
 from scipy import special
 
@@ -19,6 +19,7 @@ from farlink.codes.repetition import Repetition
 from farlink.errors import InputError
 from farlink.harness.grid import listed
 from farlink.harness.sweeping import sweep
+from farlink.harness.workers import Workers, workers_for
 from farlink.kernels.random import stream_key
 from farlink.schemas.requests import AnySeed, ThresholdOptions, validated
 from farlink.schemas.results import Point, Ranking, Status, Threshold
@@ -51,6 +52,7 @@ def threshold(
     seed: AnySeed = 0,
     threads: int | None = None,
     progress: Callable[[Point], None] | None = None,
+    executor: Any = None,
 ) -> Ranking:
     """Rank codes by the Eb/N0 at which they meet a bit or block error rate. They share `max_seconds`.
 
@@ -68,11 +70,12 @@ def threshold(
 
     deadline = time.monotonic() + options.max_seconds
     found, cancelled = [], False
-    for index, code in enumerate(chosen):
-        share = 0 if cancelled else (deadline - time.monotonic()) / (len(chosen) - index)
-        search = _Search(code, channel, options, time.monotonic() + share, threads, progress)
-        found.append(search.run(limit_on(example, code.rate)))
-        cancelled |= search.interrupted
+    with workers_for(threads, executor) as workers:
+        for index, code in enumerate(chosen):
+            share = 0 if cancelled else (deadline - time.monotonic()) / (len(chosen) - index)
+            search = _Search(code, channel, options, time.monotonic() + share, workers, progress)
+            found.append(search.run(limit_on(example, code.rate)))
+            cancelled |= search.interrupted
     found.sort(key=lambda each: math.inf if each.ebn0_db is None else each.ebn0_db)
     target = {"metric": search.metric, "target": search.target}
     return Ranking(
@@ -98,14 +101,14 @@ class _Search:
         channel: str | Channel,
         options: ThresholdOptions,
         deadline: float,
-        threads: int | None,
+        workers: Workers,
         progress: Callable[[Point], None] | None,
     ) -> None:
         self.metric: Literal["ber", "bler"] = "ber" if options.ber else "bler"
         self.target = options.ber or options.bler or 0.0
         self.interrupted = False
         self._code, self._channel, self._options = code, channel, options
-        self._deadline, self._threads, self._progress = deadline, threads, progress
+        self._deadline, self._workers, self._progress = deadline, workers, progress
         self._target_bler = self.target
         self._readings: list[_Reading] = []
 
@@ -193,10 +196,12 @@ class _Search:
             max_blocks=min(math.ceil(3 * errors / self._target_bler), 10**15),  # ample to show that it is lower
             max_seconds=max(left / 2, min(left, 1)),
             seed=stream_key(self._options.seed, len(self._readings)),
-            threads=self._threads,
+            executor=self._workers,
         )
         if result.status is Status.CANCELLED:
             raise KeyboardInterrupt
+        if not result.points:  # a cluster with no workers
+            raise _OutOfTime
         (point,) = result.points
         if self._progress:
             self._progress(point)

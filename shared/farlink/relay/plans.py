@@ -119,34 +119,29 @@ def _read_ion(lines: Lines, plan: Plan) -> Iterator[int]:
 def _read_csv(lines: Lines, plan: Plan) -> Iterator[int]:
     delimiter, places = max(";\t|,", key=lambda mark: sum(line.count(mark) > 3 for _, line in lines)), list(range(6))
     table = dropwhile(lambda each: each[1].count(delimiter) < 4, lines)  # a title, or Excel's sep=
-    for index, (number, line) in enumerate(table):
+    for number, line in table:
         yield number
         try:
             row = [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
         except csv.Error as error:
             raise _Wrong(str(error)) from None
-        if index == 0 and not any(re.fullmatch(r"[-+\d.,]+", cell) for cell in row):
+        if not plan.contacts and sum(bool(re.fullmatch(r"[-+\d.,]+", cell)) for cell in row) < 2:  # a heading
             named = [[i for i, cell in enumerate(row) if re.search(name, cell.lower())] for name in _COLUMNS]
             places = [found[0] if found else 1 << 30 for found in named] if all(named[:5]) else places
             continue
         cells = [row[place] if place < len(row) else "" for place in places]
+        if row[0].lower().startswith("total") and not all(cells[:2]):
+            continue
+        if not all(cells[:2]):
+            raise _Wrong("it needs a source and a destination")
         pair = _node(cells[0]), _node(cells[1])
-        start, end, rate, delay = (_plain(cell, delimiter) for cell in cells[2:])
+        start, end, rate, delay = (numerals.from_spreadsheet(cell, delimiter) for cell in cells[2:])
         never = numerals.decimal(numerals.tidy(end)) == -1
         window = _window(_number(start, "start"), math.inf if never else _number(end, "end"), _number(rate, "rate"))
         if window.value and pair[0] != pair[1]:
             plan.contacts[pair][window] = number
             if delay:
                 plan.ranges[pair][window._replace(value=_number(delay, "delay"))] = number
-
-
-def _plain(number: str, delimiter: str) -> str:
-    """Without a spreadsheet's separators. A lone comma is the decimal one, unless commas part the cells."""
-    if "," in number and delimiter != "," and number.count(",") == 1 and number.rfind(",") > number.rfind("."):
-        return number.replace(".", "").replace(",", ".")
-    if re.fullmatch(r"\d{1,3}(\.\d{3}){2,}", number):
-        return number.replace(".", "")
-    return number.replace(",", "") if re.fullmatch(r"\d{1,3}(,\d{3})+(\.\d*)?", number) else number
 
 
 def _window(start: float, end: float, value: float) -> Window:

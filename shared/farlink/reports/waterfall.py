@@ -13,7 +13,7 @@ from matplotlib.lines import Line2D
 
 from farlink.channels.registry import CHANNELS
 from farlink.codes.registry import code
-from farlink.errors import SpecError
+from farlink.errors import InputError
 from farlink.files import PathLike
 from farlink.reports import figures
 from farlink.reports.tables import unvaried
@@ -166,7 +166,7 @@ def _draw_theory(axes: Axes, points: list[Point], along: str | None, colour: str
         fine = (np.geomspace if axes.get_xscale() == "log" else np.linspace)(xs[0], xs[-1], 80).clip(xs[0], xs[-1])
         channels = [CHANNELS.build(points[0].channel, {along: float(x)}) for x in fine]
         xs, rates = fine.tolist(), [block_error_rate(code(points[0].code), channel)[0] for channel in channels]
-    except SpecError:  # a user's own code, or a code's or whole-number option: join the points' values
+    except InputError:  # a user's own code, or a code's or whole-number option: join the points' values
         rates = [point.bler_theory for point in points]
     axes.plot(xs, [rate or math.nan for rate in rates], _THEORY_STYLES[kind], color=colour, linewidth=1, scaley=False)
     return {kind}
@@ -177,6 +177,6 @@ def _limit(point: Point, along: str | None) -> float | None:
         return None
     try:
         limit = limit_on(CHANNELS.build(point.channel), point.rate)
-    except SpecError:  # a user's own
+    except InputError:  # a user's own
         return None
     return limit + (point.esn0_db - point.ebn0_db) * (along == "esn0_db") if math.isfinite(limit) else None

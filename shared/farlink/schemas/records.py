@@ -5,7 +5,7 @@ from typing import Literal
 from pydantic import BaseModel, ConfigDict
 
 from farlink.schemas.messages import Tally
-from farlink.schemas.results import StopReason
+from farlink.schemas.results import StopReason, Sweep
 
 PictureMode = Literal["1", "L", "LA", "RGB", "RGBA", "I;16"]
 
@@ -71,3 +71,19 @@ class RunRecord(BaseModel):
     keep_seconds: float | None = None
     checksum: int = 0
     """Of a transmission's original. Format 1 has no checksums."""
+
+
+Reached = tuple[Tally, tuple[int, int]]
+"""A point's tally and open group."""
+
+
+class Checkpoint(BaseModel):
+    key: str
+    now: Reached
+    before_end: Reached | None
+
+
+class SavedSweep(Sweep):
+    """A result, with what each of its points needs to go on."""
+
+    checkpoints: list[Checkpoint]

@@ -1,0 +1,23 @@
+"""`farlink plot`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import farlink
+
+
+def plot(
+    results: Annotated[list[Path], typer.Argument(help="Sweeps as JSON or CSV, and AFF3CT's traces.")],
+    output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="A .png, .svg or .pdf.")],
+) -> None:
+    """Draw saved results together."""
+    from farlink.files import check_output
+    from farlink.reports.figures import plot_format
+    from farlink.reports.result_files import combined
+
+    plot_format(output)
+    for result in results:
+        check_output(output, result)
+    farlink.save_plot(combined(results), output)

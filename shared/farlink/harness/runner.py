@@ -1,0 +1,62 @@
+"""Carrying out a plan on any executor."""
+
+import time
+from collections import Counter
+from collections.abc import Callable
+from concurrent.futures import Future
+from queue import Empty, SimpleQueue
+
+from farlink.harness.plan import Plan, Stretch
+from farlink.harness.tasks import Done
+from farlink.harness.workers import Submit, Workers
+
+_REPORT_SECONDS = 0.2
+
+
+def run_plan(plan: Plan, workers: Workers, submit: Submit, report: Callable[[], None]) -> None:
+    """Run tasks until every point has stopped, calling `report` a few times a second."""
+    started = reported = time.monotonic()
+    pending: dict[Future[Done], Stretch] = {}
+    finished: SimpleQueue[Future[Done]] = SimpleQueue()
+    blocks_a_second: dict[int, float] = {}
+    tries = Counter[Stretch]()
+
+    def start(stretch: Stretch) -> None:
+        pending[future := submit(stretch, stretch in tries)] = stretch
+        future.add_done_callback(finished.put)
+
+    def take(future: Future[Done]) -> None:
+        stretch = pending.pop(future)
+        if plan.points[stretch.point].stopped_by:
+            return
+        if (done := workers.result(future, tries[stretch])) is None:
+            tries[stretch] += 1
+            start(stretch)
+            return
+        blocks_a_second[stretch.point] = (stretch.end - stretch.first) / max(done[1], 1e-6)
+        plan.absorb_stretch(stretch, done[0])
+        if plan.points[stretch.point].stopped_by:
+            for needless in [each for each, work in pending.items() if work.point == stretch.point]:
+                needless.cancel()
+
+    def wanted_blocks(point: int) -> float:
+        return workers.task_seconds * blocks_a_second.get(point, 0)
+
+    try:
+        while not plan.finished:
+            count = workers.count()
+            while len(pending) < 2 * max(count, 1) and (stretch := plan.issue_stretch(wanted_blocks, count)):
+                start(stretch)
+            try:
+                future = finished.get(timeout=_REPORT_SECONDS)
+            except Empty:
+                pass
+            else:
+                take(future)
+            plan.tick(time.monotonic() - started, overtime=float("inf") if count else 0)
+            if time.monotonic() - reported >= _REPORT_SECONDS:
+                report()
+                reported = time.monotonic()
+    finally:
+        for future in pending:
+            future.cancel()

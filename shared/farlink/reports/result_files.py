@@ -1,0 +1,177 @@
+"""Reading results to plot: our JSON and CSV, also after a spreadsheet, and AFF3CT's traces. The content decides."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from pydantic import ValidationError
+
+from farlink import numerals
+from farlink.errors import InputError, LimitError, quoted
+from farlink.files import PathLike, as_text, name_of, reading
+from farlink.harness.intervals import clopper_pearson
+from farlink.schemas.requests import describe_problem
+from farlink.schemas.results import Counts, Interval, Point, Status, Sweep
+
+_MOST_BYTES = 64 << 20
+_NEEDED = "code", "channel", "blocks", "block_errors", "bits", "bit_errors"
+_TRACE_AXES = {"eb/n0": "ebn0_db", "ep": "p", "rop": "rop_db", "es/n0": "esn0_db", "snr": "ebn0_db"}
+_TRACE_CHANNELS = {"rayleigh": "fading", "bec": "erasure"}
+_UNKNOWN = dict.fromkeys(("ebn0_db", "esn0_db", "bler_theory", "theory_kind", "stopped_by"))
+
+
+class _Wrong(Exception):
+    """What is wrong with a file."""
+
+
+def combined(files: Sequence[PathLike]) -> Sweep:
+    """Where two files measure the same point, each keeps a curve of its own."""
+    found = {name_of(file): _read(file) for file in files}
+    times = Counter(link for points in found.values() for link in {(p.code, p.channel) for p in points})
+    merged = []
+    for name, points in found.items():
+        clashing = {point.code for point in points if times[point.code, point.channel] > 1}
+        merged += [p.model_copy(update={"code": f"{name} {p.code}"}) if p.code in clashing else p for p in points]
+    return Sweep(id="", status=Status.DONE, seed=0, progress=1, points=merged)
+
+
+def _read(file: PathLike) -> list[Point]:
+    with reading(file) as stream:
+        if len(content := stream.read(_MOST_BYTES + 1)) > _MOST_BYTES:
+            raise LimitError(f"{name_of(file)} is past the limit of {_MOST_BYTES >> 20} MiB for a result")
+    lines = re.split(r"\r*\n|\r", text := as_text(content))
+    try:
+        if text.lstrip().startswith("{"):
+            points = Sweep.model_validate_json(text).points
+        elif re.search(r"\|\s*FER\b", text):
+            points = list(_from_trace(lines, Path(file).stem))
+        else:
+            points = list(_from_csv(lines))
+    except ValidationError as error:
+        raise InputError(f"{name_of(file)} is not a whole sweep ({describe_problem(error.errors()[0])[1]})") from None
+    except (_Wrong, csv.Error) as wrong:
+        raise InputError(f"{name_of(file)}: {wrong}") from None
+    if not points:
+        raise InputError(f"{name_of(file)} holds no measured point")
+    return [_with_an_axis(point) for point in points]
+
+
+def _with_an_axis(point: Point) -> Point:
+    """A point that was measured alone stands at its noise level."""
+    if not any(isinstance(value, float | int) for value in point.varied.values()):
+        settings = _settings(point.channel)
+        point.varied |= {name: settings[name] for name in ("ebn0_db", "esn0_db", "p") if name in settings}
+    return point
+
+
+def _settings(spec: str) -> dict[str, float | str]:
+    pairs = (pair.partition("=") for pair in spec.partition(":")[2].split(","))
+    return {name: text if (n := numerals.decimal(text)) is None else float(n) for name, _, text in pairs if name}
+
+
+def _from_csv(lines: list[str]) -> Iterator[Point]:
+    first = next((index for index, line in enumerate(lines) if re.search("block.errors", line.lower())), None)
+    if first is None:
+        raise _Wrong("it is not a sweep's JSON or CSV, or an AFF3CT trace")
+    delimiter = max(",;\t|", key=lines[first].count)
+    table = csv.reader(lines[first:], delimiter=delimiter, skipinitialspace=True)
+    headings = ["_".join(cell.lower().split()) for cell in next(table)]
+    if missing := [name for name in _NEEDED if name not in headings]:
+        raise _Wrong(f"it lacks the column {missing[0]}")
+    rows = [(first + table.line_num, dict(zip(headings, map(str.strip, row), strict=False))) for row in table]
+    rows = [(number, row) for number, row in rows if row.get("channel") and row.get("blocks") != "blocks"]
+    levels = {
+        name
+        for name in ("ebn0_db", "esn0_db")
+        if len({_settings(row["channel"]).get(name) for _, row in rows} - {None}) > 1
+    }
+    varied = {name.removesuffix("_option") for name in headings if name not in ("rate", "ebn0_db", "esn0_db")} | levels
+    for number, row in rows:
+        try:
+            yield _point_of_row(row, varied, delimiter)
+        except _Wrong as wrong:
+            raise _Wrong(f"line {number}: {wrong}") from None
+
+
+def _point_of_row(row: dict[str, str], varied: set[str], delimiter: str) -> Point:
+    """Settings come from the specs and rates from the counts, since a spreadsheet rounds or makes dates of the rest."""
+
+    def number(name: str) -> float | None:
+        text = numerals.tidy(row.get(name, ""))
+        if name in _NEEDED and re.fullmatch(r"\d{1,3}([.,']\d{3})+", text):
+            text = re.sub(r"\D", "", text)
+        amount = numerals.decimal(numerals.from_spreadsheet(text.removesuffix("%"), delimiter))
+        if name in _NEEDED and (amount is None or not 0 <= amount < 1e30):
+            raise _Wrong(f"{name} must be a count, got {quoted(row.get(name, ''))}")
+        return None if amount is None else float(amount) / (100 if text.endswith("%") else 1)
+
+    def interval(metric: str, otherwise: Interval) -> Interval:
+        low, high, rate = number(f"{metric}_low"), number(f"{metric}_high"), getattr(counts, metric)
+        return (low, high) if low is not None and high and low <= rate <= high <= 1 and (low or not rate) else otherwise
+
+    counts = _checked(Counts(**{name: round(number(name) or 0) for name in _NEEDED[2:]}))
+    settings, blocks = _settings(row["code"]) | _settings(row["channel"]), _block_interval(counts)
+    kind = row.get("theory_kind") if row.get("theory_kind") in ("exact", "upper_bound") else None
+    known = {name: number(name) for name in ("ebn0_db", "esn0_db", "bler_theory")} | {"theory_kind": kind}
+    return Point.model_validate(
+        _UNKNOWN
+        | known
+        | {
+            "code": row["code"],
+            "channel": row["channel"],
+            "rate": rate if 0 < (rate := number("rate") or 1) <= 1 else 1,
+            "varied": {name: value for name, value in settings.items() if name in varied},
+            "counts": counts,
+            "bler_interval": interval("bler", blocks),
+            "ber_interval": interval("ber", (counts.ber, counts.ber or blocks[1])),
+        }
+    )
+
+
+def _from_trace(lines: list[str], name: str) -> Iterator[Point]:
+    """A trace does not say how bit errors clump, so its BER gets no interval."""
+    text = "\n".join(lines)
+    title = found[1].strip() if (found := re.search(r"^title\s*=(.+)", text, re.MULTILINE)) else name
+    found = re.search(r"\* Channel.*\n.*\*\* Type\s*=\s*(\w+)", text)
+    channel = _TRACE_CHANNELS.get(found[1].lower(), found[1].lower()) if found else "awgn"
+    headings: list[str] = []
+    rows = {}
+    for number, line in enumerate(lines, 1):
+        cells = [cell.strip().lower() for cell in re.split(r"\|+", re.sub(r"\x1b\[[\d;]*m", "", line).lstrip("# "))]
+        headings = cells if "fer" in cells else headings
+        if "fer" in cells or line.lstrip().startswith("#") or len(cells) < 2 or not headings:
+            continue
+        row = {heading: numerals.decimal(cell) for heading, cell in zip(headings, cells, strict=False)}
+        axis = next((each for each in _TRACE_AXES if each in headings), "")
+        values = [float(value) for each in (axis, "fra", "fe", "be", "ber") if (value := row.get(each)) is not None]
+        if len(values) < 5:
+            raise _Wrong(f"line {number} lacks a number for the noise, FRA, FE, BE or BER")
+        rows[_TRACE_AXES[axis], values[0]] = values[1:]  # a point is printed again as it grows
+    for (axis, level), (frames, frame_errors, bit_errors, ber) in rows.items():
+        if frames:
+            bits = round(bit_errors / ber) if bit_errors and ber else round(frames)
+            counts = _checked(
+                Counts(blocks=round(frames), block_errors=round(frame_errors), bits=bits, bit_errors=round(bit_errors))
+            )
+            blocks = _block_interval(counts)
+            link = {
+                "code": f"AFF3CT {title}",
+                "channel": f"{channel}:{axis}={level:g}",
+                "rate": 1,
+                "varied": {axis: level},
+            }
+            intervals = {"bler_interval": blocks, "ber_interval": (counts.ber, counts.ber or blocks[1])}
+            yield Point.model_validate(_UNKNOWN | link | intervals | {"counts": counts})
+
+
+def _checked(counts: Counts) -> Counts:
+    if not 0 <= counts.block_errors <= counts.blocks > 0 or not 0 <= counts.bit_errors <= counts.bits:
+        blocks, bits = f"{counts.block_errors:,} of {counts.blocks:,}", f"{counts.bit_errors:,} of {counts.bits:,}"
+        raise _Wrong(f"{blocks} blocks and {bits} bits cannot be wrong")
+    return counts
+
+
+def _block_interval(counts: Counts) -> Interval:
+    return clopper_pearson(counts.block_errors, counts.blocks)
