@@ -28,6 +28,7 @@ from farlink.schemas.messages import Span, Tally
 
 MAX_THREADS = 1024
 _RECOUNT_SECONDS = 2
+_DASK_TASKS_A_SECOND = 70  # its scheduler manages about 110, so a larger cluster gets longer tasks
 _MOST_LOSSES = 10  # of one task
 _SMALL_PICKLE_BYTES = 400
 
@@ -124,6 +125,7 @@ class _Cluster(_Remote):
             raise ServiceError(f"the cluster's scheduler does not answer: {error}") from None
         if self._counted and not count:
             logging.getLogger("farlink").warning("The cluster has no workers; waiting for some.")
+        self.task_seconds = _Remote.task_seconds * max(count / _DASK_TASKS_A_SECOND, 1)
         return int(count)
 
 
