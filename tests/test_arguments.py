@@ -243,6 +243,7 @@ def test_uncoded_has_its_closed_form_threshold():
     )
 
 
+@pytest.mark.extended
 def test_the_command_line_takes_natural_spellings():
     channels = "--channel", "bsc:p=0", "--channel", "bec:p=0"
     done = run_cli("sweep", "--code", "uncoded", *channels, "--max-blocks", "1e3", "--seed", 1, "--seed", 2, "--json")
@@ -256,6 +257,7 @@ def test_the_command_line_takes_natural_spellings():
     assert twice.returncode == 2 and "takes one --code" in twice.stderr
 
 
+@pytest.mark.extended
 def test_listings_are_exact():
     assert "linear but for some inverted symbols" in run_cli("codes", "conv").stdout
     assert "1 to 2097152" in run_cli("codes").stdout

@@ -23,9 +23,10 @@ def commands(page):
 
 @pytest.mark.parametrize(
     "page",
-    [README, *(pytest.param(page, marks=pytest.mark.extended) for page in DOCS if commands(page))],
+    [page for page in (README, *DOCS) if commands(page)],
     ids=lambda page: page.name,
 )
+@pytest.mark.extended
 def test_the_commands_run(page, stack, tmp_path):
     for folder in ("docs", "examples", "scripts"):
         shutil.copytree(ROOT / folder, tmp_path / folder)

@@ -53,6 +53,7 @@ def test_ratios_are_true_odds(spec):
 @pytest.mark.parametrize(
     "spec", ["awgn:modulation=32apsk", "fading:modulation=8psk,coherence=50", "fading:coherence=1"]
 )
+@pytest.mark.extended
 def test_counts_do_not_depend_on_where_the_work_is_done(spec, client):
     arguments, limits = ("golay-23-12", f"{spec},ebn0_db=5"), {"max_blocks": 30_000, "min_errors": 10**6}
     assert farlink.sweep(*arguments, **limits).points[0].counts == client.sweep(*arguments, **limits).points[0].counts

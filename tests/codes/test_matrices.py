@@ -184,6 +184,7 @@ def test_wrong_arguments(call, cause):
         call()
 
 
+@pytest.mark.extended
 def test_the_services_take_a_matrix_by_content_and_count_as_we_do(client, http):
     spec, limits = f"matrix:file={DATA / 'H.alist'},punctured=0-3", {"max_blocks": 600, "min_errors": 10**6}
     here, there = (sweep(spec, "awgn:ebn0_db=2", **limits).points[0] for sweep in (farlink.sweep, client.sweep))

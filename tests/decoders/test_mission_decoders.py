@@ -131,6 +131,7 @@ def assert_same_verdicts(ours, theirs, messages):
     assert (we_win != they_win).mean() <= 0.08
 
 
+@pytest.mark.extended
 def test_turbo_matches_plain_log_map():
     code = farlink.code("turbo:rate=1/3")
     permutation = np.array(reference_json("ccsds/tables/turbo_permutation_1784.json")["permutation"])
@@ -139,6 +140,7 @@ def test_turbo_matches_plain_log_map():
 
 
 @pytest.mark.parametrize(("rate", "ebn0_db"), [("1/2", 1.0), ("4/5", 2.7)])
+@pytest.mark.extended
 def test_ldpc_matches_plain_sum_product(rate, ebn0_db):
     code = farlink.code(f"ldpc:rate={rate}")
     h = plain.ar4ja_matrix(reference_json("ccsds/tables/ar4ja.json"), 1024, rate)

@@ -109,7 +109,8 @@ def test_no_success_is_far_from_its_input(spec, seed, power, flips, noise):
     llrs = np.where(rng.random(signs.shape) < flips**2 / 0.12, -signs, signs) + rng.normal(0, noise**2, signs.shape)
     result = code.decode_soft(llrs * 10**power)
     if spec.startswith("bch"):  # it hears only signs, and a short one is often within t of another codeword
-        assert (result.corrected <= (code.distance - 1) // 2).all()
+        flipped = (code.encode(result.messages) != (llrs < 0))[:, :63]  # without bch-tc's filler bit
+        assert (flipped.sum(axis=1) <= (code.distance - 1) // 2)[~result.failed].all()
         return
     answer, sent = (
         (np.abs(llrs) * (llrs * x < 0)).sum(axis=1) for x in (1 - 2.0 * code.encode(result.messages), signs)

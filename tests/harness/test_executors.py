@@ -39,6 +39,7 @@ class Elsewhere(Executor):
 
 
 @given(st.integers(0, 1 << 32), st.sampled_from([0, 3000, 10**6]), st.sampled_from(["bsc:p=0.02", BURST]))
+@pytest.mark.extended
 def test_any_cut_into_tasks_in_any_order_gives_the_same_tally(seed, min_errors, channel):
     link, rng = Link(farlink.code("hamming-7-4"), farlink.channel(channel), 0), np.random.default_rng(seed)
 
@@ -58,6 +59,7 @@ def test_any_cut_into_tasks_in_any_order_gives_the_same_tally(seed, min_errors, 
     assert in_tasks.points[0].tally == one_by_one.points[0].tally
 
 
+@pytest.mark.extended
 def test_threads_and_spawned_processes_count_as_one_thread_does():
     expected = farlink.sweep(**SWEEP, threads=1).points
     for pool in (ThreadPoolExecutor(3), ProcessPoolExecutor(2, multiprocessing.get_context("spawn"))):

@@ -73,6 +73,7 @@ def test_a_file_that_does_not_fit_is_refused_and_untouched(tmp_path, change, cau
     assert file.read_text() == text
 
 
+@pytest.mark.extended
 def test_two_runs_cannot_share_a_file(tmp_path):
     file, others = tmp_path / "run.json", []
 
@@ -154,6 +155,7 @@ def test_a_result_is_read_back_as_it_was(result, save, tmp_path):
         assert (read.counts.bler, read.counts.ber) == (written.counts.bler, written.counts.ber)
 
 
+@pytest.mark.extended
 def test_our_curves_are_laid_over_a_trace(result, tmp_path):
     files = {"a.json": result.model_dump_json(), "b.csv": csv_text(result), "theirs.txt": TRACE}
     for name, text in files.items():

@@ -194,6 +194,7 @@ def test_output_is_whole_never_the_input_and_warns_if_lossy(tmp_path):
             assert np.array_equal(saved, result.image)
 
 
+@pytest.mark.extended
 def test_a_failed_write_leaves_the_old_file(tmp_path):
     output = tmp_path / "out.png"
     output.write_bytes(b"old")

@@ -172,6 +172,7 @@ def test_the_receiver_survives_any_bytes(received):
         ("ldpc", "awgn:ebn0_db=3.3,modulation=16qam"),
     ],
 )
+@pytest.mark.extended
 def test_frame_loss_agrees_with_a_sweep(code, channel):
     direction = link(code=code, channel=channel, packing="single")
     arrived = list(run(direction, [(0, b"almost all padding")] * 1000))
