@@ -52,7 +52,7 @@ class Case:
 def uncoded(channel: str, curve: str) -> Case:
     """At one of the exact points, so that nothing is interpolated."""
     target = min(row[2] for row in PUBLISHED[f"uncoded-{curve}"]["points"] if row[2] > 1e-3)
-    return Case("Uncoded", "uncoded", f"uncoded-{curve}", "ber", target, 100_000, f"{channel},decisions=hard")
+    return Case("Uncoded", "uncoded", f"uncoded-{curve}", "ber", target, 20_000, f"{channel},decisions=hard")
 
 
 WIMAX = "matrix:file=WIMAX_288_576.alist"

@@ -97,3 +97,10 @@ def test_threshold_accounts_for_the_modulation():
         "uncoded", channel="awgn:modulation=16qam,decisions=hard", ber=1.754e-3, min_errors=3000
     ).thresholds
     assert found.ebn0_db == pytest.approx(10, abs=0.06)
+
+
+@pytest.mark.parametrize(("modulation", "ber"), [("16apsk", 3.095e-3), ("8psk", 1.011e-3)])
+def test_a_precise_threshold_is_not_biased_by_the_bend_of_its_curve(modulation, ber):
+    channel = f"awgn:modulation={modulation},decisions=hard"
+    (found,) = farlink.threshold("uncoded", channel=channel, ber=ber, min_errors=10_000).thresholds
+    assert found.ebn0_db == pytest.approx(10, abs=found.ebn0_interval[1] - found.ebn0_interval[0])

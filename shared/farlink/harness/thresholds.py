@@ -27,6 +27,7 @@ from farlink.theory.capacity import limit_on
 
 _PROBE_ERRORS = 15  # enough to tell which side of the target a point is on
 _SIDE_STEP = 0.6  # the two careful points lie this far either side of the target, in the rate's logarithm
+_BEND = math.log(10) / 20  # a chord under a Gaussian tail crosses early, by this times its two parts in dB
 
 
 class _OutOfTime(Exception):
@@ -146,7 +147,17 @@ class _Search:
     def _measured(self, start_db: float) -> list[float]:
         """The threshold, and the ends of its interval."""
         readings = self._straddle(*self._bracket(start_db))
-        return [self._crossings(readings, curve)[end] for curve, end in (("rate", 0), ("low", 0), ("high", -1))]
+        while True:
+            db, low, high = (
+                self._crossings(readings, curve)[end] for curve, end in (("rate", 0), ("low", 0), ("high", -1))
+            )
+            before, after = max(r.db for r in readings if r.db <= db), min(r.db for r in readings if r.db > db)
+            if (bias := _BEND * (db - before) * (after - db)) <= (high - low) / 4:
+                return [db, low, high]
+            try:
+                readings = sorted([*readings, self._measure(db, self._options.min_errors)], key=lambda each: each.db)
+            except _OutOfTime:
+                return [db, low, high + bias]
 
     def _bracket(self, start_db: float) -> tuple[float, float]:
         """A first guess at the threshold, and the dB over which the error rate falls by a factor of e."""
