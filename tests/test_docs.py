@@ -38,13 +38,10 @@ def test_the_commands_run(page, stack, tmp_path):
     if "curl " in script and not shutil.which("curl"):
         pytest.skip("these commands need curl, which is not installed")
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    # What a page installs stays in its own folder.
-    private = {
-        "PATH": path,
-        "PIP_TARGET": str(tmp_path / "site"),
-        "PYTHONPATH": str(tmp_path / "site"),
-        "PIP_NO_DEPS": "1",
-    }
+    private = {"PATH": path, "PYTHONPATH": str(tmp_path / "site")}
+    script = (
+        'pip() { command pip "$@" --no-deps --target site; }\n' + script
+    )  # what a page installs stays in its folder
     command = ["bash", "-euo", "pipefail", "-c", f"trap 'jobs -p | xargs -r kill || true' EXIT\n{script}"]
     subprocess.run(command, cwd=tmp_path, env=os.environ | private, check=True)
 
