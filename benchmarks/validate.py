@@ -4,16 +4,15 @@ Each code runs through the real channel stage. The difference is between the Eb/
 and the Eb/N0 at which the published curve does. Arguments choose the rows whose panel or code holds them.
 """
 
-import json
 import sys
 from dataclasses import dataclass
 from pathlib import Path
 
 import farlink
 import numpy as np
-from farlink.reports import figures
+from farlink.reports import figures, published
 
-PUBLISHED = json.loads(Path(__file__).with_name("curves.json").read_text())["curves"]
+PUBLISHED = published.all_curves()
 TOLERANCE_DB = 0.1
 FIGURE = Path(__file__).parent.parent / "docs" / "images" / "validation.png"
 MATRICES = Path(__file__).parent.parent.parent / "shared" / "any-code" / "matrices"  # not ours to ship

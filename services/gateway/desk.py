@@ -1,9 +1,10 @@
-"""What the routes for transmissions and sweeps have in common: admit, look up, wait, cancel."""
+"""What the routes for runs have in common: admit, look up, wait, cancel."""
 
 import asyncio
 import contextlib
+import math
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Annotated, Any
 
@@ -11,10 +12,13 @@ from farlink.bus import matrices, shelf
 from farlink.bus.conductor import Conductor
 from farlink.bus.connection import RedisError, configured_url, connect
 from farlink.bus.runs import Offer, RunStore
-from farlink.bus.stored import StoredRun
+from farlink.bus.stored import POINT_BYTES, StoredRun
 from farlink.codes.base import Code
 from farlink.codes.matrix import MatrixCode
 from farlink.errors import LimitError, SpecError
+from farlink.harness.plan import Plan
+from farlink.link.stages import Link
+from farlink.schemas.records import RunRecord
 from farlink.schemas.results import Status
 from farlink.settings import Settings
 from fastapi import Depends, HTTPException, Query, Request, Response
@@ -68,6 +72,23 @@ class Desk:
         if (seconds or 0) > (most := self.settings.run_ttl_seconds):
             raise LimitError(f"keep_seconds is past the limit of {most} (FARLINK_RUN_TTL_SECONDS)", "keep_seconds")
 
+    def check_max_seconds(self, seconds: float | None) -> float:
+        if (seconds or 0) > (longest := self.settings.max_sweep_seconds):
+            raise LimitError(f"max_seconds is past the limit of {longest:g} (FARLINK_MAX_SWEEP_SECONDS)", "max_seconds")
+        return longest
+
+    def offer(self, record: RunRecord, plan: Plan, links: Sequence[Link], points_to_come: int) -> Offer:
+        """Of a run that measures error rates."""
+        largest = max(link.wire_bytes(point.full_batch, True) for link, point in zip(links, plan.points, strict=True))
+        return Offer(record, plan, self.store.window * largest + points_to_come * POINT_BYTES)
+
+    def standing(self, run: StoredRun) -> dict[str, Any]:
+        """The fields of a `Run`, for such a run."""
+        by_time = 0 if run.status.ended else (self.store.now() - run.started) / (run.plan.max_seconds or math.inf)
+        share = min(max(run.guide.progress(run.plan) if run.guide else run.plan.progress, by_time), 1)
+        where = {"status": run.status, "error": run.error, "waiting_for": self.waiting_for(run)}
+        return {"id": run.record.id, "progress": share, **where}
+
     def check_code(self, code: Code) -> None:
         """Before a run is accepted."""
         matrix_id = str(code.options["id"]) if isinstance(code, MatrixCode) and "id" in code.options else None
@@ -104,6 +125,8 @@ class Desk:
             return f"the services to recover: {self.conductor.trouble}"
         if self.conductor.knows_the_workers and (missing := self.store.roster.missing_stages):
             return f"a worker: none is running for {' or '.join(missing)}"
+        if any(worker.compiling for worker in self.store.roster.workers):
+            return "a code to be compiled for this processor, which happens only the first time"
         return None
 
     async def acknowledge(self, request: Request, run: StoredRun, wait: float, response: Response) -> StoredRun:

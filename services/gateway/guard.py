@@ -120,7 +120,7 @@ class Guard:
         limit, too_large = self._body_limit(scope["path"])
         if size > limit:
             return problem(413, too_large, "file", "LimitError")
-        if self._redis_is_down() and scope["path"].startswith(("/v1/transmissions", "/v1/sweeps")):
+        if self._redis_is_down() and scope["path"].startswith(("/v1/transmissions", "/v1/sweeps", "/v1/thresholds")):
             return problem(503, REDIS_IS_DOWN)
         if scope["method"] == "POST" and self._posts >= self._settings.max_active_runs:
             return problem(429, "too many runs are being submitted at once (FARLINK_MAX_ACTIVE_RUNS); try again")

@@ -1,19 +1,21 @@
 """`/v1/sweeps`: measuring error rates."""
 
 import asyncio
-import math
 from functools import partial
+from typing import Annotated
 
 from farlink.bus.runs import Offer
 from farlink.bus.stored import StoredRun
 from farlink.bus.work import link_of
-from farlink.errors import LimitError
-from farlink.harness.grid import listed
-from farlink.harness.sweeping import describe_point, plan_sweep
+from farlink.harness import ranges
+from farlink.harness.describing import describe_point, notes_of
+from farlink.harness.grid import curves_of, listed
+from farlink.harness.sweeping import plan_sweep, shown, unfound
+from farlink.reports.curves import read_off
 from farlink.reports.tables import csv_text
-from farlink.schemas.requests import SweepRequest
-from farlink.schemas.results import Status, Sweep
-from fastapi import APIRouter, Request, Response
+from farlink.schemas.requests import SweepRequest, Target
+from farlink.schemas.results import Ranking, Status, Sweep
+from fastapi import APIRouter, Query, Request, Response
 from fastapi.concurrency import run_in_threadpool
 
 from .desk import PROBLEMS, AtDesk, Desk, Wait
@@ -30,7 +32,7 @@ _KIND = "sweep"
     responses={200: {"model": Sweep, "description": "It ended within `wait`."}},
 )
 async def start_a_sweep(sweep: SweepRequest, request: Request, desk: AtDesk, wait: Wait = 0) -> Response:
-    """Measure each code on each channel, at each value of the varied options."""
+    """Measure each code on each channel, at each value of the varied options or over a range of its own."""
     accepted = Response(status_code=202)
     run = await desk.acknowledge(
         request, await run_in_threadpool(desk.admit, partial(_offer, sweep, desk)), wait, accepted
@@ -66,47 +68,42 @@ async def points_as_a_plot(id: str, request: Request, desk: AtDesk, wait: Wait =
     return Response(await asyncio.wrap_future(desk.heavy_work.submit(_svg, reply)), media_type="image/svg+xml")
 
 
+@router.get("/{id}/ranking")
+async def read_off_a_target(id: str, request: Request, desk: AtDesk, target: Annotated[Target, Query()]) -> Ranking:
+    """The Eb/N0 at which each of its curves so far crosses a target. `/v1/thresholds` measures that more closely."""
+    reply = await read_a_sweep(id, request, desk)
+    return await run_in_threadpool(lambda: read_off(_parsed(reply), *target.chosen()))
+
+
 def _offer(request: SweepRequest, desk: Desk) -> Offer:
-    longest = desk.settings.max_sweep_seconds
-    if (request.max_seconds or 0) > longest:
-        raise LimitError(f"max_seconds is past the limit of {longest:g} (FARLINK_MAX_SWEEP_SECONDS)", "max_seconds")
+    longest = desk.check_max_seconds(request.max_seconds)
     desk.check_keep_seconds(request.keep_seconds)
-    record, plan, links = plan_sweep(
-        request.codes, listed(request.channel, "channel"), request, desk.settings.max_points
-    )
-    for code in {link.code.spec: link.code for link in links}.values():
+    curves = curves_of(request.codes, listed(request.channel, "channel"), request.vary, desk.settings.max_points)
+    for code in {curve.code.spec: curve.code for curve in curves}.values():
         desk.check_code(code)
-    record.keep_seconds = request.keep_seconds
+    record, plan, guide, links = plan_sweep(curves, request)
+    record.keep_seconds, record.ranges = request.keep_seconds, request if guide else None
     plan.max_seconds = plan.max_seconds or longest
-    largest = max(link.wire_bytes(point.full_batch, True) for link, point in zip(links, plan.points, strict=True))
-    return Offer(record, plan, desk.store.window * largest)
+    return desk.offer(record, plan, links, points_to_come=len(curves) * ranges.MOST_POINTS if guide else 0)
 
 
 def _reply(desk: Desk, run: StoredRun) -> Response:
     """The sweep as JSON. A point is described again only when it has moved, so a poll costs next to nothing."""
-    plan, points = run.plan, []
-    for index, point in enumerate(plan.points):
-        described, text = run.memo.get(index, (None, b""))
+    plan, points, notes = run.plan, [], dict[str, None]()
+    for index in shown(plan):
+        point, (described, text, note) = plan.points[index], run.memo.get(index, (None, b"", []))
         if described is not point:
-            if point.tally.blocks:
-                link = link_of(point.code, point.channel, run.record.seed)
-                text = describe_point(point, link, run.record.varied).model_dump_json().encode()
-            run.memo[index] = point, text
-        if text:
-            points.append(text)
-    by_time = 0 if run.status.ended else (desk.store.now() - run.started) / (plan.max_seconds or math.inf)
-    result = Sweep(
-        id=run.record.id,
-        status=run.status,
-        seed=run.record.seed,
-        progress=min(max(plan.progress, by_time), 1),
-        error=run.error,
-        waiting_for=desk.waiting_for(run),
-        points=[],
-    )
-    if run.status is Status.DONE and (blank := len(plan.points) - len(points)):
-        result.notes.append(f"The time limit came before {blank} of the {len(plan.points)} points had been measured.")
-    head = result.model_dump_json(exclude={"points"}).encode().removesuffix(b"}")
+            result = describe_point(point, link_of(point.code, point.channel, 0, point.method), run.record)
+            text, note = result.model_dump_json().encode(), notes_of([result])
+            run.memo[index] = point, text, note
+        points.append(text)
+        notes |= dict.fromkeys(note)
+    sweep = Sweep(**desk.standing(run), seed=run.record.seed, points=[], notes=list(notes))
+    if run.status is Status.DONE and not run.guide and (blank := len(plan.points) - len(points)):
+        sweep.notes.append(f"The time limit came before {blank} of the {len(plan.points)} points had been measured.")
+    if run.status is Status.DONE and run.guide:
+        sweep.notes += unfound(run.guide, plan)
+    head = sweep.model_dump_json(exclude={"points"}).encode().removesuffix(b"}")
     return Response(b'%s,"points":[%s]}' % (head, b",".join(points)), media_type="application/json")
 
 

@@ -13,15 +13,15 @@ import httpx
 
 from farlink.channels.base import Channel
 from farlink.codes.base import Code
-from farlink.codes.matrix import MatrixCode, is_users_matrix, spec_by_content
+from farlink.codes.matrix import is_users_matrix, spec_by_content
 from farlink.codes.registry import CODES
 from farlink.errors import FarlinkError, InputError, LimitError, PayloadError, ServiceError, SpecError, quoted
 from farlink.harness.grid import listed
 from farlink.harness.sending import Delivery, delivered
 from farlink.harness.sweeping import Vary
 from farlink.link.payload import Payload, Source, from_stream, opened
-from farlink.schemas.requests import AnySeed, SendOptions, SweepRequest, validated
-from farlink.schemas.results import Run, Status, Sweep, Transmission
+from farlink.schemas.requests import AnySeed, SendOptions, SweepRequest, ThresholdRequest, validated
+from farlink.schemas.results import Ranking, RankingRun, Run, Status, Sweep, Transmission
 
 Result = TypeVar("Result", bound=Run)
 
@@ -133,6 +133,7 @@ class Client:
         seed: AnySeed = 0,
         keep_seconds: float | None = None,
         progress: Callable[[Sweep], None] | None = None,
+        rare: bool = False,
     ) -> Sweep:
         """`farlink.sweep`, through the services. Check `status`: a sweep that failed still has its points so far."""
         channels = [_spec(each) for each in listed(channel, "channel")]
@@ -141,14 +142,47 @@ class Client:
             "channel": channels if channels[1:] else channels[0],
         }
         limits = {"min_errors": min_errors, "max_blocks": max_blocks, "max_seconds": max_seconds}
-        request = validated(SweepRequest, vary={} if vary is None else vary, seed=seed, **specs, **limits)
-        body = request.model_dump(exclude={"keep_seconds"}) | _keeping(keep_seconds)
-        result = Sweep.model_validate_json(self._post_patiently("/v1/sweeps", json=body).content)
-        path = f"/v1/sweeps/{result.id}"
+        request = validated(SweepRequest, vary={} if vary is None else vary, seed=seed, rare=rare, **specs, **limits)
+        return self._measure("/v1/sweeps", Sweep, request, keep_seconds, progress)
+
+    def threshold(
+        self,
+        codes: str | Code | Sequence[str | Code],
+        *,
+        ber: float | None = None,
+        bler: float | None = None,
+        channel: str | Channel = "awgn",
+        min_errors: int = 400,
+        max_seconds: float = 120,
+        seed: AnySeed = 0,
+        keep_seconds: float | None = None,
+        rare: bool = False,
+    ) -> Ranking:
+        """`farlink.threshold`, through the services."""
+        specs = {"codes": [self._code_spec(code) for code in listed(codes)], "channel": _spec(channel)}
+        limits = {"min_errors": min_errors, "max_seconds": max_seconds}
+        request = validated(ThresholdRequest, ber=ber, bler=bler, seed=seed, rare=rare, **specs, **limits)
+        result = self._measure("/v1/thresholds", RankingRun, request, keep_seconds, None)
+        if result.status is Status.FAILED:
+            raise ServiceError(f"the search failed: {result.error}")
+        return Ranking(**{name: getattr(result, name) for name in Ranking.model_fields})
+
+    def _measure(
+        self,
+        route: str,
+        kind: type[Result],
+        request: SweepRequest | ThresholdRequest,
+        keep_seconds: float | None,
+        progress: Callable[[Result], None] | None,
+    ) -> Result:
+        later_fields = {"keep_seconds"} if request.rare else {"keep_seconds", "rare"}  # an older gateway refuses them
+        body = request.model_dump(exclude=later_fields) | _keeping(keep_seconds)
+        result = kind.model_validate_json(self._post_patiently(route, json=body).content)
+        path = f"{route}/{result.id}"
         try:
             result = self._follow(path, result, progress)
         except KeyboardInterrupt:
-            return Sweep.model_validate_json(self._request("DELETE", path).content)
+            return kind.model_validate_json(self._request("DELETE", path).content)
         self._free(path, keep_seconds)
         return result
 
@@ -160,7 +194,7 @@ class Client:
             except SpecError:  # the gateway may know codes that we do not
                 return code
             code = CODES.build(tidied) if tidied.startswith("matrix:file=") else code
-        if not isinstance(code, MatrixCode) or not is_users_matrix(code):
+        if not is_users_matrix(code):
             return _spec(code)
         self._post_patiently("/v1/matrices", content=code.checks.as_npz())
         return spec_by_content(code)

@@ -90,7 +90,7 @@ def test_a_huge_sweep_keeps_a_window_lets_pictures_by_and_can_be_cancelled(http,
     assert redis.scard("farlink:open") == 0
 
 
-@pytest.mark.parametrize("remote", [False, pytest.param(True, marks=pytest.mark.extended)])
+@pytest.mark.parametrize("remote", [False, True])
 @pytest.mark.extended
 def test_ctrl_c_keeps_the_points_and_writes_the_files(tmp_path, stack, remote):
     files = "--csv", tmp_path / "a.csv", "--plot", tmp_path / "a.pdf", *(["--url", stack.url] if remote else [])
@@ -100,7 +100,7 @@ def test_ctrl_c_keeps_the_points_and_writes_the_files(tmp_path, stack, remote):
     hear_ctrl_c = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)  # a background job inherits "ignore"
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     with subprocess.Popen(command, preexec_fn=hear_ctrl_c, **pipes) as process:
-        next(line for line in process.stderr if line.startswith("Measuring"))
+        next(line for line in process.stderr if line.startswith("Measuring") and " 0 blocks" not in line)
         process.send_signal(signal.SIGINT)
         result = json.loads(process.stdout.read())
     assert (process.returncode, result["status"]) == (130, "cancelled")

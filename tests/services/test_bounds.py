@@ -15,6 +15,7 @@ import pytest
 from farlink.bus.connection import connect, without_secrets
 from farlink.bus.stored import StoredRun
 from farlink.bus.work import link_of
+from farlink.harness.grid import curves_of
 from farlink.harness.sweeping import plan_sweep
 from farlink.schemas import varying
 from farlink.schemas.messages import Tally
@@ -165,10 +166,13 @@ def test_a_step_costs_the_same_for_500_points_as_for_5(stack, http, redis):
 
 def test_a_poll_describes_only_the_points_that_have_moved(monkeypatch):
     codes = [f"repetition-{n}" for n in range(1, 71)]
-    record, plan, _ = plan_sweep(codes, ["bsc:p=0.1"], SweepOptions(), max_points=500)
+    record, plan, _, _ = plan_sweep(curves_of(codes, ["bsc:p=0.1"], {}, 500), SweepOptions())
     for span in list(islice(iter(plan.issue, None), 70)):
         plan.absorb(span.point, 0, Tally(blocks=span.blocks, bits=span.bits))
-    run, desk = StoredRun(record, plan, 0, Status.CANCELLED), SimpleNamespace(waiting_for=lambda run: None)
+    run, desk = (
+        StoredRun(record, plan, 0, Status.CANCELLED),
+        SimpleNamespace(standing=lambda run: {"id": "", "status": run.status, "progress": 0}),
+    )
     first = json.loads(sweeps._reply(desk, run).body)["points"]
 
     built, moved = [], plan.fork()

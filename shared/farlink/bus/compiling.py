@@ -5,6 +5,7 @@ Run as a module, this compiles for a stage, a code and a channel or, with no arg
 
 import sys
 import threading
+from typing import cast
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from farlink.kernels import jit
 from farlink.lifeline import Tied, exit_with_parent
 from farlink.link.catalogue import list_codes
 from farlink.schemas.messages import Batch, Span, Stage
+from farlink.schemas.results import Method
 from farlink.settings import load_settings
 
 _MAX_HELPERS = 2
@@ -25,9 +27,9 @@ class StillCompiling(Exception):
     """The batch needs a kernel that a helper process is compiling."""
 
 
-def warm_up(stage: Stage, code: str, channel: str) -> None:
+def warm_up(stage: Stage, code: str, channel: str, method: Method = "counted") -> None:
     """Load or compile the kernels that a stage needs, by running it on a few blocks."""
-    link = link_of(code, channel, 0)
+    link = link_of(code, channel, 0, method)
     span = Span(point=0, first_block=0, blocks=_TRIAL_BLOCKS, first_byte=0, bits=_TRIAL_BLOCKS * link.block_bits)
     wire = np.zeros(link.wire_bytes(span.blocks, received=stage is Stage.DECODE), np.uint8)
     if stage is Stage.ENCODE:
@@ -42,7 +44,7 @@ class Compiler:
     """Runs a stage, but hands any compiling to a helper that fills the disk cache."""
 
     def __init__(self) -> None:
-        self._helpers: dict[tuple[str, str], Tied] = {}
+        self._helpers: dict[tuple[str, ...], Tied] = {}
         self._lock = threading.Lock()
 
     @property
@@ -65,13 +67,14 @@ class Compiler:
 
     def _missed(self, name: str, batch: Batch) -> None:
         with self._lock:
-            helper, running = self._helpers.get((batch.code, batch.channel)), self._running()
+            link = batch.code, batch.channel, batch.method
+            helper, running = self._helpers.get(link), self._running()
             if helper is not None and helper not in running:
                 jit.announce_compile(name)  # the helper did not help, perhaps for want of a cache: compile here
                 return
             if helper is None and len(running) < _MAX_HELPERS:
                 jit.announce_compile(name)
-                self._helpers[batch.code, batch.channel] = Tied(__name__, batch.stage, batch.code, batch.channel)
+                self._helpers[link] = Tied(__name__, batch.stage, *link)
         raise StillCompiling
 
 
@@ -88,12 +91,14 @@ def _warm_up_everything() -> None:
         for channel in binary_channels if entry.alphabet == 2 else ["qsc:p=0"]:
             for stage in Stage:
                 warm_up(stage, entry.name, channel)
+    for code in ("golay-24-12", "hamming-31-26", "reed-muller-32-6", "conv"):
+        warm_up(Stage.CHANNEL, code, "awgn:ebn0_db=8", "sampled")
 
 
 if __name__ == "__main__":
     exit_with_parent()
     if len(sys.argv) > 1:
         serve_matrices(connect(configured_url(load_settings())))
-        warm_up(Stage(sys.argv[1]), sys.argv[2], sys.argv[3])
+        warm_up(Stage(sys.argv[1]), sys.argv[2], sys.argv[3], cast(Method, sys.argv[4]))
     else:
         _warm_up_everything()

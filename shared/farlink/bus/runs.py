@@ -177,11 +177,13 @@ class RunStore:
             point, first_block = map(int, name.split(b"-"))
             plan.absorb(point, first_block, Tally.model_validate_json(text))
         plan.tick(self.now() - before.started, self._overtime())
+        if not ending and (plan.stops > before.plan.stops) and (guide := before.guide):
+            guide.extend(plan)
         run = replace(before, plan=plan, revision=_new_revision())
         if ending is Status.FAILED or (ending and not plan.finished):
             plan.cancel()
             return replace(run, status=ending, error=error)
-        if plan.finished and run.record.kind == "sweep" and not any(point.tally.blocks for point in plan.points):
+        if plan.finished and run.record.kind != "transmission" and not any(point.tally.blocks for point in plan.points):
             missing = " or ".join(self.roster.missing_stages)
             cause = f"no {missing} worker was running" if missing else "the workers were busy with other runs"
             return replace(run, status=Status.FAILED, error=f"nothing was measured within the time limit: {cause}")
@@ -224,7 +226,8 @@ class RunStore:
                 span=span,
                 code=point.code,
                 channel=point.channel,
-                seed=record.seed,
+                seed=point.step.seed if point.step else record.seed,
+                method=point.method,
                 has_payload=record.kind == "transmission",
                 delay=record.delay,
             )
@@ -259,7 +262,7 @@ class RunStore:
             if (fresh := parsed(self.connection.hgetall(keys.run(run_id)))) is None:
                 return None
             run = self._remember(replace(fresh, memo=run.memo) if run else fresh)
-        elif run.record.kind == "sweep" or not run.status.ended:
+        elif run.record.kind != "transmission" or not run.status.ended:
             self._keep_remembering(run_id)
         counts = {Stage(stage.decode()): int(count) for stage, count in as_dict(passed).items()}
         return replace(

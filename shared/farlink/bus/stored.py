@@ -1,16 +1,21 @@
 """A run as it stands in Redis, and its layout there."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
+from farlink.harness.grid import curves_of, listed
 from farlink.harness.plan import Plan
+from farlink.harness.searches import Guide
+from farlink.harness.sweeping import range_guide
+from farlink.harness.thresholds import threshold_guide
 from farlink.schemas.messages import Stage
 from farlink.schemas.records import PlanState, PointState, RunRecord
 from farlink.schemas.results import Status
 
 _POINT = "point:"
 _RECORD_BYTES = 1500  # a run's keys and fields, beside its plan
-_POINT_BYTES = 1200
+POINT_BYTES = 1200
 
 
 @dataclass(frozen=True)
@@ -29,6 +34,16 @@ class StoredRun:
     """What readers have worked out, handed on from one snapshot to the next."""
 
     @property
+    def guide(self) -> Guide[Any] | None:
+        """What adds its points, if anything does."""
+        if "guide" not in self.memo and (ranges := self.record.ranges):
+            curves = curves_of(ranges.codes, listed(ranges.channel), ranges.vary, math.inf)
+            self.memo["guide"] = range_guide(self.record, curves, ranges)
+        if "guide" not in self.memo and (asked := self.record.thresholds):
+            self.memo["guide"] = threshold_guide(self.record, asked.codes, asked.channel, asked)
+        return self.memo.get("guide")
+
+    @property
     def payload_bytes(self) -> int:
         return -(-(self.plan.points[0].payload_bits or 0) // 8)
 
@@ -36,7 +51,7 @@ class StoredRun:
     def record_bytes(self) -> int:
         """About how much Redis holds for it, beside any file."""
         profile = self.record.picture and self.record.picture.icc_profile
-        return _RECORD_BYTES + _POINT_BYTES * len(self.plan.points) + len(profile or b"") * 4 // 3
+        return _RECORD_BYTES + POINT_BYTES * len(self.plan.points) + len(profile or b"") * 4 // 3
 
     def first_fields(self) -> dict[str, Any]:
         plan = self.plan.state().model_dump_json()
@@ -57,10 +72,11 @@ def parsed(stored: dict[bytes, bytes]) -> StoredRun | None:
     if "record" not in fields:
         return None
     state = PlanState.model_validate_json(fields["plan"])
+    points = dict(enumerate(state.points))
     for name, text in fields.items():
         if name.startswith(_POINT):
-            state.points[int(name.removeprefix(_POINT))] = PointState.model_validate_json(text)
-    plan = Plan(state.points, state.min_errors, state.max_seconds)
+            points[int(name.removeprefix(_POINT))] = PointState.model_validate_json(text)
+    plan = Plan([points[index] for index in range(len(points))], state.min_errors, state.max_seconds)
     plan.in_flight, plan.elapsed = (
         int(fields.get("in_flight", state.in_flight)),
         float(fields.get("elapsed", state.elapsed)),

@@ -6,16 +6,18 @@ from functools import cached_property, lru_cache
 
 from farlink.channels.registry import channel
 from farlink.codes.registry import code
+from farlink.harness.methods import LINKS
 from farlink.kernels.arrays import Packed
 from farlink.link.payload import as_array
 from farlink.link.stages import Link
 from farlink.schemas.messages import Batch, Tally
+from farlink.schemas.results import Method
 
 _code, _channel = lru_cache(64)(code), lru_cache(1024)(channel)
 
 
-def link_of(code_spec: str, channel_spec: str, seed: int) -> Link:
-    return Link(_code(code_spec), _channel(channel_spec), seed)
+def link_of(code_spec: str, channel_spec: str, seed: int, method: Method = "counted") -> Link:
+    return LINKS[method](_code(code_spec), _channel(channel_spec), seed)
 
 
 class Task:
@@ -27,7 +29,7 @@ class Task:
 
     @cached_property
     def link(self) -> Link:
-        return link_of(self.batch.code, self.batch.channel, self.batch.seed)
+        return link_of(self.batch.code, self.batch.channel, self.batch.seed, self.batch.method)
 
     def messages(self) -> Packed:
         """What was sent."""

@@ -8,7 +8,7 @@ from farlink.channels.base import Channel, CompiledChannel, confidence
 from farlink.codes.base import Code
 from farlink.kernels.arrays import Symbols
 from farlink.kernels.jit import inline, kernel
-from farlink.kernels.random import bernoulli, hashed
+from farlink.kernels.random import bernoulli, hashed, uniform
 from farlink.specs import Family, Option
 
 _STRETCH = 1 << 16  # symbols whose redraws come from one random stream
@@ -44,15 +44,10 @@ class Burst(CompiledChannel):
 
 
 @inline
-def _uniform(key: int, counter: int) -> float:
-    return float(((hashed(key, counter) >> np.uint64(11)) + 0.5) * 2.0**-53)
-
-
-@inline
 def _next_redraw(key: int, number: int, after: int, rate: float, to_bad: float) -> tuple[int, int]:
     """The position of a stretch's redraw `number`, and the state it draws."""
-    gap = min(math.log(_uniform(key, 2 * number)) / math.log1p(-rate), _STRETCH) if rate > 0 else _STRETCH
-    return after + 1 + int(gap), int(_uniform(key, 2 * number + 1) * rate < to_bad)
+    gap = min(math.log(uniform(key, 2 * number)) / math.log1p(-rate), _STRETCH) if rate > 0 else _STRETCH
+    return after + 1 + int(gap), int(uniform(key, 2 * number + 1) * rate < to_bad)
 
 
 @kernel
@@ -69,7 +64,7 @@ def _states(key: int, to_bad: float, to_good: float, position: int, count: int) 
         stretch -= 1  # back to the last one with a redraw
 
     states = np.empty(count, np.uint8)
-    since, state = -1, int(_uniform(key, -2) < bad_share)
+    since, state = -1, int(uniform(key, -2) < bad_share)
     filled = position
     stretch = max(stretch, 0) if rate > 0 else position // _STRETCH
     while filled < position + count:

@@ -6,11 +6,13 @@ from typing import Annotated
 import typer
 
 import farlink
+from farlink.cli.options import Published
 
 
 def plot(
     results: Annotated[list[Path], typer.Argument(help="Sweeps as JSON or CSV, and AFF3CT's traces.")],
     output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="A .png, .svg or .pdf.")],
+    published: Published = False,
 ) -> None:
     """Draw saved results together."""
     from farlink.files import check_output
@@ -20,4 +22,4 @@ def plot(
     plot_format(output)
     for result in results:
         check_output(output, result)
-    farlink.save_plot(combined(results), output)
+    farlink.save_plot(combined(results), output, published=published)

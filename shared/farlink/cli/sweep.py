@@ -16,6 +16,8 @@ from farlink.cli.options import (
     CodeSpecs,
     Json,
     Plot,
+    Published,
+    Rare,
     Seed,
     Threads,
     Url,
@@ -34,7 +36,10 @@ def sweep(
     code: CodeSpecs,
     channel: ChannelSpecs,
     vary: Annotated[
-        list[str] | None, typer.Option(metavar="NAME=VALUES", help="Such as ebn0_db=0:6:0.5 or iterations=1,2,4.")
+        list[str] | None,
+        typer.Option(
+            metavar="NAME=VALUES", help="Such as ebn0_db=0:6:0.5 or iterations=1,2,4.  [default: each code's waterfall]"
+        ),
     ] = None,
     min_errors: Annotated[int, count_option("Stop a point at this many block errors; 0 never does.")] = 100,
     max_blocks: Annotated[
@@ -43,6 +48,8 @@ def sweep(
     max_seconds: Annotated[float | None, typer.Option(help="Stop the whole sweep after this long.")] = None,
     csv: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the points as CSV.")] = None,
     plot: Plot = None,
+    published: Published = False,
+    rare: Rare = False,
     save: Annotated[
         Path | None, typer.Option(metavar="RUN.json", help="Keep the results here as they grow, and go on from them.")
     ] = None,
@@ -80,12 +87,13 @@ def sweep(
             max_seconds=max_seconds,
             seed=seed,
             progress=progress,
+            rare=rare,
         )
 
     if csv:
         farlink.save_csv(result, csv)
     if plot:
-        farlink.save_plot(result, plot)
+        farlink.save_plot(result, plot, published=published)
     if as_json:
         display.print_json(result)
     else:
@@ -135,7 +143,7 @@ def _table(result: "Sweep", width: int) -> "RenderableType":
     from rich.console import Group
 
     from farlink.cli import display
-    from farlink.reports.tables import readable_columns
+    from farlink.reports.tables import footnote, readable_columns
 
     cells, hidden = readable_columns(result), []
     # A number folded over two lines misleads, so a narrow terminal loses columns instead.
@@ -145,4 +153,4 @@ def _table(result: "Sweep", width: int) -> "RenderableType":
             hidden.append(heading.lstrip(">"))
     table = display.table(list(cells), zip(*cells.values(), strict=True))
     note = f"No room for: {', '.join(hidden)}. Widen the terminal, or use --csv or --json."
-    return Group(table, note) if hidden else table
+    return Group(table, *filter(None, [footnote(result) * (">theory" in cells), note * bool(hidden)]))

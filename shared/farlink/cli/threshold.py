@@ -1,14 +1,17 @@
 """`farlink threshold`."""
 
+import math
+from functools import partial
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 import farlink
-from farlink.cli.options import Cluster, CodeSpecs, Json, Seed, Threads, cluster_at, count_option
+from farlink.cli.options import Cluster, CodeSpecs, Json, Rare, Seed, Threads, cluster_at, count_option
+from farlink.errors import InputError
 
 if TYPE_CHECKING:
-    from farlink.schemas.results import Ranking
+    from farlink.schemas.results import Ranking, Threshold
 
 
 def threshold(
@@ -23,13 +26,23 @@ def threshold(
     seed: Seed = 0,
     threads: Threads = None,
     cluster: Cluster = None,
+    url: Annotated[str | None, typer.Option(help="Run through the services at this gateway.")] = None,
+    rare: Rare = False,
     as_json: Json = False,
 ) -> None:
     """Rank codes by the Eb/N0 that meets a target."""
     from farlink.cli import display
 
+    if url and cluster:
+        raise InputError("--cluster does not go through the services; leave out it or --url")
     with cluster_at(cluster) as executor, display.console(stderr=True).status("Searching") as status:
-        ranking = farlink.threshold(
+        here = partial(
+            farlink.threshold,
+            threads=threads,
+            executor=executor,
+            progress=lambda point: status.update(f"Searching: {point.code} at {point.ebn0_db:.2f} dB"),
+        )
+        ranking = (farlink.Client(url).threshold if url else here)(
             code,
             ber=ber,
             bler=bler,
@@ -37,9 +50,7 @@ def threshold(
             min_errors=min_errors,
             max_seconds=max_seconds,
             seed=seed,
-            threads=threads,
-            executor=executor,
-            progress=lambda point: status.update(f"Searching: {point.code} at {point.ebn0_db:.2f} dB"),
+            rare=rare,
         )
     if as_json:
         display.print_json(ranking)
@@ -62,15 +73,31 @@ def _print_ranking(ranking: "Ranking") -> None:
             _decibels(each.ebn0_db, each.ebn0_interval) if each.reached else unreached,
             _decibels(each.gain_db, each.gain_interval),
             _decibels(each.gap_db, each.gap_interval),
+            _gap_for_length(each),
+            each.method if each.reached else "",
         )
         for each in ranking.thresholds
     )
     screen.print(f"For {ranking.metric.upper()} {ranking.target:g}, in dB, with 95% intervals:\n")
-    screen.print(display.table(("code", ">rate", ">Eb/N0", f">{gain}", ">gap to Shannon"), rows))
+    screen.print(
+        display.table(("code", ">rate", ">Eb/N0", f">{gain}", ">gap to Shannon", ">for its length", "method"), rows)
+    )
+    if any(each.length_gap_db is not None for each in ranking.thresholds):
+        screen.print("\nFor its length: the gap to the best possible code of this n and k; ~ marks an approximation.")
     for each in ranking.thresholds:
         if not each.reached and not ranking.cancelled:
             known = "" if each.above_db is None else f" (it needs more than {each.above_db:.2f} dB)"
-            screen.print(f"{each.code}: out of reach in the time allowed{known}; raise --max-seconds.")
+            advice = each.note or "raise --max-seconds, or try --rare"
+            screen.print(f"{each.code}: out of reach in the time allowed{known}; {advice}.")
+        elif each.note:
+            screen.print(f"{each.code}: {each.note}.")
+
+
+def _gap_for_length(found: "Threshold") -> str:
+    if found.length_gap_db is None:
+        return ""
+    is_proven = (found.normal_approximation_db or -math.inf) <= (found.sphere_packing_db or -math.inf)
+    return f"{'' if is_proven else '~'}{found.length_gap_db:.2f}"
 
 
 def _decibels(value: float | None, interval: tuple[float, float] | None) -> str:

@@ -45,9 +45,9 @@ class Convolutional(CompiledCode):
     """
 
     def __init__(self, trellis: Trellis, k: int, termination: str = "zero-tail") -> None:
-        self.trellis, self._bites_tail = trellis, termination == "tail-biting"
-        self._tail = trellis.memory * (termination == "zero-tail")
-        periods, rest = divmod(k + self._tail, trellis.period_bits)
+        self.trellis, self.bites_tail = trellis, termination == "tail-biting"
+        self.tail = trellis.memory * (termination == "zero-tail")
+        periods, rest = divmod(k + self.tail, trellis.period_bits)
         self.n, self.k = periods * trellis.period_symbols + len(trellis.slots(rest)), k
         self.linear = not trellis.inverts  # inverting shifts the code off the zero word
         work = (trellis.outputs << 29) >> trellis.memory
@@ -56,25 +56,26 @@ class Convolutional(CompiledCode):
     @cached_property
     def distance(self) -> int | None:  # type: ignore[override]
         """The free distance, provided that the block is long enough to hold such a path."""
-        return self.trellis.free_distance if self._tail and self.k >= 8 * self._tail else None
+        return self.trellis.free_distance if self.tail and self.k >= 8 * self.tail else None
 
     @cached_property
     def _slots(self) -> Table:
-        return self.trellis.slots(self.k + self._tail)
+        return self.trellis.slots(self.k + self.tail)
 
     def encode_blocks(self, messages: Symbols) -> Symbols:
-        if self._bites_tail:
+        if self.bites_tail:
             primed = np.hstack([messages[:, self.k - self.trellis.memory :], messages])
             return np.ascontiguousarray(self.trellis.encode(primed, 0)[:, -self.n :])
-        symbols = self.trellis.encode(messages, self._tail)
+        symbols = self.trellis.encode(messages, self.tail)
         return symbols if symbols.shape[1] == self.n else symbols.take(self._slots, axis=1)
 
     def decode_scaled_blocks(self, values: Soft, scale: float) -> Guess:
-        return self._likeliest(values), self._ambiguous(values)
+        return self.likeliest(values), self._ambiguous(values)
 
-    def _likeliest(self, values: Soft) -> Symbols:
-        if not self._bites_tail:
-            return self.trellis.branches.decode(values, self._slots, self.k + self._tail, True, self._tail)
+    def likeliest(self, values: Soft) -> Symbols:
+        """Ties go to 0."""
+        if not self.bites_tail:
+            return self.trellis.branches.decode(values, self._slots, self.k + self.tail, True, self.tail)
         run_up, outputs = _SETTLING * (self.trellis.memory + 1), self.trellis.outputs
         places = np.arange(-run_up * outputs, self.n + run_up * outputs)
         bits = self.trellis.branches.decode(values.take(places % self.n, axis=1), places, self.k + 2 * run_up, False, 0)
@@ -99,13 +100,13 @@ class Convolutional(CompiledCode):
     def _ambiguous(self, values: Soft) -> Flags:
         """Which blocks have erasures that hide the difference between two messages.
 
-        That does not depend on the message. Ties go to 0, so a message of all ones shows any that there is.
+        That does not depend on the message, and one of all ones, which loses every tie, shows any that there is.
         """
         ambiguous = np.zeros(len(values), np.bool_)
         if any_erased(values.reshape(-1)):
             blocks = np.flatnonzero(np.count_nonzero(values, axis=1) <= self.n - (self.distance or 1))
             probes = signs(self.encode_blocks(np.ones((1, self.k), np.uint8))) * (values[blocks] != 0)
-            ambiguous[blocks] = ~self._likeliest(probes).all(axis=1)
+            ambiguous[blocks] = ~self.likeliest(probes).all(axis=1)
         return ambiguous
 
     def _answers_to(self, llrs: Soft) -> Answers:

@@ -5,7 +5,7 @@ import os
 import re
 from collections.abc import Callable
 from functools import cached_property, lru_cache
-from typing import IO, Any
+from typing import IO, Any, TypeGuard
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -97,7 +97,7 @@ def matrix_code(
     return code
 
 
-def is_users_matrix(thing: object) -> bool:
+def is_users_matrix(thing: object) -> TypeGuard[MatrixCode]:
     """Its spec may name a file, which another machine lacks and which can change."""
     return isinstance(thing, MatrixCode) and thing.spec.startswith("matrix:")
 

@@ -20,8 +20,8 @@ class SyndromeCode(CompiledCode):
         self.distance = distance
         places = 1 << np.arange(checks)
         # The syndrome of an error at each position: the columns of H.
-        self._columns = np.concatenate([parity @ places, places]).astype(np.int16)
-        self._errors = syndrome.error_positions(self._columns, checks, (distance - 1) // 2)
+        self.columns = np.concatenate([parity @ places, places]).astype(np.int16)
+        self._errors = syndrome.error_positions(self.columns, checks, (distance - 1) // 2)
         # A block that fits a machine word is coded by lookup alone.
         self._short = self.k <= 12 and self.n <= WORD_BITS
         if self._short:
@@ -32,19 +32,19 @@ class SyndromeCode(CompiledCode):
     def encode_blocks(self, messages: Symbols) -> Symbols:
         if self._short:
             return syndrome.encode_by_lookup(messages, self._codewords, self.n)
-        return syndrome.encode_long(messages, self._columns)
+        return syndrome.encode_long(messages, self.columns)
 
     def decode_hard_blocks(self, words: Symbols, confidence: float | None) -> Guess:
         if self._short:
             return syndrome.decode_short(words, self._codewords, self._patterns, self.k)
-        return syndrome.decode_long(words, self._columns, self._errors, self.k)
+        return syndrome.decode_long(words, self.columns, self._errors, self.k)
 
     def decode_scaled_blocks(self, values: Soft, scale: float) -> Guess:
-        return wolf.likeliest(values, self._columns, self._errors, self.k), self._ambiguous(values)
+        return wolf.likeliest(values, self.columns, self._errors, self.k), self._ambiguous(values)
 
     def _ambiguous(self, values: Soft) -> Flags:
         """Which blocks have erasures that cover a codeword, so that two messages fit equally well."""
-        return syndrome.erasures_dependent(values, self._columns)
+        return syndrome.erasures_dependent(values, self.columns)
 
 
 def extended(parity: Symbols) -> Symbols:

@@ -42,6 +42,12 @@ class Trellis:
         return _encode(bits, tail, self.memory, self._taps, self._inverted)
 
     @cached_property
+    def weights(self) -> Table:
+        """(step of a period, register): the sent symbols in which that branch differs from the all-zero one."""
+        ones = np.bitwise_count(np.arange(2 << self.memory) & self._taps[:, None]) & 1
+        return np.asarray(self._sent.astype(np.int64) @ ones)
+
+    @cached_property
     def free_distance(self) -> int:
         """Before puncturing: the lightest way to leave state zero and come back."""
         states = 1 << self.memory

@@ -39,15 +39,15 @@ class Turbo(IterativeCode):
         sent = np.array(_SENT[rate])
         # Each symbol's place in a table of streams by steps.
         self._sources = (sent[steps % 2] * len(steps) + steps[:, None]).reshape(-1).astype(np.uint32)
-        self._orders = np.array([np.arange(k), permutation(k)], np.uint32)
+        self.orders = np.array([np.arange(k), permutation(k)], np.uint32)
         self._uses_all_parities = sent.shape[1] > 3
         self.n, self.k, self.nominal_rate = len(self._sources), k, rate
 
     def encode_blocks(self, messages: Symbols) -> Symbols:
-        return _encode(messages, self._orders, self._sources)
+        return _encode(messages, self.orders, self._sources)
 
     def decode_scaled_blocks(self, values: Soft, scale: float) -> Guess:
-        layout = self._sources, self._orders, self._uses_all_parities
+        layout = self._sources, self.orders, self._uses_all_parities
         return bcjr.decode(values, scale, *layout, self.iterations, self._accurate)
 
 

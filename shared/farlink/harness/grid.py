@@ -1,7 +1,8 @@
-"""The points of a sweep: every code on every channel, at every value of the options that either has."""
+"""The curves of a sweep: every code on every channel, at every value of the options that either has."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from itertools import product
 from typing import Any
 
@@ -10,9 +11,23 @@ from farlink.channels.registry import CHANNELS, channel
 from farlink.codes.base import Code
 from farlink.codes.registry import CODES, code
 from farlink.errors import InputError, LimitError, SpecError
-from farlink.link.stages import Link
-from farlink.schemas.requests import SweepOptions
-from farlink.specs import unknown_option
+from farlink.specs import Value, unknown_option
+
+_POINTS_IN_A_RANGE = 12  # about
+
+
+@dataclass(frozen=True)
+class Curve:
+    """A code on a channel. With an `axis`, the option that sets the noise is left for a search to choose."""
+
+    code: Code
+    channel: str | Channel
+    settings: Mapping[str, Value] = field(default_factory=dict)
+    axis: str | None = None
+
+    def at(self, level: float | None = None) -> Channel:
+        chosen = {self.axis: level} if self.axis and level is not None else {}
+        return channel(CHANNELS.varied(self.channel, {**self.settings, **chosen}))
 
 
 def listed(given: object, noun: str = "codes") -> list[Any]:
@@ -23,35 +38,45 @@ def listed(given: object, noun: str = "codes") -> list[Any]:
     return found
 
 
-def links_of(
-    codes: Sequence[str | Code], channels: Sequence[str | Channel], options: SweepOptions, max_points: int
-) -> list[Link]:
+def curves_of(
+    codes: Sequence[str | Code],
+    channels: Sequence[str | Channel],
+    vary: Mapping[str, Sequence[Value]],
+    max_points: float,
+) -> list[Curve]:
     """The points are counted before any is built."""
-    _check_count(len(codes) * len(channels), max_points)
+    check_count(len(codes) * len(channels), max_points)
     code_names = [CODES.option_names(each) for each in codes]
     channel_names = [CHANNELS.option_names(each) for each in channels]
-    for name in options.vary:
+    for name in vary:
         if not any(name in names for names in code_names + channel_names):
             owners = (each if isinstance(each, str) else each.spec for each in [*channels, *codes])
             raise SpecError(unknown_option(name, dict(zip(owners, channel_names + code_names, strict=True))), "vary")
 
-    pairs = [
-        (code_given, of_code, channel_given, of_channel)
-        for code_given, of_code in zip(codes, code_names, strict=True)
-        for channel_given, of_channel in zip(channels, channel_names, strict=True)
+    carriers = [
+        (each, names, _open_level(each, names, vary)) for each, names in zip(channels, channel_names, strict=True)
     ]
-    grids = [{name: values for name, values in options.vary.items() if name in a + b} for _, a, _, b in pairs]
-    _check_count(sum(math.prod(map(len, grid.values())) for grid in grids), max_points)
-    links = []
-    for (code_given, of_code, channel_given, of_channel), grid in zip(pairs, grids, strict=True):
+    pairs = list(product(zip(codes, code_names, strict=True), carriers))
+    grids = [{name: values for name, values in vary.items() if name in a[1] + b[1]} for a, b in pairs]
+    sizes = (_POINTS_IN_A_RANGE if axis else 1 for _, (_, _, axis) in pairs)
+    check_count(sum(math.prod(map(len, grid.values()), start=next(sizes)) for grid in grids), max_points)
+    curves = []
+    for ((code_given, of_code), (channel_given, of_channel, axis)), grid in zip(pairs, grids, strict=True):
         for values in product(*grid.values()):
             setting = dict(zip(grid, values, strict=True))
-            chosen = CODES.varied(code_given, {name: setting[name] for name in grid if name in of_code})
-            carrier = CHANNELS.varied(channel_given, {name: setting[name] for name in grid if name in of_channel})
-            links.append(Link(code(chosen), channel(carrier), options.seed))
-    return links
+            chosen = code(CODES.varied(code_given, {name: setting[name] for name in grid if name in of_code}))
+            curves.append(
+                Curve(chosen, channel_given, {name: setting[name] for name in grid if name in of_channel}, axis)
+            )
+    return curves
 
 
-def _check_count(count: int, most: int) -> None:
+def _open_level(given: str | Channel, names: list[str], vary: Mapping[str, object]) -> str | None:
+    unset = CHANNELS.left_open(given) - vary.keys()
+    levels = [name for name in ("ebn0_db", "esn0_db", "p") if name in names]
+    return levels[0] if levels and unset.issuperset(levels) else None
+
+
+def check_count(count: int, most: float) -> None:
     if count > most:
         raise LimitError(f"the sweep has {count:,} points, past the limit of {most} (FARLINK_MAX_POINTS)", "vary")

@@ -7,8 +7,9 @@ worked on them, or on what else is in the run. Only a time limit or a cancel can
 import copy
 import heapq
 import math
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeAlias
 
 from farlink.link.stages import Link
 from farlink.schemas.messages import Span, Tally
@@ -16,8 +17,11 @@ from farlink.schemas.records import PlanState, PointState, Reached
 from farlink.schemas.results import Counts, StopReason
 
 _FIRST_BATCH_SYMBOLS = 1 << 16  # small, because a noisy point needs no more
-_TALLIED = tuple(name for name in Tally.model_fields if name != "version")
+_TALLIED = tuple(name for name in Tally.model_fields if name not in ("version", "clusters"))
 _LEAST_SHARE = 0.1  # of a task's usual size, to which tasks shrink near a point's end
+
+Row: TypeAlias = tuple[Any, ...]
+"""A tally in builtins: its counts, and last its clusters."""
 
 
 class Stretch(NamedTuple):
@@ -34,9 +38,7 @@ class Stretch(NamedTuple):
     def spans(self) -> Iterator[Span]:
         first = self.first
         while first < self.end:
-            blocks = min(
-                max(self.first_batch, first), self.full_batch, self.end - first
-            )  # doubling up to the full size
+            blocks = min(max(self.first_batch, first), self.full_batch, self.end - first)  # so they double
             bits = blocks * self.block_bits
             if self.payload_bits is not None:
                 bits = min(bits, self.payload_bits - first * self.block_bits)
@@ -46,18 +48,19 @@ class Stretch(NamedTuple):
             first += blocks
 
 
-def row_of(tally: Tally) -> tuple[int, ...]:
-    return tuple(getattr(tally, name) for name in _TALLIED)
+def row_of(tally: Tally) -> Row:
+    return *(getattr(tally, name) for name in _TALLIED), tally.clusters
 
 
-def _tally_of(row: Sequence[int]) -> Tally:
-    return Tally.model_validate(dict(zip(_TALLIED, row, strict=True)))
+def _total(*rows: Row) -> Tally:
+    *counts, clusters = zip(*rows, strict=True)
+    merged = sum(map(Counter, filter(None, clusters)), Counter[int]())
+    return Tally.model_validate(dict(zip(_TALLIED, map(sum, counts), strict=True), clusters=merged))
 
 
 def new_point(link: Link, max_blocks: int | None = None, payload_bits: int | None = None) -> PointState:
     """A point of a sweep or, with `payload_bits`, a transmission."""
-    symbols = link.code.soft_batch_symbols if link.channel.soft else link.code.batch_symbols
-    full = _batch_blocks(symbols, link.code.n, least=8)  # whole bytes of message
+    full = _batch_blocks(link.batch_symbols, link.code.n, least=8)  # whole bytes of message
     first = min(_batch_blocks(_FIRST_BATCH_SYMBOLS, link.code.n, least=16), full)  # a full vector of turbo blocks
     return PointState(
         code=link.code.spec,
@@ -69,6 +72,7 @@ def new_point(link: Link, max_blocks: int | None = None, payload_bits: int | Non
         full_batch=full,
         max_blocks=max_blocks if payload_bits is None else -(-payload_bits // link.block_bits),
         payload_bits=payload_bits,
+        method=link.method,
         stopped_by="max_blocks" if payload_bits == 0 else None,
     )
 
@@ -92,12 +96,15 @@ class Plan:
         """The points that have moved since the plan was made or forked."""
         self.before_end: dict[int, Reached] = {}
         """Where each point stood before the batch that `max_blocks` may have cut short."""
-        self._early_stretches: dict[tuple[int, int], Sequence[Sequence[int]]] = {}
-        self._unstopped = {index for index, point in enumerate(points) if not point.stopped_by}
+        self._early_stretches: dict[tuple[int, int], Sequence[Row]] = {}
+        self.stops = 0
+        """It grows whenever a point stops."""
+        self._unstopped: set[int] = set()
+        self._timed: set[int] = set()
         self._turns: list[tuple[int, int]] = []  # a heap of the points that may want a batch, by symbols so far
         self._in_line: set[int] = set()
-        for index in self._unstopped:
-            self._line_up(index)
+        for index in range(len(points)):
+            self._enrol(index)
 
     def state(self) -> PlanState:
         return PlanState(**{name: getattr(self, name) for name in PlanState.model_fields.keys() - {"version"}})
@@ -115,7 +122,16 @@ class Plan:
     @property
     def progress(self) -> float:
         shares = [self._share_done(point) for point in self.points]
-        return min(max(sum(shares) / len(shares), self.elapsed / (self.max_seconds or math.inf)), 1.0)
+        return min(max(sum(shares) / len(shares), self.time_spent), 1.0)
+
+    @property
+    def time_spent(self) -> float:
+        return self.elapsed / (self.max_seconds or math.inf)
+
+    def add(self, point: PointState) -> None:
+        self.changed.add(len(self.points))
+        self.points.append(point)
+        self._enrol(len(self.points) - 1)
 
     def issue(self) -> Span | None:
         """The next batch worth starting."""
@@ -143,15 +159,16 @@ class Plan:
         else:
             self._line_up(index)
 
-    def absorb_stretch(self, stretch: Stretch, rows: Sequence[Sequence[int]]) -> None:
+    def absorb_stretch(self, stretch: Stretch, rows: Sequence[Row]) -> None:
         """Its batches are taken as one, unless the point stops among them or a group spans them."""
         self.in_flight -= 1
         index, point = stretch.point, self._to_change(stretch.point)
         self._early_stretches[index, stretch.first] = rows
         while not point.stopped_by and (rows := self._early_stretches.pop((index, point.tally.blocks), ())):
-            whole = _tally_of(list(map(sum, zip(*rows, strict=True))))
-            stops = 0 < self.min_errors <= point.tally.block_errors + whole.block_errors
-            for tally in map(_tally_of, rows) if stops or point.group_blocks > rows[0][0] else [whole]:
+            whole, so_far = _total(*rows), point.tally
+            most_hits = max(so_far.block_errors + whole.block_errors, so_far.long_clusters + whole.long_clusters)
+            stops = 0 < self._hits_wanted(point) <= most_hits
+            for tally in map(_total, rows) if stops or point.group_blocks > rows[0][0] else [whole]:
                 if not point.stopped_by:
                     self._advance(index, tally)
         self._line_up(index)
@@ -170,6 +187,9 @@ class Plan:
     def tick(self, elapsed: float, overtime: float = math.inf) -> None:
         """Apply the time limit. A point that has had no batch yet gets `overtime`, so that none is left blank."""
         self.elapsed = elapsed
+        for index in self._timed & self._unstopped:
+            if (point := self.points[index]).tally.blocks and point.step and elapsed >= (point.step.until or 0):
+                self._stop("max_seconds", [index])
         if self.max_seconds is not None and elapsed >= self.max_seconds:
             is_over = elapsed >= self.max_seconds + overtime
             self._stop(
@@ -178,6 +198,16 @@ class Plan:
 
     def cancel(self) -> None:
         self._stop("cancelled", list(self._unstopped))
+
+    def _enrol(self, index: int) -> None:
+        if not (point := self.points[index]).stopped_by:
+            self._unstopped.add(index)
+            self._line_up(index)
+            if point.step and point.step.until:
+                self._timed.add(index)
+
+    def _hits_wanted(self, point: PointState) -> int:
+        return point.step.min_errors if point.step else self.min_errors
 
     def _advance(self, index: int, batch: Tally) -> None:
         point = self.points[index]
@@ -188,7 +218,7 @@ class Plan:
 
     def _apply_rules(self, index: int) -> None:
         point = self.points[index]
-        if self.min_errors and point.tally.block_errors >= self.min_errors:
+        if 0 < self._hits_wanted(point) <= point.tally.hits:
             self._stop("min_errors", [index])
         elif point.max_blocks is not None and point.tally.blocks >= point.max_blocks:
             self._stop("max_blocks", [index])
@@ -221,27 +251,28 @@ class Plan:
         for index in indices:
             self._to_change(index).stopped_by = reason
             self._unstopped.remove(index)
+            self.stops += 1
 
     def _blocks_worth_issuing(self, point: PointState) -> float:
         room = (
             0 if point.stopped_by else math.inf if point.max_blocks is None else point.max_blocks - point.issued_blocks
         )
-        if not self.min_errors:
+        if not (wanted := self._hits_wanted(point)):
             return room
         # Work ahead only while the batches under way are unlikely to bring enough errors.
-        ahead = self.min_errors * point.tally.blocks / (point.tally.block_errors + 1) - point.issued_blocks
+        ahead = wanted * point.tally.blocks / (point.tally.hits + 1) - point.issued_blocks
         return min(room, max(ahead, point.issued_blocks == point.tally.blocks))
 
     def _share_done(self, point: PointState) -> float:
         if point.stopped_by and point.stopped_by != "cancelled":
             return 1.0
-        by_errors = point.tally.block_errors / self.min_errors if self.min_errors else 0.0
+        by_errors = point.tally.hits / (self._hits_wanted(point) or math.inf)
         return max(by_errors, point.tally.blocks / point.max_blocks if point.max_blocks else 0.0)
 
 
 def _add(point: PointState, batch: Tally) -> None:
     bits, blocks = point.open_group if point.tally.blocks % point.group_blocks else (0, 0)
-    total = _tally_of([old + new for old, new in zip(row_of(point.tally), row_of(batch), strict=True)])
+    total = _total(row_of(point.tally), row_of(batch))
     # When the batch continues a group, its errors join that group's: (a + b)² = a² + 2ab + b².
     total.bit_error_squares += 2 * bits * batch.bit_errors
     total.block_error_squares += 2 * blocks * batch.block_errors

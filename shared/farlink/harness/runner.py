@@ -13,8 +13,10 @@ from farlink.harness.workers import Submit, Workers
 _REPORT_SECONDS = 0.2
 
 
-def run_plan(plan: Plan, workers: Workers, submit: Submit, report: Callable[[], None]) -> None:
-    """Run tasks until every point has stopped, calling `report` a few times a second."""
+def run_plan(
+    plan: Plan, workers: Workers, submit: Submit, report: Callable[[], None], extend: Callable[[], None] = lambda: None
+) -> None:
+    """Run tasks until every point has stopped, calling `report` a few times a second and `extend` when one stops."""
     started = reported = time.monotonic()
     pending: dict[Future[Done], Stretch] = {}
     finished: SimpleQueue[Future[Done]] = SimpleQueue()
@@ -44,7 +46,7 @@ def run_plan(plan: Plan, workers: Workers, submit: Submit, report: Callable[[], 
 
     try:
         while not plan.finished:
-            count = workers.count()
+            count, stops = workers.count(), plan.stops
             while len(pending) < 2 * max(count, 1) and (stretch := plan.issue_stretch(wanted_blocks, count)):
                 start(stretch)
             try:
@@ -54,6 +56,8 @@ def run_plan(plan: Plan, workers: Workers, submit: Submit, report: Callable[[], 
             else:
                 take(future)
             plan.tick(time.monotonic() - started, overtime=float("inf") if count else 0)
+            if plan.stops > stops:
+                extend()
             if time.monotonic() - reported >= _REPORT_SECONDS:
                 report()
                 reported = time.monotonic()

@@ -11,15 +11,16 @@ from pathlib import Path
 
 from pydantic import ValidationError
 
-from farlink.codes.matrix import MatrixCode, is_users_matrix, spec_by_content
+from farlink.codes.matrix import is_users_matrix, spec_by_content
 from farlink.errors import InputError
 from farlink.files import PathLike, as_text, check_output, open_input, write_file
 from farlink.harness.plan import Plan
 from farlink.link.stages import Link
 from farlink.schemas.records import Checkpoint, PointState, SavedSweep
-from farlink.schemas.results import Point, Sweep
+from farlink.schemas.results import Sweep
 
 _SAVE_SECONDS = 2
+_TALLIES = {"sampled": "trials", "model": "clusters"}
 _held_here: set[Path] = set()  # a process's own lock does not keep its other threads out
 
 
@@ -29,35 +30,36 @@ class SweepFile:
     def __init__(self, path: PathLike) -> None:
         self._path, self._written_at = path, -float("inf")
         self.saved = _read(path) if os.path.exists(path) else None
-        self._others: dict[str, tuple[Checkpoint, Point]] = {}
-        self._keys: list[str] = []
-
-    def resume(self, plan: Plan, links: Sequence[Link]) -> None:
-        if self.saved and self.saved.seed != links[0].seed:
-            raise InputError(
-                f"{self._path} was made with seed {self.saved.seed}, not {links[0].seed}; give it, or another file",
-                "save",
-            )
-        self._keys = list(map(_key, links, plan.points))
         pairs = zip(self.saved.checkpoints, self.saved.points, strict=True) if self.saved else ()
-        found = {checkpoint.key: (checkpoint, point) for checkpoint, point in pairs}
-        for index, key in enumerate(self._keys):
-            if key in found:
-                plan.resume(index, found[key][0].now, found[key][0].before_end)
-        self._others = {key: pair for key, pair in found.items() if key not in self._keys}
+        self._found = {checkpoint.key: (checkpoint, point) for checkpoint, point in pairs}
+        self._keys: dict[int, str] = {}
+
+    def resume(self, plan: Plan, index: int, link: Link) -> None:
+        if self.saved and self.saved.seed != link.seed:
+            raise InputError(
+                f"{self._path} was made with seed {self.saved.seed}, not {link.seed}; give it, or another file", "save"
+            )
+        self._keys[index] = _key(link, plan.points[index])
+        if found := self._found.get(self._keys[index]):
+            plan.resume(index, found[0].now, found[0].before_end)
 
     @property
     def is_due(self) -> bool:
         return time.monotonic() - self._written_at >= _SAVE_SECONDS
 
-    def write(self, plan: Plan, result: Sweep) -> None:
+    def write(self, plan: Plan, result: Sweep, shown: Sequence[int]) -> None:
+        """`shown` has the place in the plan of each of the result's points."""
         checkpoints = [
-            Checkpoint(key=key, now=(point.tally, point.open_group), before_end=plan.before_end.get(index))
-            for index, (key, point) in enumerate(zip(self._keys, plan.points, strict=True))
-            if point.tally.blocks
+            Checkpoint(
+                key=self._keys[index], now=(point.tally, point.open_group), before_end=plan.before_end.get(index)
+            )
+            for index in shown
+            for point in [plan.points[index]]
         ]
-        saved = SavedSweep(**dict(result), checkpoints=checkpoints + [pair[0] for pair in self._others.values()])
-        saved.points = result.points + [pair[1] for pair in self._others.values()]
+        asked = {checkpoint.key for checkpoint in checkpoints}
+        others = [pair for key, pair in self._found.items() if key not in asked]
+        saved = SavedSweep(**dict(result), checkpoints=checkpoints + [pair[0] for pair in others])
+        saved.points = result.points + [pair[1] for pair in others]
         content = saved.model_dump(mode="json")
         write_file(self._path, json.dumps(content | {"checksum": _checksum(content)}, indent=1).encode())
         self._written_at = time.monotonic()
@@ -91,10 +93,9 @@ def sweep_file(path: PathLike) -> Iterator[SweepFile]:
 def _key(link: Link, point: PointState) -> str:
     """All that a point's counts depend on, but for the seed."""
     code, channel = link.code, link.channel
-    name = (
-        spec_by_content(code) if is_users_matrix(code) and isinstance(code, MatrixCode) else code.identity or code.spec
-    )
-    return f"{name} | {channel.identity or channel.spec} | {code.n} {code.k} {point.first_batch} {point.full_batch}"
+    name = spec_by_content(code) if is_users_matrix(code) else code.identity or code.spec
+    sizes = f"{code.n} {code.k} {point.first_batch} {point.full_batch}"
+    return f"{name} | {channel.identity or channel.spec} | {sizes} {_TALLIES.get(link.method, '')}".rstrip()
 
 
 def _checksum(content: dict[str, object]) -> str:

@@ -2,31 +2,30 @@
 
 import contextlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import lru_cache
+from functools import partial
 from typing import Any, TypeAlias
 
-from farlink.channels import registry as channels
 from farlink.channels.base import Channel
-from farlink.channels.levels import GaussianNoise
 from farlink.codes.base import Code
-from farlink.codes.compiled import CompiledCode
+from farlink.errors import InputError
 from farlink.files import PathLike
-from farlink.harness.grid import links_of, listed
-from farlink.harness.intervals import intervals_of
-from farlink.harness.plan import Plan, counts_of, new_point
+from farlink.harness.describing import describe_point, notes_of
+from farlink.harness.grid import Curve, curves_of, listed
+from farlink.harness.methods import LINKS, limited_point, method_for
+from farlink.harness.plan import Plan
+from farlink.harness.ranges import whole_waterfall
 from farlink.harness.runner import run_plan
 from farlink.harness.saving import sweep_file
+from farlink.harness.searches import Guide
 from farlink.harness.sending import new_run_id
 from farlink.harness.workers import workers_for
 from farlink.link.stages import Link
-from farlink.schemas.records import PointState, RunRecord
+from farlink.schemas.records import RunRecord
 from farlink.schemas.requests import AnySeed, SweepOptions, validated
-from farlink.schemas.results import Point, Status, Sweep
+from farlink.schemas.results import Status, Sweep
 from farlink.settings import load_settings
-from farlink.theory.error_rates import Theory, block_error_rate
 
 Vary: TypeAlias = Mapping[str, Iterable[float | str] | str]
-DEFAULT_SYMBOLS = 1_000_000_000  # a point, when neither blocks nor time is limited
 
 
 def sweep(
@@ -42,10 +41,13 @@ def sweep(
     progress: Callable[[Sweep], None] | None = None,
     executor: Any = None,
     save: PathLike | None = None,
+    rare: bool = False,
 ) -> Sweep:
     """Measure each code on each channel, with random messages.
 
-    `vary` gives values for options, each of which goes to the channels or codes that have it.
+    `vary` gives values for options, each of which goes to the channels or codes that have it. On a channel that is
+    left with no noise level, each code finds its own range. `rare` reaches rates too low to count, where a formula,
+    sampling or a model can.
 
     A point stops at `min_errors` block errors (0 turns that off) or at exactly `max_blocks`;
     `max_seconds` limits the whole sweep. With neither limit, a point stops at 10^9 channel symbols.
@@ -57,79 +59,109 @@ def sweep(
     >>> result = sweep(["golay-23-12"], "bsc", vary={"p": [0.02, 0.05]}, min_errors=1000)
     >>> [(f"{point.counts.bler:.1g}", f"{point.bler_theory:.3g}") for point in result.points]
     [('0.001', '0.00104'), ('0.03', '0.0258')]
+    >>> (point,) = sweep("golay-24-12", "awgn:ebn0_db=9", rare=True).points
+    >>> point.method, f"{point.bler_estimate:.1g}"
+    ('sampled', '6e-13')
     """
     limits = {"min_errors": min_errors, "max_blocks": max_blocks, "max_seconds": max_seconds}
     with sweep_file(save) if save is not None else contextlib.nullcontext() as file:
         seed = file.saved.seed if seed is None and file and file.saved else seed
-        options = validated(SweepOptions, vary={} if vary is None else vary, seed=seed, **limits)
-        record, plan, links = plan_sweep(listed(codes), listed(channel, "channel"), options, load_settings().max_points)
-        if file:
-            file.resume(plan, links)
+        options = validated(SweepOptions, vary={} if vary is None else vary, seed=seed, rare=rare, **limits)
+        curves = curves_of(listed(codes), listed(channel, "channel"), options.vary, load_settings().max_points)
+        record, plan, guide, first_links = plan_sweep(curves, options)
+        links: list[Link] = []
+
+        def take_in(added: list[Link]) -> None:
+            """A point that was saved whole lets its search ask for the next at once."""
+            while added:
+                for index, link in enumerate(added, len(links)):
+                    if file and not is_scout(plan, index):
+                        file.resume(plan, index, link)
+                links.extend(added)
+                added = guide.extend(plan) if guide else []
+
+        def describe(status: Status, saving: bool) -> Sweep:
+            points = [describe_point(plan.points[index], links[index], record) for index in shown(plan)]
+            share = guide.progress(plan) if guide else plan.progress
+            result = Sweep(id=record.id, status=status, seed=record.seed, progress=share, points=points)
+            result.notes = notes_of(points) + (unfound(guide, plan) if guide and status is Status.DONE else [])
+            if file and saving:
+                file.write(plan, result, shown(plan))
+            return result
 
         def report() -> None:
-            if file and file.is_due:
-                file.write(plan, describe_sweep(record, plan, Status.RUNNING, links))
-            if progress:
-                progress(describe_sweep(record, plan, Status.RUNNING, links))
+            if progress or (file and file.is_due):
+                result = describe(Status.RUNNING, saving=bool(file and file.is_due))
+                if progress:
+                    progress(result)
 
+        take_in(first_links)
         status = Status.FAILED
         with workers_for(threads, executor) as workers:
             try:
-                run_plan(plan, workers, workers.measuring(links), report)
+                run_plan(
+                    plan,
+                    workers,
+                    workers.measuring(links),
+                    report,
+                    lambda: take_in(guide.extend(plan) if guide else []),
+                )
                 status = Status.DONE
             except KeyboardInterrupt:
                 plan.cancel()
                 status = Status.CANCELLED
             finally:
-                result = describe_sweep(record, plan, status, links)
-                if file:
-                    file.write(plan, result)
+                result = describe(status, saving=True)
         return result
 
 
 def plan_sweep(
-    codes: Sequence[str | Code], channels: Sequence[str | Channel], options: SweepOptions, max_points: int
-) -> tuple[RunRecord, Plan, list[Link]]:
-    links = links_of(codes, channels, options, max_points)
-    endless = options.max_blocks is None and options.max_seconds is None
-    points = [new_point(link, DEFAULT_SYMBOLS // link.code.n if endless else options.max_blocks) for link in links]
-    record = RunRecord(id=new_run_id(), kind="sweep", seed=options.seed, varied=list(options.vary))
-    return record, Plan(points=points, min_errors=options.min_errors, max_seconds=options.max_seconds), links
-
-
-def describe_sweep(record: RunRecord, plan: Plan, status: Status, links: Sequence[Link]) -> Sweep:
-    measured = ((point, link) for point, link in zip(plan.points, links, strict=True) if point.tally.blocks)
-    points = [describe_point(point, link, record.varied) for point, link in measured]
-    return Sweep(id=record.id, status=status, seed=record.seed, progress=plan.progress, points=points)
-
-
-def describe_point(point: PointState, link: Link, varied: list[str]) -> Point:
-    code, channel = link.code, link.channel
-    bler_interval, ber_interval = intervals_of(point)
-    settings = {**code.options, **channel.options}
-    is_ours = isinstance(code, CompiledCode) and channel.identity
-    theory, kind = _theory(code, channel.spec) if is_ours else block_error_rate(code, channel)
-    return Point(
-        code=point.code,
-        channel=point.channel,
-        rate=code.rate,
-        varied={name: settings[name] for name in varied if name in settings},
-        ebn0_db=channel.ebn0_db(code) if isinstance(channel, GaussianNoise) else _number(channel, "ebn0_db"),
-        esn0_db=channel.esn0_db(code) if isinstance(channel, GaussianNoise) else _number(channel, "esn0_db"),
-        counts=counts_of(point),
-        bler_interval=bler_interval,
-        ber_interval=ber_interval,
-        bler_theory=theory,
-        theory_kind=kind,
-        stopped_by=point.stopped_by,
-        budget=channel.budget,
+    curves: Sequence[Curve], options: SweepOptions
+) -> tuple[RunRecord, Plan, Guide[None] | None, list[Link]]:
+    """There is a guide if some curve has a range to find. The links are those of the points so far."""
+    axes = [curve.axis for curve in curves if curve.axis]
+    record = RunRecord(
+        id=new_run_id(),
+        kind="sweep",
+        seed=options.seed,
+        varied=list(dict.fromkeys([*axes, *options.vary])),
+        rare=options.rare,
+        has_time_limit=options.max_seconds is not None,
     )
+    plan = Plan([], options.min_errors, options.max_seconds)
+    if axes:
+        if not options.min_errors and not options.max_blocks:
+            raise InputError(
+                f"each point of a range must end: give min_errors or max_blocks, or vary {axes[0]}", "min_errors"
+            )
+        guide = range_guide(record, curves, options)
+        return record, plan, guide, guide.extend(plan)
+    links = []
+    for curve in curves:
+        channel = curve.at()
+        links.append(
+            LINKS[method_for(curve.code, channel) if options.rare else "counted"](curve.code, channel, options.seed)
+        )
+        plan.add(limited_point(links[-1], options.min_errors, options.max_blocks, record.has_time_limit))
+    return record, plan, None, links
 
 
-def _number(channel: Channel, option: str) -> float | None:
-    return None if isinstance(value := channel.options.get(option), str) else value
+def range_guide(record: RunRecord, curves: Sequence[Curve], options: SweepOptions) -> Guide[None]:
+    return Guide(record, curves, partial(whole_waterfall, options), in_turn=False)
 
 
-@lru_cache(maxsize=512)
-def _theory(code: Code, channel_spec: str) -> Theory:
-    return block_error_rate(code, channels.channel(channel_spec))
+def is_scout(plan: Plan, index: int) -> bool:
+    return bool((step := plan.points[index].step) and step.is_scout)
+
+
+def shown(plan: Plan) -> list[int]:
+    """The places of the points that are results, curve by curve."""
+    measured = (index for index, point in enumerate(plan.points) if point.tally.blocks and not is_scout(plan, index))
+    return sorted(measured, key=lambda index: step.curve if (step := plan.points[index].step) else 0)
+
+
+def unfound(guide: Guide[None], plan: Plan) -> list[str]:
+    """A note for each curve that got no further than scouting."""
+    found = {step.curve for index in shown(plan) if (step := plan.points[index].step)}
+    missing = (curve.code.spec for number, curve in enumerate(guide.curves) if number not in found)
+    return [f"{spec}: the time limit came before its waterfall was found." for spec in dict.fromkeys(missing)]

@@ -15,11 +15,13 @@ import cloudpickle
 from cachetools import LRUCache
 
 from farlink.errors import ServiceError
-from farlink.harness.plan import Stretch, row_of
+from farlink.harness.methods import LINKS
+from farlink.harness.plan import Row, Stretch, row_of
 from farlink.link.stages import Link
 from farlink.schemas.messages import Span, Tally
+from farlink.schemas.results import Method
 
-Done: TypeAlias = tuple[list[tuple[int, ...]], float] | None
+Done: TypeAlias = tuple[list[Row], float] | None
 """Each batch's tally, and the seconds they took; or None from a worker that has yet to be sent the code or channel."""
 Part: TypeAlias = tuple[str, bytes | None]
 """A code's or channel's name and, unless the worker should have it, its pickle."""
@@ -49,7 +51,7 @@ def measure(link: Link, span: Span) -> Tally:
     return link.run(link.random_messages(span), span)[1]
 
 
-def run_remotely(expected: str, code: Part, channel: Part, seed: int, stretch: tuple[Any, ...]) -> Done:
+def run_remotely(expected: str, code: Part, channel: Part, seed: int, method: Method, stretch: tuple[Any, ...]) -> Done:
     if release() != expected:
         worker = f"{socket.gethostname()}, process {os.getpid()}"
         raise ServiceError(f"the worker on {worker} has farlink {release()}, not {expected}; install the same on all")
@@ -60,7 +62,7 @@ def run_remotely(expected: str, code: Part, channel: Part, seed: int, stretch: t
         chosen, carrier = _known.get(code[0]), _known.get(channel[0])
     if chosen is None or carrier is None:
         return None
-    link = Link(chosen, carrier, seed)
+    link = LINKS[method](chosen, carrier, seed)
     return timed(lambda span: measure(link, span), Stretch(*stretch).spans())
 
 

@@ -1,15 +1,10 @@
 """Finding the Eb/N0 at which each code meets a target."""
 
 import math
-import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from itertools import pairwise
-from typing import Any, Literal
+from dataclasses import replace
+from typing import Any
 
-from scipy import special
-
-from farlink.channels import registry as channels
 from farlink.channels.awgn import Gaussian
 from farlink.channels.base import Channel, check_carries
 from farlink.channels.registry import CHANNELS
@@ -17,29 +12,25 @@ from farlink.codes import registry
 from farlink.codes.base import Code
 from farlink.codes.repetition import Repetition
 from farlink.errors import InputError
-from farlink.harness.grid import listed
-from farlink.harness.sweeping import sweep
-from farlink.harness.workers import Workers, workers_for
+from farlink.harness.grid import Curve, listed
+from farlink.harness.methods import method_for
+from farlink.harness.plan import Plan
+from farlink.harness.rankings import Goal, Reading, best_first
+from farlink.harness.runner import run_plan
+from farlink.harness.searches import Ask, Guide, OutOfTime, Search
+from farlink.harness.sending import new_run_id
+from farlink.harness.workers import workers_for
 from farlink.kernels.random import stream_key
+from farlink.schemas.records import RunRecord
 from farlink.schemas.requests import AnySeed, ThresholdOptions, validated
-from farlink.schemas.results import Point, Ranking, Status, Threshold
-from farlink.theory.capacity import limit_on
+from farlink.schemas.results import Point, Ranking, Threshold
 
+MOST_POINTS = 100
 _PROBE_ERRORS = 15  # enough to tell which side of the target a point is on
 _SIDE_STEP = 0.6  # the two careful points lie this far either side of the target, in the rate's logarithm
 _BEND = math.log(10) / 20  # a chord under a Gaussian tail crosses early, by this times its two parts in dB
-
-
-class _OutOfTime(Exception):
-    pass
-
-
-@dataclass(frozen=True)
-class _Reading:
-    db: float
-    rate: float
-    low: float
-    high: float
+_FINE_DB = 1e-4
+_MODEL_PROBE_SYMBOLS, _MODEL_EFFORT = 10**8, 4  # a model needs fewer long clusters than counting needs errors
 
 
 def threshold(
@@ -54,6 +45,7 @@ def threshold(
     threads: int | None = None,
     progress: Callable[[Point], None] | None = None,
     executor: Any = None,
+    rare: bool = False,
 ) -> Ranking:
     """Rank codes by the Eb/N0 at which they meet a bit or block error rate. They share `max_seconds`.
 
@@ -61,163 +53,141 @@ def threshold(
     >>> best.code, round(best.gain_db), round(worst.ebn0_db)
     ('golay-24-12', 3, 7)
     """
-    options = validated(ThresholdOptions, ber=ber, bler=bler, min_errors=min_errors, max_seconds=max_seconds, seed=seed)
-    if (ber is None) == (bler is None):
-        raise InputError("give exactly one target, ber or bler, as in --ber 1e-5")
-    example = _at_zero_db(channel)
-    chosen = [registry.code(spec) for spec in listed(codes)]
-    for code in chosen:
-        check_carries(example, code)
+    limits = {"min_errors": min_errors, "max_seconds": max_seconds}
+    options = validated(ThresholdOptions, ber=ber, bler=bler, seed=seed, rare=rare, **limits)
+    guide = threshold_guide(threshold_record(options), listed(codes), channel, options)
+    plan, cancelled = Plan([], max_seconds=options.max_seconds), False
+    links = guide.extend(plan)
 
-    deadline = time.monotonic() + options.max_seconds
-    found, cancelled = [], False
+    def extend() -> None:
+        if progress and plan.points[-1].tally.blocks:
+            progress(guide.point(plan, len(plan.points) - 1))
+        links.extend(guide.extend(plan))
+
     with workers_for(threads, executor) as workers:
-        for index, code in enumerate(chosen):
-            share = 0 if cancelled else (deadline - time.monotonic()) / (len(chosen) - index)
-            search = _Search(code, channel, options, time.monotonic() + share, workers, progress)
-            found.append(search.run(limit_on(example, code.rate)))
-            cancelled |= search.interrupted
-    found.sort(key=lambda each: math.inf if each.ebn0_db is None else each.ebn0_db)
-    target = {"metric": search.metric, "target": search.target}
-    return Ranking(
-        **target, channel=getattr(channel, "spec", channel), seed=options.seed, thresholds=found, cancelled=cancelled
-    )
+        try:
+            run_plan(plan, workers, workers.measuring(links), lambda: None, extend)
+        except KeyboardInterrupt:
+            plan.cancel()
+            cancelled = True
+    return ranking_of(guide, plan, options, cancelled)
 
 
-def _at_zero_db(channel: str | Channel) -> Channel:
+def threshold_record(options: ThresholdOptions) -> RunRecord:
+    settings = {"seed": options.seed, "rare": options.rare}
+    return RunRecord(id=new_run_id(), kind="threshold", varied=["ebn0_db"], has_time_limit=True, **settings)
+
+
+def threshold_guide(
+    record: RunRecord, codes: Sequence[str | Code], channel: str | Channel, options: ThresholdOptions
+) -> Guide[Threshold]:
+    metric, target = options.chosen()
     if "ebn0_db" not in CHANNELS.option_names(channel):
-        name = getattr(channel, "spec", channel)
-        raise InputError(
-            f"a threshold is an Eb/N0, so the channel must have the option ebn0_db, as awgn does; got {name}"
-        )
-    return channels.channel(CHANNELS.varied(channel, {"ebn0_db": 0}))
+        rule = "a threshold is an Eb/N0, so the channel must have the option ebn0_db, as awgn does"
+        raise InputError(f"{rule}; got {getattr(channel, 'spec', channel)}", "channel")
+    curves = [Curve(registry.code(spec), channel, axis="ebn0_db") for spec in codes]
+    for curve in curves:
+        check_carries(curve.at(0), curve.code)
+    return Guide(record, curves, lambda curve: _Search(Goal(curve, metric, target), options).run(), in_turn=True)
+
+
+def ranking_of(guide: Guide[Threshold], plan: Plan, options: ThresholdOptions, cancelled: bool) -> Ranking:
+    (metric, target), channel = options.chosen(), guide.curves[0].channel
+    return Ranking(
+        metric=metric,
+        target=target,
+        channel=getattr(channel, "spec", channel),
+        seed=options.seed,
+        thresholds=best_first(guide.found(plan)),
+        cancelled=cancelled,
+    )
 
 
 class _Search:
     """Bracket the target with quick probes, then measure carefully on both sides and interpolate."""
 
-    def __init__(
-        self,
-        code: Code,
-        channel: str | Channel,
-        options: ThresholdOptions,
-        deadline: float,
-        workers: Workers,
-        progress: Callable[[Point], None] | None,
-    ) -> None:
-        self.metric: Literal["ber", "bler"] = "ber" if options.ber else "bler"
-        self.target = options.ber or options.bler or 0.0
-        self.interrupted = False
-        self._code, self._channel, self._options = code, channel, options
-        self._deadline, self._workers, self._progress = deadline, workers, progress
-        self._target_bler = self.target
-        self._readings: list[_Reading] = []
+    def __init__(self, goal: Goal, options: ThresholdOptions) -> None:
+        self._goal, self._options, self._target, self._target_bler = goal, options, goal.target, goal.target
+        self._readings: list[Reading] = []
 
-    def run(self, limit_db: float) -> Threshold:
-        uncoded_ber = self.target if self.metric == "ber" else -math.expm1(math.log1p(-self.target) / self._code.k)
-        uncoded_db = 10 * math.log10(special.ndtri(uncoded_ber) ** 2 / 2)
+    def run(self) -> Search[Threshold]:
+        goal, code = self._goal, self._goal.curve.code
         try:
-            is_uncoded = (
-                isinstance(self._code, Repetition)
-                and self._code.n == 1
-                and isinstance(_at_zero_db(self._channel), Gaussian)
-            )
-            db, low, high = (
-                [uncoded_db] * 3 if is_uncoded else self._measured(limit_db if math.isfinite(limit_db) else 6)
-            )
-        except (_OutOfTime, KeyboardInterrupt) as stop:
-            self.interrupted = isinstance(stop, KeyboardInterrupt)
-            missed = [reading.db for reading in self._readings if reading.low > self.target]
-            return Threshold(
-                code=self._code.spec, rate=self._code.rate, reached=False, above_db=max(missed, default=None)
-            )
-        limited = math.isfinite(limit_db)
-        return Threshold(
-            code=self._code.spec,
-            rate=self._code.rate,
-            reached=True,
-            ebn0_db=db,
-            ebn0_interval=(low, high),
-            gain_db=uncoded_db - db,
-            gain_interval=(uncoded_db - high, uncoded_db - low),
-            gap_db=db - limit_db if limited else None,
-            gap_interval=(low - limit_db, high - limit_db) if limited else None,
-        )
+            if isinstance(code, Repetition) and code.n == 1 and isinstance(goal.curve.at(0), Gaussian):
+                point = yield Ask(db := goal.uncoded_db, "exact", 0, None)
+                return goal.met(db, db, db, [Reading.of(point, goal.metric, db)])
+            start_db = goal.shannon_db if math.isfinite(goal.shannon_db) else 6
+            return (yield from self._measured(*(yield from self._bracket(start_db))))
+        except OutOfTime:
+            notes = (each.point.note for each in reversed(self._readings) if each.point.method == "counted")
+            return goal.missed(self._readings, next(filter(None, notes), None))
 
-    def _measured(self, start_db: float) -> list[float]:
-        """The threshold, and the ends of its interval."""
-        readings = self._straddle(*self._bracket(start_db))
+    def _measured(self, guess_db: float, db_per_fall: float) -> Search[Threshold]:
+        goal, readings = self._goal, (yield from self._straddle(guess_db, db_per_fall))
         while True:
             db, low, high = (
-                self._crossings(readings, curve)[end] for curve, end in (("rate", 0), ("low", 0), ("high", -1))
+                goal.crossings(readings, line)[end] for line, end in (("rate", 0), ("low", 0), ("high", -1))
             )
             before, after = max(r.db for r in readings if r.db <= db), min(r.db for r in readings if r.db > db)
-            if (bias := _BEND * (db - before) * (after - db)) <= (high - low) / 4:
-                return [db, low, high]
+            if (bias := _BEND * (db - before) * (after - db)) <= max((high - low) / 4, _FINE_DB):
+                return goal.met(db, low, high, readings)
             try:
-                readings = sorted([*readings, self._measure(db, self._options.min_errors)], key=lambda each: each.db)
-            except _OutOfTime:
-                return [db, low, high + bias]
+                readings = sorted([*readings, (yield from self._measure(db))], key=lambda each: each.db)
+            except OutOfTime:
+                return goal.met(db, low, high + bias, readings)
 
-    def _bracket(self, start_db: float) -> tuple[float, float]:
+    def _bracket(self, start_db: float) -> Search[tuple[float, float]]:
         """A first guess at the threshold, and the dB over which the error rate falls by a factor of e."""
-        worse = better = self._measure(start_db, _PROBE_ERRORS)
-        while worse.rate < self.target:
-            better, worse = worse, self._measure(worse.db - 1, _PROBE_ERRORS)
-        while better.rate >= self.target:
-            worse, better = better, self._measure(better.db + 1, _PROBE_ERRORS)
-        while better.rate == 0 or (worse.rate > 12 * better.rate and better.db - worse.db > 0.02):
-            middle = self._measure((worse.db + better.db) / 2, _PROBE_ERRORS)
-            worse, better = (middle, better) if middle.rate >= self.target else (worse, middle)
+        worse = better = yield from self._probe(start_db)
+        while worse.rate < self._target:
+            better, worse = worse, (yield from self._probe(worse.db - 1))
+        while better.rate >= self._target:
+            worse, better = better, (yield from self._probe(better.db + 1))
+        widest = 1e4 if self._options.rare and self._target < 1e-6 else 12  # down there, a curve is all but straight
+        while better.rate == 0 or (worse.rate > widest * better.rate and better.db - worse.db > 0.02):
+            middle = yield from self._probe((worse.db + better.db) / 2)
+            worse, better = (middle, better) if middle.rate >= self._target else (worse, middle)
         fall = max(math.log(worse.rate / better.rate), 0.5)
-        return self._crossings([worse, better], "rate")[0], max(better.db - worse.db, 0.02) / fall
+        return self._goal.crossings([worse, better], "rate")[0], max(better.db - worse.db, 0.02) / fall
 
-    def _straddle(self, guess_db: float, db_per_fall: float) -> list[_Reading]:
+    def _straddle(self, guess_db: float, db_per_fall: float) -> Search[list[Reading]]:
         """Careful readings, outward from the guess until one is surely above the target and one below."""
-        readings = []
+        readings: list[Reading] = []
         for direction in (-1, 1):
             db, step = guess_db, direction * _SIDE_STEP * db_per_fall
-            while True:
-                reading = self._measure(db + step, self._options.min_errors)
+            while not any(each.low > self._target if direction < 0 else each.high < self._target for each in readings):
+                reading = yield from self._measure(db + step)
+                if reading.rate == 0 and reading.point.note and reading.point.stopped_by != "max_seconds":
+                    raise OutOfTime  # no more can be known
                 if reading.rate == 0:
                     step /= 2
                     continue
                 readings.append(reading)
-                if reading.low > self.target if direction < 0 else reading.high < self.target:
-                    break
-                db += step
+                db, step = db + step, step * (1.5 if self._options.rare else 1)
         return sorted(readings, key=lambda reading: reading.db)
 
-    def _crossings(self, readings: list[_Reading], curve: str) -> list[float]:
-        """Where a curve through the readings, straight on a logarithmic scale, falls through the target."""
-        heights = [(reading.db, math.log(max(getattr(reading, curve), 1e-300) / self.target)) for reading in readings]
-        return [
-            x + (next_x - x) * y / (y - next_y) for (x, y), (next_x, next_y) in pairwise(heights) if y >= 0 > next_y
-        ]
+    def _probe(self, db: float) -> Search[Reading]:
+        ask = self._ask(db, _PROBE_ERRORS)
+        most = _MODEL_PROBE_SYMBOLS // self._goal.curve.code.n if ask.method == "model" else ask.max_blocks
+        return self._read(replace(ask, max_blocks=most, is_scout=True), db)
 
-    def _measure(self, db: float, errors: int) -> _Reading:
-        left = self._deadline - time.monotonic()
-        if left <= 0:
-            raise _OutOfTime
-        result = sweep(
-            self._code,
-            self._channel,
-            vary={"ebn0_db": [db]},
-            min_errors=errors,
-            max_blocks=min(math.ceil(3 * errors / self._target_bler), 10**15),  # ample to show that it is lower
-            max_seconds=max(left / 2, min(left, 1)),
-            seed=stream_key(self._options.seed, len(self._readings)),
-            executor=self._workers,
+    def _measure(self, db: float) -> Search[Reading]:
+        ask = self._ask(db, self._options.min_errors)
+        return self._read(
+            replace(ask, min_errors=ask.min_errors // (_MODEL_EFFORT if ask.method == "model" else 1)), db
         )
-        if result.status is Status.CANCELLED:
-            raise KeyboardInterrupt
-        if not result.points:  # a cluster with no workers
-            raise _OutOfTime
-        (point,) = result.points
-        if self._progress:
-            self._progress(point)
-        if self.metric == "ber" and point.counts.ber:
-            self._target_bler = self.target * point.counts.bler / point.counts.ber
-        reading = _Reading(db, getattr(point.counts, self.metric), *getattr(point, f"{self.metric}_interval"))
-        self._readings.append(reading)
-        return reading
+
+    def _ask(self, db: float, errors: int) -> Ask:
+        curve = self._goal.curve
+        method = method_for(curve.code, curve.at(db), self._goal.metric) if self._options.rare else "counted"
+        ample = min(math.ceil(3 * errors / self._target_bler), 10**15)  # to show that the rate is lower
+        return Ask(db, method, errors, ample, seed=stream_key(self._options.seed, len(self._readings)))
+
+    def _read(self, ask: Ask, db: float) -> Search[Reading]:
+        if len(self._readings) == MOST_POINTS or abs(db) > 150:
+            raise OutOfTime
+        point = yield ask
+        if self._goal.metric == "ber" and point.ber_estimate:
+            self._target_bler = self._target * point.bler_estimate / point.ber_estimate
+        self._readings.append(Reading.of(point, self._goal.metric, db))
+        return self._readings[-1]

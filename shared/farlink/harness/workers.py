@@ -83,7 +83,9 @@ class _Remote(Workers):
             link = links[stretch.point]
             parts = self._part(link.code, again), self._part(link.channel, again)
             try:
-                return self._executor.submit(self._task, tasks.release(), *parts, link.seed, tuple(stretch))
+                return self._executor.submit(
+                    self._task, tasks.release(), *parts, link.seed, link.method, tuple(stretch)
+                )
             except (RuntimeError, OSError) as error:
                 raise ServiceError(f"the executor takes no more work: {error}") from None
 

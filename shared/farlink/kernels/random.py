@@ -43,6 +43,12 @@ def hashed(key: int, counter: int) -> Vector:
 
 
 @inline
+def uniform(key: int, counter: int) -> float:
+    """The same, as a number between 0 and 1."""
+    return float(((hashed(key, counter) >> np.uint64(11)) + 0.5) * 2.0**-53)
+
+
+@inline
 def _seeded(key: int, chunk: int) -> State:
     counters = (lane_numbers(np.uint64, 8) + 1) * _GOLDEN + hashed(key, chunk)
     stride = np.uint64(8) * _GOLDEN
@@ -151,8 +157,8 @@ def fill_normal(key: int, chunk: int, noise: Table) -> None:
     # Two loops, because each is then short enough for the processor to overlap its rounds.
     for index in range(0, CHUNK, 2 * LANES):
         bits, state = _draw(state)
-        uniform = (convert(reinterpret(bits >> 1, np.int32), np.float32) + 0.5) * 2.0**-31
-        radius = square_root(logarithm(uniform) * -2)
+        share = (convert(reinterpret(bits >> 1, np.int32), np.float32) + 0.5) * 2.0**-31
+        radius = square_root(logarithm(share) * -2)
         # The angle covers half the circle; the spare bit, as the radius's sign, covers the rest.
         store(noise, index, reinterpret(reinterpret(radius, np.uint32) ^ (bits << 31), np.float32))
     for index in range(0, CHUNK, 2 * LANES):

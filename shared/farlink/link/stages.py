@@ -6,6 +6,7 @@ Between stages, bits are packed, larger symbols take a byte each, and soft value
 import math
 from dataclasses import dataclass
 from functools import cache
+from typing import ClassVar
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from farlink.kernels.random import random_bytes, stream_key
 from farlink.link import digits
 from farlink.link.scoring import score
 from farlink.schemas.messages import Span, Tally
+from farlink.schemas.results import Method
 
 _MEMORIES_PER_GROUP = 16  # so that neighbouring groups are all but independent
 
@@ -28,6 +30,7 @@ class Link:
     code: Code
     channel: Channel
     seed: int
+    method: ClassVar[Method] = "counted"
 
     def __post_init__(self) -> None:
         check_carries(self.channel, self.code)
@@ -37,6 +40,10 @@ class Link:
     def block_bits(self) -> int:
         """Message bits a block."""
         return self.code.k if self.code.alphabet == 2 else digits.bits_in(self.code.k, self.code.alphabet)
+
+    @property
+    def batch_symbols(self) -> int:
+        return self.code.soft_batch_symbols if self.channel.soft else self.code.batch_symbols
 
     @property
     def group_blocks(self) -> int:

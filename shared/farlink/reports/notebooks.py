@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 
 from PIL import Image
 
-from farlink.reports.tables import readable_columns
+from farlink.reports.tables import footnote, readable_columns
 from farlink.schemas.results import Sweep, Transmission
 
 _LARGEST, _SMALLEST = 1024, 288  # pixels along the longer side
@@ -22,7 +22,8 @@ def sweep_as_png(sweep: Sweep) -> bytes:
 def sweep_as_html(sweep: Sweep) -> str:
     columns = readable_columns(sweep)
     headings = [heading.lstrip(">") for heading in columns]
-    return _image(sweep_as_png(sweep), "Error rates") + _table(headings, zip(*columns.values(), strict=True))
+    table = _table(headings, zip(*columns.values(), strict=True))
+    return _image(sweep_as_png(sweep), "Error rates") + table + _paragraphs([footnote(sweep), *sweep.notes])
 
 
 def picture_as_png(image: Image.Image) -> bytes:
@@ -45,8 +46,11 @@ def transmission_as_html(result: Transmission, png: bytes | None) -> str:
         f"{counts.bit_errors:,} of {counts.bits:,}",
     ]
     table = _table(["code", "channel", "channel errors", "block errors", "bit errors"], [row])
-    notes = "".join(f"<p>{html.escape(note)}</p>" for note in result.notes)
-    return (_image(png, "What arrived") if png else "") + table + notes
+    return (_image(png, "What arrived") if png else "") + table + _paragraphs(result.notes)
+
+
+def _paragraphs(notes: Iterable[str]) -> str:
+    return "".join(f"<p>{html.escape(note)}</p>" for note in notes if note)
 
 
 def _image(png: bytes, description: str) -> str:

@@ -108,17 +108,28 @@ def _point_of_row(row: dict[str, str], varied: set[str], delimiter: str) -> Poin
         return None if amount is None else float(amount) / (100 if text.endswith("%") else 1)
 
     def interval(metric: str, otherwise: Interval) -> Interval:
-        low, high, rate = number(f"{metric}_low"), number(f"{metric}_high"), getattr(counts, metric)
+        low, high, rate = number(f"{metric}_low"), number(f"{metric}_high"), estimates[f"{metric}_estimate"]
         return (low, high) if low is not None and high and low <= rate <= high <= 1 and (low or not rate) else otherwise
 
-    counts = _checked(Counts(**{name: round(number(name) or 0) for name in _NEEDED[2:]}))
+    method = row.get("method", "").lower() or "counted"
+    counts = Counts(**{name: round(number(name) or 0) for name in _NEEDED[2:]})
+    counts = counts if method == "sampled" else _checked(counts)
+    estimates = {
+        f"{metric}_estimate": getattr(counts, metric) if method == "counted" else number(f"{metric}_estimate") or 0
+        for metric in ("bler", "ber")
+    }
     settings, blocks = _settings(row["code"]) | _settings(row["channel"]), _block_interval(counts)
     kind = row.get("theory_kind") if row.get("theory_kind") in ("exact", "upper_bound") else None
-    known = {name: number(name) for name in ("ebn0_db", "esn0_db", "bler_theory")} | {"theory_kind": kind}
+    known = {name: number(name) for name in ("ebn0_db", "esn0_db", "bler_theory", "ber_theory", "bler_floor")}
+    unquantised = row.get("theory_unquantised", "").lower() not in ("", "0", "false", "falsch", "faux", "falso")
     return Point.model_validate(
         _UNKNOWN
         | known
+        | estimates
         | {
+            "method": method,
+            "theory_kind": kind,
+            "theory_unquantised": unquantised,
             "code": row["code"],
             "channel": row["channel"],
             "rate": rate if 0 < (rate := number("rate") or 1) <= 1 else 1,

@@ -12,20 +12,42 @@ from farlink.specs import format_value
 
 _COUNTS = ("blocks", "block_errors", "undetected_errors", "bits", "bit_errors", "channel_errors")
 _RATES = ("bler", "bler_low", "bler_high", "ber", "ber_low", "ber_high", "bler_theory", "theory_kind")
+_METHOD = (
+    "method",
+    "bler_estimate",
+    "ber_estimate",
+    "bler_floor",
+    "ber_theory",
+    "theory_unquantised",
+    "trials",
+    "hits",
+)
 
 
 def csv_text(sweep: Sweep) -> str:
-    """One row a point. With no errors the rate is left empty, and its `_high` column is the bound."""
+    """One row a point. With no errors a rate is left empty, and its `_high` column is the bound."""
     varied = dict.fromkeys([*map(_csv_heading, _varied_names(sweep)), "ebn0_db", "esn0_db"])
     text = io.StringIO()
-    columns = ("code", "channel", "rate", *varied, *_COUNTS, *_RATES, "stopped_by", "seed", "format_version")
+    columns = (
+        "code",
+        "channel",
+        "rate",
+        *varied,
+        *_COUNTS,
+        *_RATES,
+        "stopped_by",
+        "seed",
+        "format_version",
+        *_METHOD,
+        "note",
+    )
     writer = csv.DictWriter(text, columns, extrasaction="ignore", lineterminator="\n")
     writer.writeheader()
     for point in sweep.points:
         settings = {_csv_heading(name): value for name, value in point.varied.items()}
         row = point.model_dump() | settings | point.counts.model_dump()
         for rate in ("bler", "ber"):
-            row[rate] = row[rate] or None
+            row[rate], row[f"{rate}_estimate"] = row[rate] or None, row[f"{rate}_estimate"] or None
             row[f"{rate}_low"], row[f"{rate}_high"] = row[f"{rate}_interval"]
         writer.writerow(row | {"seed": sweep.seed, "format_version": sweep.format_version})
     return text.getvalue()
@@ -44,21 +66,32 @@ def readable_columns(sweep: Sweep) -> dict[str, list[str]]:
         "channel": lambda p: unvaried(p.channel, p),
         **{f">{name}": partial(_setting, name) for name in varied},
         ">Eb/N0": lambda p: "" if p.ebn0_db is None else f"{p.ebn0_db:.2f}",
-        ">blocks": lambda p: f"{p.counts.blocks:,}",
-        ">errors": lambda p: f"{p.counts.block_errors:,}",
-        ">undetected": lambda p: f"{p.counts.undetected_errors:,}",
-        ">BLER": lambda p: _rate(p.counts.bler, p.bler_interval),
+        "method": lambda p: "bounds" if p.method == "exact" and p.theory_kind != "exact" else p.method,
+        ">blocks": lambda p: f"{p.trials:,} trials" if p.trials else f"{p.counts.blocks:,}",
+        ">errors": lambda p: f"{p.hits:,} hits" if p.trials else f"{p.counts.block_errors:,}",
+        ">undetected": lambda p: "" if p.trials else f"{p.counts.undetected_errors:,}",
+        ">BLER": lambda p: _rate(p.bler_estimate, p.bler_interval),
         "BLER 95%": lambda p: _range(p.bler_interval),
         ">theory": _theory,
-        ">BER": lambda p: _rate(p.counts.ber, p.ber_interval),
+        ">floor": lambda p: f"{p.bler_floor:.2e}" if p.bler_floor else "",
+        ">BER": lambda p: _rate(p.ber_estimate, p.ber_interval),
         "BER 95%": lambda p: _range(p.ber_interval),
-        "stopped by": lambda p: p.stopped_by or "",
+        "stopped by": lambda p: p.stopped_by if p.stopped_by and p.method != "exact" else "",
     }
+    if all(point.method == "counted" for point in sweep.points):
+        del columns["method"]
+    if not any(point.bler_floor for point in sweep.points):
+        del columns[">floor"]
     if all(point.ebn0_db is None or "ebn0_db" in point.varied for point in sweep.points):
         del columns[">Eb/N0"]
     if len(set(map(columns["channel"], sweep.points))) < 2:
         del columns["channel"]
     return {heading: list(map(cell, sweep.points)) for heading, cell in columns.items()}
+
+
+def footnote(sweep: Sweep) -> str:
+    """For the table's theory column."""
+    return "* for the unquantised channel" * any(point.theory_unquantised for point in sweep.points)
 
 
 def unvaried(spec: str, point: Point) -> str:
@@ -73,7 +106,11 @@ def _varied_names(sweep: Sweep) -> list[str]:
 
 
 def _csv_heading(option: str) -> str:
-    return f"{option}_option" if option in ("code", "channel", "rate", "seed", *_COUNTS, *_RATES) else option
+    return (
+        f"{option}_option"
+        if option in ("code", "channel", "rate", "seed", *_COUNTS, *_RATES, *_METHOD, "note")
+        else option
+    )
 
 
 def _setting(name: str, point: Point) -> str:
@@ -81,10 +118,12 @@ def _setting(name: str, point: Point) -> str:
 
 
 def _rate(rate: float, interval: Interval) -> str:
-    return f"{rate:.2e}" if rate else f"<{interval[1]:.1e}"
+    return f"{rate:.2e}" if rate else f"<{interval[1] or 1e-300:.1e}"
 
 
 def _range(interval: Interval) -> str:
+    if interval[0] == interval[1]:
+        return ""
     return f"{interval[0]:.2e} to {interval[1]:.2e}" if interval[0] else f"up to {interval[1]:.2e}"
 
 
@@ -93,4 +132,4 @@ def _theory(point: Point) -> str:
         return ""
     if point.bler_theory == 0:
         return "<1e-300"
-    return f"{'bound ' * (point.theory_kind == 'upper_bound')}{point.bler_theory:.2e}"
+    return f"{'bound ' * (point.theory_kind == 'upper_bound')}{point.bler_theory:.2e}{'*' * point.theory_unquantised}"

@@ -1,4 +1,4 @@
-"""Waterfall plots: error rates against noise, with intervals, theory and Shannon limits."""
+"""Waterfall plots: measured error rates, bold, over thin lines of theory."""
 
 import math
 from collections import defaultdict
@@ -11,16 +11,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.lines import Line2D
 
-from farlink.channels.registry import CHANNELS
-from farlink.codes.registry import code
-from farlink.errors import InputError
 from farlink.files import PathLike
 from farlink.reports import figures
+from farlink.reports.curves import axis_of, curves_along
+from farlink.reports.published import published_for
 from farlink.reports.tables import unvaried
-from farlink.schemas.results import Point, Sweep
-from farlink.specs import format_value
-from farlink.theory.capacity import limit_on
-from farlink.theory.error_rates import block_error_rate
+from farlink.reports.theory_lines import lines_beside, shannon_limit_on
+from farlink.schemas.results import Metric, Point, Sweep
 
 _AXIS_LABELS = {
     "ebn0_db": "$E_b/N_0$ (dB)",
@@ -29,29 +26,37 @@ _AXIS_LABELS = {
     "distance_au": "Distance (au)",
     "bit_rate": "Bit rate (bit/s)",
 }
-_THEORY_STYLES = {"exact": "-", "upper_bound": "--"}
-_KEY = {
-    "exact": Line2D([], [], color="#555555", linewidth=1, label="theory, exact"),
-    "upper_bound": Line2D([], [], color="#555555", linewidth=1, linestyle="--", label="theory, upper bound"),
-    "no errors": Line2D(
-        [], [], color="#555555", marker="v", fillstyle="none", linestyle="", label="no errors: upper bound"
-    ),
-    "limit": Line2D([], [], color="#555555", linewidth=1, linestyle=":", label="Shannon limit"),
+_MARK: dict[str, Any] = {"linestyle": "", "markersize": 6.5, "markerfacecoloralt": "white"}
+_STYLES: dict[str, dict[str, Any]] = {
+    "counted": {"label": "counted", **_MARK},
+    "sampled": {"label": "sampled", "fillstyle": "left", **_MARK},
+    "model": {"label": "model", "markerfacecolor": "white", **_MARK},
+    "formula": {"label": "from a formula", **_MARK, "markersize": 3.5},
+    "no errors": {"label": "no errors: upper bound", "marker": "v", "fillstyle": "none", **_MARK, "markersize": 8},
+    "exact": {"label": "theory, exact", "linestyle": (0, (1, 1)), "linewidth": 1.2},
+    "upper_bound": {"label": "theory, upper bound", "linestyle": "--", "linewidth": 0.9},
+    "floor": {"label": "proven floor", "linestyle": "-.", "linewidth": 0.9},
+    "length": {"label": "best code of this length", "linestyle": (0, (8, 3)), "linewidth": 0.7, "alpha": 0.6},
+    "Shannon": {"label": "Shannon limit", "linestyle": (0, (1, 3)), "linewidth": 1},
+    "published": {"label": "published", "linewidth": 7, "alpha": 0.2},
 }
 
 
-def save_plot(sweep: Sweep, path: PathLike | IO[Any]) -> None:
-    """Draw a sweep's block and bit error rates, as PNG, SVG or PDF by the file's name."""
-    figures.save(waterfall(sweep), path)
+def save_plot(sweep: Sweep, path: PathLike | IO[Any], *, published: bool = False) -> None:
+    """Draw a sweep's block and bit error rates, as PNG, SVG or PDF by the file's name.
+
+    `published` lays other people's curves of the same codes beneath, and cites them.
+    """
+    figures.save(waterfall(sweep, published), path)
 
 
-def waterfall(sweep: Sweep) -> Figure:
+def waterfall(sweep: Sweep, published: bool = False) -> Figure:
     """A row of two panels for each horizontal axis: channels of different kinds cannot share one."""
     rows = _rows(sweep.points)
-    figure = figures.new_figure(10, 4.8 * len(rows))
+    figure = figures.new_figure(10, 5.4 * len(rows))
     parts = figure.subfigures(len(rows), squeeze=False)[:, 0]
     for part, (along, points) in zip(parts, rows.items(), strict=True):
-        _draw_row(part, points, along)
+        _Row(part, points, along).draw(published)
     return figure
 
 
@@ -59,63 +64,108 @@ def _rows(points: Sequence[Point]) -> dict[str | None, list[Point]]:
     by_link = defaultdict(list)
     for point in points:
         by_link[unvaried(point.code, point), unvaried(point.channel, point)].append(point)
-    first_choice = _along(points)
+    first_choice = axis_of(points)
     rows: dict[str | None, list[Point]] = defaultdict(list)
     for some in by_link.values():
-        rows[first_choice if first_choice in some[0].varied else _along(some)] += some
+        rows[first_choice if first_choice in some[0].varied else axis_of(some)] += some
     return rows or {None: []}
 
 
-def _draw_row(figure: SubFigure, measured: Sequence[Point], along: str | None) -> None:
-    panels = {"bler": figure.add_subplot(121, yscale="log"), "ber": figure.add_subplot(122, yscale="log")}
-    curves = _curves(measured, along)
-    handles: list[Line2D] = []
-    shown: set[str] = set()
-    for (label, points), colour, marker in zip(curves.items(), cycle(figures.COLOURS), cycle(figures.MARKERS)):
-        xs = [float(point.varied[along]) if along else float(len(handles)) for point in points]
-        handles.append(Line2D([], [], color=colour, marker=marker, markersize=5, linestyle="", label=_plain(label)))
-        for metric, axes in panels.items():
-            joined = metric == "ber" or points[0].theory_kind != "exact"
-            shown |= _draw_measured(axes, xs, points, metric, colour, marker, joined)
+class _Row:
+    def __init__(self, figure: SubFigure, points: Sequence[Point], along: str | None) -> None:
+        self._figure, self._points, self._along = figure, points, along
+        self._panels: dict[Metric, Axes] = {"bler": figure.add_subplot(121), "ber": figure.add_subplot(122)}
+        self._key: dict[str, Line2D] = {}
 
-    for metric, axes in panels.items():
-        _frame(axes, measured, metric, along)
-    for points, colour in zip(curves.values(), cycle(figures.COLOURS)):
-        shown |= _draw_theory(panels["bler"], points, along, colour)
-        if (limit := _limit(points[0], along)) is not None:
-            shown.add("limit")
-            for axes in panels.values():
-                axes.axvline(limit, color=colour, linewidth=1, linestyle=":")
-    if measured:
-        handles += [line for name, line in _KEY.items() if name in shown]
-        figure.legend(
-            handles=handles[:40], loc="outside lower center", ncols=min(len(handles), 4), frameon=False, fontsize=9
-        )
-        figure.suptitle(f"{_plain(_shared_channel(measured))}; bars are 95% intervals", fontsize=10)
-    else:
-        figure.suptitle("No points yet", fontsize=10)
+    def draw(self, published: bool) -> None:
+        looks = zip(curves_along(self._points, self._along).items(), cycle(figures.COLOURS), cycle(figures.MARKERS))
+        curves = [(label, points, colour, marker) for (label, points), colour, marker in looks]
+        for number, (_, points, colour, marker) in enumerate(curves):
+            xs = [float(point.varied[self._along]) if self._along else float(number) for point in points]
+            for metric in self._panels:
+                self._draw_measured(metric, xs, points, colour, marker)
+            if (limit := shannon_limit_on(points[0], self._along)) is not None:
+                for axes in self._panels.values():
+                    axes.axvline(limit, color=colour, **self._style("Shannon"))
+        for metric in self._panels:
+            self._frame(metric)
+        sources = [self._draw_beside(points, colour, published) for _, points, colour, _ in curves]
+        handles = [Line2D([], [], color=c, marker=m, linewidth=2.2, label=_plain(label)) for label, _, c, m in curves]
+        self._caption(handles, list(dict.fromkeys(source for some in sources for source in some)))
+
+    def _style(self, kind: str) -> dict[str, Any]:
+        name, comma, remark = kind.partition(",")
+        style = _STYLES[name] | {"label": _STYLES[name]["label"] + comma + remark}
+        self._key[kind] = Line2D([], [], color="#555555", **({"marker": "o"} if "markersize" in style else {}) | style)
+        return style
+
+    def _draw_measured(self, metric: Metric, xs: list[float], points: list[Point], colour: str, marker: str) -> None:
+        axes, x = self._panels[metric], np.array(xs)
+        rate = np.array([getattr(point, f"{metric}_estimate") for point in points])
+        low, high = np.array([getattr(point, f"{metric}_interval") for point in points]).T
+        seen, methods = rate > 0, np.array([_method(point, metric) for point in points])
+        bars = np.maximum([rate - low, high - rate], 0)[:, seen]
+        axes.errorbar(x[seen], rate[seen], bars, color=colour, linewidth=2.2, elinewidth=1, capsize=2, zorder=3)
+        for method in dict.fromkeys(methods[seen]):
+            where = seen & (methods == method)
+            axes.plot(x[where], rate[where], color=colour, marker=marker, zorder=4, **self._style(method))
+        # A row of them would look like an error floor.
+        first_clean = ~seen & (high > 0) & (np.convolve(seen, np.ones(3))[1:-1] > 0 if seen.any() else True)
+        if first_clean.any():
+            axes.plot(x[first_clean], high[first_clean], color=colour, **self._style("no errors"))
+
+    def _draw_beside(self, points: list[Point], colour: str, published: bool) -> list[str]:
+        """The sources that it drew from."""
+        for line in lines_beside(points, self._along, self._panels["bler"].get_xlim()) if self._along else ():
+            axes, rates = self._panels[line.metric], np.array([rate or math.nan for rate in line.rates])
+            if (rates > axes.get_ylim()[0]).any():
+                axes.plot(line.xs, rates, color=colour, **self._style(line.kind))
+        others = published_for(points[0].code, points[0].channel) if published and self._along == "ebn0_db" else []
+        for curve in others:
+            for metric, axes in self._panels.items():
+                if pairs := getattr(curve, metric):
+                    axes.plot(*zip(*pairs, strict=True), color=colour, zorder=1, **self._style("published"))
+        return [curve.source for curve in others]
+
+    def _frame(self, metric: Metric) -> None:
+        axes, along = figures.tidy(self._panels[metric]), self._along
+        rates = [
+            getattr(point, f"{metric}_estimate") or getattr(point, f"{metric}_interval")[1] for point in self._points
+        ]
+        least = max(min(filter(None, rates), default=1e-3), 1e-300)
+        axes.set(yscale="log", ylim=(10 ** math.floor(math.log10(least / 1.5)), 1.3))
+        axes.set_ylabel("Block error rate" if metric == "bler" else "Bit error rate", fontsize=12)
+        axes.tick_params(labelsize=11)
+        if along is None:
+            axes.set_xticks([])
+            return
+        axes.set_xlabel(_AXIS_LABELS.get(along, along), fontsize=12)
+        xs = [float(point.varied[along]) for point in self._points]
+        if not along.endswith(("_db", "_dbw")) and min(xs) > 0 and (along == "p" or max(xs) >= 20 * min(xs)):
+            axes.set_xscale("log")
+        axes.set_xlim(axes.get_xlim())
+
+    def _caption(self, handles: list[Line2D], sources: list[str]) -> None:
+        if not self._points:
+            self._figure.suptitle("No points yet", fontsize=10)
+            return
+        if not self._key.keys() & {"sampled", "model", "formula"}:
+            self._key.pop("counted", None)
+        handles = [*handles[:32], *(self._key[kind] for kind in sorted(self._key, key=_place_in_key))]
+        citations = "\n".join(f"Published: {_plain(source)}" for source in sources)
+        layout = {"ncols": min(len(handles), 4), "title": citations, "title_fontsize": 7, "handlelength": 3}
+        self._figure.legend(handles=handles, loc="outside lower center", frameon=False, fontsize=10, **layout)
+        self._figure.suptitle(f"{_plain(_shared_channel(self._points))}; bars are 95% intervals", fontsize=11)
 
 
-def _along(points: Sequence[Point]) -> str | None:
-    """The option on the horizontal axis: a noise level if one varies, and the one that takes most values."""
-    values = defaultdict(set)
-    for point in points:
-        for name, value in point.varied.items():
-            if not isinstance(value, str):
-                values[name].add(value)
-    return max(
-        values, key=lambda name: (name in _AXIS_LABELS and len(values[name]) > 1, len(values[name])), default=None
-    )
+def _place_in_key(kind: str) -> int:
+    return list(_STYLES).index(kind.partition(",")[0])
 
 
-def _curves(points: Sequence[Point], along: str | None) -> dict[str, list[Point]]:
-    curves = defaultdict(list)
-    several_channels = len({unvaried(point.channel, point) for point in points}) > 1
-    for point in points:
-        channel = [unvaried(point.channel, point)] * several_channels
-        others = (f"{name}={format_value(value)}" for name, value in point.varied.items() if name != along)
-        curves[", ".join([unvaried(point.code, point), *channel, *others])].append(point)
-    return {label: sorted(each, key=lambda point: point.varied.get(along or "", 0)) for label, each in curves.items()}
+def _method(point: Point, metric: Metric) -> str:
+    if point.method == "exact":
+        return "formula" if metric == "bler" or point.ber_theory is not None else "counted"
+    return "counted" if point.method == "model" and metric == "ber" else point.method
 
 
 def _plain(text: str) -> str:
@@ -128,55 +178,3 @@ def _shared_channel(points: Sequence[Point]) -> str:
     return (
         "Several channels" if len(channels) > 1 else ", ".join([f"{name} channel", *filter(None, options.split(","))])
     )
-
-
-def _draw_measured(
-    axes: Axes, xs: list[float], points: list[Point], metric: str, colour: str, marker: str, joined: bool
-) -> set[str]:
-    x = np.array(xs)
-    rate = np.array([getattr(point.counts, metric) for point in points])
-    low, high = np.array([getattr(point, f"{metric}_interval") for point in points]).T
-    seen = rate > 0
-    bars = np.maximum([rate - low, high - rate], 0)[:, seen]
-    line = {"linestyle": "-" if joined else "", "linewidth": 0.7, "elinewidth": 0.9}
-    axes.errorbar(x[seen], rate[seen], bars, color=colour, marker=marker, markersize=4, capsize=2, **line)  # type: ignore[arg-type]
-    axes.plot(x[~seen], high[~seen], "v", color=colour, fillstyle="none", markersize=7)
-    return set() if seen.all() else {"no errors"}
-
-
-def _frame(axes: Axes, points: Sequence[Point], metric: str, along: str | None) -> None:
-    figures.tidy(axes).set_ylabel("Block error rate" if metric == "bler" else "Bit error rate")
-    least = min((getattr(p.counts, metric) or getattr(p, f"{metric}_interval")[1] for p in points), default=1e-3)
-    axes.set_ylim(10 ** math.floor(math.log10(least / 1.5)), 1.3)
-    if along is None:
-        axes.set_xticks([])
-        return
-    axes.set_xlabel(_AXIS_LABELS.get(along, along))
-    xs = [float(point.varied[along]) for point in points]
-    if not along.endswith(("_db", "_dbw")) and min(xs) > 0 and max(xs) >= 20 * min(xs):
-        axes.set_xscale("log")
-
-
-def _draw_theory(axes: Axes, points: list[Point], along: str | None, colour: str) -> set[str]:
-    kind = points[0].theory_kind
-    if kind is None or along is None:
-        return set()
-    xs = [float(point.varied[along]) for point in points]
-    try:
-        fine = (np.geomspace if axes.get_xscale() == "log" else np.linspace)(xs[0], xs[-1], 80).clip(xs[0], xs[-1])
-        channels = [CHANNELS.build(points[0].channel, {along: float(x)}) for x in fine]
-        xs, rates = fine.tolist(), [block_error_rate(code(points[0].code), channel)[0] for channel in channels]
-    except InputError:  # a user's own code, or a code's or whole-number option: join the points' values
-        rates = [point.bler_theory for point in points]
-    axes.plot(xs, [rate or math.nan for rate in rates], _THEORY_STYLES[kind], color=colour, linewidth=1, scaley=False)
-    return {kind}
-
-
-def _limit(point: Point, along: str | None) -> float | None:
-    if along not in ("ebn0_db", "esn0_db") or point.ebn0_db is None or point.esn0_db is None:
-        return None
-    try:
-        limit = limit_on(CHANNELS.build(point.channel), point.rate)
-    except InputError:  # a user's own
-        return None
-    return limit + (point.esn0_db - point.ebn0_db) * (along == "esn0_db") if math.isfinite(limit) else None

@@ -3,9 +3,9 @@
 from enum import StrEnum
 from typing import Literal
 
-from pydantic import BaseModel
+from pydantic import BaseModel, Field
 
-from farlink.schemas.results import Counts
+from farlink.schemas.results import Counts, Method
 
 
 class Stage(StrEnum):
@@ -39,6 +39,19 @@ class Tally(Counts):
     block_error_squares: int = 0
     checksum: int = 0
     """Of what arrived, for a transmission through the services."""
+    long_clusters: int = 0
+    clusters: dict[int, int] = Field(default_factory=dict)
+    """For a modelled point: how often the inner decoder left each pattern of wrong bytes, the first in bit 0."""
+
+    @property
+    def is_countable(self) -> bool:
+        """Whether errors are so common that no model is needed."""
+        return 100 * self.block_errors > self.blocks
+
+    @property
+    def hits(self) -> int:
+        """What `min_errors` counts."""
+        return self.block_errors if self.is_countable else max(self.block_errors, self.long_clusters)
 
 
 class Batch(BaseModel):
@@ -52,6 +65,7 @@ class Batch(BaseModel):
     seed: int
     has_payload: bool
     """Whether the messages are a user's file, and not random."""
+    method: Method = "counted"
     delay: float = 0
     stage: Stage = Stage.ENCODE
     attempt: int = 0

@@ -5,7 +5,8 @@ from typing import Literal
 from pydantic import BaseModel, ConfigDict
 
 from farlink.schemas.messages import Tally
-from farlink.schemas.results import StopReason, Sweep
+from farlink.schemas.requests import SweepRequest, ThresholdRequest
+from farlink.schemas.results import Method, StopReason, Sweep
 
 PictureMode = Literal["1", "L", "LA", "RGB", "RGBA", "I;16"]
 
@@ -25,6 +26,19 @@ class Picture(BaseModel):
     """A PNG's gamma, primaries and the like."""
 
 
+class Step(BaseModel, frozen=True):
+    """A point's place in a search. Times are seconds from the run's start."""
+
+    curve: int
+    level: float | None
+    seed: int
+    min_errors: int
+    is_scout: bool = False
+    """Then it only shows the way, and is no result."""
+    until: float | None = None
+    curve_until: float | None = None
+
+
 class PointState(BaseModel):
     """How far one code on one channel has got."""
 
@@ -37,6 +51,8 @@ class PointState(BaseModel):
     full_batch: int
     max_blocks: int | None
     payload_bits: int | None = None
+    method: Method = "counted"
+    step: Step | None = None
 
     issued_blocks: int = 0
     tally: Tally = Tally()
@@ -61,13 +77,19 @@ class RunRecord(BaseModel):
 
     version: Literal[1, 2] = 2
     id: str
-    kind: Literal["transmission", "sweep"]
+    kind: Literal["transmission", "sweep", "threshold"]
     seed: int
     delay: float = 0
     name: str = ""
     picture: Picture | None = None
     notes: list[str] = []
     varied: list[str] = []
+    rare: bool = False
+    has_time_limit: bool = False
+    """Whether the user gave one. Otherwise each point has a limit of symbols."""
+    ranges: SweepRequest | None = None
+    thresholds: ThresholdRequest | None = None
+    """One of these two is what a run that adds points as it goes was asked."""
     keep_seconds: float | None = None
     checksum: int = 0
     """Of a transmission's original. Format 1 has no checksums."""

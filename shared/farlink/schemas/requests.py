@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any, TypeAlias, TypeVar
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
 
 from farlink.errors import InputError, quoted
+from farlink.schemas.results import Metric
 from farlink.schemas.varying import plain, spelt_out
 
 if TYPE_CHECKING:
@@ -18,6 +19,7 @@ Seed = Annotated[int, Field(ge=0, lt=2**64, description="The same seed gives the
 KeepSeconds = Annotated[
     float | None, Field(gt=0, description="How long to keep the result; by default, as long as the server allows.")
 ]
+Rare = Annotated[bool, Field(description="Use formulas, sampling or a model where errors are too rare to count.")]
 _MAX_COUNT = 10**15
 _FRESH_SEEDS = 1 << 53  # so that one survives JSON in any language
 Model = TypeVar("Model", bound=BaseModel)
@@ -40,13 +42,15 @@ class SendOptions(Request):
 class SweepOptions(Request):
     vary: dict[str, list[int | float | str]] = Field(
         {},
-        description="Options of the channels or codes, and their values: a list, or text such as `0:6:0.5`.",
+        description="Options of the channels or codes, and their values: a list, or text such as `0:6:0.5`. "
+        "On a channel that is left with no noise level, each code finds its own range.",
         examples=[{"p": [0.05]}],
     )
     min_errors: int = Field(100, ge=0, le=_MAX_COUNT, description="Block errors that end a point; 0 never does.")
     max_blocks: int | None = Field(None, ge=1, le=_MAX_COUNT, description="Blocks that end a point, exactly.")
     max_seconds: float | None = Field(None, gt=0, description="Time that ends the whole sweep.")
     seed: Seed = 0
+    rare: Rare = False
 
     @field_validator("vary", mode="before")
     @classmethod
@@ -60,12 +64,27 @@ class SweepRequest(SweepOptions):
     keep_seconds: KeepSeconds = None
 
 
-class ThresholdOptions(Request):
-    ber: float | None = Field(ge=1e-30, le=0.25)
-    bler: float | None = Field(ge=1e-30, le=0.25)
-    min_errors: int = Field(ge=10, le=_MAX_COUNT)
-    max_seconds: float = Field(gt=0)
-    seed: Seed
+class Target(Request):
+    ber: float | None = Field(None, ge=1e-30, le=0.25, description="The bit error rate to meet.")
+    bler: float | None = Field(None, ge=1e-30, le=0.25, description="Or the block error rate.", examples=[1e-3])
+
+    def chosen(self) -> tuple[Metric, float]:
+        if (self.ber is None) == (self.bler is None):
+            raise InputError("give exactly one target, ber or bler, as in --ber 1e-5", "ber")
+        return "ber" if self.ber else "bler", self.ber or self.bler or 0
+
+
+class ThresholdOptions(Target):
+    min_errors: int = Field(400, ge=10, le=_MAX_COUNT, description="Block errors on each side of the target.")
+    max_seconds: float = Field(120, gt=0, description="Time for all codes together.")
+    seed: Seed = 0
+    rare: Rare = False
+
+
+class ThresholdRequest(ThresholdOptions):
+    codes: list[str] = Field(min_length=1, examples=[["golay-23-12"]])
+    channel: str = Field("awgn", description="One with the option ebn0_db.")
+    keep_seconds: KeepSeconds = None
 
 
 def describe_problem(problem: Any) -> tuple[str, str]:

@@ -3,12 +3,14 @@
 from enum import StrEnum
 from importlib import import_module
 from types import ModuleType
-from typing import Literal
+from typing import Literal, Self
 
-from pydantic import BaseModel, Field, computed_field
+from pydantic import BaseModel, Field, computed_field, model_validator
 
 StopReason = Literal["min_errors", "max_blocks", "max_seconds", "cancelled"]
 TheoryKind = Literal["exact", "upper_bound"]
+Method = Literal["counted", "sampled", "model", "exact"]
+Metric = Literal["ber", "bler"]
 Interval = tuple[float, float]
 PayloadKind = Literal["pixels", "bytes"]
 
@@ -103,20 +105,39 @@ class Point(BaseModel):
     varied: dict[str, float | str] = Field(description="The values of the options that the sweep varies.")
     ebn0_db: float | None = Field(description="Per information bit, on a Gaussian channel.")
     esn0_db: float | None = Field(description="Per symbol sent, on a Gaussian channel.")
-    counts: Counts
-    bler_interval: Interval = Field(description="95%.")
+    counts: Counts = Field(description="What was really counted on the ordinary channel, whatever the method.")
+    bler_interval: Interval = Field(description="95%, around `bler_estimate`; for `exact`, the value or its bounds.")
     ber_interval: Interval = Field(description="95%, allowing for errors that come in clumps.")
     bler_theory: float | None
     theory_kind: TheoryKind | None
     stopped_by: StopReason | None = Field(description="Null while the point is still being measured.")
     budget: Budget | None = None
+    method: Method = Field("counted", description="How `bler_estimate` was obtained.")
+    bler_estimate: float = 0
+    ber_estimate: float = 0
+    bler_floor: float | None = Field(None, description="A proven lower bound.")
+    ber_theory: float | None = Field(None, description="Exact.")
+    theory_unquantised: bool = Field(False, description="The theory leaves out the channel's rounding to int8.")
+    trials: int | None = Field(None, description="For `sampled`: blocks whose noise was drawn to favour a rival.")
+    hits: int | None = Field(None, description="What `min_errors` counts, for `sampled` and `model`.")
+    note: str | None = Field(None, description="What to know before quoting it.")
+    n: int | None = None
+    k: int | None = None
+    shannon_limit_db: float | None = Field(None, description="The Eb/N0 that this rate needs on this kind of channel.")
+
+    @model_validator(mode="after")
+    def _estimate_by_counting(self) -> Self:
+        for metric in ("bler", "ber"):
+            if f"{metric}_estimate" not in self.model_fields_set:
+                setattr(self, f"{metric}_estimate", getattr(self.counts, metric))
+        return self
 
 
 class Sweep(Run):
     """Error rates, in the order of the codes, the channels and then the varied values."""
 
     points: list[Point]
-    notes: list[str] = Field([], description="Whatever is missing from the points, and why.")
+    notes: list[str] = Field([], description="What to know of the points, and whatever is missing from them.")
 
     def _repr_png_(self) -> bytes:
         return bytes(notebooks().sweep_as_png(self))
@@ -142,15 +163,26 @@ class Threshold(BaseModel):
     gain_interval: Interval | None = None
     gap_db: float | None = Field(None, description="To the Shannon limit of this modulation and rate, if known.")
     gap_interval: Interval | None = None
+    method: Method = Field("counted", description="How the points nearest the target were obtained.")
+    sphere_packing_db: float | None = Field(
+        None, description="No code of this n and k has the same block error rate at a lower Eb/N0."
+    )
+    normal_approximation_db: float | None = Field(None, description="About where the best such code has it; no bound.")
+    length_gap_db: float | None = Field(None, description="To the higher of those two.")
+    note: str | None = Field(None, description="What to know before quoting it, or why it was not reached.")
 
 
 class Ranking(BaseModel):
     """Codes by the Eb/N0 that they need, best first."""
 
     format_version: Literal[1] = 1
-    metric: Literal["ber", "bler"]
+    metric: Metric
     target: float
     channel: str
     seed: int
     thresholds: list[Threshold]
     cancelled: bool = Field(False, description="Ctrl-C ended the search, so codes not reached may only lack time.")
+
+
+class RankingRun(Ranking, Run):
+    """A search for thresholds through the services. Until it ends, a code that is not reached may yet be."""

@@ -83,6 +83,18 @@ class Registry(Generic[Built]):
             return list(given.options)
         return [option.name for option in self.family(given.spec if isinstance(given, Specified) else given).options]
 
+    def spelt_out(self, spec: str) -> tuple[str, dict[str, Value | None]]:
+        """Its name and every option, without building it."""
+        name, given = self._parse(spec, {})
+        return name, {option.name: given.get(option.name, option.default) for option in self._find(name)[0].options}
+
+    def left_open(self, given: str | Built) -> set[str]:
+        """The options that have neither a value nor a default."""
+        if not isinstance(given, str):
+            return set()
+        options = self.family(given).options
+        return {each.name for each in options if each.default is None} - {*self._pairs(self._split(given)[1], options)}
+
     def family(self, spec: str) -> Family[Built]:
         return self._find(self._split(spec)[0])[0]
 

@@ -6,7 +6,7 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-from scipy import integrate, optimize, sparse, special
+import scipy
 
 from farlink.channels import registry as channels
 from farlink.channels.awgn import Gaussian
@@ -19,10 +19,12 @@ from farlink.channels.symmetric import Symmetric
 from farlink.codes import registry as codes
 from farlink.codes.base import Code
 from farlink.errors import InputError, quoted
+from farlink.kernels.arrays import Table
 from farlink.schemas.varying import plain
 from farlink.theory.modulations import information
 
 _BELIEF_POINTS = 2000
+_NOISE = np.linspace(-12, 12, 961)
 
 
 def capacity(channel: str | Channel, code: str | Code = "uncoded") -> float:
@@ -79,28 +81,33 @@ def limit_on(channel: Channel, rate: float) -> float:
 def _modulated_limit(rate: float, constellation: Constellation, k_factor: float | None) -> float:
     bits = rate * constellation.bits
     return float(
-        optimize.brentq(lambda db: information(constellation, bits * 10 ** (db / 10), k_factor) - bits, -2, 90)
+        scipy.optimize.brentq(lambda db: information(constellation, bits * 10 ** (db / 10), k_factor) - bits, -2, 90)
     )
 
 
 @lru_cache(maxsize=256)
 def _shannon_limit(rate: float, soft: bool) -> float:
-    return float(optimize.brentq(lambda db: _bpsk_capacity(rate * 10 ** (db / 10), soft) - rate, -2, 20))
+    low, high = -2.0, 20.0
+    while high - low > 1e-10:  # every sweep needs this, and importing SciPy's root finders takes longer
+        middle = (low + high) / 2
+        low, high = (middle, high) if _bpsk_capacity(rate * 10 ** (middle / 10), soft) < rate else (low, middle)
+    return low
+
+
+def bpsk_information(sigma: float) -> tuple[Table, Table]:
+    """Chances that stand for the noise, and the bits that a symbol carries with each."""
+    chances = np.exp(-(_NOISE**2) / 2)
+    return chances / chances.sum(), 1 - np.logaddexp(0, -2 * (1 + sigma * _NOISE) / sigma**2) / math.log(2)
 
 
 def _entropy(p: Any) -> Any:
-    return (special.entr(p) + special.entr(1 - p)) / math.log(2)
+    return (scipy.special.entr(p) + scipy.special.entr(1 - p)) / math.log(2)
 
 
 def _bpsk_capacity(esn0: float, soft: bool) -> float:
     if not soft:
         return float(1 - _entropy(math.erfc(math.sqrt(esn0)) / 2))
-
-    def gained(z: float) -> float:
-        llr = 4 * esn0 + math.sqrt(8 * esn0) * z
-        return float(1 - np.logaddexp(0, -llr) / math.log(2)) * math.exp(-z * z / 2) / math.sqrt(2 * math.pi)
-
-    return min(max(float(integrate.quad(gained, -12, 12, epsabs=1e-13)[0]), 0.0), 1.0)
+    return min(max(float(np.dot(*bpsk_information((2 * esn0) ** -0.5))), 0.0), 1.0)
 
 
 def _burst_capacity(channel: Burst) -> float:
@@ -111,18 +118,18 @@ def _burst_capacity(channel: Burst) -> float:
     low, high = sorted(np.clip([channel.to_bad, 1 - channel.to_good], 1e-15, 1 - 1e-15))
     if high - low < 1e-12 or channel.p_good == channel.p_bad:
         return float(1 - _entropy(channel.p))
-    belief = special.expit(np.linspace(special.logit(low), special.logit(high), _BELIEF_POINTS))
+    belief = scipy.special.expit(np.linspace(scipy.special.logit(low), scipy.special.logit(high), _BELIEF_POINTS))
     error = channel.p_good + belief * (channel.p_bad - channel.p_good)
     points = np.arange(_BELIEF_POINTS)
-    steps = sparse.csc_array((_BELIEF_POINTS, _BELIEF_POINTS))
+    steps = scipy.sparse.csc_array((_BELIEF_POINTS, _BELIEF_POINTS))
     for chance, if_bad in ((error, channel.p_bad), (1 - error, 1 - channel.p_bad)):
         was_bad = belief * if_bad / chance
         place = np.interp(channel.to_bad + was_bad * (1 - channel.to_good - channel.to_bad), belief, points)
         below = np.minimum(place.astype(int), _BELIEF_POINTS - 2)
         for target, share in ((below, 1 - (place - below)), (below + 1, place - below)):
-            steps += sparse.csc_array((chance * share, (target, points)), steps.shape)
+            steps += scipy.sparse.csc_array((chance * share, (target, points)), steps.shape)
     # The long-run distribution; the slight leak makes the system regular.
-    weights = sparse.linalg.spsolve(
-        sparse.eye_array(_BELIEF_POINTS, format="csc") * (1 + 1e-13) - steps, np.ones(_BELIEF_POINTS)
+    weights = scipy.sparse.linalg.spsolve(
+        scipy.sparse.eye_array(_BELIEF_POINTS, format="csc") * (1 + 1e-13) - steps, np.ones(_BELIEF_POINTS)
     )
     return float(1 - weights @ _entropy(error) / weights.sum())

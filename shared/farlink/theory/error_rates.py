@@ -1,6 +1,8 @@
-"""Block error rates from formulas. Small terms are summed directly, so they stay accurate far down."""
+"""Error rates from formulas. Small terms are summed directly, so they stay accurate far down."""
 
 import math
+from functools import lru_cache
+from itertools import product
 
 import numpy as np
 import scipy  # which loads its parts only when they are used
@@ -10,12 +12,17 @@ from farlink.channels.base import Channel
 from farlink.channels.burst import Burst
 from farlink.channels.erasure import Erasure
 from farlink.channels.modulated import Modulated
-from farlink.channels.symmetric import Symmetric
 from farlink.codes.base import Code
+from farlink.codes.bch import Bch
 from farlink.codes.compiled import SignDecoding
 from farlink.codes.repetition import Repetition
+from farlink.codes.syndrome import SyndromeCode
+from farlink.codes.turbo import Turbo
+from farlink.kernels.arrays import Table
 from farlink.schemas.results import TheoryKind
-from farlink.theory.modulations import bit_error_rate
+from farlink.theory import bursts, erasures, modulations, turbo_floor
+from farlink.theory.evidence import flip_probability
+from farlink.theory.rivals import union_bound
 from farlink.theory.structure import weight_distribution
 
 Theory = tuple[float, TheoryKind] | tuple[None, None]
@@ -24,95 +31,99 @@ _UNKNOWN = None, None
 
 def block_error_rate(code: Code, channel: Channel) -> Theory:
     """The block error rate, exact or bounded above, where a formula describes our decoder."""
-    match channel:
-        case Symmetric():
-            return _independent_errors(code, channel.p)
-        case Gaussian() if not channel.soft or _sign_decoding(code):
-            return _independent_errors(code, channel.flip_probability(code))
-        case Gaussian():
-            return _gaussian_noise(code, channel)
-        case Modulated():
-            return _modulated(code, channel)
-        case Erasure():
-            return _erasures(code, channel.p)
-        case Burst() if code.bounded_distance and code.distance:
-            return _burst_tail(code.n, (code.distance - 1) // 2, channel), "exact"
-    return _UNKNOWN
+    rule = counting_rule(code, channel)
+    if isinstance(channel, Burst):
+        low, high = bursts.failure_bounds(rule, channel, bursts.QUICK) if rule else (None, None)
+        return _UNKNOWN if high is None else (high, "exact" if low == high else "upper_bound")
+    if isinstance(channel, Erasure):
+        if rule and rule.erasures is not None:
+            return _symbols_beyond(rule.erasures, rule, channel.p), "exact"
+        if (ambiguity := erasures.ambiguity(code, channel.p)) is not None:
+            return ambiguity, "exact"
+    elif (p := _sign_error_rate(code, channel)) is not None:
+        if code.n == 1 and isinstance(code, Repetition):
+            return p, "exact"
+        if channel.memory:  # the bits of a symbol, or of a fade, do not err independently
+            return _UNKNOWN
+        if rule:
+            return _symbols_beyond(rule.errors, rule, p), "exact"
+        if code.maximum_likelihood and code.distance and not channel.soft:
+            beyond = _more_than((code.distance - 1) // 2, code.n, p)
+            return min(beyond, union_bound(code, channel) or beyond), "upper_bound"
+    if (bound := union_bound(code, channel)) is None:
+        return _UNKNOWN
+    return bound, "exact" if isinstance(code, Repetition) else "upper_bound"  # which has a single rival
+
+
+def is_unquantised(code: Code, channel: Channel) -> bool:
+    """Whether the formulas leave out the rounding to int8, which costs up to 2.4% at 1e-12."""
+    return isinstance(channel, Gaussian) and channel.soft and code.n > 1 and not counting_rule(code, channel)
+
+
+def block_error_floor(code: Code, channel: Channel) -> float | None:
+    """A proven lower bound, where one is known and the rate itself is not."""
+    if isinstance(code, Turbo) and isinstance(channel, Gaussian):
+        return turbo_floor.floor(code, channel.sigma(code))
+    if isinstance(channel, Burst) and (rule := counting_rule(code, channel)):
+        is_exact = bursts.words_followed(rule, bursts.QUICK) == rule.words
+        return None if is_exact else bursts.failure_bounds(rule, channel, bursts.QUICK)[0]
+    return None
+
+
+def bit_error_rate(code: Code, channel: Channel) -> float | None:
+    """The exact rate of wrong message bits, those of failed blocks included."""
+    p = channel.p if isinstance(channel, Burst) else _sign_error_rate(code, channel)
+    if isinstance(code, Repetition):
+        if isinstance(channel, Erasure):
+            return channel.p**code.n / 2
+        if code.n == 1 or channel.memory:
+            return p if code.n == 1 else None
+        if channel.soft or p is None:
+            return union_bound(code, channel)
+        return (_more_than(code.n // 2, code.n, p) + _more_than((code.n - 1) // 2, code.n, p)) / 2  # a tie is a toss
+    has_places_alike = isinstance(code, SyndromeCode) or (isinstance(code, Bch) and code.n == code.field.order)
+    if p is None or channel.memory or not has_places_alike or not counting_rule(code, channel):
+        return None
+    if (logarithms := _errors_left(code)) is None:
+        return None
+    errors = np.arange(code.n + 1)
+    chances = scipy.special.xlogy(errors, p) + scipy.special.xlog1py(code.n - errors, -p)
+    return float(np.exp(logarithms + chances).sum()) / code.n
+
+
+def counting_rule(code: Code, channel: Channel) -> SignDecoding | None:
+    """How the decoder behaves on this channel, if it only counts wrong symbols."""
+    if code.bounded_distance and code.distance and not channel.soft:
+        return SignDecoding(1, code.n, 1, (code.distance - 1) // 2, None)
+    return getattr(code, "sign_decoding", None)
+
+
+def _sign_error_rate(code: Code, channel: Channel) -> float | None:
+    if isinstance(channel, Modulated):
+        return modulations.bit_error_rate(channel, code)
+    return channel.flip_probability(code) if isinstance(channel, Gaussian) else flip_probability(code, channel)
 
 
 def _more_than(t: int, n: int, p: float) -> float:
     return float(scipy.special.betainc(t + 1, n - t, p))
 
 
-def _any_of(count: int, p: float) -> float:
-    return _more_than(0, count, p)
+def _symbols_beyond(most: int, rule: SignDecoding, p: float) -> float:
+    return _more_than(0, rule.words, _more_than(most, rule.symbols, _more_than(0, rule.symbol_bits, p)))
 
 
-def _sign_decoding(code: Code) -> SignDecoding | None:
-    return getattr(code, "sign_decoding", None)
+@lru_cache(maxsize=64)
+def _errors_left(code: Code) -> Table | None:
+    """For each number of errors, the logarithm of the wrong bits that decoding leaves, summed over all such patterns.
 
-
-def _symbols_beyond(most: int | None, rule: SignDecoding, p: float) -> Theory:
-    if most is None:
-        return _UNKNOWN
-    return _any_of(rule.words, _more_than(most, rule.symbols, _any_of(rule.symbol_bits, p))), "exact"
-
-
-def _independent_errors(code: Code, p: float) -> Theory:
-    if rule := _sign_decoding(code):
-        return _symbols_beyond(rule.errors, rule, p)
-    if code.distance is None or not (code.bounded_distance or code.maximum_likelihood):
-        return _UNKNOWN
-    return _more_than((code.distance - 1) // 2, code.n, p), "exact" if code.bounded_distance else "upper_bound"
-
-
-def _gaussian_noise(code: Code, channel: Gaussian) -> Theory:
-    weights = weight_distribution(code) if code.maximum_likelihood else None
-    if weights is None:
-        return _UNKNOWN
-    # The logarithm of the chance that noise carries a word nearer to a rival at each distance.
-    rival = scipy.special.log_ndtr(-np.sqrt(list(weights)) / channel.sigma(code))
-    return _union(code, [math.log(count) + log for count, log in zip(weights.values(), rival, strict=True)][1:])
-
-
-def _modulated(code: Code, channel: Modulated) -> Theory:
-    """The bits of a symbol, or of a fade, do not err independently; but one bit alone has its rate."""
-    if (p := bit_error_rate(channel, code)) is None:
-        return _UNKNOWN
-    if isinstance(code, Repetition) and code.n == 1:
-        return p, "exact"
-    reads_signs = not channel.soft or _sign_decoding(code)
-    return _independent_errors(code, p) if reads_signs and not channel.memory else _UNKNOWN
-
-
-def _erasures(code: Code, p: float) -> Theory:
-    if rule := _sign_decoding(code):
-        return _symbols_beyond(rule.erasures, rule, p)
-    weights = weight_distribution(code) if code.maximum_likelihood else None
-    if weights is None:
-        return _UNKNOWN
-    return _union(
-        code, [math.log(count) + scipy.special.xlogy(weight, p) for weight, count in weights.items() if weight]
-    )
-
-
-def _union(code: Code, logarithms: list[float]) -> Theory:
-    """The sum over rival codewords. With a single rival it is exact."""
-    total = math.fsum(math.exp(min(log, 0)) for log in logarithms)
-    return min(total, 1.0), "exact" if isinstance(code, Repetition) else "upper_bound"
-
-
-def _burst_tail(n: int, t: int, channel: Burst) -> float:
-    """The chance of more than t errors in n symbols, following state and error count together."""
-    moves = np.array([[1 - channel.to_bad, channel.to_bad], [channel.to_good, 1 - channel.to_good]])
-    flips = np.array([channel.p_good, channel.p_bad])
-    chances = np.zeros((t + 1, 2))
-    chances[0] = 1 - channel.bad_share, channel.bad_share
-    beyond = 0.0
-    for _ in range(n):
-        flipped = chances * flips
-        beyond += flipped[-1].sum()
-        chances -= flipped
-        chances[1:] += flipped[:-1]
-        chances = chances @ moves
-    return min(float(beyond), 1.0)
+    A pattern within t of a codeword becomes that codeword, and any other stays as it is.
+    """
+    if not (weights := weight_distribution(code)) or not code.distance:
+        return None
+    n, t = code.n, (code.distance - 1) // 2
+    left = [errors * math.comb(n, errors) for errors in range(n + 1)]
+    for (weight, count), missing in product(weights.items(), range(t + 1)):
+        for extra in range(min(t - missing, n - weight) + 1 if missing <= weight else 0):
+            patterns = count * math.comb(weight, missing) * math.comb(n - weight, extra)
+            left[weight - missing + extra] += patterns * (missing - extra)
+    return np.array([math.log(bits) if bits else -math.inf for bits in left])

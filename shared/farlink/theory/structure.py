@@ -64,7 +64,7 @@ def weight_distribution(code: Code) -> dict[int, int] | None:
 def _weights(code: Code) -> dict[int, int] | None:
     q = code.alphabet
     if code.k <= 12 and q**code.k <= _MAX_ENUMERATED:
-        words = code.encode_blocks(_all_words(code.k, q))
+        words = code.encode_blocks(all_words(code.k, q))
         return _weights_of(words != words[0])  # from the first codeword, which an inverting encoder makes nonzero
     if code.distance == 3 and is_perfect(code) and not code.encode(np.zeros(code.k)).any():
         # Tiling alone fixes a perfect code's weights, so these are those of the Hamming code.
@@ -75,7 +75,7 @@ def _weights(code: Code) -> dict[int, int] | None:
         and q ** (code.n - code.k) <= _MAX_ENUMERATED
         and (generator := _generator(code)) is not None
     ):
-        dual_words = _all_words(code.n - code.k, q).astype(int) @ _dual(generator, q) % q
+        dual_words = all_words(code.n - code.k, q).astype(int) @ _dual(generator, q) % q
         return _macwilliams(_weights_of(dual_words), code.n, q)
     return None
 
@@ -90,7 +90,7 @@ def _generator(code: Code) -> Symbols | None:
     return code.encode_blocks(np.eye(code.k, dtype=np.uint8)) if is_known else None
 
 
-def _all_words(length: int, alphabet: int) -> Symbols:
+def all_words(length: int, alphabet: int) -> Symbols:
     return (np.arange(alphabet**length)[:, None] // alphabet ** np.arange(length) % alphabet).astype(np.uint8)
 
 

@@ -1,0 +1,136 @@
+"""From a point's tally to what is reported of it."""
+
+import math
+from collections.abc import Iterable
+from functools import lru_cache
+from typing import Any
+
+from farlink.channels import registry as channels
+from farlink.channels.base import Channel
+from farlink.channels.levels import GaussianNoise
+from farlink.codes.base import Code
+from farlink.codes.compiled import CompiledCode
+from farlink.codes.turbo import Turbo
+from farlink.harness.clusters import can_model, modelled
+from farlink.harness.intervals import intervals_of
+from farlink.harness.methods import exact_bounds
+from farlink.harness.plan import counts_of
+from farlink.harness.sampling import SampledLink, can_sample
+from farlink.link.stages import Link
+from farlink.schemas.records import PointState, RunRecord
+from farlink.schemas.results import Counts, Point
+from farlink.theory import error_rates
+from farlink.theory.capacity import limit_on
+
+_TRUE_TAIL_DB = 10 * math.log10(6**2 / 2)  # the Es/N0 at which a wrong sign takes 6 sigma
+MODEL = "a model, which takes the Viterbi decoder's error clusters as independent; no count can check it below 1e-5"
+_UNSEEN = "its failures come from error clusters too long to have been seen often, so errors were only counted"
+_BOUNDS = "too many words are interleaved for an exact value, so the interval is a pair of proven bounds"
+_UNQUANTISED = "exact for values that are not rounded; the channel's int8 costs up to 2.4% at 1e-12"
+_TAIL = "the simulated noise ends at 6.66 sigma, so counts above an Es/N0 of 12.5 dB may be too low; try --rare"
+_ONLY_A_FLOOR = "below what can be counted, only the floor is known: no formula describes an iterative decoder"
+_NO_METHOD = "no formula or sound sampler is known for this decoder on this channel, so errors can only be counted"
+
+
+def describe_point(point: PointState, link: Link, record: RunRecord) -> Point:
+    code, channel = link.code, link.channel
+    bler_interval, ber_interval = intervals_of(point)
+    settings = {**code.options, **channel.options}
+    is_ours = (isinstance(code, CompiledCode) or can_model(code)) and channel.identity
+    described = Point(
+        code=point.code,
+        channel=point.channel,
+        rate=code.rate,
+        n=code.n,
+        k=code.k,
+        varied={name: settings[name] for name in record.varied if name in settings},
+        ebn0_db=channel.ebn0_db(code) if isinstance(channel, GaussianNoise) else _number(channel, "ebn0_db"),
+        esn0_db=channel.esn0_db(code) if isinstance(channel, GaussianNoise) else _number(channel, "esn0_db"),
+        counts=counts_of(point),
+        bler_interval=bler_interval,
+        ber_interval=ber_interval,
+        stopped_by=point.stopped_by,
+        budget=channel.budget,
+        **(_theory_of_ours(code, channel.spec) if is_ours else _theory(code, channel)),
+    )
+    if isinstance(link, SampledLink):
+        _scale_up(described, link.odds.total)
+    elif link.method == "exact":
+        _take_formulas(described, link)
+    elif link.method == "model":
+        _take_model(described, point, code)
+    elif record.rare and point.stopped_by != "min_errors" and not (can_sample(code) and described.theory_kind):
+        described.note = _NO_METHOD if described.bler_floor is None or not isinstance(code, Turbo) else _ONLY_A_FLOOR
+    elif _needs_the_far_tail(link):
+        described.note = _TAIL
+    return described
+
+
+def notes_of(points: Iterable[Point]) -> list[str]:
+    return list(dict.fromkeys(f"{point.code}: {point.note}." for point in points if point.note))
+
+
+def _scale_up(point: Point, factor: float) -> None:
+    point.method, point.trials, point.hits = "sampled", point.counts.blocks, point.counts.block_errors
+    point.bler_estimate, point.ber_estimate = factor * point.counts.bler, factor * point.counts.ber
+    point.bler_interval = factor * point.bler_interval[0], factor * point.bler_interval[1]
+    point.ber_interval = factor * point.ber_interval[0], factor * point.ber_interval[1]
+    point.counts = Counts()
+
+
+def _take_formulas(point: Point, link: Link) -> None:
+    low, high = point.bler_interval = exact_bounds(link)
+    point.method, point.bler_estimate = "exact", low if low == high else math.sqrt(low) * math.sqrt(high)
+    point.bler_theory, point.theory_kind = high, "exact" if low == high else "upper_bound"
+    point.bler_floor = low if low < high else None
+    point.note = _BOUNDS if low < high else _UNQUANTISED if point.theory_unquantised else None
+    if point.ber_theory is not None:
+        point.ber_estimate, point.ber_interval = point.ber_theory, (point.ber_theory, point.ber_theory)
+    else:
+        _cap_bit_errors(point)
+
+
+def _take_model(point: Point, state: PointState, code: Code) -> None:
+    if state.tally.is_countable:
+        return
+    model, (low, high) = modelled(code, state.tally), point.bler_interval
+    if model is None or not (model.is_trusted or (state.step and state.step.is_scout)):
+        point.note = None if point.stopped_by == "min_errors" and point.counts.block_errors else _UNSEEN
+    elif model.interval[1] * low < high * model.interval[0]:  # or counting has done better
+        point.method, point.hits, point.note = "model", state.tally.hits, MODEL
+        point.bler_estimate, point.bler_interval = model.bler, model.interval
+        _cap_bit_errors(point)
+
+
+def _cap_bit_errors(point: Point) -> None:
+    """Only a failed block has wrong bits."""
+    if not point.counts.bit_errors:
+        point.ber_interval = 0.0, min(point.ber_interval[1], point.bler_interval[1])
+
+
+def _needs_the_far_tail(link: Link) -> bool:
+    channel = link.channel
+    if not isinstance(channel, GaussianNoise) or channel.memory or "k_factor" in channel.options:
+        return False
+    return channel.esn0_db(link.code) - 10 * math.log10(channel.bits_per_symbol) > _TRUE_TAIL_DB
+
+
+def _number(channel: Channel, option: str) -> float | None:
+    return None if isinstance(value := channel.options.get(option), str) else value
+
+
+def _theory(code: Code, channel: Channel) -> dict[str, Any]:
+    bler, kind = error_rates.block_error_rate(code, channel)
+    return {
+        "bler_theory": bler,
+        "theory_kind": kind,
+        "theory_unquantised": kind is not None and error_rates.is_unquantised(code, channel),
+        "ber_theory": error_rates.bit_error_rate(code, channel),
+        "bler_floor": error_rates.block_error_floor(code, channel),
+        "shannon_limit_db": limit if math.isfinite(limit := limit_on(channel, code.rate)) else None,
+    }
+
+
+@lru_cache(maxsize=1024)
+def _theory_of_ours(code: Code, channel_spec: str) -> dict[str, Any]:
+    return _theory(code, channels.channel(channel_spec))

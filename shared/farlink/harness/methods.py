@@ -1,0 +1,72 @@
+"""Choosing how a point's error rate is obtained. The choice depends on the code and the channel alone."""
+
+from functools import lru_cache
+
+from farlink.channels.awgn import Gaussian
+from farlink.channels.base import Channel
+from farlink.channels.burst import Burst
+from farlink.codes.base import Code
+from farlink.codes.compiled import CompiledCode
+from farlink.harness.clusters import ClusterLink, can_model
+from farlink.harness.plan import new_point
+from farlink.harness.sampling import SampledLink, can_sample, odds_of
+from farlink.link.stages import Link
+from farlink.schemas.records import PointState
+from farlink.schemas.results import Interval, Method, Metric
+from farlink.theory import bursts
+from farlink.theory.error_rates import bit_error_rate, block_error_rate, counting_rule
+
+_DEFAULT_SYMBOLS = 1_000_000_000  # a point, when neither blocks nor time is limited
+_MODELLED_SYMBOLS = 4 * _DEFAULT_SYMBOLS
+_FIRST_TRIALS = 1024  # about half of them hit, so that even the first batch gives a narrow interval
+_BESIDE_A_FORMULA = 1 << 24  # symbols that are worth counting, for their bit errors
+
+
+class ExactLink(Link):
+    """A formula gives its rate. It counts only as far as that is quick."""
+
+    method = "exact"
+
+
+LINKS: dict[Method, type[Link]] = {kind.method: kind for kind in (Link, ExactLink, SampledLink, ClusterLink)}
+
+
+def method_for(code: Code, channel: Channel, metric: Metric = "bler") -> Method:
+    """The best way to a rare rate."""
+    if isinstance(channel, Burst) and metric == "bler" and counting_rule(code, channel):
+        return "exact"
+    if block_error_rate(code, channel)[1] == "exact" and (
+        metric == "bler" or bit_error_rate(code, channel) is not None
+    ):
+        return "exact"
+    if channel.identity and can_sample(code) and odds_of(code, channel):
+        return "sampled"
+    return "model" if metric == "bler" and can_model(code) and isinstance(channel, Gaussian) else "counted"
+
+
+def exact_bounds(link: Link) -> Interval:
+    """Equal, unless more words are interleaved on `burst` than can be followed."""
+    return (_bounds_of_ours if isinstance(link.code, CompiledCode) else _bounds)(link.code, link.channel)
+
+
+def _bounds(code: Code, channel: Channel) -> Interval:
+    if isinstance(channel, Burst) and (rule := counting_rule(code, channel)):
+        return bursts.failure_bounds(rule, channel, bursts.PATIENT)
+    rate = block_error_rate(code, channel)[0] or 0.0
+    return rate, rate
+
+
+_bounds_of_ours = lru_cache(maxsize=1024)(_bounds)
+
+
+def limited_point(link: Link, min_errors: int, max_blocks: int | None, has_time_limit: bool) -> PointState:
+    point = new_point(link, max_blocks)
+    if link.method == "sampled":
+        point.first_batch = min(max(point.first_batch, _FIRST_TRIALS), point.full_batch)
+    if link.method == "exact":
+        quick = _BESIDE_A_FORMULA // link.code.n
+        is_countable = 0 < min_errors < quick * (block_error_rate(link.code, link.channel)[0] or 0)
+        point.max_blocks = min(max(quick * is_countable, point.first_batch), max_blocks or quick + point.first_batch)
+    elif max_blocks is None and not has_time_limit:
+        point.max_blocks = (_MODELLED_SYMBOLS if link.method == "model" else _DEFAULT_SYMBOLS) // link.code.n
+    return point

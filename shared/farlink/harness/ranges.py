@@ -1,0 +1,83 @@
+"""Finding a code's waterfall, and walking down it."""
+
+import math
+from dataclasses import dataclass
+from itertools import count
+
+from farlink.channels.erasure import Erasure
+from farlink.harness.grid import Curve
+from farlink.harness.methods import method_for
+from farlink.harness.searches import Ask, Search
+from farlink.schemas.requests import SweepOptions
+from farlink.schemas.results import Point
+
+MOST_POINTS = 40
+_STEPS = (0.01, 0.02, 0.025, 0.05, 0.1, 0.2, 0.25, 0.5, 1, 2, 2.5, 5)  # dB
+_STEPS_TO_THE_FOOT = 5
+_FOOT = 0.03  # block errors
+_LEAST_FALL = 2.5  # from point to point, past the foot
+_DEEPEST = 1e-12
+_SCOUT_ERRORS, _SCOUT_BLOCKS, _SCOUT_SYMBOLS = 16, 128, 1 << 16
+
+
+@dataclass(frozen=True)
+class _Axis:
+    """A noise level in decibels that grow as the channel clears; a probability p stands at -10 log p."""
+
+    low: float
+    start: float
+    high: float
+    is_probability: bool
+
+    def level(self, db: float, step: float = 0) -> float:
+        digits = 2 if step >= 0.5 else 3 if step >= 0.05 else 4
+        return float(f"{10 ** (-db / 10):.{digits}g}") if self.is_probability else round(db, 3) + 0.0
+
+
+def whole_waterfall(options: SweepOptions, curve: Curve) -> Search[None]:
+    """Points in even steps from the top, to the first with no errors. Steps grow where the curve is shallow."""
+
+    def ask(level: float | None) -> Ask:
+        method = method_for(curve.code, curve.at(level)) if options.rare else "counted"
+        return Ask(level, method, options.min_errors, options.max_blocks)
+
+    if curve.axis is None:
+        yield ask(None)
+        return
+    axis = _Axis(-10, 2, 80, False)
+    if curve.axis == "p":
+        axis = _Axis(0.05 if isinstance(curve.at(0.1), Erasure) else 3.02, 10, 150, True)
+    top, foot = yield from _scouted(curve, axis)
+    step = max((each for each in _STEPS if each <= (foot - top) / _STEPS_TO_THE_FOOT), default=_STEPS[0])
+    db, before = max(math.floor(top / step), math.ceil(axis.low / step)) * step, 1.0
+    for number in count(1):
+        rate = (yield ask(axis.level(db, step))).bler_estimate
+        if rate < _DEEPEST or number == MOST_POINTS or db >= axis.high:
+            return
+        if number > _STEPS_TO_THE_FOOT and rate < _FOOT and before < _LEAST_FALL * rate:
+            step = min(2 * step, _STEPS[-1])
+        db, before = db + step, rate
+
+
+def _scouted(curve: Curve, axis: _Axis) -> Search[tuple[float, float]]:
+    """About where the code begins to work, and where its block errors have fallen to a few in a hundred."""
+    seen: dict[float, Point] = {}
+    db, blocks = axis.start, max(_SCOUT_BLOCKS, _SCOUT_SYMBOLS // curve.code.n)
+    while True:
+        seen[db] = yield Ask(axis.level(db), "counted", _SCOUT_ERRORS, blocks, is_scout=True)
+        tried, stride = sorted(seen), 2.0 ** len(seen) / 2
+        drowned = [each for each in tried if seen[each].counts.bler >= 0.8 or seen[each].counts.ber >= 0.08]
+        top = max(drowned, default=tried[0])
+        clear = [each for each in tried if each > top and seen[each].counts.bler < _FOOT]
+        if not drowned and top > axis.low:
+            db = max(top - stride, axis.low)
+        elif not clear and tried[-1] < axis.high:
+            db = min(tried[-1] + stride, axis.high)
+        elif not clear:
+            return axis.start, axis.high
+        else:
+            between = [each for each in tried if top <= each <= clear[0]]
+            low, high = max(between[:2], between[-2:], key=lambda pair: pair[1] - pair[0])
+            if high - low <= max((clear[0] - top) / 4, _STEPS[1]):
+                return sum(between[:2]) / 2, sum(between[-2:]) / 2
+            db = (low + high) / 2

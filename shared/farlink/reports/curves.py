@@ -1,0 +1,49 @@
+"""A sweep's points as curves."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+from farlink.channels.registry import CHANNELS
+from farlink.codes.registry import code
+from farlink.harness.grid import Curve
+from farlink.harness.rankings import Goal, Reading, best_first
+from farlink.reports.tables import unvaried
+from farlink.schemas.results import Metric, Point, Ranking, Sweep
+from farlink.specs import format_value
+
+NOISE_LEVELS = ("ebn0_db", "esn0_db", "p", "distance_au", "bit_rate")
+
+
+def axis_of(points: Sequence[Point]) -> str | None:
+    """The option on the horizontal axis: a noise level if one varies, and the one that takes most values."""
+    values = defaultdict(set)
+    for point in points:
+        for name, value in point.varied.items():
+            if not isinstance(value, str):
+                values[name].add(value)
+    return max(
+        values, key=lambda name: (name in NOISE_LEVELS and len(values[name]) > 1, len(values[name])), default=None
+    )
+
+
+def curves_along(points: Sequence[Point], along: str | None) -> dict[str, list[Point]]:
+    """By their labels."""
+    curves = defaultdict(list)
+    several_channels = len({unvaried(point.channel, point) for point in points}) > 1
+    for point in points:
+        channel = [unvaried(point.channel, point)] * several_channels
+        others = (f"{name}={format_value(value)}" for name, value in point.varied.items() if name != along)
+        curves[", ".join([unvaried(point.code, point), *channel, *others])].append(point)
+    return {label: sorted(each, key=lambda point: point.varied.get(along or "", 0)) for label, each in curves.items()}
+
+
+def read_off(sweep: Sweep, metric: Metric, target: float) -> Ranking:
+    """Where each curve along Eb/N0 crosses a target."""
+    thresholds, channels = [], set()
+    for label, points in curves_along([each for each in sweep.points if "ebn0_db" in each.varied], "ebn0_db").items():
+        goal = Goal(Curve(code(points[0].code), CHANNELS.tidied(points[0].channel), axis="ebn0_db"), metric, target)
+        found = goal.read_off([Reading.of(point, metric, float(point.varied["ebn0_db"])) for point in points])
+        thresholds.append(found.model_copy(update={"code": label}))
+        channels.add(unvaried(points[0].channel, points[0]))
+    channel = ", ".join(sorted(channels))
+    return Ranking(metric=metric, target=target, channel=channel, seed=sweep.seed, thresholds=best_first(thresholds))
