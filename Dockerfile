@@ -9,7 +9,7 @@ COPY pyproject.toml constraints.txt README.md ./
 COPY shared shared
 COPY services services
 RUN if ls wheels/*.whl >/dev/null 2>&1; then printf '[global]\nno-index = true\nfind-links = /source/wheels\n' >/etc/pip.conf; fi \
-    && /opt/farlink/bin/pip install --quiet --no-cache-dir --constraint constraints.txt '.[fits]'
+    && /opt/farlink/bin/pip install --quiet --no-cache-dir --constraint constraints.txt '.[pictures]'
 # Plug-ins go here; see examples/parity/Dockerfile.lines.
 
 FROM ${BASE_IMAGE}

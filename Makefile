@@ -6,7 +6,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --co
 
 .PHONY: demo test lint test-compose validate bench chaos load pin clean
 
-demo: .venv/has-base ## Send a picture through the real services
+demo: .venv/has-pictures ## Send a picture through the real services
 	$(BIN)/farlink demo
 
 test: .venv/has-test ## Run the tests

@@ -9,7 +9,7 @@ from farlink.lifeline import pulse
 from farlink.settings import Settings
 from fastapi import FastAPI
 
-from . import catalogue, health, matrices, sweeps, thresholds, transmissions
+from . import catalogue, health, lessons, matrices, sweeps, thresholds, transmissions
 from .desk import Desk
 from .guard import Guard
 from .pages import add_pages
@@ -42,7 +42,7 @@ def create_app(settings: Settings) -> FastAPI:
         redoc_url=None,
     )
     app.state.desk = desk
-    for routes in (transmissions, sweeps, thresholds, matrices, catalogue, health):
+    for routes in (transmissions, sweeps, thresholds, matrices, catalogue, lessons, health):
         app.include_router(routes.router)
     add_pages(app)
     answer_errors_as_problems(app)

@@ -1,11 +1,13 @@
-"""`/v1/codes`, `/v1/channels` and the built-in picture: what there is to choose from."""
+"""What there is to choose from: codes, channels, published curves and built-in pictures."""
 
 from functools import cache
+from typing import Literal
 
 from farlink.link.catalogue import list_channels, list_codes
 from farlink.link.payload import from_image
-from farlink.pictures.mandelbrot import mandelbrot
-from farlink.schemas.catalogue import ChannelEntry, CodeEntry
+from farlink.pictures.built_in import BUILT_IN
+from farlink.reports.published import published_for
+from farlink.schemas.catalogue import ChannelEntry, CodeEntry, PublishedCurve
 from fastapi import APIRouter, Response
 
 from .desk import PROBLEMS
@@ -25,12 +27,18 @@ def channels() -> list[ChannelEntry]:
     return list_channels()
 
 
-@router.get("/pictures/mandelbrot", response_class=Response, responses={200: {"content": {"image/png": {}}}})
-def the_built_in_picture() -> Response:
-    """72 by 24 pixels, one bit each."""
-    return Response(_mandelbrot_png(), media_type="image/png")
+@router.get("/published")
+def published_curves(code: str, channel: str) -> list[PublishedCurve]:
+    """Other people's curves of a code on a channel, with their sources."""
+    return published_for(code, channel)
+
+
+@router.get("/pictures/{name}", response_class=Response, responses={200: {"content": {"image/png": {}}}})
+def a_built_in_picture(name: Literal["earth", "mandelbrot"]) -> Response:
+    """NASA's Blue Marble, or 72 by 24 pixels of one bit each."""
+    return Response(_as_png(name), media_type="image/png")
 
 
 @cache
-def _mandelbrot_png() -> bytes:
-    return from_image(mandelbrot()).as_file()
+def _as_png(name: str) -> bytes:
+    return from_image(BUILT_IN[name]()).as_file()

@@ -26,20 +26,20 @@ log = logging.getLogger("farlink.gateway")
 ERROR_MAP = "errors"
 
 
-async def download(desk: Desk, run: StoredRun, part: str) -> Response:
+async def download(desk: Desk, run: StoredRun, part: str, stretch: bool = False) -> Response:
     """`part` is "original", "received" or `ERROR_MAP`."""
     if run.payload_bytes > PIECE_BYTES:
-        return _LargeDownload(desk, run, part)
-    content = await desk.light_work(partial(_content, desk, run, part))
+        return _LargeDownload(desk, run, part, stretch)
+    content = await desk.light_work(partial(_content, desk, run, part, stretch))
     return Response(content, headers=_headers(run, part))
 
 
 class _LargeDownload(Response):
     """Bytes are read from Redis as the reader takes them. A PNG is made whole, so it waits in a temporary file."""
 
-    def __init__(self, desk: Desk, run: StoredRun, part: str) -> None:
+    def __init__(self, desk: Desk, run: StoredRun, part: str, stretch: bool) -> None:
         super().__init__()
-        self._desk, self._run, self._part = desk, run, part
+        self._desk, self._run, self._part, self._stretch = desk, run, part, stretch
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         async with self._desk.download_places:
@@ -56,20 +56,21 @@ class _LargeDownload(Response):
         return _pieces(self._desk, self._run, self._part), size
 
     def _spooled_png(self, file: IO[bytes]) -> tuple[Iterator[bytes], int]:
-        size = file.write(_content(self._desk, self._run, self._part))
+        size = file.write(_content(self._desk, self._run, self._part, self._stretch))
         file.seek(0)
         return iter(lambda: file.read(PIECE_BYTES), b""), size
 
 
-def _content(desk: Desk, run: StoredRun, part: str) -> bytes:
+def _content(desk: Desk, run: StoredRun, part: str, stretch: bool) -> bytes:
     if (picture := run.record.picture) is None:
         return b"".join(_pieces(desk, run, part))
     if part == ERROR_MAP:
-        return pixels.error_map(_whole(desk, run, "original"), _whole(desk, run, "received"), picture)
-    return pixels.to_png(_whole(desk, run, part), picture)
+        return pixels.error_map(whole(desk, run, "original"), whole(desk, run, "received"), picture)
+    data = whole(desk, run, part)
+    return pixels.to_png(*(pixels.stretched(data, picture) if stretch else (data, picture)))
 
 
-def _whole(desk: Desk, run: StoredRun, side: str) -> Packed:
+def whole(desk: Desk, run: StoredRun, side: str) -> Packed:
     data, start = np.empty(run.payload_bytes, np.uint8), 0
     for piece in _pieces(desk, run, side):
         data[start : (start := start + len(piece))] = np.frombuffer(piece, np.uint8)

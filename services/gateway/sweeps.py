@@ -62,10 +62,14 @@ async def points_as_csv(id: str, request: Request, desk: AtDesk, wait: Wait = 0)
 
 
 @router.get("/{id}/plot.svg", response_class=Response, responses={200: {"content": {"image/svg+xml": {}}}})
-async def points_as_a_plot(id: str, request: Request, desk: AtDesk, wait: Wait = 0) -> Response:
+async def points_as_a_plot(
+    id: str, request: Request, desk: AtDesk, wait: Wait = 0, published: bool = False
+) -> Response:
     """The waterfall plot."""
     reply = await read_a_sweep(id, request, desk, wait)
-    return Response(await asyncio.wrap_future(desk.heavy_work.submit(_svg, reply)), media_type="image/svg+xml")
+    return Response(
+        await asyncio.wrap_future(desk.heavy_work.submit(_svg, reply, published)), media_type="image/svg+xml"
+    )
 
 
 @router.get("/{id}/ranking")
@@ -111,7 +115,7 @@ def _parsed(reply: Response) -> Sweep:
     return Sweep.model_validate_json(bytes(reply.body))
 
 
-def _svg(reply: Response) -> bytes:
+def _svg(reply: Response, published: bool) -> bytes:
     from farlink.reports import figures, waterfall
 
-    return figures.rendered(waterfall.waterfall(_parsed(reply)), "svg")
+    return figures.rendered(waterfall.waterfall(_parsed(reply), published), "svg")

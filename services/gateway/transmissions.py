@@ -2,25 +2,27 @@
 
 import asyncio
 import re
+from collections.abc import Callable
 from functools import partial
 from typing import Annotated, Any
 
+from farlink.bus.connection import PIECE_BYTES
 from farlink.bus.runs import Offer
 from farlink.bus.stored import StoredRun
 from farlink.bus.work import link_of
-from farlink.errors import LimitError
+from farlink.errors import InputError, LimitError
 from farlink.harness.sending import check_delay, describe_transmission, plan_transmission
-from farlink.link.payload import from_stream
+from farlink.link.payload import Payload, from_stream
 from farlink.pictures.limits import TooManyPixels
 from farlink.schemas.messages import Stage
 from farlink.schemas.requests import KeepSeconds, SendOptions
 from farlink.schemas.results import PayloadKind, Status, Transmission
-from fastapi import APIRouter, Form, HTTPException, Request, Response, UploadFile
+from fastapi import APIRouter, Form, HTTPException, Query, Request, Response, UploadFile
 from fastapi.concurrency import run_in_threadpool
 from pydantic import Field
 
 from .desk import PROBLEMS, AtDesk, Desk, Wait
-from .downloads import ERROR_MAP, download
+from .downloads import ERROR_MAP, download, whole
 from .guard import upload_too_large
 
 router = APIRouter(prefix="/v1/transmissions", tags=["transmissions"], responses=PROBLEMS)
@@ -31,8 +33,12 @@ _SMALL_BYTES = _SMALL_PIXELS = 1 << 18  # beyond either, a file waits its turn t
 _FILE: dict[int | str, dict[str, Any]] = {200: {"content": {"image/png": {}, "application/octet-stream": {}}}}
 
 
+Stretch = Annotated[bool, Query(description="Give a picture in 8 bits, through the stretch in its `view`.")]
+
+
 class TransmissionForm(SendOptions):
-    file: UploadFile = Field(description="A picture or, with payload=bytes, any file.")
+    file: UploadFile | None = Field(None, description="A picture or, with payload=bytes, any file.")
+    original: str | None = Field(None, description="In place of a file: the id of a transmission, to send the same.")
     code: str = Field(description="A code spec.", examples=["golay-23-12"])
     channel: str = Field(description="A channel spec.", examples=["bsc:p=0.05"])
     payload: PayloadKind = Field("pixels", description="Send the picture's pixels, or the file as it is.")
@@ -64,16 +70,16 @@ async def cancel_or_delete_a_transmission(id: str, desk: AtDesk) -> Transmission
 
 
 @router.get("/{id}/received", response_class=Response, responses=_FILE)
-async def what_arrived(id: str, request: Request, desk: AtDesk, wait: Wait = 0) -> Response:
+async def what_arrived(id: str, request: Request, desk: AtDesk, wait: Wait = 0, stretch: Stretch = False) -> Response:
     """A PNG of the picture as it arrived, or the bytes."""
-    return await download(desk, await _finished(desk, request, id, wait), "received")
+    return await download(desk, await _finished(desk, request, id, wait), "received", stretch)
 
 
 @router.get("/{id}/original", response_class=Response, responses=_FILE)
-async def what_was_sent(id: str, request: Request, desk: AtDesk) -> Response:
+async def what_was_sent(id: str, request: Request, desk: AtDesk, stretch: Stretch = False) -> Response:
     """A PNG of the picture as it was sent, or the bytes."""
     run = await desk.follow(request, id, _KIND, 0)
-    return await download(desk, _done(run) if run.status.ended else run, "original")
+    return await download(desk, _done(run) if run.status.ended else run, "original", stretch)
 
 
 @router.get("/{id}/errors", response_class=Response, responses={200: {"content": {"image/png": {}}}})
@@ -86,35 +92,58 @@ async def map_of_errors(id: str, request: Request, desk: AtDesk, wait: Wait = 0)
 
 
 async def _admitted(form: TransmissionForm, desk: Desk) -> StoredRun:
+    check_delay(form.delay, desk.settings)
+    desk.check_keep_seconds(form.keep_seconds)
+    if form.file is not None and form.original is None:
+        return await _admitted_with_a_file(form, form.file, desk)
+    if form.file is not None or form.original is None:
+        raise InputError("file: give one, or else the id of a transmission as original", "file")
+    if form.resize:
+        raise InputError("an original is sent again as it was, so leave out resize", "resize")
+    earlier = await desk.find(form.original, _KIND)
+    earlier = _done(earlier) if earlier.status.ended else earlier
+    await run_in_threadpool(desk.store.room.check, 2 * earlier.payload_bytes)
+
+    def offer() -> Offer:
+        payload = Payload(whole(desk, earlier, "original"), earlier.record.picture, tuple(earlier.record.notes))
+        return _offer(form, desk, lambda: payload, earlier.record.name)
+
+    if earlier.payload_bytes <= PIECE_BYTES:
+        return await desk.admit_small(offer)
+    return await asyncio.wrap_future(desk.heavy_work.submit(desk.admit, offer))
+
+
+async def _admitted_with_a_file(form: TransmissionForm, file: UploadFile, desk: Desk) -> StoredRun:
     """Memory follows pixels and not the file's size, so a file is small only once its header has said so."""
-    settings, size = desk.settings, form.file.size or 0
+
+    def offer(max_pixels: int) -> Offer:
+        file.file.seek(0)
+        read = partial(from_stream, file.file, form.payload, max_pixels, form.resize)
+        return _offer(form, desk, read, _safe_name(file.filename or ""))
+
+    settings, size = desk.settings, file.size or 0
     if size > settings.max_upload_bytes:
         raise HTTPException(413, upload_too_large(settings))
-    check_delay(form.delay, settings)
-    desk.check_keep_seconds(form.keep_seconds)
     least_bytes = size if form.payload == "bytes" else 0
     if size <= _SMALL_BYTES:
         try:
-            return await desk.admit_small(partial(_offer, form, desk, min(_SMALL_PIXELS, settings.max_pixels)))
+            return await desk.admit_small(partial(offer, min(_SMALL_PIXELS, settings.max_pixels)))
         except TooManyPixels as error:
             least_bytes = (
                 error.least_bytes if error.pixels <= settings.max_pixels else 0
             )  # or that is the cause to name
-    await run_in_threadpool(desk.store.room.check, 2 * least_bytes)
-    return await asyncio.wrap_future(
-        desk.heavy_work.submit(desk.admit, partial(_offer, form, desk, settings.max_pixels))
-    )
+    await run_in_threadpool(desk.store.room.check, 0 if form.resize else 2 * least_bytes)
+    return await asyncio.wrap_future(desk.heavy_work.submit(desk.admit, partial(offer, settings.max_pixels)))
 
 
-def _offer(form: TransmissionForm, desk: Desk, max_pixels: int) -> Offer:
+def _offer(form: TransmissionForm, desk: Desk, read: Callable[[], Payload], name: str) -> Offer:
     settings, link = desk.settings, link_of(form.code, form.channel, form.seed)
     desk.check_code(link.code)
-    form.file.file.seek(0)
-    payload = from_stream(form.file.file, form.payload, max_pixels)
+    payload = read()
     if len(payload.data) > _MAX_PAYLOAD_BYTES:
         raise LimitError(f"the pixels take over {_MAX_PAYLOAD_BYTES:,} bytes; scale the picture down", "file")
 
-    record, plan = plan_transmission(link, payload, form.delay, _safe_name(form.file.filename or ""))
+    record, plan = plan_transmission(link, payload, form.delay, name)
     record.keep_seconds = form.keep_seconds
     blocks = plan.points[0].max_blocks or 0
     if (symbols := blocks * link.code.n) > settings.max_coded_symbols:

@@ -27,6 +27,7 @@ from .harness.thresholds import threshold as threshold
 from .relay.running import Relay as Relay
 from .reports.tables import save_csv as save_csv
 from .reports.waterfall import save_plot as save_plot
+from .schemas.frames import AosHeader as AosHeader
 from .schemas.frames import Deframed as Deframed
 from .schemas.frames import Frame as Frame
 from .schemas.frames import TmHeader as TmHeader

@@ -19,7 +19,9 @@ from farlink.errors import FarlinkError, InputError, LimitError, PayloadError, S
 from farlink.harness.grid import listed
 from farlink.harness.sending import Delivery, delivered
 from farlink.harness.sweeping import Vary
-from farlink.link.payload import Payload, Source, from_stream, opened
+from farlink.link.payload import Payload, Source, from_measured, from_stream, opened
+from farlink.pictures.science_files import Measured
+from farlink.pictures.stretching import LOOKS_BLACK
 from farlink.schemas.requests import AnySeed, SendOptions, SweepRequest, ThresholdRequest, validated
 from farlink.schemas.results import Ranking, RankingRun, Run, Status, Sweep, Transmission
 
@@ -92,18 +94,22 @@ class Client:
         delay: float = 0,
         keep_seconds: float | None = None,
         progress: Callable[[Transmission], None] | None = None,
+        resize: int | None = None,
     ) -> Delivery:
         """`farlink.send`, through the services.
 
         They keep the run for `keep_seconds`, or as long as they allow; with 0, it is deleted once it is here.
         """
-        options = validated(SendOptions, seed=seed, delay=delay)
-        form = {"code": self._code_spec(code), "channel": _spec(channel), **options.model_dump()}
+        options = validated(SendOptions, seed=seed, delay=delay, resize=resize)
+        form = {"code": self._code_spec(code), "channel": _spec(channel), **options.model_dump(exclude_none=True)}
         form |= _keeping(keep_seconds)
         notes: tuple[str, ...] = ()
-        with opened(source, payload) as (content, kind):
+        with opened(source, payload, options.resize) as (content, kind):
             if isinstance(content, Payload):
-                notes, content = content.notes, io.BytesIO(content.as_file())
+                notes, content = (
+                    tuple(each for each in content.notes if each != LOOKS_BLACK),
+                    io.BytesIO(content.as_file()),
+                )
             upload = {"file": ("upload", content if content.seekable() else content.read())}
             reply = self._post_patiently("/v1/transmissions", data=form | {"payload": kind}, files=upload)
         result = Transmission.model_validate_json(reply.content)
@@ -116,8 +122,7 @@ class Client:
         if result.status is not Status.DONE:
             raise ServiceError(f"the transmission {result.status}: {result.error or 'it was deleted'}")
         result.notes[:0] = notes
-        received = io.BytesIO(self._get_patiently(f"{path}/received").content)
-        delivery = delivered(result, from_stream(received, kind, max_pixels=result.counts.bits), source)
+        delivery = delivered(result, _arrived(self._get_patiently(f"{path}/received").content, result), source)
         self._free(path, keep_seconds)
         return delivery
 
@@ -259,6 +264,18 @@ class Client:
             busy.seconds = int(reply.headers.get("retry-after", 1))
             return busy
         return kind(problem["detail"])
+
+
+def _arrived(content: bytes, result: Transmission) -> Payload:
+    if result.view and result.view.is_deep_colour:
+        import imagecodecs
+
+        payload = from_measured(Measured(imagecodecs.png_decode(content), None, []))
+    else:
+        payload = from_stream(io.BytesIO(content), result.payload, max_pixels=result.counts.bits)
+    if payload.picture and result.view:
+        payload.picture.view = result.view
+    return payload
 
 
 def _keeping(seconds: float | None) -> dict[str, float]:

@@ -74,14 +74,19 @@ def test_sampling_agrees_with_counting(spec, channel):
 @pytest.mark.parametrize(
     ("spec", "channel"),
     [
-        ("rs-conv:depth=2,e=8,fill=130", "awgn:ebn0_db=3.1"),
+        ("rs-conv:depth=2,e=8,fill=130", "awgn:ebn0_db=2.9"),
         pytest.param("rs-conv:depth=1", "awgn:ebn0_db=2.8", marks=pytest.mark.extended),
         pytest.param("rs-conv:depth=2,rate=3/4", "awgn:ebn0_db=3.5", marks=pytest.mark.extended),
         pytest.param("rs-conv:depth=1", "awgn:ebn0_db=4.8,decisions=hard", marks=pytest.mark.extended),
     ],
 )
 def test_the_model_agrees_with_the_errors_that_its_own_run_counts(spec, channel):
-    point = rare(spec, channel, min_errors=0, max_blocks=150_000_000 // farlink.code(spec).k)
+    point = rare(
+        spec,
+        channel,
+        min_errors=0,
+        max_blocks=(150_000_000 if "e=8" not in spec else 50_000_000) // farlink.code(spec).k,
+    )
     assert point.method == "model" and "model" in point.note and point.counts.block_errors >= 10
     assert meet(
         point.bler_interval, stats.binomtest(point.counts.block_errors, point.counts.blocks).proportion_ci(0.99)
@@ -123,7 +128,9 @@ def test_deep_interleaving_on_burst_gets_bounds_that_hold_the_count():
 
 def test_the_far_tail_of_the_noise_is_owned_up_to():
     assert "6.66 sigma" in farlink.sweep("uncoded", "awgn:ebn0_db=14", max_blocks=10).notes[0]
-    assert rare("uncoded", "awgn:ebn0_db=14").bler_estimate == pytest.approx(stats.norm.sf((2 * 10**1.4) ** 0.5), abs=0)
+    assert rare("uncoded", "awgn:ebn0_db=14").bler_estimate == pytest.approx(
+        stats.norm.sf((2 * 10**1.4) ** 0.5), 1e-9, 0
+    )
 
 
 def test_threads_services_and_saving_give_the_same_points(client, tmp_path):

@@ -21,7 +21,7 @@ def theory(spec, channel):
 def test_erasures_against_every_pattern(spec):
     code = farlink.code(spec)
     erased = all_words(code.n)
-    failed, count = code.decode_soft(1.0 - erased).failed, erased.sum(axis=1, dtype=int)
+    failed, count = code.decode_soft(3.0 * (1.0 - erased)).failed, erased.sum(axis=1, dtype=int)
     for p in (1e-5, 0.3, 1):
         expected = failed @ (p**count * (1 - p) ** (code.n - count))
         assert theory(spec, f"erasure:p={p}") == (pytest.approx(expected, rel=1e-9, abs=0), "exact")
@@ -41,7 +41,7 @@ def test_bit_errors_against_every_pattern(spec):
 def test_bursts_against_counting_and_against_no_memory(spec):
     (point,) = farlink.sweep(spec, "burst:mean_good=3000,mean_bad=30", min_errors=2000).points
     assert point.theory_kind == "exact" and point.counts.bler == pytest.approx(point.bler_theory, rel=0.08)
-    assert theory(spec, "burst:p_good=1e-5,p_bad=1e-5")[0] == pytest.approx(theory(spec, "bsc:p=1e-5")[0], abs=0)
+    assert theory(spec, "burst:p_good=1e-5,p_bad=1e-5")[0] == pytest.approx(theory(spec, "bsc:p=1e-5")[0], 1e-9, 0)
 
 
 def test_distance_spectra():

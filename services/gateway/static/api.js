@@ -27,7 +27,10 @@ async function request(path, { headers = {}, ...options } = {}) {
 
 export const get = async (path) => (await request(path)).json();
 export const getFile = async (path) => (await request(path)).blob();
-export const remove = async (path) => (await request(path, { method: "DELETE" })).json();
+export const remove = async (path) => (await request(path, { method: "DELETE", keepalive: true })).json();
+
+/** The first DELETE of a run under way only cancels it. Whatever is missed will expire. */
+export const free = (path) => remove(path).then((run) => run.status === "cancelled" && remove(path)).catch(() => {});
 
 export async function post(path, content) {
   const json = { body: JSON.stringify(content), headers: { "Content-Type": "application/json" } };

@@ -1,68 +1,78 @@
 // The cards of the Send view: the original, and what arrived under each code.
 
-import { count, el } from "./dom.js";
+import { count, download, el } from "./dom.js";
 
 const STAGES = { encoder: "encoded", channel: "transmitted", decoder: "decoded" };
 
-function figure(file, description, caption) {
-  const image = el("img", { src: URL.createObjectURL(file), alt: description });
+function figure(file, description, attributes = { class: "picture" }) {
+  const image = el("img", { src: URL.createObjectURL(file), alt: description, tabindex: attributes.class === "picture" && 0 });
   // Enlarged pixels stay crisp. A reduced picture is averaged, or most of its specks would be skipped.
-  image.addEventListener("load", () => image.classList.toggle("enlarged", image.naturalWidth <= image.clientWidth * devicePixelRatio || !image.clientWidth));
-  return el("figure", {}, el("a", { href: image.src, target: "_blank", title: "Open at full size" }, image), caption && el("figcaption", { class: "soft" }, caption));
+  image.addEventListener("load", () => image.classList.toggle("enlarged", image.naturalWidth <= image.clientWidth || !image.clientWidth));
+  return el("figure", attributes, image);
 }
 
 const facts = (pairs) => el("dl", { class: "facts" }, pairs.flatMap(([name, value]) => [el("dt", {}, name), el("dd", {}, value)]));
 const card = (title, aside, ...body) => el("article", { class: "card result" }, el("header", {}, el("h3", {}, title), aside), ...body);
+const waiting = (words) => el("p", { class: "waiting soft" }, words);
+
+function clock(seconds) {
+  const parts = [Math.floor(seconds / 3600), Math.floor(seconds / 60) % 60, seconds % 60].slice(seconds < 3600);
+  return parts.map((part, index) => String(part).padStart(index ? 2 : 1, "0")).join(":");
+}
 
 export function releasePictures(parent) {
   for (const image of parent.querySelectorAll("img")) URL.revokeObjectURL(image.src);
 }
 
-export function originalCard(file, run) {
-  const notes = (run?.notes ?? []).map((note) => el("p", { class: "soft" }, note));
-  const budget = run?.budget && facts([
-    ...run.budget.lines.map(({ name, value, unit }) => [name, `${value.toFixed(2)} ${unit}`]),
-    ["One-way light time", `${count(Math.round(run.budget.light_time_seconds))} s`],
-  ]);
-  return card("Original", run && el("span", { class: "soft" }, `${count(run.counts.bits)} bits`), figure(file, "The picture that was sent"), notes, budget);
+/** Before the gateway has read a file, the browser shows it if it can. */
+export function originalCard(file, run, otherwise = "Opening the picture…") {
+  const shown = file ? figure(file, "The picture that was sent") : waiting(otherwise);
+  shown.querySelector("img")?.addEventListener("error", () => shown.replaceWith(waiting(otherwise)));
+  const stretch = run?.view?.needs_stretch ? ["It is shown stretched, as is what arrives; the samples themselves are sent."] : [];
+  const notes = [...(run?.notes ?? []).filter((note) => !note.includes("--stretch")), ...stretch];
+  return card("Original", null, shown, notes.map((note) => el("p", { class: "soft" }, note)));
 }
 
 export class ResultCard {
-  constructor(run) {
-    this.waiting = el("p", { class: "waiting soft" });
-    this.body = el("div", { class: "result" }, this.waiting);
-    this.stages = Object.keys(STAGES).map((name) => ({ name, fill: el("div", { class: "fill" }), label: el("span") }));
-    const stages = this.stages.map(({ name, fill, label }) => el("div", {}, el("div", { class: "track" }, fill), name, label));
-    const rate = el("span", { class: "soft" }, `rate ${run.rate.toFixed(2)}`);
-    this.node = card(run.code, rate, this.body, el("div", { class: "stages", role: "group", "aria-label": "Batches through each stage" }, stages));
-    this.showProgress(run);
+  constructor(code, name) {
+    Object.assign(this, { name, waiting: waiting("Waiting for the picture to be uploaded…"), rate: el("span", { class: "soft" }) });
+    this.stages = Object.keys(STAGES).map((stage) => ({ stage, fill: el("div", { class: "fill" }) }));
+    const stages = this.stages.map(({ stage, fill }) => el("div", {}, el("div", { class: "track" }, fill), stage));
+    this.body = el("div", { class: "result" }, this.waiting, el("div", { class: "stages", role: "group", "aria-label": "Batches through each stage" }, stages));
+    this.node = card(code, this.rate, this.body);
   }
 
-  showProgress({ batches, waiting_for }) {
-    this.waiting.textContent = waiting_for ? `Waiting for ${waiting_for}.` : "On its way…";
-    for (const { name, fill, label } of this.stages) {
-      fill.style.width = `${(100 * batches[STAGES[name]]) / batches.total}%`;
-      label.textContent = batches.total === 1 ? "" : `${count(batches[STAGES[name]])} of ${count(batches.total)}`;
-    }
+  showProgress({ batches, waiting_for, rate }, due) {
+    const left = Math.ceil((due - Date.now()) / 1000);
+    const stage = Object.keys(STAGES).find((name) => batches[STAGES[name]] < batches.total) ?? "decoder";
+    this.waiting.textContent = left > 0 ? `In space: it arrives in ${clock(left)}.` : `Waiting for ${waiting_for ?? `the ${stage}`}.`;
+    this.rate.textContent = `rate ${rate.toFixed(2)}`;
+    for (const { stage: name, fill } of this.stages) fill.style.width = `${(100 * batches[STAGES[name]]) / batches.total}%`;
   }
 
   showFailure(message) {
     this.body.replaceChildren(el("p", { class: "error" }, message));
   }
 
-  showResult({ code, counts }, received, errors) {
-    const share = counts.bit_errors ? `${Number((100 * counts.ber).toPrecision(2))}% of the picture's bits` : "Exactly as sent";
+  /** `exact` gives the file of what arrived, unstretched. */
+  showResult({ code, counts, budget }, shown, errors, exact) {
+    const share = counts.bit_errors ? `${Number((100 * counts.ber).toPrecision(2))}%` : "";
     const verdict = counts.bit_errors ? `${count(counts.bit_errors)} wrong bit${counts.bit_errors === 1 ? "" : "s"}` : "No wrong bits";
+    const name = `${this.name.replace(/\.\w+$/, "")}-${code.replace(/\W+/g, "-")}.png`;
+    const save = el("button", { type: "button", class: "link", onclick: async () => download(await exact(), name) }, "Download");
+    const link = budget?.lines.map((line) => [line.name, `${line.value.toFixed(2)} ${line.unit}`]) ?? [];
     this.body.replaceChildren(
-      figure(received, `The picture as received with ${code}`),
-      el("div", { class: "outcome" },
-        el("p", { class: `verdict ${counts.bit_errors ? "" : "clean"}` }, verdict, el("span", { class: "soft" }, share)),
-        figure(errors, `Map of the wrong pixels, in white, with ${code}`, "Error map")),
-      facts([
-        ["Hit by the channel", count(counts.channel_errors)],
-        ["Bad blocks", `${count(counts.block_errors)} of ${count(counts.blocks)}`],
-        ["Undetected", count(counts.undetected_errors)],
-      ]),
+      figure(shown, `The picture as received with ${code}`),
+      el("p", { class: `verdict ${counts.bit_errors ? "" : "clean"}` }, verdict, el("span", { class: "soft" }, share)),
+      el("div", { class: "more" }, save, el("details", {}, el("summary", {}, "Details"),
+        facts([
+          ["Hit by the channel", count(counts.channel_errors)],
+          ["Bad blocks", `${count(counts.block_errors)} of ${count(counts.blocks)}`],
+          ["Undetected", count(counts.undetected_errors)],
+          ...link,
+          ...(budget ? [["One-way light time", `${count(Math.round(budget.light_time_seconds))} s`]] : []),
+        ]),
+        figure(errors, `Map of the wrong pixels, in white, with ${code}`, {}))),
     );
   }
 }

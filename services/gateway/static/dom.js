@@ -13,6 +13,7 @@ export const el = (tag, attributes = {}, ...children) => filled(document.createE
 export const svg = (tag, attributes = {}, ...children) =>
   filled(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
 export const byId = (id) => document.getElementById(id);
+export const capitalised = (text) => text.charAt(0).toUpperCase() + text.slice(1);
 export const count = (number) => number.toLocaleString("en");
 
 export function table(headings, rows) {
@@ -20,17 +21,10 @@ export function table(headings, rows) {
   return el("table", {}, head, el("tbody", {}, rows.map((row) => el("tr", {}, row.map((cell) => el("td", {}, cell))))));
 }
 
-export function clearErrors(form) {
-  for (const message of form.querySelectorAll(".error")) message.textContent = "";
-}
-
-/** Put a problem's words beside the field that it names. */
-export function showError(form, problem, within = form) {
-  const slotIn = (parent) => [...parent.querySelectorAll("[data-field]")].find((slot) => slot.dataset.field.split(" ").includes(problem.field));
-  const slot = slotIn(within) ?? slotIn(form) ?? form.querySelector('[data-field="other"]');
-  slot.textContent = problem.message;
-  slot.closest("details")?.setAttribute("open", "");
-  slot.scrollIntoView({ block: "nearest" });
+export function download(file, name) {
+  const href = URL.createObjectURL(file);
+  el("a", { href, download: name }).click();
+  setTimeout(() => URL.revokeObjectURL(href), 60_000);
 }
 
 /** On a narrow screen the results are below the form. */

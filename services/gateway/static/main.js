@@ -1,35 +1,36 @@
-// Start-up and routing. The address is #view or #view?..., and the second form names a run.
+// Start-up and routing. An address is #view?settings, and holds all that is needed to get its results again.
 
 import * as api from "./api.js";
 import { byId } from "./dom.js";
+import { LearnView } from "./learn.js";
 import { MeasureView } from "./measure.js";
 import { SendView } from "./send.js";
 
 const views = {};
-const shownLinks = { send: "", measure: "" };
+const shownLinks = {};
 
 function remember(name, query) {
   shownLinks[name] = query;
-  byId(`${name}-tab`).href = `#${name}?${query}`;
+  byId(`${name}-tab`).href = query ? `#${name}?${query}` : `#${name}`;
 }
 
-const linkSetter = (name) => (values) => {
-  remember(name, String(new URLSearchParams(values)));
-  if (!byId(name).hidden) history.replaceState(null, "", byId(`${name}-tab`).href);
+/** A new result is a step that Back undoes; a new look at the same one is not. */
+const linkSetter = (name) => (values, isStep = true) => {
+  remember(name, String(new URLSearchParams(values)).replace(/%(3A|2F|2C)/g, decodeURIComponent));
+  const { href } = byId(`${name}-tab`);
+  if (!byId(name).hidden && href !== location.href) history[isStep ? "pushState" : "replaceState"](null, "", href);
 };
 
 function route() {
-  const [wanted, query = ""] = location.hash.slice(1).split("?");
-  const name = wanted === "measure" ? wanted : "send";
+  const [wanted, query = ""] = location.hash.slice(1).split(/\?(.*)/);
+  const name = Object.hasOwn(views, wanted) ? wanted : "send";
   for (const other of Object.keys(views)) {
     byId(other).hidden = other !== name;
     byId(`${other}-tab`).ariaCurrent = other === name ? "page" : null;
   }
-  const link = new URLSearchParams(query);
-  if (link.has(name === "send" ? "runs" : "run") && query !== shownLinks[name]) {
-    remember(name, query);
-    views[name].open(link);
-  }
+  if (query === shownLinks[name]) return;
+  remember(name, query);
+  views[name].open(new URLSearchParams(query));
 }
 
 async function start(tokenWasTyped) {
@@ -38,7 +39,7 @@ async function start(tokenWasTyped) {
     byId("token-form").hidden = true;
     views.send = new SendView(catalogue, linkSetter("send"));
     views.measure = new MeasureView(catalogue, linkSetter("measure"));
-    await views.send.start();
+    views.learn = new LearnView(linkSetter("learn"));
     addEventListener("hashchange", route);
     route();
   } catch (problem) {

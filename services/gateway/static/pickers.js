@@ -1,15 +1,16 @@
 // Forms for specs, generated from /v1/codes and /v1/channels.
 
 import { post } from "./api.js";
-import { el } from "./dom.js";
+import { capitalised, el } from "./dom.js";
+import { withPoint } from "./forms.js";
 
 const MOST_CODES = 6;
 
 /** One code or channel: a choice of name, and the options that go with it. */
 export class Picker {
-  /** With `slider`, the option that sets the noise gets one. `without` names an option that is set elsewhere. */
-  constructor(entries, noun, { slider = false, onchoose = () => {}, onslide = () => {} } = {}) {
-    Object.assign(this, { entries, slider, onslide, without: null });
+  /** The option that sets the noise gets a slider in the node `slider`. `without` names options that are set elsewhere. */
+  constructor(entries, noun, { slider = null, onchoose = () => {}, onslide = () => {} } = {}) {
+    Object.assign(this, { entries, slider, onslide, without: [] });
     const choices = (some) => some.map(({ name }) => el("option", { value: name }, name));
     const families = [...new Set(entries.map((entry) => entry.family))];
     const grouped = () => families.map((label) => el("optgroup", { label }, choices(entries.filter((entry) => entry.family === label))));
@@ -30,19 +31,25 @@ export class Picker {
 
   get spec() {
     const changed = [...this.inputs].filter(([option, input]) => input.value.trim() && input.value !== String(option.default));
-    const pairs = changed.map(([option, input]) => `${option.name}=${input.value.trim()}`).join(",");
+    const isPerSymbol = changed.some(([{ name }]) => name === "esn0_db");
+    const pairs = changed.filter(([{ name }]) => !isPerSymbol || name !== "ebn0_db").map(([{ name }, input]) => `${name}=${withPoint(input.value)}`).join(",");
     return pairs ? `${this.select.value}:${pairs}` : this.select.value;
   }
 
   set spec(spec) {
     const [name, pairs = ""] = spec.split(/:(.*)/);
-    this.select.value = this.entries.some((entry) => entry.name === name) ? name : this.entries[0].name;
+    if (!this.entries.some((entry) => entry.name === name)) { // a size that is not listed, or a mistake for the gateway to name
+      const like = this.entries.findLast((entry) => entry.name.split("-")[0] === name.split("-")[0]);
+      this.entries = [...this.entries, { summary: "", options: [], ...like, name, n: null }];
+      this.select.append(el("option", { value: name }, name));
+    }
+    this.select.value = name;
     this.draw(Object.fromEntries(pairs.split(",").map((pair) => pair.split("="))));
   }
 
   draw(values = {}) {
     const isMatrix = this.entry.name === "matrix";
-    const options = this.entry.options.filter(({ name }) => name !== (isMatrix ? "file" : this.without));
+    const options = this.entry.options.filter(({ name }) => !(isMatrix ? ["file"] : this.without).includes(name));
     const main = this.slider && options.find((option) => option.typical);
     this.inputs = new Map(options.map((option) => {
       const input = option.choices.length ? el("select", {}, option.choices.map((choice) => el("option", {}, String(choice)))) : el("input");
@@ -50,13 +57,14 @@ export class Picker {
       return [option, input];
     }));
     const fields = options.filter((option) => option !== main)
-      .map((option) => el("label", { class: "field", title: option.help }, option.name, this.inputs.get(option)));
-    this.select.title = this.entry.summary;
+      .map((option) => el("label", { class: "field", title: option.name }, option.help ? capitalised(option.help) : option.name, this.inputs.get(option)));
+    const about = el("span", { class: "about" }, this.entry.summary);
     this.body.replaceChildren();
     if (isMatrix) this.body.append(this.uploader(this.inputs.get(options.find(({ name }) => name === "id"))));
-    if (main) this.body.append(el("p", { class: "soft" }, this.entry.summary), this.sliderFor(main));
-    if (fields.length) this.body.append(el("details", options.some((option) => option.required && option !== main) ? { open: "" } : {}, el("summary", {}, "Options"), el("div", { class: "options" }, fields)));
-    this.body.hidden = !this.body.children.length;
+    this.slider?.replaceChildren(main ? this.sliderFor(main) : "");
+    if (this.slider) this.slider.hidden = !main;
+    const isOpen = options.some((option) => option.required && option !== main);
+    this.body.append(fields.length ? el("details", { open: isOpen }, el("summary", {}, about), el("div", { class: "options" }, fields)) : el("p", { class: "soft" }, about));
   }
 
   /** A matrix reaches the services by content, and then goes by its id. */
@@ -86,7 +94,7 @@ export class Picker {
     const toPlace = (value) => (logarithmic ? Math.log(value / low) / Math.log(high / low) : (value - low) / (high - low));
     const range = el("input", { type: "range", min: 0, max: 1, step: 0.01, "aria-label": `Noise: ${option.help}` });
     const followNumber = () => {
-      range.value = toPlace(Number(exact.value)) || 0;
+      range.value = toPlace(Number(withPoint(exact.value))) || 0;
       range.setAttribute("aria-valuetext", exact.value);
     };
     range.addEventListener("input", () => {
@@ -96,8 +104,9 @@ export class Picker {
     range.addEventListener("change", this.onslide);
     exact.setAttribute("aria-label", option.name);
     exact.addEventListener("input", followNumber);
+    exact.addEventListener("keydown", (event) => event.key === "Enter" && this.onslide());
     followNumber();
-    return el("div", { class: "slider" }, range, exact, el("span", { class: "soft" }, `${option.name}: ${option.help}`));
+    return el("div", { class: "slider" }, el("span", {}, capitalised(option.help)), range, exact);
   }
 }
 
@@ -117,6 +126,7 @@ export class CodeList {
   set specs(specs) {
     this.pickers = [];
     this.list.replaceChildren();
+    this.adder.hidden = false;
     specs.slice(0, MOST_CODES).forEach((spec) => this.add(spec));
   }
 

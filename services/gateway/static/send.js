@@ -2,28 +2,36 @@
 
 import * as api from "./api.js";
 import { ResultCard, originalCard, releasePictures } from "./cards.js";
-import { byId, clearErrors, revealResults, showError } from "./dom.js";
+import { byId, revealResults } from "./dom.js";
+import { clearErrors, numberIn, offerCommands, showError } from "./forms.js";
+import { magnify } from "./magnifier.js";
 import { CodeList, Picker } from "./pickers.js";
+import { SCALED_PIXELS, Source, pathOf, stretchFor } from "./source.js";
 
 const POLL_SECONDS = 0.15;
-const BUILT_IN = "mandelbrot";
-const pathOf = (run) => `transmissions/${encodeURIComponent(run.id)}`;
+const BUILT_IN = ["earth", "mandelbrot"];
+const READY = "Press Send to put this picture through the noise, with and without a code.";
 
 export class SendView {
   constructor(catalogue, setLink) {
-    Object.assign(this, { setLink, form: byId("send-form"), gallery: byId("gallery"), round: 0, own: [] });
+    Object.assign(this, { setLink, form: byId("send-form"), gallery: byId("gallery"), round: 0, own: [], sent: null, source: null });
+    this.fields = this.form.elements;
     this.codes = new CodeList(catalogue.codes, byId("send-codes"));
     this.codes.specs = ["repetition-3", "hamming-7-4", "golay-23-12", "conv"];
-    this.channel = new Picker(catalogue.channels, "Channel", { slider: true, onslide: () => this.round && this.send() });
+    this.channel = new Picker(catalogue.channels, "Channel", { slider: byId("noise"), onslide: () => this.send() });
     this.channel.spec = "bsc";
     byId("send-channel").append(this.channel.node);
+    magnify(this.gallery);
 
     this.form.addEventListener("submit", (event) => {
       event.preventDefault();
       this.send();
     });
     byId("file").addEventListener("change", (event) => this.choose(event.target.files[0]));
-    byId("built-in").addEventListener("click", () => this.choose(this.builtIn));
+    this.fields.full.addEventListener("change", () => this.choose(this.source.file));
+    for (const button of this.form.querySelectorAll("[data-built-in]")) button.addEventListener("click", () => this.choose(button.dataset.builtIn));
+    byId("send-cancel").addEventListener("click", () => this.clear("Cancelled."));
+    byId("send-command").addEventListener("click", () => offerCommands(byId("send-commands"), this.commands()));
     for (const kind of ["dragover", "dragleave", "drop"]) {
       byId("send").addEventListener(kind, (event) => {
         event.preventDefault();
@@ -31,105 +39,135 @@ export class SendView {
         if (kind === "drop") this.choose(event.dataTransfer.files[0]);
       });
     }
+    addEventListener("pagehide", () => {
+      this.freeOwn();
+      this.source?.free();
+    });
   }
 
-  async start() {
-    this.builtIn = new File([await api.getFile(`pictures/${BUILT_IN}`)], BUILT_IN);
-    this.choose(this.builtIn);
-    this.gallery.replaceChildren(originalCard(this.builtIn));
-  }
-
-  choose(file) {
-    if (!file) return;
-    this.file = file;
-    byId("file-name").textContent = file.name;
-    byId("built-in").hidden = file === this.builtIn;
-    byId("file").value = "";
-    clearErrors(this.form);
-  }
-
-  /** Show the runs that a link names. */
+  /** Set the form as a link says, and send if it names a channel. */
   async open(link) {
-    const round = ++this.round;
+    if (link.has("runs")) return this.openRuns(link.get("runs").split(","));
+    if (link.has("code")) this.codes.specs = link.getAll("code").filter((code) => code !== "uncoded");
+    if (link.has("channel")) this.channel.spec = link.get("channel");
+    for (const name of ["seed", "delay"]) this.fields[name].value = link.get(name) ?? "0";
+    this.fields.full.checked = link.has("full");
+    const wanted = link.get("picture") ?? this.source?.name ?? BUILT_IN[0];
+    const file = wanted === this.source?.name ? this.source.file : BUILT_IN.includes(wanted) ? wanted : BUILT_IN[0];
+    this.remark = (file.name ?? file) === wanted ? "" : ` The link was made with ${wanted}, which it cannot hold: choose that file to see the same.`;
+    if (file !== this.source?.file || link.has("full") !== this.source.isFull) this.choose(file);
+    return link.has("channel") ? this.send(false) : this.clear(READY);
+  }
+
+  /** A link of the first release names runs. They are someone's own, so their settings are only read. */
+  async openRuns(ids) {
     try {
-      const runs = await Promise.all(link.get("runs").split(",").map((id) => api.get(pathOf({ id }))));
-      this.codes.specs = runs.map((run) => run.code).filter((code) => code !== "uncoded");
-      this.channel.spec = runs[0].channel;
-      this.form.elements.seed.value = runs[0].seed;
-      const original = await this.show(runs, round);
-      if (original && link.has("name")) this.choose(new File([original], link.get("name")));
+      const runs = await Promise.all(ids.map((id) => api.get(pathOf({ id }))));
+      this.choose(new File([await api.getFile(`${pathOf(runs[0])}/original`)], "linked.png"));
+      this.open(new URLSearchParams([...runs.map((run) => ["code", run.code]), ["channel", runs[0].channel], ["seed", runs[0].seed]]));
     } catch (problem) {
+      await this.open(new URLSearchParams());
       byId("send-status").textContent = `${problem.message}.`;
     }
   }
 
-  async send() {
-    const round = ++this.round;
-    const { file } = this;
-    const runs = [];
+  async choose(file) {
+    if (!file) return;
+    this.source?.free();
+    const source = (this.source = new Source(file, this.fields.full.checked));
+    byId("file-name").textContent = source.name;
+    byId("file").value = "";
     clearErrors(this.form);
-    this.freeOwn();
-    byId("send-status").textContent = "Sending…";
-    const pickers = this.codes.pickers.filter((picker) => picker.spec !== "uncoded");
-    for (const picker of [{ spec: "uncoded" }, ...pickers]) {
-      const content = new FormData(this.form);
-      for (const [name, value] of Object.entries({ file, code: picker.spec, channel: this.channel.spec })) content.set(name, value);
-      try {
-        runs.push(await api.post("transmissions", content));
-      } catch (problem) {
-        if (round === this.round) {
-          showError(this.form, problem, picker.node);
-          byId("send-status").textContent = "Nothing was sent; see the message in the form.";
-        }
-        return this.free(runs.map(pathOf));
-      }
-      if (round !== this.round) return this.free(runs.map(pathOf));
-    }
-    this.own = runs.map(pathOf);
-    this.setLink({ runs: runs.map((run) => run.id).join(","), ...(file === this.builtIn ? {} : { name: file.name }) });
-    revealResults(byId("send"));
-    return this.show(runs, round);
-  }
-
-  /** The first DELETE of a run under way only cancels it. Whatever is missed will expire. */
-  free(paths) {
-    for (const path of paths) api.remove(path).then((run) => run.status === "cancelled" && api.remove(path)).catch(() => {});
-  }
-
-  /** Free the round that this page sent last, but never runs that a link led to. */
-  freeOwn() {
-    this.free(this.own.splice(0));
-  }
-
-  /** Follow the runs to their end. Returns the original picture. */
-  async show(runs, round) {
-    const wanted = () => round === this.round;
-    const cards = runs.map((run) => new ResultCard(run));
-    const original = await api.getFile(`${pathOf(runs[0])}/original`).catch(() => null);
-    if (!wanted()) return null;
-    const showOriginal = (run) => originalCard(original, run);
-    const first = original ? [showOriginal()] : [];
-    releasePictures(this.gallery);
-    this.gallery.replaceChildren(...first, ...cards.map((card) => card.node));
-    const ended = await Promise.all(runs.map((run, index) => this.follow(pathOf(run), cards[index], wanted)));
-    if (!wanted()) return null;
-    if (original && ended[0]) {
-      releasePictures(first[0]);
-      first[0].replaceWith(showOriginal(ended[0]));
-    }
-    byId("send-status").textContent = `Over ${runs[0].channel}, seed ${runs[0].seed}. Move the slider to send again.`;
-    return original;
-  }
-
-  async follow(path, card, wanted) {
+    this.clear(READY);
+    this.showOriginal(originalCard(source.isBuiltIn ? null : file));
     try {
-      const run = await api.follow(path, POLL_SECONDS, (latest) => card.showProgress(latest), wanted);
-      if (run?.status === "done") card.showResult(run, ...(await Promise.all(["received", "errors"].map((part) => api.getFile(`${path}/${part}`)))));
-      else if (run) card.showFailure(run.error ?? "It was cancelled.");
-      return run;
+      const [shown, run] = await Promise.all([source.shown, source.run]);
+      if (source === this.source) this.showOriginal(originalCard(shown, run));
     } catch (problem) {
-      card.showFailure(problem.message);
-      return null;
+      if (source !== this.source) return;
+      showError(this.form, problem);
+      this.showOriginal(originalCard(null, null, "It could not be opened."));
     }
+  }
+
+  showOriginal(card) {
+    if (this.original) releasePictures(this.original);
+    this.original?.remove();
+    this.gallery.prepend((this.original = card));
+  }
+
+  /** End the last round, and free what it stored. */
+  clear(status) {
+    this.freeOwn();
+    for (const card of [...this.gallery.children].filter((each) => each !== this.original)) {
+      releasePictures(card);
+      card.remove();
+    }
+    byId("send-status").textContent = status;
+    for (const id of ["send-cancel", "send-command", "send-commands"]) byId(id).hidden = true;
+    return ++this.round;
+  }
+
+  freeOwn() {
+    for (const run of this.own.splice(0)) api.free(pathOf(run));
+  }
+
+  async send(isStep = true) {
+    clearErrors(this.form);
+    const [round, { source }] = [this.clear("Sending…"), this];
+    const pickers = [{ spec: "uncoded" }, ...this.codes.pickers.filter((picker) => picker.spec !== "uncoded")];
+    const cards = pickers.map(({ spec }) => new ResultCard(spec, source.name));
+    let sending;
+    try {
+      const shared = { channel: this.channel.spec, seed: numberIn(this.fields.seed, { whole: true, least: 0 }), delay: numberIn(this.fields.delay, { least: 0 }) };
+      this.gallery.append(...cards.map((card) => card.node));
+      byId("send-cancel").hidden = false;
+      if (isStep) revealResults(byId("send"));
+      const arrivals = [];
+      for (sending of pickers) {
+        const run = await source.send({ ...shared, code: sending.spec });
+        if (round !== this.round) return api.free(pathOf(run));
+        this.own.push(run);
+        arrivals.push(this.follow(run, cards[arrivals.length], Number(shared.delay), round));
+      }
+      this.sent = { ...shared, source, codes: pickers.map(({ spec }) => spec) };
+      if (isStep) this.remark = "";
+      this.setLink(this.link(), isStep);
+      await Promise.all(arrivals);
+      if (round !== this.round) return null;
+      byId("send-status").textContent = `Channel ${shared.channel}, seed ${shared.seed}. Point at a picture to magnify them all.${this.remark}`;
+      byId("send-cancel").hidden = true;
+      byId("send-command").hidden = false;
+    } catch (problem) {
+      if (round !== this.round) return null;
+      this.clear("Nothing was sent; see the message in the form.");
+      showError(this.form, problem, sending?.node);
+    }
+    return null;
+  }
+
+  async follow(accepted, card, delay, round) {
+    const [path, due] = [pathOf(accepted), Date.now() + 1000 * delay];
+    try {
+      const run = await api.follow(path, delay ? 1 : POLL_SECONDS, (latest) => card.showProgress(latest, due), () => round === this.round);
+      if (run?.status !== "done") return card.showFailure(run?.error ?? "It was cancelled.");
+      const [shown, errors] = await Promise.all([`received${stretchFor(run)}`, "errors"].map((part) => api.getFile(`${path}/${part}`)));
+      return round === this.round && card.showResult(run, shown, errors, () => (stretchFor(run) ? api.getFile(`${path}/received`) : shown));
+    } catch (problem) {
+      return card.showFailure(problem.message);
+    }
+  }
+
+  link() {
+    const { codes, channel, seed, delay, source } = this.sent;
+    const extras = [["delay", Number(delay) && delay], ["full", source.isFull && 1]].filter(([, value]) => value);
+    return [["picture", source.name], ...codes.map((code) => ["code", code]), ["channel", channel], ["seed", seed], ...extras];
+  }
+
+  commands() {
+    const { codes, channel, seed, source } = this.sent;
+    const file = source.name.startsWith("-") ? `./${source.name}` : source.name;
+    const view = [...(source.isFull ? [] : ["--resize", SCALED_PIXELS]), ...(stretchFor(this.own[0]) ? ["--stretch"] : [])];
+    return codes.map((code, index) => ["send", file, "--code", code, "--channel", channel, "--seed", seed, ...view, "-o", `received-${index + 1}.png`]);
   }
 }

@@ -46,7 +46,7 @@ def upload(connection: Connection, transaction: Transaction, run_id: str, origin
 
 
 def seems_whole(run: StoredRun, received_length: int) -> bool:
-    return received_length > run.payload_bytes or run.record.version == 1 or run.record.kind == "sweep"
+    return received_length > run.payload_bytes or run.record.version == 1 or run.record.kind != "transmission"
 
 
 def pieces(connection: Connection, run: StoredRun, received: bool) -> Iterator[bytes]:

@@ -1,11 +1,9 @@
 """What to tell the user when no frame was good, or when good frames may still be the wrong bytes."""
 
-from itertools import pairwise
-
 import numpy as np
 
 from farlink.ccsds.chain import Chain, randomizer_bits
-from farlink.ccsds.transfer_frames import crc_is_right, follows
+from farlink.ccsds.transfer_frames import continuity, crc_is_right
 from farlink.codes.reed_solomon import CcsdsReedSolomon
 from farlink.kernels.arrays import Symbols
 from farlink.schemas.frames import Randomizer, Reception
@@ -14,7 +12,7 @@ WRONG_CRC = "its CRC is wrong"
 WITNESSES = 32
 """How many of a recording's first decoded frames are enough to judge its settings by."""
 
-_RANDOMIZERS: tuple[Randomizer, ...] = (255, 131071, None)
+RANDOMIZERS: tuple[Randomizer, ...] = (255, 131071, None)
 
 
 def doubt(chain: Chain, frames: list[bytes]) -> str | None:
@@ -39,7 +37,7 @@ def why_nothing_was_good(chain: Chain, totals: Reception, reasons: set[str | Non
             "try another --randomizer, check --symbols and --code, or leave out --no-marker"
         )
     if totals.failed_frames:
-        others = " or ".join(_flag(each) for each in _RANDOMIZERS if each != framing.randomizer)
+        others = " or ".join(flag(each) for each in RANDOMIZERS if each != framing.randomizer)
         fix = f"try {others}, and check the code's options (depth, fill, basis, k)"
         fix = fix if chain.block else "check --frame-bytes"
         return f"{totals.failed_frames:,} markers were found, but no frame was good; {fix}"
@@ -57,7 +55,7 @@ def why_no_cltu_was_good(totals: Reception) -> str:
     return f"{found} in {totals.symbols:,} symbols, in either polarity; check --code and --symbols"
 
 
-def _flag(randomizer: Randomizer) -> str:
+def flag(randomizer: Randomizer) -> str:
     return f"--randomizer {str(randomizer).lower()}"
 
 
@@ -78,30 +76,32 @@ def _doubt_strength(chain: Chain, frames: Symbols) -> str | None:
 def _doubt_randomizer(chain: Chain, frames: Symbols) -> str | None:
     ours, block = chain.framing.randomizer, chain.block
     readings = {ours: frames}
-    for other in _RANDOMIZERS:
+    for other in RANDOMIZERS:
         change = chain.mask ^ randomizer_bits(other, len(chain.mask))
         is_a_word = isinstance(block, CcsdsReedSolomon) and np.array_equal(block.encode(change[: block.k]), change)
         if other != ours and (block is None or is_a_word):
             readings[other] = frames ^ change[: frames.shape[1]]
     if len(readings) == 1:
         return None
-    evidence = {randomizer: _evidence(bits, chain) for randomizer, bits in readings.items()}
+    evidence = {
+        randomizer: evidence_in([row.tobytes() for row in np.packbits(bits, axis=1)])
+        for randomizer, bits in readings.items()
+    }
     best = max(evidence, key=evidence.__getitem__)
     if best != ours:
         return (
             f"the bytes are probably scrambled: the frames' {'CRCs' if evidence[best][0] else 'headers'} fit "
-            f"{_flag(best)}, and not {_flag(ours)}, though the code passes both"
+            f"{flag(best)}, and not {flag(ours)}, though the code passes both"
         )
     if any(evidence[ours]) or chain.has_crc or not chain.block:  # the frames are marked as failed or unchecked
         return None
     return (
-        f"Reed-Solomon cannot tell {' from '.join(map(_flag, readings))} here, and with neither a CRC nor frame "
+        f"Reed-Solomon cannot tell {' from '.join(map(flag, readings))} here, and with neither a CRC nor frame "
         "headers it cannot be known which is right; if the bytes look scrambled, use the other"
     )
 
 
-def _evidence(bits: Symbols, chain: Chain) -> tuple[int, int]:
-    """How many frames end in a right CRC, and how many headers follow the one before. Chance gives a few."""
-    frames = [row.tobytes() for row in np.packbits(bits, axis=1)]
-    crcs, headers = sum(map(crc_is_right, frames)), sum(follows(*pair) for pair in pairwise(frames))
-    return crcs * (2 * crcs >= len(frames)), headers * (chain.frame_bytes > 5 and 4 * headers >= len(frames) - 1)
+def evidence_in(frames: list[bytes]) -> tuple[int, int]:
+    """How many frames end in a right CRC, and how many headers follow one before. Chance gives a few."""
+    crcs, headers = sum(map(crc_is_right, frames)), continuity(frames)
+    return crcs * (2 * crcs >= len(frames)), headers * (4 * headers >= len(frames) - 1)

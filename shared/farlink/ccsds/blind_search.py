@@ -1,11 +1,17 @@
 """Finding frames that have no marker. They must follow each other with no gap or slip."""
 
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 
 from farlink.ccsds.blocks import decode_at
 from farlink.ccsds.chain import Chain
-from farlink.ccsds.readings import Reading
+from farlink.ccsds.pairings import STRAIGHT, Pairing
+from farlink.ccsds.readings import Reading, reading_of, readings_of
 from farlink.codes.iterative import IterativeCode
+from farlink.kernels.arrays import Soft
 from farlink.schemas.frames import Frame
 
 _SEARCH_SYMBOLS = 1 << 25  # offsets times block length: some seconds of turbo decoding
@@ -15,21 +21,34 @@ _OFFSETS_AT_ONCE = 64
 class BlindSearch:
     """The first stretch fixes the pairing, the offset and the polarity; the rest follows from them."""
 
-    def __init__(self, chain: Chain) -> None:
-        self._chain = chain
-        self._lock: tuple[int, int, int] | None = None
+    def __init__(self, chain: Chain, pairings: Sequence[Pairing]) -> None:
+        self._chain, self._pairings = chain, pairings if chain.trellis else [STRAIGHT]
+        is_plain = chain.framing.symbols == "frames" or not (chain.is_checked or chain.trellis)
+        self._lock: tuple[Pairing, int, int, int] | None = (STRAIGHT, 0, 0, 1) if is_plain else None
         self.offsets_tried = min(chain.unit_bits, _SEARCH_SYMBOLS // chain.unit_bits)
+        self.next_end = math.inf
 
-    def frames_in(self, readings: list[Reading], origin: int, core: range, final: bool) -> list[Frame]:
+    @property
+    def is_ready(self) -> bool:
+        """Whether it can work on less than a whole stretch."""
+        return self._lock is not None
+
+    @property
+    def has_paired_otherwise(self) -> bool:
+        return self._lock is not None and self._lock[0] != STRAIGHT
+
+    def frames_in(self, symbols: Soft, origin: int, settled: range, final: bool) -> list[Frame]:
         chain, unit = self._chain, self._chain.unit_bits
-        if not readings:
-            return []
-        phase, first_bit, sense = self._lock = self._lock or self._acquire(readings)
-        reading = readings[phase]
+        self._lock = self._lock or self._acquire(readings_of(symbols, chain, self._pairings, final))
+        pairing, phase, first_bit, sense = self._lock
+        reading = reading_of(symbols, pairing, phase, chain.trellis, chain.framing.nrz_m, final)
         bits_before = origin // chain.trellis.period_symbols * chain.trellis.period_bits if chain.trellis else origin
         every = range((first_bit - bits_before) % unit, len(reading.values), unit)
-        starts = np.array([start for start in every if origin + reading.symbol_of(start) in core], int)
+        starts = np.array([start for start in every if origin + reading.symbol_of(start) >= settled.start], int)
         whole = starts[starts + unit <= len(reading.values)]
+        whole = whole[[reading.is_settled(reading.symbol_of(start + unit)) for start in whole]]
+        following = whole[-1] + unit if len(whole) else starts[0] if len(starts) else len(reading.values)
+        self.next_end = origin + reading.symbol_of(following + unit)
         frames = decode_at(chain, reading, whole, np.full(len(whole), sense), origin)
         if final and not chain.is_checked and len(whole) < len(starts):
             frames += self._remainder(reading, int(starts[-1]), origin)
@@ -37,22 +56,17 @@ class BlindSearch:
 
     def _remainder(self, reading: Reading, start: int, origin: int) -> list[Frame]:
         """With neither marker nor check the stream is just bits, so its last bytes are not dropped."""
-        padded = Reading(
-            reading.phase,
-            np.pad(reading.values, (0, self._chain.unit_bits), constant_values=1),
-            reading.slots,
-            reading.overruled,
-        )
+        padded = replace(reading, values=np.pad(reading.values, (0, self._chain.unit_bits), constant_values=1))
         (last,) = decode_at(self._chain, padded, np.array([start]), np.ones(1), origin)
         last.frame = last.frame[: (len(reading.values) - start) // 8 * 2]
         return [last] if last.frame else []
 
-    def _acquire(self, readings: list[Reading]) -> tuple[int, int, int]:
+    def _acquire(self, readings: list[Reading]) -> tuple[Pairing, int, int, int]:
         chain = self._chain
         reading = min(readings, key=lambda each: each.overruled_in(0, len(each.values)) or 0)
         spare = len(reading.values) - chain.unit_bits
         if not chain.is_checked or spare < 0:
-            return reading.phase, 0, 1
+            return reading.pairing, reading.phase, 0, 1
         likeliest = [0, spare % chain.unit_bits]  # a recording is usually cut at one end of a block
         # A CRC alone would pass by chance at some offset.
         others = np.arange(1, min(self.offsets_tried, spare + 1) if chain.vouches else 0)
@@ -67,4 +81,4 @@ class BlindSearch:
             if found and (isinstance(chain.block, IterativeCode) or min(found)[0] == 0):
                 break
         _, inverted, start = min(found, default=(0, False, 0))
-        return reading.phase, start, -1 if inverted else 1
+        return reading.pairing, reading.phase, start, -1 if inverted else 1

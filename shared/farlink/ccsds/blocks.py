@@ -6,11 +6,12 @@ from numpy.lib.stride_tricks import sliding_window_view
 from farlink.ccsds.advice import WRONG_CRC
 from farlink.ccsds.chain import Chain
 from farlink.ccsds.readings import Reading
-from farlink.ccsds.transfer_frames import crc_is_right, read_header
+from farlink.ccsds.transfer_frames import crc_is_right, read_aos_header, read_header
 from farlink.codes.base import Decoded
 from farlink.codes.reed_solomon import ReedSolomon
+from farlink.decoders.soft_values import working_confidence
 from farlink.kernels.arrays import Flags, Soft, Symbols, Table
-from farlink.kernels.bits import hard_decisions, signs
+from farlink.kernels.bits import any_erased, hard_decisions, signs
 from farlink.schemas.frames import Frame
 
 STUCK = "it is one byte over and over, as from a stuck transmitter or receiver"
@@ -24,10 +25,12 @@ def decode_at(chain: Chain, reading: Reading, starts: Table, polarities: Table, 
     for first in range(0, len(starts), batch):
         some, senses = starts[first : first + batch], polarities[first : first + batch]
         blocks = sliding_window_view(reading.values, len(chain.mask))[some + len(chain.marker)]
-        decoded = _decode(chain, blocks * signs(chain.mask) * senses[:, None].astype(np.float32))
-        constants = _are_constant(chain, decoded.messages)
+        blocks *= signs(chain.mask).astype(np.float32)
+        blocks[senses < 0] *= -1
+        decoded = _decode(chain, blocks)
+        constants, contents = _are_constant(chain, decoded.messages), np.packbits(decoded.messages, axis=1)
         for index, (start, sense) in enumerate(zip(some.tolist(), senses, strict=True)):
-            content = np.packbits(decoded.messages[index]).tobytes()
+            content = contents[index].tobytes()
             crc_ok = crc_is_right(content) if chain.has_crc else None
             # Every constant is a Reed-Solomon word, and zero is a word of any code. Only a randomizer rules one out.
             constant = not crc_ok and constants[index]
@@ -49,6 +52,7 @@ def decode_at(chain: Chain, reading: Reading, starts: Table, polarities: Table, 
                     viterbi_corrected=reading.overruled_in(start, start + chain.unit_bits),
                     crc_ok=crc_ok,
                     header=None if reason else read_header(content),
+                    aos_header=None if reason else read_aos_header(content),
                 )
             )
     return frames
@@ -56,19 +60,29 @@ def decode_at(chain: Chain, reading: Reading, starts: Table, polarities: Table, 
 
 def _are_constant(chain: Chain, messages: Symbols) -> Flags:
     """Which frames would be sent as one byte over and over."""
-    sent = (chain.block.encode(messages) if chain.block else messages) ^ chain.mask
-    return np.asarray((sent[:, 8:] == sent[:, :-8]).all(axis=1) & (sent.shape[1] >= 8 * _FEWEST_ALIKE))
+    constant = np.full(len(messages), len(chain.mask) >= 8 * _FEWEST_ALIKE)
+    if isinstance(chain.block, ReedSolomon):  # which begins with its message, so few need encoding
+        constant &= _repeat_a_byte(messages ^ chain.mask[: messages.shape[1]])
+    some = messages[constant]
+    constant[constant] = _repeat_a_byte((chain.block.encode(some) if chain.block else some) ^ chain.mask)
+    return constant
+
+
+def _repeat_a_byte(bits: Symbols) -> Flags:
+    return np.asarray((bits[:, 8:] == bits[:, :-8]).all(axis=1))
 
 
 def _decode(chain: Chain, blocks: Soft) -> Decoded:
     code = chain.block
     if code and not isinstance(code, ReedSolomon):
-        messages, failed = code.decode_blocks(blocks)
+        sizes = np.abs(blocks).mean(axis=1, keepdims=True).clip(min=1e-30)  # so that no stretch's scale matters
+        messages, failed = code.decode_blocks(blocks / sizes * np.float32(working_confidence(code.rate)))
         overruled = np.count_nonzero(blocks * signs(code.encode_blocks(messages)) <= 0, axis=1).astype(np.int32)
         failed |= np.count_nonzero(blocks, axis=1) < code.k
         return Decoded(messages, failed, overruled * ~failed)
     # Reed-Solomon gets no erasures: with enough of them, any noise would decode.
     bits = hard_decisions(blocks)
     decoded = code.decode(bits) if code else Decoded(bits, np.zeros(len(bits), np.bool_), np.zeros(len(bits), np.int32))
-    decoded.failed[2 * np.count_nonzero(blocks, axis=1) < blocks.shape[1]] = True  # silence reads as the zero codeword
+    if any_erased(blocks.reshape(-1)):
+        decoded.failed[2 * np.count_nonzero(blocks, axis=1) < blocks.shape[1]] = True  # silence reads as the zero word
     return decoded

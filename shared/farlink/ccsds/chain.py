@@ -1,10 +1,11 @@
 """The layers of a link, as a code spec and the framing options fix them."""
 
 import math
+from functools import cache
 
 import numpy as np
 
-from farlink.ccsds.transfer_frames import CRC_BYTES, HEADER_BYTES
+from farlink.ccsds.transfer_frames import CRC_BYTES, HEADER_BYTES, OCF_BYTES, POINTER_BYTES
 from farlink.codes import registry
 from farlink.codes.base import Code
 from farlink.codes.ccsds_ldpc import C2
@@ -24,8 +25,8 @@ from farlink.schemas.frames import Framing, Randomizer
 
 _DEFAULT_FRAME_BYTES = 223
 _MAX_FRAME_BYTES = 65_536
-_SHORT_MARKER = "1acffc1d"
-_LONG_MARKERS = {  # by turbo rate; LDPC takes the first
+SHORT_MARKER = "1acffc1d"
+LONG_MARKERS = {  # by turbo rate; LDPC takes the first
     "1/2": "034776c7272895b0",
     "1/3": "25d5c0ce8990f6c9461bf79c",
     "1/4": "034776c7272895b0fcb88938d8d76a4f",
@@ -46,30 +47,48 @@ def randomizer_bits(period: Randomizer, count: int) -> Symbols:
 
 
 def shift_register_bits(start: str, taps: tuple[int, ...], period: int, count: int) -> Symbols:
-    bits = list(map(int, start))
-    for oldest in range(min(count, period) - len(start)):
-        bits.append(sum(bits[oldest + tap] for tap in taps) & 1)
-    return np.resize(np.array(bits, np.uint8), count)
+    return np.resize(_one_period(start, taps, period), count)
+
+
+@cache
+def _one_period(start: str, taps: tuple[int, ...], period: int) -> Symbols:
+    """Squaring a binary polynomial spreads its taps, so ever longer runs follow at once from what is known."""
+    bits = np.array(list(map(int, start)), np.uint8)
+    while len(bits) < period:
+        spread = 1 << (len(bits) // len(start)).bit_length() - 1
+        oldest, run = len(bits) - len(start) * spread, (len(start) - max(taps)) * spread
+        bits = np.append(bits, np.bitwise_xor.reduce([bits[oldest + tap * spread :][:run] for tap in taps]))
+    return bits[:period]
+
+
+def marker_bits(marker: str) -> Symbols:
+    return np.unpackbits(np.frombuffer(bytes.fromhex(marker), np.uint8))
 
 
 class Chain:
     """Frame, block code, randomizer, marker, NRZ-M, convolutional code: each but the first may be absent."""
 
     def __init__(self, code: str | Code, framing: Framing) -> None:
-        self.code, self.framing = registry.code(code), framing
+        self.code, self.framing = registry.code(code), (framing := _implied(framing))
         self.block, self.trellis, marker = _layers(self.code, framing)
+        self.frame_bytes = self._frame_bytes()
+        self.trellis = None if framing.symbols in ("cadu", "frames") else self.trellis
+        self.block = None if framing.symbols == "frames" else self.block
         self.convention = getattr(getattr(self.code, "inner", self.code), "convention", None)
         self.vouches = isinstance(self.block, CcsdsReedSolomon | Turbo | Ldpc | C2)
         """Whether noise all but never decodes, so that a block which does must have been sent."""
-        self.frame_bytes = self._frame_bytes()
         self.has_crc = framing.tm if framing.crc is None else framing.crc
-        self.data_bytes = self.frame_bytes - HEADER_BYTES * framing.tm - CRC_BYTES * self.has_crc
+        self.data_bytes = self.frame_bytes - _overhead(framing)
         if self.data_bytes < 1:
             raise InputError(f"a frame of {self.frame_bytes} bytes has no room for data beside its header and CRC")
-        self.marker = np.unpackbits(np.frombuffer(bytes.fromhex(marker * framing.marker), np.uint8))
+        self.marker = marker_bits(marker * framing.marker)
         self.mask = randomizer_bits(framing.randomizer, self.block.n if self.block else 8 * self.frame_bytes)
         self.unit_bits = len(self.marker) + len(self.mask)
         """The length of marker and block together, which the standard calls a CADU."""
+        trellis = self.trellis
+        self.unit_symbols = (
+            self.unit_bits * trellis.period_symbols // trellis.period_bits if trellis else self.unit_bits
+        )
         self.is_checked = self.block is not None or self.has_crc
 
     def _frame_bytes(self) -> int:
@@ -87,33 +106,48 @@ class Chain:
         return self.code.k // 8
 
 
+def _implied(framing: Framing) -> Framing:
+    if framing.tm and framing.aos:
+        raise InputError("frames are TM or AOS, so leave out --tm or --aos")
+    if framing.tm and framing.insert_zone:
+        raise InputError("only AOS frames have an insert zone, so leave out --insert-zone, or use --aos")
+    undone = {"cadu": {"randomizer": None}, "frames": {"randomizer": None, "marker": False}}
+    return framing.model_copy(update=undone.get(framing.symbols))
+
+
+def _overhead(framing: Framing) -> int:
+    """The bytes of a frame that are not data."""
+    header = HEADER_BYTES * framing.tm + (HEADER_BYTES + (framing.insert_zone or 0) + POINTER_BYTES) * framing.aos
+    has_ocf = bool(framing.ocf) and (framing.tm or framing.aos)
+    return header + OCF_BYTES * has_ocf + CRC_BYTES * (framing.tm if framing.crc is None else framing.crc)
+
+
 def _layers(code: Code, framing: Framing) -> tuple[Code | None, Trellis | None, str]:
     match code:
         case Uncoded():
-            return None, None, _SHORT_MARKER
+            return None, None, SHORT_MARKER
         case CcsdsConvolutional():
-            return None, code.trellis, _SHORT_MARKER
+            return None, code.trellis, SHORT_MARKER
         case CcsdsReedSolomon() | C2():
-            return code, None, _SHORT_MARKER
+            return code, None, SHORT_MARKER
         case Concatenated(outer=CcsdsReedSolomon() as outer, inner=CcsdsConvolutional() as inner):
-            return outer, inner.trellis, _SHORT_MARKER
+            return outer, inner.trellis, SHORT_MARKER
         case Turbo():
-            return code, None, _LONG_MARKERS[code.nominal_rate]
+            return code, None, LONG_MARKERS[code.nominal_rate]
         case Ldpc():
-            return code, None, _LONG_MARKERS["1/2"]
+            return code, None, LONG_MARKERS["1/2"]
     if code.alphabet != 2 or isinstance(code, Repetition | SyndromeCode | ReedMuller | Vasilev):
         raise SpecError(
             f"{code.spec} has no CCSDS framing; use uncoded, conv, rs-255-223, rs-255-239, rs-conv, turbo or ldpc",
             "code",
         )
-    return _filling_a_frame(code, framing), None, _SHORT_MARKER
+    return _filling_a_frame(code, framing), None, SHORT_MARKER
 
 
 def _filling_a_frame(code: Code, framing: Framing) -> Code:
     """As many blocks of a code as make the frame that was asked for, or else the smallest with room for data."""
     step = math.lcm(code.k, 8) // 8
-    overhead = HEADER_BYTES * framing.tm + CRC_BYTES * (framing.tm if framing.crc is None else framing.crc)
-    frame_bytes = framing.frame_bytes or (overhead // step + 1) * step
+    frame_bytes = framing.frame_bytes or (_overhead(framing) // step + 1) * step
     if frame_bytes % step:
         raise InputError(f"a frame holds whole blocks of {code.spec}, so its bytes are a multiple of {step}")
     return Repeated(code, 8 * frame_bytes // code.k)

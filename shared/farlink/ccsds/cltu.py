@@ -41,8 +41,10 @@ class Cltus:
         self.is_bch = isinstance(self.code, Codeblock)
         if not self.is_bch and not self.code.identity.startswith("ldpc-tc-"):
             raise SpecError(f"a CLTU is coded by bch-tc or an ldpc-tc code, got {self.code.spec}", "code")
-        if framing.tm or framing.crc or framing.nrz_m or not framing.marker:
-            raise InputError("a CLTU holds the frame as it is, so leave out --tm, --crc, --nrz-m and --no-marker")
+        if framing.tm or framing.aos or framing.packets or framing.crc or framing.nrz_m or not framing.marker:
+            raise InputError(
+                "a CLTU holds the frame as it is, so leave out --tm, --aos, --packets, --crc, --nrz-m and --no-marker"
+            )
         if not self.is_bch and framing.randomizer is None:
             raise InputError("a CLTU under LDPC is always randomized, so leave out --randomizer none")
         if framing.tail and self.code.n != 128:

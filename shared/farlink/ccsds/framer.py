@@ -6,8 +6,9 @@ import numpy as np
 
 from farlink.ccsds.chain import Chain
 from farlink.ccsds.cltu import Cltus
-from farlink.ccsds.recordings import Content, bytes_of
-from farlink.ccsds.transfer_frames import tm_frame, with_crc
+from farlink.ccsds.packets import Packer
+from farlink.ccsds.recordings import PACKED, Content, bytes_of
+from farlink.ccsds.transfer_frames import NO_PACKET_STARTS, OCF_BYTES, Zones, aos_frame, tm_frame, with_crc
 from farlink.channels import registry as channels
 from farlink.channels.awgn import Gaussian
 from farlink.channels.base import FULL_SCALE, Channel
@@ -15,10 +16,10 @@ from farlink.codes.base import Code
 from farlink.errors import InputError, quoted
 from farlink.kernels.arrays import Soft, Symbols
 from farlink.kernels.bits import hard_decisions, signs
-from farlink.schemas.frames import Framing, FramingArguments, TmHeader
+from farlink.schemas.frames import AosHeader, Framing, FramingArguments, TmHeader
 from farlink.schemas.requests import AnySeed, SendOptions, validated
 
-_CLEAN_S8 = 32
+_CLEAN_S8, _CLEAN_S16 = 32, 1024
 _STEPS_IN_A_RATIO = 8  # for a channel that gives ratios
 
 
@@ -31,16 +32,23 @@ class Framer:
         *,
         channel: str | Channel | None = None,
         seed: AnySeed = 0,
-        header: TmHeader | None = None,
+        header: TmHeader | AosHeader | None = None,
         **framing: Unpack[FramingArguments],
     ) -> None:
-        if not isinstance(header, TmHeader | None):
-            raise InputError(f"header must be a farlink.TmHeader, got {quoted(header)}", "header")
-        options = validated(Framing, **{"tm": header is not None, **framing})
+        if not isinstance(header, TmHeader | AosHeader | None):
+            raise InputError(f"header must be a farlink.TmHeader or AosHeader, got {quoted(header)}", "header")
+        is_aos = framing.get("aos", isinstance(header, AosHeader))
+        is_tm = not is_aos and (header is not None or framing.get("packets", False))
+        options = validated(Framing, **{"tm": is_tm, "aos": is_aos, **framing})
+        if (options.packets or options.ocf or options.insert_zone) and not (options.tm or options.aos):
+            raise InputError("packets, an OCF and an insert zone go in transfer frames, so add --tm or --aos")
+        if header is not None and isinstance(header, AosHeader) != options.aos:
+            raise InputError("AOS frames take a farlink.AosHeader, and TM frames a TmHeader", "header")
         self._chain = Cltus(code, options) if options.cltu else Chain(code, options)
         self._channel = None if channel is None else channels.channel(channel)
         self._seed = validated(SendOptions, seed=seed).seed
-        self._header = header or TmHeader()
+        self._header = header or (AosHeader() if options.aos else TmHeader())
+        self._packer = Packer(self._chain.data_bytes) if options.packets else None
         self._pending = b""
         self._level = 0  # of NRZ-M
         self._history = self._unsent = np.zeros(0, np.uint8)
@@ -53,14 +61,17 @@ class Framer:
         return b"".join(map(self._symbols_for, bytes_of(data)))
 
     def finish(self) -> bytes:
-        """The last frame, padded with zeros unless it goes in a CLTU. The stream has no tail."""
+        """The last frame, padded with zeros or an idle packet unless it goes in a CLTU. The stream has no tail."""
+        idle = self._symbols_for(self._packer.filler()) if self._packer else b""
         rest, self._pending = self._pending, b""
         frames = [rest if isinstance(self._chain, Cltus) else rest.ljust(self._chain.data_bytes, b"\0")] if rest else []
         last = self._written(self._coded(frames), final=True)
         loose, self._loose_bits = self._loose_bits, self._loose_bits[:0]
-        return last + np.packbits(loose).tobytes()
+        return idle + last + np.packbits(loose).tobytes()
 
     def _symbols_for(self, data: bytes) -> bytes:
+        if self._packer:
+            self._packer.follow(data)
         size, pending = self._chain.data_bytes, self._pending + data
         whole = len(pending) // size * size
         self._pending = pending[whole:]
@@ -78,9 +89,19 @@ class Framer:
         return self._line_coded(chain, np.hstack([np.tile(chain.marker, (len(blocks), 1)), blocks]).reshape(-1))
 
     def _frame(self, chain: Chain, data: bytes, number: int) -> bytes:
-        if chain.framing.tm:
-            counts = {name: (getattr(self._header, name) + number) % 256 for name in ("master_count", "virtual_count")}
-            data = tm_frame(self._header.model_copy(update=counts), data, crc=False)
+        header, framing = self._header, chain.framing
+        pointer = (
+            self._packer.pointer(number) if self._packer else getattr(header, "first_header_pointer", NO_PACKET_STARTS)
+        )
+        if isinstance(header, AosHeader):
+            counted = header.model_copy(update={"virtual_count": (header.virtual_count + number) % (1 << 24)})
+            data = aos_frame(counted, pointer, data, Zones(framing.insert_zone or 0, bool(framing.ocf)))
+        elif framing.tm:
+            fields = {name: (getattr(header, name) + number) % 256 for name in ("master_count", "virtual_count")}
+            ocf = bytes(OCF_BYTES * bool(framing.ocf))
+            data = tm_frame(
+                header.model_copy(update=fields | {"first_header_pointer": pointer}), data, ocf=ocf, crc=False
+            )
         return with_crc(data) if chain.has_crc else data
 
     def _line_coded(self, chain: Chain, bits: Symbols) -> Symbols:
@@ -105,7 +126,7 @@ class Framer:
             return signs(arrived) * _CLEAN_S8, _CLEAN_S8
         if arrived.dtype == np.int8:
             return arrived, channel.amplitude(code) if isinstance(channel, Gaussian) else FULL_SCALE
-        if self._chain.framing.symbols == "s8":
+        if self._chain.framing.symbols in ("s8", "u8"):
             steps = np.clip(np.rint(np.abs(arrived) * _STEPS_IN_A_RATIO), 1, FULL_SCALE)
             return np.asarray(np.sign(arrived) * steps, np.int8), _STEPS_IN_A_RATIO
         return arrived, 1
@@ -118,11 +139,25 @@ class Framer:
             return b""
         values, clean = self._carried(bits)
         self.symbols += len(bits)
-        if self._chain.framing.symbols == "bits":
+        if self._chain.framing.symbols in PACKED:
             waiting = np.append(self._loose_bits, hard_decisions(values))
             ready, self._loose_bits = np.split(waiting, [len(waiting) // 8 * 8])
             return np.packbits(ready).tobytes()
-        return (-values if self._chain.framing.symbols == "s8" else (-values / clean).astype("<f4")).tobytes()
+        return _stored(-values, clean, self._chain.framing).tobytes()
+
+
+def _stored(values: Soft, clean: float, framing: Framing) -> Soft:
+    """Here positive means 1."""
+    match framing.symbols:
+        case "s8":
+            return values
+        case "u8":
+            return values.view(np.uint8) ^ np.uint8(128)
+        case "unpacked":
+            return values > 0
+        case "s16":
+            return np.asarray(np.rint(values / clean * _CLEAN_S16).clip(-32767, 32767), "<i2")
+    return (values / clean).astype("<c8" if framing.symbols == "c64" and framing.modulation == "bpsk" else "<f4")
 
 
 def frame(
@@ -131,15 +166,15 @@ def frame(
     *,
     channel: str | Channel | None = None,
     seed: AnySeed = 0,
-    header: TmHeader | None = None,
+    header: TmHeader | AosHeader | None = None,
     **framing: Unpack[FramingArguments],
 ) -> bytes:
     """The symbol stream for `data`, damaged if there is a `channel`. In s8 and f32, positive means 1.
 
     The data is bytes, an array, a path or an open file.
-    The options are `symbols` ("s8", "f32", "bits"), `randomizer` (131071, 255, None), `nrz_m`, `marker`,
-    `crc`, `tm`, `frame_bytes`, `cltu` and `tail`.
-    `header` is that of the first TM frame, and implies `tm`.
+    The options are `symbols` ("s8", "f32", "bits" and more), `randomizer` (131071, 255, None), `nrz_m`, `marker`,
+    `crc`, `tm`, `aos`, `insert_zone`, `ocf`, `packets`, `modulation`, `frame_bytes`, `cltu` and `tail`.
+    `header` is that of the first frame, and implies `tm` or `aos`.
 
     >>> frame(b"hello", "rs-255-223", symbols="bits")[:4].hex()
     '1acffc1d'

@@ -7,11 +7,16 @@ slips and changes of polarity need no special handling: a marker counts by its o
 one frame before and after it.
 """
 
+import math
+from bisect import bisect
+from collections.abc import Sequence
+
 import numpy as np
 
 from farlink.ccsds.blocks import STUCK, decode_at
 from farlink.ccsds.chain import Chain
-from farlink.ccsds.readings import Reading
+from farlink.ccsds.pairings import STRAIGHT, Pairing
+from farlink.ccsds.readings import Reading, readings_of
 from farlink.kernels.arrays import Soft, Symbols, Table
 from farlink.kernels.jit import kernel
 from farlink.kernels.simd import absolute, load, maximum, select, splat, square_root, store
@@ -23,28 +28,40 @@ _CLEAR = 0.92  # of a perfect score: worth reporting even if it fails
 _SURE = 6.2  # so is this, for a longer marker: noise gives one in 10^9 symbols
 _PAIR = 9.5  # two scores a frame apart, neither counted above `_SURE`: noise gives one in 10^11 symbols
 _SLIP_SYMBOLS = 64  # by which real frames may seem to overlap
+_NEIGHBOURS = 8  # frames on each side that could overlap one
 _LANES = 16
 
 
 class MarkerSearch:
-    def __init__(self, chain: Chain, unit_symbols: int) -> None:
-        self._chain = chain
+    def __init__(self, chain: Chain, pairings: Sequence[Pairing]) -> None:
+        self._chain, self._pairings, unit_symbols = chain, pairings, chain.unit_symbols
+        self.is_ready = True
+        self.has_paired_otherwise = False
+        """Whether a good frame needed its values paired or signed in another way than they came."""
+        self.next_end = math.inf
+        """The symbol at which the first frame that has only begun would be whole."""
         self._reach = max(unit_symbols - _SLIP_SYMBOLS, unit_symbols // 2)
         # Half of a long marker is the other half inverted, so it also shows a little before and after its place.
         self._beside = min(max(_SLIP_SYMBOLS, len(chain.marker)), self._reach)
         self._clear = min(_CLEAR * len(chain.marker) ** 0.5, _SURE)
         self._last: list[Frame] = []
 
-    def frames_in(self, readings: list[Reading], origin: int, core: range, final: bool) -> list[Frame]:
-        """The frames that begin at the symbols `core` of a stretch that begins at symbol `origin`."""
-        sightings = [each for reading in readings for each in self._sightings(reading, origin, final)]
+    def frames_in(self, symbols: Soft, origin: int, settled: range, final: bool) -> list[Frame]:
+        """Of a stretch that begins at symbol `origin`: those that begin in `settled`, and on to the last good one."""
+        self.next_end = math.inf
+        readings = readings_of(symbols, self._chain, self._pairings, final)
+        sightings = [each for reading in readings for each in self._sightings(reading, origin, settled.start, final)]
         # Of those that overlap, a good frame goes before a failed one, and then the better marker.
-        kept = list(self._last)
-        for _, found in sorted(sightings, key=lambda each: (each[1].failed, -round(each[0]), each[1].offset)):
-            if found.offset >= core.start and not any(self._clash(found, other) for other in kept):
-                kept.append(found)
-        frames = sorted((found for found in kept if found.offset in core), key=lambda found: found.offset)
-        self._last = frames[-1:]
+        kept, end = list(self._last), settled.stop
+        for _, found, reading in sorted(sightings, key=lambda each: (each[1].failed, -round(each[0]), each[1].offset)):
+            place = bisect(kept, found.offset, key=_offset)
+            if not any(self._clash(found, other) for other in kept[max(place - _NEIGHBOURS, 0) : place + _NEIGHBOURS]):
+                kept.insert(place, found)
+                if not found.failed and reading.is_settled(found.offset - origin + self._chain.unit_symbols):
+                    end = max(end, found.offset + 1)
+                self.has_paired_otherwise |= not found.failed and reading.pairing != STRAIGHT
+        frames = [found for found in kept if settled.start <= found.offset < end]
+        self._last = [found.model_copy() for found in frames[-1:]] or self._last
         return frames
 
     def _clash(self, found: Frame, other: Frame) -> bool:
@@ -53,15 +70,15 @@ class MarkerSearch:
             return abs(apart) < self._beside and found.failed
         return -(self._beside if found.failed else self._reach) < apart < self._reach
 
-    def _sightings(self, reading: Reading, origin: int, final: bool) -> list[tuple[float, Frame]]:
+    def _sightings(self, reading: Reading, origin: int, first: int, final: bool) -> list[tuple[float, Frame, Reading]]:
         chain, unit = self._chain, self._chain.unit_bits
         last_start = len(reading.values) - unit
-        if last_start < 0:
-            return []
-        scores = np.pad(_scores(reading.values, chain.marker), unit)
-        likely = np.flatnonzero(np.abs(scores) >= _LIKELY) - unit
+        scores = np.pad(marker_scores(reading.values, chain.marker), unit)
+        likely = np.flatnonzero((scores >= _LIKELY) | (scores <= -_LIKELY)) - unit
         starts = np.unique(likely[:, None] + [-unit, 0, unit])
-        starts = starts[(starts >= 0) & (starts <= last_start)]
+        for start in starts[starts > last_start][:1]:
+            self.next_end = min(self.next_end, origin + reading.symbol_of(int(start) + unit))
+        starts = starts[(starts >= reading.bit_at(first - origin)) & (starts <= last_start)]
         senses = np.ones(len(starts)) if chain.framing.nrz_m else np.sign(scores[starts + unit])
         before, own, after = (senses * scores[starts + shift] for shift in (0, unit, 2 * unit))
         before, after = np.minimum(before, _SURE), np.minimum(after, _SURE)
@@ -82,22 +99,26 @@ class MarkerSearch:
             elif not (found.failed or chain.vouches or in_rhythm[place] or alone[place] or (chain.has_crc and clear)):
                 _fail(found, "its marker stands alone, and could be chance")
             if not found.failed or in_rhythm[place] or clear:
-                sightings.append((float(own[place]), found))
+                sightings.append((float(own[place]), found, reading))
         return sightings
 
 
 def _fail(found: Frame, reason: str) -> None:
-    found.failed, found.reason, found.header = True, reason, None
+    found.failed, found.reason, found.header, found.aos_header = True, reason, None, None
+
+
+def _offset(found: Frame) -> int:
+    return found.offset
 
 
 @kernel
-def _scores(values: Soft, marker: Symbols) -> Table:
+def marker_scores(values: Soft, marker: Symbols) -> Table:
     """For each place, signed by polarity; zero where the marker no longer fits."""
     padded, signs = np.zeros(len(values) + _LANES, np.float32), np.zeros(len(values) + _LANES, np.float32)
     scores = np.zeros(len(values) + _LANES, np.float32)
     for index in range(len(values)):
         padded[index], signs[index] = values[index], np.sign(values[index])
-    places = len(values) - len(marker) + 1
+    places = max(len(values) - len(marker) + 1, 0)
     for start in range(0, places, _LANES):
         agreement = energy = votes = splat(0, np.float32, _LANES)
         for index in range(len(marker)):

@@ -1,46 +1,55 @@
-"""Searching a telemetry stream in fixed stretches, so that what is found does not depend on how it arrives."""
+"""Searching a telemetry stream as it arrives, in stretches of bounded size."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
 from farlink.ccsds.blind_search import BlindSearch
 from farlink.ccsds.chain import Chain
 from farlink.ccsds.marker_search import MarkerSearch
-from farlink.ccsds.readings import readings_of
+from farlink.ccsds.pairings import Pairing
+from farlink.ccsds.readings import GRID
 from farlink.kernels.arrays import Soft
 from farlink.schemas.frames import Frame
 
-_GRID = 840  # stretches begin at multiples of this, which every puncturing period divides
-_CORE_SYMBOLS = 1 << 17
+_CORE_SYMBOLS, _BLIND_CORE_SYMBOLS = 1 << 19, 1 << 17
 _CORE_UNITS = 24
 
 
 class Stretches:
-    """Each has enough on both sides to see its neighbours' markers and to let the Viterbi decoder settle."""
+    """Each has enough before it to see its neighbour's marker and to let the Viterbi decoder settle.
 
-    def __init__(self, chain: Chain) -> None:
-        self._chain, trellis = chain, chain.trellis
-        unit = chain.unit_bits * trellis.period_symbols // trellis.period_bits if trellis else chain.unit_bits
-        self._margin = (unit // _GRID + 2) * _GRID
-        self._core = max(_CORE_SYMBOLS, _CORE_UNITS * unit) // _GRID * _GRID
-        self._search = MarkerSearch(chain, unit) if chain.framing.marker else BlindSearch(chain)
-        self.blind_offsets = self._search.offsets_tried if isinstance(self._search, BlindSearch) else None
+    A good frame comes out once it is whole. Anything else waits for a good one, or until two more could have come.
+    """
+
+    def __init__(self, chain: Chain, pairings: Sequence[Pairing]) -> None:
+        unit = chain.unit_symbols
+        self.search = (MarkerSearch if chain.framing.marker else BlindSearch)(chain, pairings)
+        self._margin, self._step = (unit // GRID + 2) * GRID, max(unit // 4, GRID)
+        core = max(_CORE_SYMBOLS if chain.framing.marker else _BLIND_CORE_SYMBOLS, _CORE_UNITS * unit)
+        self._longest = core // GRID * GRID + 2 * self._margin
         self._pieces: list[Soft] = []
-        self._arrived = self._searched = 0  # symbols; the pieces begin one margin before the latter
+        self._origin = self._arrived = self._searched = 0
+        self._due: float = unit if self.search.is_ready else self._longest
 
     def frames_in(self, symbols: Soft, final: bool) -> list[Frame]:
         """Those that the symbols so far decide."""
         self._pieces.append(symbols)
         self._arrived += len(symbols)
         frames = []
-        while self._arrived >= self._searched + self._core + 2 * self._margin:
-            frames += self._search_next(self._searched + self._core, final=False)
-        return frames + (
-            self._search_next(self._arrived, final=True) if final and self._arrived > self._searched else []
-        )
+        while self._arrived > self._searched + self._longest:
+            frames += self._search_to(self._searched + self._longest, final=False)
+            self._due = 0
+        if self._arrived > self._searched and (final or self._arrived >= self._due):
+            frames += self._search_to(self._arrived, final)
+        return frames
 
-    def _search_next(self, end: int, final: bool) -> list[Frame]:
-        origin, held = max(self._searched - self._margin, 0), np.concatenate(self._pieces)
-        readings = readings_of(held[: end + 2 * self._margin - origin], self._chain)
-        frames = self._search.frames_in(readings, origin, range(self._searched, end), final)
-        self._searched, self._pieces = end, [held[max(end - self._margin, 0) - origin :]]
+    def _search_to(self, end: int, final: bool) -> list[Frame]:
+        held = np.concatenate(self._pieces) if self._pieces[1:] else self._pieces[0]
+        settled = range(self._searched, end + GRID if final else max(end - 2 * self._margin, self._searched))
+        frames = self.search.frames_in(held[: end - self._origin], self._origin, settled, final)
+        self._searched = max(settled.stop, frames[-1].offset + 1 if frames else 0)
+        origin = max(self._searched - self._margin, 0) // GRID * GRID
+        self._origin, self._pieces = origin, [held[origin - self._origin :]]
+        self._due = min(end + self._step, self.search.next_end if self.search.next_end > end else end + GRID)
         return frames

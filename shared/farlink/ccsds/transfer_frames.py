@@ -1,15 +1,41 @@
-"""TM transfer frames (CCSDS 132.0-B) and their CRC."""
+"""TM and AOS transfer frames (CCSDS 132.0-B and 732.0-B), and their CRC."""
 
 import binascii
+from collections.abc import Sequence
+from typing import NamedTuple
 
 from farlink.ccsds.recordings import Content, bytes_of
 from farlink.errors import InputError
-from farlink.schemas.frames import TmHeader
+from farlink.schemas.frames import AosHeader, TmHeader
 
-HEADER_BYTES, CRC_BYTES, _OCF_BYTES = 6, 2, 4
-_ONLY_IDLE_DATA = 0x7FE  # as the first header pointer
+HEADER_BYTES, POINTER_BYTES, OCF_BYTES, CRC_BYTES = 6, 2, 4, 2
+ONLY_IDLE_DATA, NO_PACKET_STARTS = 0x7FE, 0x7FF  # as the first header pointer
+_IDLE_AOS_CHANNEL = 63
 # The header's fields in order, after two bits of version, with their widths in bits.
 _WIDTHS = dict(zip(TmHeader.model_fields, (10, 3, 1, 8, 8, 1, 1, 1, 2, 11), strict=True))
+
+
+class Place(NamedTuple):
+    """Where a frame of either kind says that it belongs."""
+
+    is_aos: bool
+    spacecraft: int
+    channel: int
+    count: int
+    master_count: int | None
+    is_idle: bool
+
+    @property
+    def modulus(self) -> int:
+        return 1 << 24 if self.is_aos else 256
+
+
+class Zones(NamedTuple):
+    """The optional parts that no flag announces. TM announces its OCF, and has no insert zone."""
+
+    insert: int = 0
+    ocf: bool = False
+    crc: bool = False
 
 
 def with_crc(frame: bytes) -> bytes:
@@ -33,7 +59,7 @@ def tm_frame(
     '131e00001fff6869'
     """
     data, secondary_header, ocf = (b"".join(bytes_of(part)) for part in (data, secondary_header, ocf))
-    if len(secondary_header) > 63 or len(ocf) not in (0, _OCF_BYTES):
+    if len(secondary_header) > 63 or len(ocf) not in (0, OCF_BYTES):
         raise InputError("a secondary header holds at most 63 bytes, and an OCF exactly 4")
     fields = dict(header) | {"secondary_header_present": bool(secondary_header), "ocf_present": bool(ocf)}
     packed = 0
@@ -54,19 +80,50 @@ def read_header(frame: bytes) -> TmHeader | None:
     return TmHeader.model_validate(fields)
 
 
-def is_idle(header: TmHeader) -> bool:
-    return header.first_header_pointer == _ONLY_IDLE_DATA and not header.sync_flag
+def aos_frame(header: AosHeader, pointer: int, data: bytes, zones: Zones) -> bytes:
+    """With no CRC, and zeros in any insert zone and OCF."""
+    identity = 1 << 14 | header.spacecraft_id << 6 | header.virtual_channel_id
+    start = identity.to_bytes(2) + header.virtual_count.to_bytes(3) + bytes([header.replay << 7])
+    return start + bytes(zones.insert) + pointer.to_bytes(POINTER_BYTES) + data + bytes(OCF_BYTES * zones.ocf)
 
 
-def follows(earlier: bytes, later: bytes) -> bool:
-    """Whether two frames read as one spacecraft's TM or AOS frames, whose count has gone up by one."""
-    if len(later) < HEADER_BYTES or (earlier[0], earlier[1] >> 6) != (later[0], later[1] >> 6) or later[0] >> 7:
-        return False
-    count = 4 if later[0] >> 6 else 2  # the last byte of AOS's count, or TM's master count
-    return (later[count] - earlier[count]) % 256 == 1
+def read_aos_header(frame: bytes) -> AosHeader | None:
+    if not (place := place_of(frame)) or not place.is_aos:
+        return None
+    where = {"spacecraft_id": place.spacecraft, "virtual_channel_id": place.channel}
+    return AosHeader(**where, virtual_count=place.count, replay=frame[5] > 127)
 
 
-def data_field(frame: bytes, header: TmHeader) -> bytes:
-    """Of a frame whose CRC, if any, has been cut off."""
-    body = frame[HEADER_BYTES : len(frame) - _OCF_BYTES * header.ocf_present]
-    return body[1 + (body[0] & 63) :] if header.secondary_header_present and body else body
+def place_of(frame: bytes) -> Place | None:
+    if len(frame) < HEADER_BYTES or frame[0] >> 7:
+        return None
+    identity = int.from_bytes(frame[:2]) & 0x3FFF
+    if frame[0] >> 6:
+        channel = identity & 63
+        return Place(True, identity >> 6, channel, int.from_bytes(frame[2:5]), None, channel == _IDLE_AOS_CHANNEL)
+    is_idle = int.from_bytes(frame[4:6]) & 0x47FF == ONLY_IDLE_DATA  # with the sync flag, it is no pointer
+    return Place(False, identity >> 4, identity >> 1 & 7, frame[3], frame[2], is_idle)
+
+
+def continuity(frames: Sequence[bytes]) -> int:
+    """How many frames follow an earlier one of their spacecraft: TM by its master count, or either by its channel's."""
+    last: dict[object, int] = {}
+    found = 0
+    for place in filter(None, map(place_of, frames)):
+        counts = {place[:2]: place.master_count, place[:3]: place.count}
+        found += any(key in last and count == (last[key] + 1) % place.modulus for key, count in counts.items())
+        last |= {key: count for key, count in counts.items() if count is not None}
+    return found
+
+
+def data_zone(frame: bytes, zones: Zones) -> tuple[int | None, bytes]:
+    """The first header pointer, or None if the data is not packets; and TM's data field or AOS's packet zone."""
+    end = len(frame) - CRC_BYTES * zones.crc
+    if frame[0] >> 6:
+        start = HEADER_BYTES + zones.insert + POINTER_BYTES
+        pointer = int.from_bytes(frame[start - POINTER_BYTES : start])
+        pointer = pointer & NO_PACKET_STARTS if pointer >= 0xFFFE else pointer  # later editions have 16 bits
+        return pointer, frame[start : max(end - OCF_BYTES * zones.ocf, 0)]
+    body, status = frame[HEADER_BYTES : max(end - OCF_BYTES * (frame[1] & 1), 0)], int.from_bytes(frame[4:6])
+    body = body[1 + (body[0] & 63) :] if status >> 15 and body else body
+    return None if status >> 14 & 1 else status & NO_PACKET_STARTS, body

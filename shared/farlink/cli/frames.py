@@ -2,9 +2,11 @@
 
 import contextlib
 import os
+import select
+import shlex
 import sys
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Annotated, BinaryIO, Literal
+from typing import TYPE_CHECKING, Annotated, Any, BinaryIO, Literal, cast
 
 import typer
 
@@ -14,23 +16,32 @@ from farlink.errors import FarlinkError, InputError
 from farlink.files import check_output, open_input, whole_file
 
 if TYPE_CHECKING:
-    from farlink.schemas.frames import Frame, FramingArguments, Randomizer, Reception, SymbolFormat
+    from farlink.schemas.frames import Frame, FramingArguments, Reception
 
-_READ_BYTES = 1 << 16
+_READ_BYTES = 1 << 20
 _STANDARD_STREAM = "-"
 
 Symbols = Annotated[
-    Literal["s8", "f32", "bits"] | None,
+    Literal["s8", "u8", "s16", "f32", "c64", "bits", "unpacked", "cadu", "frames"] | None,
     typer.Option(
-        help="Signed bytes or little-endian floats, where POSITIVE MEANS 1, or packed bits.  "
-        "[default: f32 for .f32, bits for .bin and .bits, otherwise s8]"
+        help="Soft values, where POSITIVE MEANS 1; bits, packed or one a byte; derandomized CADUs; or decoded frames.  "
+        "[default with --code: f32 for .f32, bits for .bin and .bits, otherwise s8]"
     ),
 ]
-Period = Annotated[Literal["131071", "255", "none"], typer.Option(help="Its period; older missions use 255.")]
-NrzM = Annotated[bool, typer.Option("--nrz-m", help="NRZ-M, before the convolutional code.")]
+Period = Annotated[
+    Literal["131071", "255", "none"] | None,
+    typer.Option(help="Its period; older missions use 255.  [default with --code: 131071]"),
+]
+NrzM = Annotated[bool | None, typer.Option("--nrz-m/--no-nrz-m", help="NRZ-M, before the convolutional code.")]
+Modulation = Annotated[
+    Literal["bpsk", "qpsk", "oqpsk"] | None, typer.Option(help="With QPSK or OQPSK, values are I and Q in any phase.")
+]
+Aos = Annotated[bool | None, typer.Option("--aos/--no-aos", help="The file is in the packet zones of AOS frames.")]
+InsertZone = Annotated[int | None, typer.Option(metavar="BYTES", help="After an AOS header, with any error control.")]
+Ocf = Annotated[bool | None, typer.Option("--ocf/--no-ocf", help="Frames hold an operational control field.")]
 NoMarker = Annotated[bool, typer.Option("--no-marker", help="Blocks follow each other with no sync marker.")]
 Crc = Annotated[bool | None, typer.Option("--crc/--no-crc", help="Frames end in a CRC-16.  [default: with --tm]")]
-Tm = Annotated[bool, typer.Option("--tm", help="The file is in the data fields of TM transfer frames.")]
+Tm = Annotated[bool | None, typer.Option("--tm/--no-tm", help="The file is in the data fields of TM transfer frames.")]
 Cltu = Annotated[bool, typer.Option("--cltu", help="Telecommand: frames of up to 1024 bytes, each in a CLTU.")]
 Tail = Annotated[str | None, typer.Option(metavar="HEX", help="For CLTUs under ldpc-tc-128-64.  [default: none]")]
 FrameBytes = Annotated[int | None, typer.Option(help="Frame size without a block code.  [default: 223, or conv's k/8]")]
@@ -42,65 +53,91 @@ def frame(
     code: CodeSpec,
     channel: Annotated[str | None, typer.Option(metavar="SPEC", help="Damage the stream with this channel.")] = None,
     symbols: Symbols = None,
-    randomizer: Period = "131071",
-    nrz_m: NrzM = False,
+    randomizer: Period = None,
+    nrz_m: NrzM = None,
     no_marker: NoMarker = False,
     crc: Crc = None,
-    tm: Tm = False,
+    tm: Tm = None,
+    aos: Aos = None,
+    insert_zone: InsertZone = None,
+    ocf: Ocf = None,
+    modulation: Modulation = None,
     frame_bytes: FrameBytes = None,
     cltu: Cltu = False,
     tail: Tail = None,
-    spacecraft_id: Annotated[int, typer.Option(min=0, max=1023, help="For --tm.")] = 0,
-    virtual_channel: Annotated[int, typer.Option(min=0, max=7, help="For --tm.")] = 0,
+    packets: Annotated[bool, typer.Option("--packets", help="FILE is Space Packets, for TM or --aos frames.")] = False,
+    spacecraft_id: Annotated[int, typer.Option(min=0, max=1023, help="For --tm or --aos.")] = 0,
+    virtual_channel: Annotated[int, typer.Option(min=0, max=63, help="For --tm or --aos.")] = 0,
     seed: Seed = 0,
 ) -> None:
     """Turn a file into a spacecraft's symbol stream."""
-    if (spacecraft_id or virtual_channel) and not tm:
-        raise InputError("--spacecraft-id and --virtual-channel go into TM headers, so add --tm")
-    header = farlink.TmHeader(spacecraft_id=spacecraft_id, virtual_channel_id=virtual_channel)
-    framing = _framing(output, symbols, randomizer, nrz_m, no_marker, crc, tm, frame_bytes, cltu, tail)
+    from farlink.schemas.frames import AosHeader, TmHeader, symbols_by_name
+    from farlink.schemas.requests import validated
+
+    if (spacecraft_id or virtual_channel) and not (tm or aos or packets):
+        raise InputError("--spacecraft-id and --virtual-channel go into frame headers, so add --tm or --aos")
+    where = {"spacecraft_id": spacecraft_id, "virtual_channel_id": virtual_channel}
+    header = validated(AosHeader, **where) if aos else validated(TmHeader, **where) if tm or packets else None
+    symbols = symbols or symbols_by_name(output)
+    framing = _framing(locals())
     framer = farlink.Framer(code, channel=channel, seed=seed, header=header, **framing)
     with _reading(file) as pieces, _writing(output, file) as stream:
         for piece in pieces:
             stream.write(framer.feed(piece))
         stream.write(framer.finish())
-    print(f"{framer.frames:,} frames, {framer.symbols:,} symbols as {framing['symbols']}", file=sys.stderr)
+    print(f"{framer.frames:,} frames, {framer.symbols:,} symbols as {symbols}", file=sys.stderr)
 
 
 def deframe(
     capture: Annotated[str, typer.Argument(metavar="CAPTURE", help="A symbol file, or - for standard input.")],
-    code: CodeSpec,
+    code: Annotated[
+        str | None, typer.Option(metavar="SPEC", help="Without it, whatever is not given is found.")
+    ] = None,
     output: Annotated[str | None, typer.Option("--output", "-o", help="Write what the good frames carry here.")] = None,
     symbols: Symbols = None,
-    randomizer: Period = "131071",
-    nrz_m: NrzM = False,
+    randomizer: Period = None,
+    nrz_m: NrzM = None,
     no_marker: NoMarker = False,
     crc: Crc = None,
-    tm: Tm = False,
+    tm: Tm = None,
+    aos: Aos = None,
+    insert_zone: InsertZone = None,
+    ocf: Ocf = None,
+    modulation: Modulation = None,
     frame_bytes: FrameBytes = None,
     cltu: Cltu = False,
     tail: Tail = None,
-    virtual_channel: Annotated[int | None, typer.Option(help="With --tm, write only this channel's data.")] = None,
+    packets: Annotated[str | None, typer.Option(metavar="OUT", help="Write the Space Packets here.")] = None,
+    virtual_channel: Annotated[int | None, typer.Option(help="Write only this channel's data and packets.")] = None,
     as_json: Json = False,
 ) -> None:
-    """Find and decode the frames in a recording."""
-    framing = _framing(capture, symbols, randomizer, nrz_m, no_marker, crc, tm, frame_bytes, cltu, tail)
-    deframer = farlink.Deframer(code, virtual_channel=virtual_channel, **framing)
-    report = sys.stderr if output == _STANDARD_STREAM else sys.stdout
+    """Find and decode the frames and packets in a recording."""
+    if output and packets and os.path.abspath(output) == os.path.abspath(packets):
+        raise InputError("--output and --packets each need a file of their own")
+    deframer = farlink.Deframer(code, virtual_channel=virtual_channel, name=capture, **_framing(locals()))
+    report = sys.stderr if _STANDARD_STREAM in (output, packets) else sys.stdout
 
-    def found(pieces: Iterator[bytes]) -> Iterator["Frame"]:
+    def found(pieces: Iterator[bytes]) -> Iterator[list["Frame"]]:
         with contextlib.suppress(KeyboardInterrupt):  # the way to end a live stream
-            for piece in pieces:
-                yield from deframer.feed(piece)
-        yield from deframer.finish()
+            yield from map(deframer.feed, pieces)
+        yield deframer.finish()
 
-    with _reading(capture) as pieces, _writing(output or os.devnull, capture) as stream:
+    with (
+        _reading(capture) as pieces,
+        _writing(output or os.devnull, capture) as data_file,
+        _writing(packets or os.devnull, capture) as packet_file,
+    ):
         # Printed as they come, since a recording may hold more frames than memory does.
-        print('{"frames": [' if as_json else "", end="", file=report)
-        for number, each in enumerate(found(pieces)):
-            print("," * bool(number) + each.model_dump_json() if as_json else _line(each), file=report, flush=True)
-            if not each.failed:
-                stream.write(deframer.carried(each))
+        opening, printed = '{"frames": [' if as_json else "", 0
+        for frames in found(pieces):
+            report.write(opening)
+            for printed, each in enumerate(frames, printed + 1):  # noqa: B020
+                print("," * (printed > 1) + each.model_dump_json() if as_json else _line(each), file=report)
+                data_file.write(b"" if each.failed else deframer.carried(each))
+            packet_file.write(b"".join(deframer.packets()))
+            opening = ""
+            for stream in (data_file, packet_file, report):
+                stream.flush()
         totals = deframer.totals
         print(f"], {totals.model_dump_json().removeprefix('{')}" if as_json else _summary(totals), file=report)
         if not totals.good_frames:
@@ -109,38 +146,30 @@ def deframe(
             print(f"Warning: {totals.advice}", file=sys.stderr)
 
 
-def _framing(
-    path: str,
-    symbols: "SymbolFormat | None",
-    randomizer: str,
-    nrz_m: bool,
-    no_marker: bool,
-    crc: bool | None,
-    tm: bool,
-    frame_bytes: int | None,
-    cltu: bool,
-    tail: str | None,
-) -> "FramingArguments":
-    from farlink.schemas.frames import symbols_by_name
+def _framing(flags: dict[str, Any]) -> "FramingArguments":
+    """The options that a command was given, from its arguments by name."""
+    from farlink.schemas.frames import Framing
 
-    periods: dict[str, Randomizer] = {"131071": 131071, "255": 255, "none": None}
-    return {
-        "symbols": symbols or symbols_by_name(path),
-        "randomizer": periods[randomizer],
-        "nrz_m": nrz_m,
-        "marker": not no_marker,
-        "crc": crc,
-        "tm": tm,
-        "frame_bytes": frame_bytes,
-        "cltu": cltu,
-        "tail": tail,
-    }
+    given = {name: flags[name] for name in Framing.model_fields if flags.get(name) is not None}
+    if "randomizer" in given:
+        given["randomizer"] = None if given["randomizer"] == "none" else int(given["randomizer"])
+    given = {name: value for name, value in given.items() if name not in ("cltu", "packets")}
+    switches = {name: True for name in ("cltu", "packets") if flags[name]}
+    return cast("FramingArguments", given | switches | ({"marker": False} if flags["no_marker"] else {}))
 
 
 @contextlib.contextmanager
 def _reading(path: str) -> Iterator[Iterator[bytes]]:
+    def what_has_come() -> bytes:
+        piece = os.read(stream.fileno(), _READ_BYTES)
+        while 0 < len(piece) < _READ_BYTES and select.select([stream], [], [], 0)[0]:
+            if not (more := os.read(stream.fileno(), _READ_BYTES)):
+                break
+            piece += more
+        return piece
+
     with contextlib.nullcontext(sys.stdin.buffer) if path == _STANDARD_STREAM else open_input(path) as stream:
-        yield iter(lambda: os.read(stream.fileno(), _READ_BYTES), b"")
+        yield iter(what_has_come, b"")
 
 
 def _writing(path: str, source: str) -> contextlib.AbstractContextManager[BinaryIO]:
@@ -163,6 +192,8 @@ def _line(found: "Frame") -> str:
             f"spacecraft {header.spacecraft_id}, channel {header.virtual_channel_id}, "
             f"counts {header.master_count}/{header.virtual_count}"
         )
+    if aos := found.aos_header:
+        details.append(f"spacecraft {aos.spacecraft_id}, channel {aos.virtual_channel_id}, count {aos.virtual_count}")
     return "; ".join([f"{found.offset:>10}  {verdict}", *(detail for detail in details if isinstance(detail, str))])
 
 
@@ -176,4 +207,9 @@ def _summary(totals: "Reception") -> str:
         f"{each.idle_frames:,} idle, {each.repeated_frames:,} repeated, {each.missing_frames:,} missing"
         for each in totals.channels
     )
+    if (packets := totals.packet_counts) and (packets.count or packets.idle or packets.dropped):
+        lines.append(f"{packets.count:,} packets; {packets.idle:,} idle, {packets.dropped:,} cut by gaps and dropped")
+        lines += (f"  APID {apid}: {count:,}" for apid, count in packets.by_apid.items())
+    if totals.detected:
+        lines.append(f"Detected: {shlex.join(totals.detected)}")
     return "\n".join(lines)

@@ -48,6 +48,22 @@ class Trellis:
         return np.asarray(self._sent.astype(np.int64) @ ones)
 
     @cached_property
+    def parity_check(self) -> tuple[list[int], int]:
+        """The places, from a period's start, of the shortest set of sent symbols that has a fixed parity; and that."""
+        known: list[tuple[int, int]] = []  # sums of input bits, and the symbols that make each
+        slots = self.slots(self.memory * self.period_symbols + self.period_bits).tolist()
+        for place, slot in enumerate(slots):
+            step, output = divmod(slot, self.outputs)
+            inputs, places = int(f"{self._taps[output]:0{self.memory + 1}b}"[::-1], 2) << step, 1 << place
+            for other, its_places in known:
+                inputs, places = min((inputs, places), (inputs ^ other, places ^ its_places))
+            if not inputs:
+                chosen = [each for each in range(place + 1) if places >> each & 1]
+                return chosen, sum(int(self._inverted[slots[each] % self.outputs]) for each in chosen) % 2
+            known.append((inputs, places))
+        raise AssertionError("a code sends more symbols than it takes bits")
+
+    @cached_property
     def free_distance(self) -> int:
         """Before puncturing: the lightest way to leave state zero and come back."""
         states = 1 << self.memory

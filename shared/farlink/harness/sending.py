@@ -48,17 +48,25 @@ class Delivery(Transmission):
         picture = self._received.picture
         return pixels.to_image(self._received.data, picture) if picture else None
 
-    def save(self, path: PathLike | IO[bytes]) -> None:
-        """Write what arrived, whole or not at all, and never over the input. A lossy format warns."""
+    def save(self, path: PathLike | IO[bytes], *, stretch: bool = False) -> None:
+        """Write what arrived, whole or not at all, and never over the input. A lossy format warns.
+
+        `stretch` writes it for the eye, in 8 bits, through a stretch taken from the original.
+        """
         if isinstance(path, str | os.PathLike):
             check_output(path, self._source)
-        if self._received.picture is None:
+        data, picture = self._received.data, self._received.picture
+        if picture is None:
             write_file(path, self.received)
-        elif warning := pixels.save(self._received.data, self._received.picture, path):
+        elif warning := pixels.save(*(pixels.stretched(data, picture) if stretch else (data, picture)), path):
             warnings.warn(warning, stacklevel=2)
 
     def _repr_png_(self) -> bytes | None:
-        return bytes(notebooks().picture_as_png(image)) if (image := self.image) else None
+        data, picture = self._received.data, self._received.picture
+        if picture is None:
+            return None
+        shown = pixels.stretched(data, picture) if self.view and self.view.needs_stretch else (data, picture)
+        return bytes(notebooks().picture_as_png(pixels.to_image(*shown)))
 
     def _repr_html_(self) -> str:
         return str(notebooks().transmission_as_html(self, self._repr_png_()))
@@ -80,21 +88,23 @@ def send(
     delay: float = 0,
     threads: int | None = None,
     progress: Callable[[Transmission], None] | None = None,
+    resize: int | None = None,
 ) -> Delivery:
-    """Send a file, bytes, an array, a Pillow image or "mandelbrot" through a code and a channel.
+    """Send a file, bytes, an array, a Pillow image, "earth" or "mandelbrot" through a code and a channel.
 
     A picture's pixels are sent; `payload="bytes"` sends any file as it is. Bytes in memory that are
-    no picture file go as they are. `delay` is the one-way light time in seconds.
+    no picture file go as they are. `delay` is the one-way light time in seconds. `resize` scales a picture down
+    to that many pixels along its longer side.
 
     >>> result = send("mandelbrot", "golay-23-12", "bsc:p=0.05,rng=pcg32", seed=42)
     >>> result.counts.channel_errors, result.counts.bit_errors, result.image.size
     (165, 9, (72, 24))
     """
     settings = load_settings()
-    options = validated(SendOptions, seed=seed, delay=delay)
+    options = validated(SendOptions, seed=seed, delay=delay, resize=resize)
     link = Link(codes.code(code), channels.channel(channel), options.seed)
     check_delay(options.delay, settings)
-    sent = load(source, payload, settings.max_pixels)
+    sent = load(source, payload, settings.max_pixels, options.resize)
     record, plan = plan_transmission(link, sent, options.delay)
     received = np.empty_like(sent.data)
 
@@ -154,5 +164,6 @@ def describe_transmission(record: RunRecord, plan: Plan, status: Status, link: L
         counts=counts_of(point),
         batches=Batches(total=total, encoded=done, transmitted=done, decoded=done),
         notes=record.notes,
+        view=record.picture.view if record.picture else None,
         budget=link.channel.budget,
     )

@@ -3,7 +3,7 @@
 import contextlib
 import io
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import IO, Any, BinaryIO, TypeAlias
 
@@ -14,16 +14,16 @@ from PIL import Image
 from farlink.errors import InputError, PayloadError, quoted
 from farlink.files import reading
 from farlink.kernels.arrays import Packed
-from farlink.pictures import pixels
-from farlink.pictures.files import HEAD_BYTES, picture_format, read_picture
-from farlink.pictures.mandelbrot import mandelbrot
-from farlink.pictures.modes import as_displayed
-from farlink.pictures.science_files import from_samples
-from farlink.schemas.records import Picture
-from farlink.schemas.results import PayloadKind
+from farlink.pictures import pixels, stretching
+from farlink.pictures.built_in import BUILT_IN
+from farlink.pictures.files import read_picture
+from farlink.pictures.formats import HEAD_BYTES, picture_format
+from farlink.pictures.modes import as_displayed, scaled_down
+from farlink.pictures.science_files import Measured, from_samples
+from farlink.schemas.records import Picture, PictureMode
+from farlink.schemas.results import PayloadKind, View
 
 Source: TypeAlias = str | os.PathLike[str] | bytes | bytearray | memoryview | Image.Image | NDArray[Any] | IO[Any]
-BUILT_IN = "mandelbrot"
 
 
 @dataclass(frozen=True)
@@ -49,20 +49,50 @@ def as_array(data: bytes) -> Packed:
     return np.frombuffer(bytearray(data), np.uint8)
 
 
-def from_image(image: Image.Image) -> Payload:
+def from_image(image: Image.Image, resize: int | None = None, earlier: Sequence[str] = ()) -> Payload:
     shown, picture, notes = as_displayed(image)
-    return Payload(pixels.from_image(shown), picture, tuple(notes))
+    return _from_levels(np.asarray(shown), picture, [*earlier, *notes], resize)
 
 
-def from_stream(stream: BinaryIO, kind: PayloadKind, max_pixels: int) -> Payload:
-    if kind == "pixels":
-        image, notes = read_picture(stream, max_pixels)
-        payload = from_image(image)
-        return replace(payload, notes=(*notes, *payload.notes))
-    return Payload(as_array(stream.read()))
+def from_stream(stream: BinaryIO, kind: PayloadKind, max_pixels: int, resize: int | None = None) -> Payload:
+    if kind == "bytes":
+        if resize:
+            raise InputError("only a picture's pixels can be resized; leave out --bytes, or --resize", "resize")
+        return Payload(as_array(stream.read()))
+    found = read_picture(stream, max_pixels)
+    return from_measured(found, resize) if isinstance(found, Measured) else from_image(found[0], resize, found[1])
 
 
-def from_array(samples: NDArray[Any]) -> Payload:
+def from_measured(found: Measured, resize: int | None = None) -> Payload:
+    (height, width, *bands), is_deep = found.levels.shape, found.levels.itemsize == 2
+    mode: PictureMode = ("RGB;16" if is_deep else "RGB") if bands else "I;16" if is_deep else "L"
+    return _from_levels(found.levels, Picture(mode=mode, width=width, height=height), found.notes, resize, found)
+
+
+def _from_levels(
+    levels: NDArray[Any], picture: Picture, notes: list[str], resize: int | None, measured: Measured | None = None
+) -> Payload:
+    if resize and resize < max(picture.width, picture.height):
+        levels = scaled_down(levels, resize)
+        notes = [
+            *notes,
+            f"It was scaled down from {picture.width} x {picture.height} to {levels.shape[1]} x {levels.shape[0]}.",
+        ]
+        picture.height, picture.width = levels.shape[:2]
+    data = pixels.from_levels(levels)
+    black, white, is_dark = stretching.levels_for(pixels.levels_of(data, picture))
+    is_dark &= measured is not None or picture.mode == "I;16"  # a photograph of the night is meant to be dark
+    picture.view = View(
+        black=black,
+        white=white,
+        needs_stretch=is_dark or measured is not None,
+        sample_range=measured.sample_range if measured else None,
+        is_deep_colour=picture.mode == "RGB;16",
+    )
+    return Payload(data, picture, (*notes, *[stretching.LOOKS_BLACK] * is_dark))
+
+
+def from_array(samples: NDArray[Any], resize: int | None) -> Payload:
     """Rows by columns, with 1 to 4 bands on a third axis. Numbers are read as those of a TIFF are."""
     if samples.ndim == 3 and samples.shape[2] == 1:
         samples = samples[..., 0]
@@ -72,26 +102,26 @@ def from_array(samples: NDArray[Any]) -> Payload:
             f"{samples.shape}; to send an array's memory, use payload='bytes'"
         )
     if samples.dtype == np.bool_ and samples.ndim == 2:
-        return from_image(Image.fromarray(samples))
+        return from_image(Image.fromarray(samples), resize)
     image, notes = from_samples(samples)
-    return replace(from_image(image), notes=tuple(notes))
+    return from_image(image, resize, notes)
 
 
 @contextlib.contextmanager
-def opened(source: Source, kind: str | None) -> Iterator[tuple[BinaryIO | Payload, PayloadKind]]:
+def opened(source: Source, kind: str | None, resize: int | None) -> Iterator[tuple[BinaryIO | Payload, PayloadKind]]:
     """A source as a stream or, if it is a picture in memory, as its pixels; and how it is to be sent."""
     if kind not in (None, "pixels", "bytes"):
         raise InputError(f"payload must be 'pixels' or 'bytes', got {quoted(kind)}", "payload")
-    if isinstance(source, str | os.PathLike) and os.fspath(source) == BUILT_IN and not os.path.isfile(source):
-        source = mandelbrot()
+    if isinstance(source, str | os.PathLike) and os.fspath(source) in BUILT_IN and not os.path.isfile(source):
+        source = BUILT_IN[os.fspath(source)]()
     if isinstance(source, np.ndarray) and not source.dtype.hasobject and (kind == "bytes" or source.ndim < 2):
         source = source.tobytes()
     if isinstance(source, Image.Image):
         if kind == "bytes":
             raise PayloadError("an image in memory has no file to send as bytes; send its pixels, or a file")
-        yield from_image(source), "pixels"
+        yield from_image(source, resize), "pixels"
     elif isinstance(source, np.ndarray):
-        yield from_array(source), "pixels"
+        yield from_array(source, resize), "pixels"
     elif isinstance(source, str | os.PathLike):
         with reading(source) as stream:
             yield stream, "bytes" if kind == "bytes" else "pixels"
@@ -114,6 +144,6 @@ def _content(source: Any) -> bytes:
         return content
 
 
-def load(source: Source, kind: str | None, max_pixels: int) -> Payload:
-    with opened(source, kind) as (content, kind):
-        return content if isinstance(content, Payload) else from_stream(content, kind, max_pixels)
+def load(source: Source, kind: str | None, max_pixels: int, resize: int | None = None) -> Payload:
+    with opened(source, kind, resize) as (content, kind):
+        return content if isinstance(content, Payload) else from_stream(content, kind, max_pixels, resize)

@@ -5,37 +5,30 @@ import re
 import struct
 import threading
 import warnings
+from itertools import chain
 from typing import Any, BinaryIO
 
 import numpy as np
 from PIL import Image, UnidentifiedImageError
 
 from farlink.errors import FarlinkError, LimitError, PayloadError
-from farlink.pictures import science_files
+from farlink.pictures import planetary_files, science_files
+from farlink.pictures.formats import HEAD_BYTES, SIGNATURES, decompressing, kind_of_file, picture_format
 from farlink.pictures.limits import MAX_PROFILE_BYTES, check_size, pillow_allowing, too_large
+from farlink.pictures.science_files import Measured
 
-HEAD_BYTES = 32
-_SIGNATURES = {
-    "PNG": rb"\x89PNG\r\n\x1a\n",
-    "JPEG": rb"\xff\xd8\xff",
-    "GIF": rb"GIF8[79]a",
-    "WebP": rb"RIFF....WEBP",
-    "BMP": rb"BM.{12}[\x0c\x28\x34\x38\x40\x6c\x7c]\0\0\0",
-    "TIFF": rb"II[*+]\0|MM\0[*+]",
-    "PNM": rb"P[1-6f]\s+[\d#]",
-    "HEIC": rb"....ftyp(hei[cxms]|hev[cxms]|m[is]f1)",
-    "FITS": rb"SIMPLE  =",
+_PILLOW_NAMES = {"PNM": "PPM", "HEIC": "HEIF", "JPEG 2000": "JPEG2000"}
+_OF_MEASUREMENTS = {
+    "FITS": science_files.read_fits,
+    "VICAR": planetary_files.read_vicar,
+    "PDS3": planetary_files.read_pds,
 }
-_PILLOW_NAMES = {"PNM": "PPM", "HEIC": "HEIF"}
 _AS_BYTES = "To send any file as it is, use --bytes (payload=bytes)"
+_MOST_BYTES_A_PIXEL = 12
 _warning_filters = threading.Lock()  # they belong to the whole process
 
 
-def picture_format(head: bytes) -> str | None:
-    return next((name for name, pattern in _SIGNATURES.items() if re.match(pattern, head, re.DOTALL)), None)
-
-
-def read_picture(stream: BinaryIO, max_pixels: int) -> tuple[Image.Image, list[str]]:
+def read_picture(stream: BinaryIO, max_pixels: int) -> Measured | tuple[Image.Image, list[str]]:
     """A file's first picture, and notes on what reading it changed."""
     if not stream.seekable():
         stream = io.BytesIO(stream.read())
@@ -44,15 +37,17 @@ def read_picture(stream: BinaryIO, max_pixels: int) -> tuple[Image.Image, list[s
     if not head:
         raise PayloadError(f"the file is empty, so it is not a picture. {_AS_BYTES}")
     if (form := picture_format(head)) is None:
-        raise PayloadError(f"the file is not a picture in a known format ({', '.join(_SIGNATURES)}). {_AS_BYTES}")
+        kind = f"{kind_of_file(head)}, and " if kind_of_file(head) else ""
+        raise PayloadError(f"the file is {kind}not a picture in a known format ({', '.join(SIGNATURES)}). {_AS_BYTES}")
 
     try:
-        if form == "FITS":
-            return science_files.read_fits(stream, max_pixels)
-        if form == "TIFF":
-            from farlink.pictures.tiff_files import read_tiff  # slow to import
+        if form in _OF_MEASUREMENTS:
+            return _OF_MEASUREMENTS[form](_unpacked(stream, max_pixels), max_pixels)
+        if form in ("TIFF", "JPEG XL", "camera raw"):
+            from farlink.pictures import camera_files, tiff_files  # slow to import
 
-            return read_tiff(stream, max_pixels)
+            readers = {"TIFF": tiff_files.read_tiff, "JPEG XL": camera_files.read_jpeg_xl}
+            return readers.get(form, camera_files.read_raw_or_refuse)(stream.read(), max_pixels)
         with pillow_allowing(max_pixels):
             image = _open(stream, form)
             check_size(
@@ -70,7 +65,24 @@ def read_picture(stream: BinaryIO, max_pixels: int) -> tuple[Image.Image, list[s
                 "file",
             ) from None
         cause = "unreadable header" if isinstance(error, UnidentifiedImageError) else " ".join(str(error).split())
+        if isinstance(error, NotImplementedError) or re.search("unsupported|not supported", cause, re.IGNORECASE):
+            raise PayloadError(f"farlink does not read this kind of {form} ({cause[:100]}). {_AS_BYTES}") from None
         raise PayloadError(f"the {form} file is truncated or damaged ({cause[:100]}). {_AS_BYTES}") from None
+
+
+def _unpacked(stream: BinaryIO, max_pixels: int) -> BinaryIO:
+    """A FITS header is judged before the rest is unpacked, and no more is unpacked than a picture could need."""
+    if (inner := decompressing(stream)) is None:
+        return stream
+    start, most = inner.read(2880), _MOST_BYTES_A_PIXEL * max_pixels + HEAD_BYTES
+    if len(sides := re.findall(rb"NAXIS[12]  = *(\d+)", start)) == 2:
+        check_size(int(sides[0]), int(sides[1]), max_pixels)
+    content = io.BytesIO()
+    for piece in chain([start], iter(lambda: inner.read(HEAD_BYTES), b"")):
+        if content.write(piece) and content.tell() > most:
+            raise too_large(f"the file unpacks to over {most:,} bytes, or {_MOST_BYTES_A_PIXEL} a pixel", max_pixels)
+    content.seek(0)
+    return content
 
 
 def _open(stream: BinaryIO, form: str) -> Image.Image:
@@ -85,7 +97,7 @@ def _open(stream: BinaryIO, form: str) -> Image.Image:
 
 def _load(image: Any, stream: BinaryIO, form: str) -> tuple[Image.Image, list[str]]:
     notes = []
-    if getattr(image, "is_animated", False):
+    if getattr(image, "is_animated", False) and image.format != "MPO":  # whose others are previews and gain maps
         notes.append("The file holds several frames; only the first was sent.")
     depth = _sample_bits(image, stream, form)
     if depth > 8 and image.mode in ("RGB", "RGBA", "CMYK", "L", "LA"):
@@ -102,6 +114,10 @@ def _sample_bits(image: Any, stream: BinaryIO, form: str) -> int:
         return stream.read(1)[0]
     if form == "PNM" and image.tile[0].codec_name != "raw" and image.mode != "1":
         return int(image.tile[0].args[-1]).bit_length()
+    if form == "JPEG 2000":
+        stream.seek(0)
+        head = stream.read(HEAD_BYTES)
+        return (head[head.index(b"\xff\x4f\xff\x51") + 42] & 127) + 1
     return int(image.info.get("bit_depth", 8))
 
 

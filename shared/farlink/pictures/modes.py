@@ -1,8 +1,10 @@
 """Bringing any image to what a viewer shows, in a mode where a wrong bit spoils only its own pixel."""
 
 import io
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from PIL import ExifTags, Image, ImageCms
 
 from farlink.errors import PayloadError
@@ -80,3 +82,14 @@ def _orientation(image: Image.Image) -> object:
         return image.getexif().get(ExifTags.Base.Orientation)
     except Exception:  # viewers ignore damaged metadata too
         return None
+
+
+def scaled_down(levels: NDArray[Any], longest: int) -> NDArray[Any]:
+    """By the mean of each new pixel's area, which keeps measurements within their range."""
+    scale = longest / max(levels.shape[:2])
+    size = max(round(levels.shape[1] * scale), 1), max(round(levels.shape[0] * scale), 1)
+    if levels.dtype == np.bool_:
+        return np.asarray(scaled_down(levels * np.uint8(255), longest) > 127)
+    if levels.itemsize == 2 and levels.ndim == 3:
+        return np.dstack([scaled_down(band, longest) for band in np.moveaxis(levels, -1, 0)])
+    return np.asarray(Image.fromarray(levels).resize(size, Image.Resampling.BOX))

@@ -5,13 +5,14 @@ import logging
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
 from tifffile import EXTRASAMPLE, PHOTOMETRIC, TiffFile
 
+from farlink.pictures.camera_files import NEEDS_LIBRAW, read_raw
 from farlink.pictures.modes import to_rgb, upright
 from farlink.pictures.science_files import gap_notes, to_levels
 from farlink.pictures.tiff_samples import no_data_values, unpack, unsupported
@@ -26,15 +27,20 @@ _MODES = {
 }
 
 
-def read_tiff(stream: BinaryIO, max_pixels: int) -> tuple[Image.Image, list[str]]:
-    content = stream.read()
+def read_tiff(content: bytes, max_pixels: int) -> tuple[Image.Image, list[str]]:
     with _quietly(), TiffFile(io.BytesIO(content)) as tiff:
         if not tiff.pages:
             raise ValueError("unreadable header")
         page = tiff.pages.first
+        is_raw = "DNGVersion" in page.tags or content[8:10] == b"CR" or ("Make" in page.tags and "SubIFDs" in page.tags)
+        if is_raw and (developed := read_raw(content, max_pixels)):
+            return developed
         image, notes = _picture(page, *unpack(page, content, max_pixels))
-        if page.is_reduced:
-            notes.insert(0, "The file's first picture, which was sent, is only a preview.")
+        if page.photometric == PHOTOMETRIC.CFA:
+            notes.insert(0, f"It is a camera's raw mosaic, and was sent as that, in grey; {NEEDS_LIBRAW}.")
+        elif page.is_reduced or content[8:10] == b"CR":
+            advice = f"; {NEEDS_LIBRAW}" * is_raw
+            notes.insert(0, f"The file's first picture, which was sent, is only a preview{advice}.")
         elif tiff.pages.is_multipage or page.imagedepth > 1:
             notes.insert(0, "The file holds several frames; only the first was sent.")
         turn, xmp = page.tags.valueof("Orientation"), page.tags.valueof("XMP")
@@ -60,6 +66,9 @@ def _quietly() -> Iterator[None]:
 
 
 def _picture(page: Any, samples: NDArray[Any], bits: int, photometric: int) -> tuple[Image.Image, list[str]]:
+    if samples.dtype.kind == "c":
+        image, notes = _picture(page, np.abs(samples), bits, photometric)
+        return image, ["Of its complex samples, the magnitudes were sent.", *notes]
     mode = _MODES.get(photometric, "L")
     if samples.shape[2] < Image.getmodebands(mode):
         if samples.shape[2] - len(page.extrasamples) > 1:

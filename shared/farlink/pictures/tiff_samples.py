@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from tifffile import COMPRESSION, PHOTOMETRIC, TIFF
 
 from farlink.errors import PayloadError
+from farlink.pictures.headers import jpeg_2000_size, jpeg_xl_size
 from farlink.pictures.limits import check_size, check_tiles
 
 
@@ -22,11 +23,15 @@ def _compressions(names: str) -> set[int]:
 
 _JPEG = _compressions("JPEG ALT_JPEG JPEG_LOSSY")
 _SELF_SIZED = _compressions("PNG WEBP WEBP_DEPRECATED LERC")
+_JPEG_2000 = _compressions("JPEG2000 JPEG_2000_LOSSY APERIO_JP2000_YCBC APERIO_JP2000_RGB")
+_JPEG_XL = _compressions("JPEGXL JPEGXL_DNG")
 _LIBTIFF_ONLY = _compressions("OJPEG THUNDERSCAN CCIRLEW")
 # The others are left out because nothing bounds what their decoders allocate.
 _READABLE = (
     _compressions("NONE CCITTRLE CCITTFAX3 CCITTFAX4 LZW PACKBITS ADOBE_DEFLATE DEFLATE LZMA ZSTD ZSTD_DEPRECATED")
     | _JPEG
+    | _JPEG_2000
+    | _JPEG_XL
     | _SELF_SIZED
     | _LIBTIFF_ONLY
 )
@@ -62,6 +67,8 @@ def no_data_values(page: Any) -> list[Any]:
     try:
         value = Decimal(str(page.tags.valueof("GDAL_NODATA")).replace(",", "."))
     except InvalidOperation:
+        return []
+    if page.dtype.kind == "c":
         return []
     if page.dtype.kind == "f":
         largest = float(np.finfo(page.dtype).max)
@@ -99,7 +106,7 @@ def _check(page: Any, content: bytes, max_pixels: int) -> None:
         check_tiles(page.tilewidth * page.tilelength, tiles, max_pixels, bands * page.tiledepth)
     if page.compression not in _READABLE:
         raise unsupported(f"compression {getattr(page.compression, 'name', page.compression)}")
-    if page.dtype is None or page.dtype.kind == "c":
+    if page.dtype is None:
         raise unsupported(f"{page.bitspersample}-bit samples of format {int(page.sampleformat)}")
     if page.compression != COMPRESSION.OJPEG and not page.is_contiguous:
         _check_segments(page, memoryview(content), max_pixels)
@@ -119,6 +126,9 @@ def _check_segments(page: Any, content: memoryview, max_pixels: int) -> None:
         segment = content[start : start + length]
         if page.compression in _JPEG and not page.jpegheader:
             check_tiles(_jpeg_pixels(segment), len(page.dataoffsets) // page.shaped[0], max_pixels)
+        if page.compression in _JPEG_2000 | _JPEG_XL:
+            width, height, *bands = (jpeg_xl_size if page.compression in _JPEG_XL else jpeg_2000_size)(segment)
+            check_tiles(width * height, len(page.dataoffsets) // page.shaped[0], max_pixels, *bands)
         if page.compression in _SELF_SIZED:
             TIFF.DECOMPRESSORS[page.compression](segment, out=bytearray(math.prod(page.chunks) * page.dtype.itemsize))
 

@@ -7,7 +7,8 @@ from pydantic import BaseModel, Field
 
 from farlink.schemas.requests import Request
 
-SymbolFormat = Literal["s8", "f32", "bits"]
+SymbolFormat = Literal["s8", "u8", "s16", "f32", "c64", "bits", "unpacked", "cadu", "frames"]
+Modulation = Literal["bpsk", "qpsk", "oqpsk"]
 Randomizer = Literal[131071, 255] | None
 _BY_SUFFIX: dict[str, SymbolFormat] = {".f32": "f32", ".bin": "bits", ".bits": "bits"}
 
@@ -28,6 +29,11 @@ class FramingArguments(TypedDict, total=False):
     frame_bytes: int | None
     cltu: bool
     tail: str | None
+    modulation: Modulation
+    aos: bool
+    insert_zone: int | None
+    ocf: bool | None
+    packets: bool
 
 
 class Framing(Request):
@@ -42,6 +48,11 @@ class Framing(Request):
     frame_bytes: int | None = Field(None, ge=1, le=65_536, description="For links with no block code.")
     cltu: bool = Field(False, description="Telecommand: each frame goes up in a CLTU.")
     tail: str | None = Field(None, pattern="^([0-9a-fA-F]{32})?$", description="In hex, for a CLTU under (128,64).")
+    modulation: Modulation = Field("bpsk", description="With QPSK or OQPSK, values pair up as I and Q, in any phase.")
+    aos: bool = Field(False, description="The file is carried in the packet zones of AOS transfer frames.")
+    insert_zone: int | None = Field(None, ge=0, le=2000, description="Bytes after an AOS header; by default, found.")
+    ocf: bool | None = Field(None, description="Frames hold an operational control field; by default, found.")
+    packets: bool = Field(False, description="The file is Space Packets.")
 
 
 class TmHeader(Request):
@@ -59,6 +70,15 @@ class TmHeader(Request):
     first_header_pointer: int = Field(2047, ge=0, lt=2048, description="2047: no packet starts in this frame.")
 
 
+class AosHeader(Request):
+    """The primary header of an AOS transfer frame (CCSDS 732.0-B)."""
+
+    spacecraft_id: int = Field(0, ge=0, lt=256)
+    virtual_channel_id: int = Field(0, ge=0, lt=64)
+    virtual_count: int = Field(0, ge=0, lt=1 << 24)
+    replay: bool = False
+
+
 class Frame(BaseModel):
     """A frame found in a recording."""
 
@@ -72,10 +92,11 @@ class Frame(BaseModel):
     viterbi_corrected: int | None = Field(description="Symbols that the Viterbi decoder overruled.")
     crc_ok: bool | None
     header: TmHeader | None = Field(description="If its first bits could be those of a TM frame.")
+    aos_header: AosHeader | None = Field(None, description="If they could be those of an AOS frame.")
 
 
 class ChannelCounts(BaseModel):
-    """The good TM frames of one virtual channel, and what its own frame count shows."""
+    """The good frames of one virtual channel, and what its own frame count shows."""
 
     spacecraft_id: int
     virtual_channel_id: int
@@ -86,6 +107,17 @@ class ChannelCounts(BaseModel):
     missing_frames: int
 
 
+class PacketCounts(BaseModel):
+    """Space Packets."""
+
+    count: int = Field(0, description="Whole ones that are not idle.")
+    bytes: int = 0
+    by_apid: dict[int, int] = {}
+    idle: int = 0
+    dropped: int = Field(0, description="Cut by a gap, or by a pointer that disagrees with their length.")
+    unfinished: int = Field(0, description="Cut by the recording's end.")
+
+
 class Reception(BaseModel):
     """Totals for a recording."""
 
@@ -93,11 +125,13 @@ class Reception(BaseModel):
     symbols: int = 0
     good_frames: int = 0
     failed_frames: int = 0
-    idle_frames: int = Field(0, description="Good TM frames that hold only fill.")
-    repeated_frames: int = Field(0, description="Good TM frames whose count had already been seen.")
-    counter_gaps: int = Field(0, description="Jumps in each spacecraft's master frame count, between good frames.")
-    missing_frames: int = Field(0, description="Frames that those jumps skip, each modulo 256.")
+    idle_frames: int = Field(0, description="Good frames that hold only fill.")
+    repeated_frames: int = Field(0, description="Good frames whose count had already been seen.")
+    counter_gaps: int = Field(0, description="Jumps in the master frame count or, for AOS, each channel's.")
+    missing_frames: int = Field(0, description="Frames that those jumps skip; in TM, each modulo 256.")
     channels: list[ChannelCounts] = []
+    packet_counts: PacketCounts | None = Field(None, description="If the frames are TM or AOS.")
+    detected: list[str] | None = Field(None, description="With no code given: the flags that would repeat the result.")
     advice: str | None = Field(
         None, description="If no frame was good, what to change; otherwise, why good frames may be the wrong bytes."
     )
@@ -108,3 +142,4 @@ class Deframed(Reception):
 
     frames: list[Frame]
     data: bytes = Field(b"", exclude=True, repr=False, description="What the good frames carried, joined.")
+    packets: list[bytes] = Field([], exclude=True, repr=False, description="In the order in which they end.")

@@ -6,9 +6,9 @@ from pydantic import BaseModel, ConfigDict
 
 from farlink.schemas.messages import Tally
 from farlink.schemas.requests import SweepRequest, ThresholdRequest
-from farlink.schemas.results import Method, StopReason, Sweep
+from farlink.schemas.results import Method, StopReason, Sweep, View
 
-PictureMode = Literal["1", "L", "LA", "RGB", "RGBA", "I;16"]
+PictureMode = Literal["1", "L", "LA", "RGB", "RGBA", "I;16", "RGB;16"]
 
 
 class Picture(BaseModel):
@@ -24,6 +24,7 @@ class Picture(BaseModel):
     """For the modes that have no form with alpha."""
     colour_chunks: dict[str, bytes] = {}
     """A PNG's gamma, primaries and the like."""
+    view: View | None = None
 
 
 class Step(BaseModel, frozen=True):

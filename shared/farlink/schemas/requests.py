@@ -37,6 +37,7 @@ class NoiseOptions(Request):
 class SendOptions(Request):
     seed: Seed = 0
     delay: float = Field(0, ge=0, description="One-way light time in seconds.")
+    resize: int | None = Field(None, ge=1, le=1 << 20, description="Scale a picture down to this longer side.")
 
 
 class SweepOptions(Request):

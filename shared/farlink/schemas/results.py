@@ -83,6 +83,16 @@ class Run(BaseModel):
     waiting_for: str | None = Field(None, description="What holds the run up, if it is not merely its turn.")
 
 
+class View(BaseModel):
+    """How to show a picture, going by the original."""
+
+    black: int = Field(description="The level that a stretch makes black.")
+    white: int
+    needs_stretch: bool = Field(description="It is of measurements, or would look black.")
+    sample_range: tuple[float, float] | None = Field(None, description="What levels 0 and 65535 stand for, if scaled.")
+    is_deep_colour: bool = Field(False, description="It has 16 bits in each of three colours.")
+
+
 class Transmission(Run):
     """One picture or file sent over the link."""
 
@@ -93,6 +103,7 @@ class Transmission(Run):
     counts: Counts
     batches: Batches
     notes: list[str] = Field([], description="Whatever had to change for the file to be sent.")
+    view: View | None = None
     budget: Budget | None = None
 
 

@@ -34,3 +34,33 @@ class PerfectParameters(BaseModel):
     e: int
     kind: PerfectKind
     reason: str
+
+
+StrategyKind = Literal["standard", "coset", "vasilev"]
+
+
+class ChessboardRound(BaseModel):
+    """Boards are 0s and 1s, with square 0 last."""
+
+    strategy: StrategyKind
+    board: str
+    after: str
+    square: int
+    flip: int
+    named: int
+    named_before: int
+
+
+class Correction(BaseModel):
+    """One word through a hard decoder."""
+
+    code: str
+    k: int
+    corrects: int
+    parity_check: list[list[int]]
+    sent: list[int]
+    received: list[int]
+    syndrome: list[int]
+    blamed: list[int]
+    """The places that the decoder flipped back."""
+    outcome: Literal["clean", "corrected", "detected", "wrong"]

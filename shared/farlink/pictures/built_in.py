@@ -1,4 +1,6 @@
-"""The built-in picture, from Ben Lynn's "Perfect Codes" contest."""
+"""The pictures that go by name."""
+
+from pathlib import Path
 
 import numpy as np
 from PIL import Image
@@ -9,7 +11,7 @@ _STEPS = 30
 
 
 def mandelbrot() -> Image.Image:
-    """72 by 24, one bit a pixel."""
+    """That of Ben Lynn's "Perfect Codes" contest: 72 by 24, one bit a pixel."""
     return Image.fromarray(np.array([[_stays(x, y) for x in range(_WIDTH)] for y in range(_HEIGHT)]))
 
 
@@ -22,3 +24,12 @@ def _stays(x: int, y: int) -> bool:
             return False
         a, b = aa - bb + real, 2 * (a * b // _ONE) + imaginary
     return True
+
+
+def earth() -> Image.Image:
+    """NASA's Blue Marble of 2002, from the Terra satellite's pictures; in the public domain."""
+    with Image.open(Path(__file__).with_name("earth.jpg")) as image:
+        return image.copy()
+
+
+BUILT_IN = {"mandelbrot": mandelbrot, "earth": earth}

@@ -1,0 +1,68 @@
+// The codes in the order in which they meet the chart's target.
+
+import * as api from "./api.js";
+import { el, table } from "./dom.js";
+
+const HEADINGS = ["Code", "Channel", "Eb/N0 (dB)", "Gain (dB)", "Gap to Shannon", "Gap for its length", "Method"];
+const SEARCH_SECONDS = 60;
+const decibels = (value) => value?.toFixed(2).replace("-0.00", "0.00") ?? "";
+
+export class Ranking {
+  constructor(node) {
+    Object.assign(this, { node, asked: "", isBusy: false, searches: [] });
+  }
+
+  /** One question is out at a time, so a drag or a growing curve is answered as fast as the gateway can. */
+  async show(all, metric, target) {
+    const curves = all.filter((curve) => curve.along === "ebn0_db" && curve.points.length);
+    const question = JSON.stringify([metric, target, curves.map(({ key, sweep }) => [key, sweep.points.length, sweep.status])]);
+    this.latest = [all, metric, target];
+    this.node.hidden = !curves.length;
+    if (this.isBusy || question === this.asked) return;
+    Object.assign(this, { isBusy: true, asked: question });
+    this.stopSearching();
+    const found = await Promise.all(curves.map((curve) => api.get(`${curve.path}/ranking?${metric}=${target}`).catch(() => null)));
+    this.draw(curves, found.map((ranking) => ranking?.thresholds[0]), metric, target, "read off the curves");
+    this.isBusy = false;
+    this.show(...this.latest);
+  }
+
+  draw(curves, thresholds, metric, target, how) {
+    const ranked = curves.map(({ settings }, index) => ({ settings, ...thresholds[index] })).sort((a, b) => (a.ebn0_db ?? 999) - (b.ebn0_db ?? 999));
+    const rows = ranked.map((each) => {
+      const doubt = each.reached && Math.max(...each.ebn0_interval.map((end) => Math.abs(end - each.ebn0_db)), 0.01);
+      const level = each.reached ? `${decibels(each.ebn0_db)} ± ${decibels(doubt)}` : each.above_db == null ? "not reached" : `above ${decibels(each.above_db)}`;
+      return [each.settings.code, each.settings.channel, level, ...[each.gain_db, each.gap_db, each.length_gap_db].map(decibels), each.reached ? each.method : ""];
+    });
+    const button = this.searches.length ? ["Cancel the search", () => this.searches.forEach((path) => api.remove(path).catch(() => {}))]
+      : ["Measure at the target", () => this.search(curves, metric, target)];
+    this.node.replaceChildren(
+      el("div", { class: "toolbar" },
+        el("h3", {}, `For a ${metric === "ber" ? "bit" : "block"} error rate of ${target.toExponential()}, ${how}`),
+        el("button", { type: "button", onclick: button[1] }, button[0])),
+      el("div", { class: "scroll" }, table(HEADINGS, rows)),
+    );
+  }
+
+  async search(curves, metric, target) {
+    const [{ asked }, found] = [this, []];
+    const wanted = () => asked === this.asked;
+    const one = async ({ settings: { code, channel, seed, rare } }, index) => {
+      const request = { codes: [code], channel, seed, rare: Boolean(rare), [metric]: target, max_seconds: SEARCH_SECONDS };
+      const path = `thresholds/${(await api.post("thresholds", request)).id}`;
+      this.searches.push(path);
+      await api.follow(path, 1, (run) => {
+        found[index] = run.thresholds[0];
+        this.draw(curves, found, metric, target, run.waiting_for ? `waiting for ${run.waiting_for}` : "searching…");
+      }, wanted);
+    };
+    const how = await Promise.all(curves.map(one)).then(() => "measured there", (problem) => `the search failed: ${problem.message}`);
+    if (!wanted()) return;
+    this.stopSearching();
+    this.draw(curves, found, metric, target, how);
+  }
+
+  stopSearching() {
+    for (const path of this.searches.splice(0)) api.free(path);
+  }
+}

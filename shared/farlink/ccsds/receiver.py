@@ -1,0 +1,96 @@
+"""From the symbols of a known link to frames, their counts and their packets."""
+
+import zlib
+from collections.abc import Sequence
+
+from farlink.ccsds import advice
+from farlink.ccsds.blind_search import BlindSearch
+from farlink.ccsds.chain import Chain
+from farlink.ccsds.cltu import Cltus, CltuSearch
+from farlink.ccsds.counters import Counters
+from farlink.ccsds.packets import Unpacker
+from farlink.ccsds.pairings import Pairing
+from farlink.ccsds.recordings import Content, SymbolReader
+from farlink.ccsds.stretches import Stretches
+from farlink.ccsds.transfer_frames import CRC_BYTES, Zones, data_zone, place_of
+from farlink.codes.base import Code
+from farlink.kernels.arrays import Soft
+from farlink.schemas.frames import Frame, Framing, Reception
+
+
+class Receiver:
+    """It keeps `totals` up to date. Offsets count on from the symbols that those already hold."""
+
+    def __init__(
+        self, code: str | Code, framing: Framing, pairings: Sequence[Pairing], channel: int | None, totals: Reception
+    ) -> None:
+        self.framing, self._channel, self._totals, self._first_symbol = framing, channel, totals, totals.symbols
+        self._chain = None if framing.cltu else Chain(code, framing)
+        self._search = Stretches(self._chain, pairings) if self._chain else CltuSearch(Cltus(code, framing))
+        self._reader = SymbolReader(framing.symbols, framing.modulation)
+        self._counters = Counters(framing.tm, framing.aos)
+        self._unpacker = Unpacker(framing, channel) if framing.tm or framing.aos or framing.packets else None
+        self._reasons: set[str | None] = set()
+        self._witnesses: list[bytes] = []
+        self.packets: list[bytes] = []
+
+    @property
+    def has_paired_otherwise(self) -> bool:
+        return isinstance(self._search, Stretches) and self._search.search.has_paired_otherwise
+
+    @property
+    def is_vouched_for(self) -> bool:
+        """Whether CRCs or headers show that the randomizer is right."""
+        return any(advice.evidence_in(self._witnesses))
+
+    def feed(self, data: Content) -> list[Frame]:
+        return [frame for symbols in self._reader.read(data) for frame in self._frames_in(symbols, final=False)]
+
+    def finish(self) -> list[Frame]:
+        return self._frames_in(self._reader.rest(), final=True)
+
+    def carried(self, frame: Frame) -> bytes:
+        content, framing = bytes.fromhex(frame.frame), self.framing
+        has_crc = bool(self._chain and self._chain.has_crc)
+        place = place_of(content) if framing.tm or framing.aos else None
+        if place is None or place.is_aos != framing.aos:
+            return content[: len(content) - CRC_BYTES * has_crc] if self._channel is None else b""
+        if place.is_idle or self._channel not in (None, place.channel):
+            return b""
+        return data_zone(content, Zones(framing.insert_zone or 0, bool(framing.ocf), has_crc))[1]
+
+    def advice(self) -> str | None:
+        totals = self._totals
+        if self._chain is None or not isinstance(self._search, Stretches):
+            return None if totals.good_frames else advice.why_no_cltu_was_good(totals)
+        if (doubt := advice.doubt(self._chain, self._witnesses)) or totals.good_frames:
+            return doubt
+        blind_offsets = search.offsets_tried if isinstance(search := self._search.search, BlindSearch) else None
+        return advice.why_nothing_was_good(self._chain, totals, self._reasons, blind_offsets)
+
+    def _frames_in(self, symbols: Soft, final: bool) -> list[Frame]:
+        self._totals.symbols += len(symbols)
+        frames = self._search.frames_in(symbols, final)
+        good = [content for frame in frames if (content := self._counted(frame))]
+        if frames:
+            self._counters.report(self._totals)
+        if self._unpacker and (good or final):
+            packets = self._unpacker.packets_in(good, final)
+            self.packets += packets if self.framing.packets else []
+            self._totals.packet_counts = self._unpacker.counts
+        return frames
+
+    def _counted(self, frame: Frame) -> bytes | None:
+        """Its content, if it is good."""
+        frame.offset += self._first_symbol
+        self._totals.failed_frames += frame.failed
+        self._totals.good_frames += not frame.failed
+        self._reasons.add(frame.reason)
+        content = bytes.fromhex(frame.frame)
+        decoded = self._chain and frame.reason in (None, advice.WRONG_CRC) and len(content) == self._chain.frame_bytes
+        if decoded and len(self._witnesses) < advice.WITNESSES:
+            self._witnesses.append(content)
+        if frame.failed:
+            return None
+        self._counters.add(place_of(content) if self._chain else None, zlib.crc32(content))
+        return content

@@ -1,0 +1,68 @@
+"""Telling a picture's format by its content, through any compression around it."""
+
+import bz2
+import contextlib
+import gzip
+import io
+import lzma
+import re
+import zlib
+from collections.abc import Callable
+from typing import Any, BinaryIO
+
+HEAD_BYTES = 1 << 20  # bzip2 gives nothing until it has a whole block
+SIGNATURES = {
+    "PNG": rb"\x89PNG\r\n\x1a\n",
+    "JPEG": rb"\xff\xd8\xff",
+    "GIF": rb"GIF8[79]a",
+    "WebP": rb"RIFF....WEBP",
+    "BMP": rb"BM.{12}[\x0c\x28\x34\x38\x40\x6c\x7c]\0\0\0",
+    "TIFF": rb"II[*+]\0|MM\0[*+]",
+    "PNM": rb"P[1-6f]\s+[\d#]",
+    "AVIF": rb"....ftyp(avi[fs]|m[is]f1(....){1,6}?avi[fs])",
+    "HEIC": rb"....ftyp(hei[cxms]|hev[cxms]|m[is]f1)",
+    "JPEG XL": rb"\0\0\0\x0cJXL \r\n\x87\n|\xff\x0a",
+    "JPEG 2000": rb"\0\0\0\x0cjP  \r\n\x87\n|\xff\x4f\xff\x51",
+    "camera raw": rb"II(R[OS]|U\0)|MMOR|FUJIFILMCCD|....ftypcrx |II\x1a\0\0\0HEAPCCDR|\0MRM",
+    "FITS": rb"SIMPLE  =",
+    "VICAR": rb"LBLSIZE *= *\d",
+    "PDS3": rb".{0,200}?(PDS_VERSION_ID|ODL_VERSION_ID|(NJPL1I00PDS|CCSD3ZF)\w+\s*= *\w*SFDU_LABEL)",
+}
+_MAY_BE_COMPRESSED = ("FITS", "VICAR", "PDS3")
+_COMPRESSIONS: dict[bytes, Callable[[BinaryIO], Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
+_OTHER_KINDS = {
+    "a PDF document": rb"%PDF",
+    "an SVG drawing, or other XML": rb"\s*(\xef\xbb\xbf)?<(\?xml|svg)",
+    "a ZIP archive": rb"PK\x03\x04",
+    "a compressed file that holds no FITS": rb"\x1f[\x8b\x9d]|BZh|\xfd7zXZ",
+    "a Photoshop file": rb"8BPS",
+    "an OpenEXR picture": rb"v/1\x01",
+    "an XISF picture": rb"XISF0100",
+    "a video": rb"....ftyp|\x1aE\xdf\xa3|RIFF....AVI |LUCAM-RECORDER",
+}
+
+
+def picture_format(head: bytes) -> str | None:
+    with contextlib.suppress(OSError, EOFError, lzma.LZMAError, zlib.error):
+        if inner := decompressing(io.BytesIO(head)):
+            return form if (form := _first_match(SIGNATURES, inner.read(256))) in _MAY_BE_COMPRESSED else None
+    return _first_match(SIGNATURES, head)
+
+
+def kind_of_file(head: bytes) -> str | None:
+    """Of one that is no picture of ours."""
+    return _first_match(_OTHER_KINDS, head)
+
+
+def decompressing(stream: BinaryIO) -> BinaryIO | None:
+    start = stream.read(8)
+    stream.seek(0)
+    return next((opener(stream) for magic, opener in _COMPRESSIONS.items() if start.startswith(magic)), None)
+
+
+def _first_match(patterns: dict[str, bytes], head: bytes) -> str | None:
+    return next((name for name, pattern in patterns.items() if re.match(pattern, head, re.DOTALL)), None)
