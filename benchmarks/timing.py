@@ -1,7 +1,9 @@
 """Timing that the benchmarks share."""
 
 import math
+import os
 import platform
+import statistics
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -19,6 +21,23 @@ def best_of(*works: Callable[[], object], rounds: int = 7) -> list[float]:
     for _ in range(rounds):
         best = [min(so_far, seconds(work)) for so_far, work in zip(best, works, strict=True)]
     return best
+
+
+def cpu_seconds(work: Callable[[], object]) -> float:
+    started = time.process_time()
+    work()
+    return time.process_time() - started
+
+
+def median_ratio(ours: Callable[[], float], theirs: Callable[[], float], pairs: int = 15) -> tuple[float, float, float]:
+    """Their seconds over ours in neighbouring turns, which cancels a machine's drift; and each side's seconds."""
+    turns = [(ours(), theirs()) for _ in range(pairs)]
+    return statistics.median(b / a for a, b in turns), *map(statistics.median, zip(*turns, strict=True))
+
+
+def use_one_core() -> None:
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, [max(os.sched_getaffinity(0))])
 
 
 def machine() -> str:

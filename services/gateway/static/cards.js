@@ -6,7 +6,6 @@ const STAGES = { encoder: "encoded", channel: "transmitted", decoder: "decoded" 
 
 function figure(file, description, attributes = { class: "picture" }) {
   const image = el("img", { src: URL.createObjectURL(file), alt: description, tabindex: attributes.class === "picture" && 0 });
-  // Enlarged pixels stay crisp. A reduced picture is averaged, or most of its specks would be skipped.
   image.addEventListener("load", () => image.classList.toggle("enlarged", image.naturalWidth <= image.clientWidth || !image.clientWidth));
   return el("figure", attributes, image);
 }

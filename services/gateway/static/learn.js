@@ -67,7 +67,7 @@ export class LearnView {
     byId("word-verdict").className = `verdict ${["clean", "corrected"].includes(outcome) ? "clean" : "bad"}`;
     byId("word-verdict").textContent = {
       clean: "Every check holds. Click a received bit to flip it.",
-      corrected: `Corrected: the syndrome is the sum of the marked columns, which names the ${flips}.`,
+      corrected: `Corrected ${flips}: the syndrome is the sum of the shaded columns.`,
       detected: `Detected, but not corrected. ${limit}, and no pattern so small gives this syndrome.`,
       wrong: `Wrong. ${limit}; after ${flips}, another codeword is the nearest.`,
     }[outcome];

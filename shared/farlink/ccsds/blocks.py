@@ -25,7 +25,7 @@ def decode_at(chain: Chain, reading: Reading, starts: Table, polarities: Table, 
     for first in range(0, len(starts), batch):
         some, senses = starts[first : first + batch], polarities[first : first + batch]
         blocks = sliding_window_view(reading.values, len(chain.mask))[some + len(chain.marker)]
-        blocks *= signs(chain.mask).astype(np.float32)
+        blocks *= signs(chain.mask).astype(blocks.dtype)
         blocks[senses < 0] *= -1
         decoded = _decode(chain, blocks)
         constants, contents = _are_constant(chain, decoded.messages), np.packbits(decoded.messages, axis=1)

@@ -26,7 +26,7 @@ _SLICE_SYMBOLS, _SLICE_OVERLAP = 1 << 20, 1 << 17
 _FIRST_LOOK_BYTES, _GROWTH = 256, 1.2
 _SURPRISE, _LAST_RESORT, _UNCHECKED_SURPRISE = 10, 3, 20  # bits
 _MOST_LEADS = 4
-_FEWEST_WRONG = 8  # signs, to tell signed bytes from unsigned ones by
+_FEWEST_WRONG = 4  # signs, to tell signed bytes from unsigned ones by
 _CLTU_CODES = ("bch-tc", "ldpc-tc-128-64", "ldpc-tc-512-256")
 _CLTU_RANDOMIZER = "a CLTU does not show whether it was randomized; if it looks scrambled, give --randomizer none"
 TRIED = (
@@ -164,8 +164,11 @@ class _Window:
         forms, least = self._forms(layout), _LAST_RESORT if self._is_whole else _SURPRISE
         first = self._symbols(forms[0], modulation)
         for start in range(0, max(len(first) - _SLICE_OVERLAP, 1), _SLICE_SYMBOLS - _SLICE_OVERLAP):
-            part = slice(start, start + _SLICE_SYMBOLS)
-            leads = leads_in(first[part], self._pairings, self._line_codes, least)[:_MOST_LEADS]
+            part, is_far_in = (
+                slice(start, start + _SLICE_SYMBOLS),
+                layout in PACKED and bool(start or not self._is_first),
+            )
+            leads = leads_in(first[part], self._pairings, self._line_codes, least, is_far_in)[:_MOST_LEADS]
             ways = [] if layout == "cadu" else ways_through_a_trellis(first[part], self._pairings)
             for form in forms if leads or ways else ():
                 symbols = (first if form == forms[0] else self._symbols(form, modulation))[part]
@@ -238,10 +241,12 @@ class _Window:
 def _errs_where_sure(symbols: Soft, reading: Reading, lead: Lead, starts: Table, senses: Table) -> bool:
     """Unsigned bytes read as signed, or the reverse, keep their signs and have their sizes upside down."""
     if reading.overruled is not None:
-        spans = [slice(reading.symbol_of(start), reading.symbol_of(start + 512)) for start in starts.tolist()]
+        bits = int(np.diff(starts).min(initial=2048))
+        spans = [slice(reading.symbol_of(start), reading.symbol_of(start + bits)) for start in starts.tolist()]
         sizes = np.abs(lead.way.pairing.applied(symbols, True))
         sizes = np.concatenate([sizes[span] for span in spans])
-        wrong = np.concatenate([np.pad(reading.overruled, (reading.phase, 0))[span] for span in spans])
+        overruled = np.pad(reading.overruled, (reading.phase, 0))
+        wrong = np.concatenate([overruled[span] for span in spans])
     else:
         expected = signs(marker_bits(lead.marker)) * senses[:, None]
         values = reading.values[starts[:, None] + np.arange(expected.shape[1])]

@@ -65,9 +65,18 @@ def ways_through_a_trellis(symbols: Soft, pairings: tuple[Pairing, ...]) -> list
     return sorted(found, key=lambda way: -found[way])[:_MOST_TRELLISES]
 
 
-def leads_in(symbols: Soft, pairings: tuple[Pairing, ...], line_codes: list[bool], least: float) -> list[Lead]:
+def leads_in(
+    symbols: Soft, pairings: tuple[Pairing, ...], line_codes: list[bool], least: float, are_hard: bool
+) -> list[Lead]:
     """Markers among the symbols themselves, the most surprising first."""
     padded = padded_signs(symbols)
+    # Hard bits that can be decoded at all show even the first part of a long marker, which is quicker to look for.
+    glimpses = product((SHORT_MARKER, LONG_MARKERS["1/2"], LONG_MARKERS["1/3"][:16]), line_codes) if are_hard else ()
+    seen = (
+        max(marker_surprises(padded, as_sent(marker_bits(part), nrz_m)).values(), default=0) for part, nrz_m in glimpses
+    )
+    if are_hard and all(surprise < least for surprise in seen):
+        return []
     leads = [
         Lead(surprise, Way(pairing), nrz_m, marker)
         for marker, nrz_m in product((SHORT_MARKER, *LONG_MARKERS.values()), line_codes)

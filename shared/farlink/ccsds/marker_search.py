@@ -15,7 +15,7 @@ import numpy as np
 
 from farlink.ccsds.blocks import STUCK, decode_at
 from farlink.ccsds.chain import Chain
-from farlink.ccsds.pairings import STRAIGHT, Pairing
+from farlink.ccsds.pairings import STRAIGHT, Pairing, hard_scores
 from farlink.ccsds.readings import Reading, readings_of
 from farlink.kernels.arrays import Soft, Symbols, Table
 from farlink.kernels.jit import kernel
@@ -111,8 +111,12 @@ def _offset(found: Frame) -> int:
     return found.offset
 
 
-@kernel
 def marker_scores(values: Soft, marker: Symbols) -> Table:
+    return hard_scores(values, marker) if values.dtype == np.int8 else _soft_scores(values, marker)
+
+
+@kernel
+def _soft_scores(values: Soft, marker: Symbols) -> Table:
     """For each place, signed by polarity; zero where the marker no longer fits."""
     padded, signs = np.zeros(len(values) + _LANES, np.float32), np.zeros(len(values) + _LANES, np.float32)
     scores = np.zeros(len(values) + _LANES, np.float32)

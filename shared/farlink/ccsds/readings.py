@@ -16,7 +16,7 @@ from farlink.kernels.arrays import Flags, Soft, Symbols, Table
 from farlink.kernels.bits import signs
 
 GRID = 840  # symbols; every puncturing period divides it
-_LEVELLING_SYMBOLS, _LEVELLING_SAMPLE = GRID // 2, 64
+_LEVELLING_SAMPLE = 64
 _ROW_SYMBOLS = 10 * GRID  # a stream is decoded in rows side by side, each with a run-up and a run-out
 _LOUDEST = 1e15  # times a working value, so that sums of squares fit a float32
 _WINDOW_SYMBOLS = 8192
@@ -32,7 +32,7 @@ class Reading:
     pairing: Pairing
     phase: int
     values: Soft
-    """One for each bit of markers and blocks; positive means 0."""
+    """One for each bit of markers and blocks; positive means 0. After a trellis they are int8, and ±1."""
     trellis: Trellis | None = None
     overruled: Flags | None = None
     """For each symbol from `phase` on, whether the Viterbi decoder went against it."""
@@ -95,7 +95,7 @@ def reading_of(
     sent = sent if trellis.period_bits == 1 else sent[_slots(trellis, 1 << len(bits).bit_length())[: len(level)]]
     overruled = (sent[: len(level)].view(np.bool_) != (level < 0)) & (level != 0)
     overruled[: 2 * trellis.memory] = False  # these depend on bits from before the stretch
-    return Reading(pairing, phase, differenced(signs(bits).astype(np.float32), nrz_m), trellis, overruled, final)
+    return Reading(pairing, phase, differenced(signs(bits), nrz_m), trellis, overruled, final)
 
 
 def as_sent(marker: Symbols, nrz_m: bool) -> Symbols:
@@ -130,7 +130,7 @@ def _in_range(symbols: Soft) -> Soft:
 
 def _levelled(symbols: Soft, trellis: Trellis) -> Soft:
     """The Viterbi decoder's integers. The gain is set again and again, since a burst may be far louder than noise."""
-    rows = np.pad(symbols, (0, -len(symbols) % _LEVELLING_SYMBOLS), "reflect").reshape(-1, _LEVELLING_SYMBOLS)
+    rows = np.pad(symbols, (0, -len(symbols) % GRID), "reflect").reshape(-1, GRID)
     gains = working_gains(rows, trellis.period_bits / trellis.period_symbols, _LEVELLING_SAMPLE)
     return integers(rows, gains).reshape(-1)[: len(symbols)]
 

@@ -17,7 +17,7 @@ from farlink.schemas.frames import Modulation, SymbolFormat
 Content: TypeAlias = bytes | bytearray | memoryview | PathLike | IO[Any] | ArrayLike
 PACKED = ("bits", "cadu", "frames")
 VALUE_TYPES = {"s8": "i1", "u8": "u1", "s16": "<i2", "f32": "<f4", "c64": "<f4", "unpacked": "u1"}
-_PIECE, _DATA_PIECE = 1 << 18, 1 << 16  # bytes or values
+_PIECE, _DATA_PIECE = 1 << 20, 1 << 16  # bytes or values
 
 
 def bytes_of(data: Content) -> Iterator[bytes]:
@@ -55,7 +55,7 @@ class SymbolReader:
 
     def read(self, recording: Content) -> Iterator[Soft]:
         """Arrays of bytes are a file's content. Wider numbers are the symbols themselves, unless bits are packed."""
-        size = _PIECE // 8 if self._form in PACKED else 2 * _PIECE
+        size = _PIECE // (16 if self._form in PACKED else 2)
         for piece in _pieces(recording, "the recording", size, "buif" + "c" * (self._form == "c64")):
             values = self._values(piece)
             yield self._carrier.turned(values) if self._carrier else values

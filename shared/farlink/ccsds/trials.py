@@ -73,7 +73,7 @@ class Trials:
         return is_regular and bool(block.options.get("fill")) and self._spacings[0] - block.n in (8, 16, 24)
 
     def _iterative(self) -> list[Candidate]:
-        room = self._spacings.min(initial=len(self._reading.values)) + 8
+        room = 8 + (np.median(self._spacings) if len(self._spacings) else len(self._reading.values))
         specs = [spec for spec in _ITERATIVE[self._marker] if code(spec).n <= room and self._allows(code(spec).n)]
         for spec in sorted(specs, key=lambda spec: -code(spec).n):
             for randomizer in self._randomizers:

@@ -5,8 +5,8 @@ import numpy as np
 from farlink.channels.base import Channel, CompiledChannel, confidence
 from farlink.channels.pcg32 import contest_flips
 from farlink.codes.base import Code
-from farlink.kernels.arrays import Symbols
-from farlink.kernels.random import bernoulli, random_bytes
+from farlink.kernels.arrays import Packed, Symbols
+from farlink.kernels.random import bernoulli, packed_bernoulli, random_bytes
 from farlink.specs import Family, Option
 
 
@@ -32,8 +32,20 @@ class Symmetric(CompiledChannel):
         received[hit != 0] = (symbols[hit != 0] + 1 + (uniform * np.uint64(code.alphabet - 1) >> 32)) % code.alphabet
         return received, errors
 
+    def carry_packed(self, bits: Packed, count: int, code: Code, seed: int, position: int) -> tuple[Packed, int]:
+        """The same for `count` bits that stay packed, from a position on a whole byte."""
+        flips = self._packed_hits(code, seed, position, count)
+        flips[-1] &= 0xFF00 >> (count - 1) % 8 + 1 & 0xFF
+        whole = len(flips) // 8 * 8
+        return bits ^ flips, int(
+            np.bitwise_count(flips[:whole].view(np.uint64)).sum() + np.bitwise_count(flips[whole:]).sum()
+        )
+
     def _hits(self, code: Code, seed: int, position: int, count: int) -> Symbols:
         return bernoulli(self._key(code, seed), self.p, position, count)
+
+    def _packed_hits(self, code: Code, seed: int, position: int, count: int) -> Packed:
+        return packed_bernoulli(self._key(code, seed), self.p, position, count)
 
     def llr_scale(self, code: Code) -> float:
         return confidence(self.p)
@@ -54,6 +66,11 @@ class BinarySymmetric(Symmetric):
         if self._stream is None:
             return super()._hits(code, seed, position, count)
         return contest_flips(seed, self._stream, int(self.p * 32768), position, count)
+
+    def _packed_hits(self, code: Code, seed: int, position: int, count: int) -> Packed:
+        if self._stream is None:
+            return super()._packed_hits(code, seed, position, count)
+        return np.packbits(self._hits(code, seed, position, count))
 
 
 def probability(help: str, typical: tuple[float, float, float] = (0, 0.05, 0.5)) -> Option:

@@ -3,6 +3,7 @@
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from farlink.codes.compiled import CompiledCode, SignDecoding
 from farlink.decoders import errata
@@ -51,18 +52,22 @@ class AlgebraicCode(CompiledCode):
         return self._bits(np.hstack([words, self._check_symbols(words)]))
 
     def decode_hard_blocks(self, words: Symbols, confidence: float | None) -> Guess:
+        return self._corrections_to(words)[:2]
+
+    def _corrections_to(self, words: Symbols) -> tuple[Symbols, Flags, NDArray[np.int32]]:
         return self._mend(self._words(words), np.empty((len(words) * self.depth, 0), np.bool_))
 
     def decode_scaled_blocks(self, values: Soft, scale: float) -> Guess:
         if values.all():
             return self.decode_hard_blocks((values < 0).view(np.uint8), None)
-        return self._mend(self._words((values < 0).view(np.uint8)), self._words((values == 0).view(np.uint8)) != 0)
+        return self._mend(self._words((values < 0).view(np.uint8)), self._words((values == 0).view(np.uint8)) != 0)[:2]
 
     @cached_property
     def _tables(self) -> errata.Tables:
         return errata.tables_for(self.field, (self.n - self.k) // self.depth // self._symbol_bits + 1)
 
-    def _mend(self, words: Table, erased: Flags) -> Guess:
+    def _mend(self, words: Table, erased: Flags) -> tuple[Symbols, Flags, NDArray[np.int32]]:
+        """The messages, which blocks failed, and the bits changed in each."""
         remainders = self._remainders(words)
         suspect = np.flatnonzero(remainders.any(axis=1) | erased.any(axis=1))
         mended, lowest_first = (
@@ -72,10 +77,16 @@ class AlgebraicCode(CompiledCode):
         roots = self._roots.start, len(self._roots)
         found = errata.correct(mended, lowest_first, erased[suspect], *roots, self._tables, self._to_wire)
         found &= (mended.max(axis=1) >> self._symbol_bits == 0) & ~self._remainders(mended).any(axis=1)
+        changed = np.zeros(len(words), np.int32)
+        changed[suspect] = np.bitwise_count(mended ^ words[suspect]).sum(axis=1, dtype=np.int32)
         words[suspect[found]] = mended[found]
         failed: Flags = np.zeros(len(words) // self.depth, np.bool_)
         failed[suspect[~found] // self.depth] = True
-        return self._bits(words[:, : self._message]), failed
+        return (
+            self._bits(words[:, : self._message]),
+            failed,
+            changed.reshape(-1, self.depth).sum(axis=1, dtype=np.int32),
+        )
 
     def _remainders(self, words: Table) -> Table:
         """Zero for a codeword."""

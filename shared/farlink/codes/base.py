@@ -12,7 +12,7 @@ from farlink.codes.inputs import checked_llrs, checked_symbols
 from farlink.decoders.answers import Answers, count_changed
 from farlink.decoders.soft_values import working_confidence
 from farlink.errors import InputError, quoted
-from farlink.kernels.arrays import Flags, Guess, Soft, Symbols
+from farlink.kernels.arrays import Flags, Guess, Packed, Soft, Symbols
 from farlink.kernels.bits import signs
 from farlink.specs import Specified
 
@@ -66,6 +66,7 @@ class Code(Specified):
         super().__init_subclass__(**options)
         decoders = "decode_blocks", "decode_hard_blocks", "decode_scaled_blocks"
         guarding.guard(cls, {"encode_blocks": _checked_words} | dict.fromkeys(decoders, _checked_guess))
+        guarding.guard(cls, {"encode_packed": _checked_stream, "decode_packed": _checked_packed_guess})
 
     # What a code supplies
 
@@ -85,6 +86,17 @@ class Code(Specified):
     def decode_scaled_blocks(self, values: Soft, scale: float) -> Guess:
         """Optional: the same for a channel's int8 values; `values * scale` are the true ratios."""
         return self.decode_blocks(values * np.float32(scale))
+
+    def encode_packed(self, messages: Packed, blocks: int) -> Packed:
+        """Optional: `encode_blocks` on a stream of bits, eight a byte from the top. Missing message bits are zero."""
+        return np.packbits(self.encode_blocks(np.unpackbits(messages, count=blocks * self.k).reshape(blocks, -1)))
+
+    def decode_packed(self, words: Packed, blocks: int, confidence: float | None) -> tuple[Packed, Flags]:
+        """Optional: `decode_hard_blocks` on such a stream."""
+        messages, failed = self.decode_hard_blocks(
+            np.unpackbits(words, count=blocks * self.n).reshape(blocks, -1), confidence
+        )
+        return np.packbits(messages), failed
 
     # What follows from that
 
@@ -115,8 +127,7 @@ class Code(Specified):
         blocks, shape = checked_symbols(words, "words", self.spec, self.n, self.alphabet)
         if not len(blocks):
             return self._nothing(shape)
-        messages, failed = self.decode_hard_blocks(blocks, None)
-        return self._result(messages, failed, count_changed(self.encode_blocks(messages), blocks), shape)
+        return self._result(*self._corrections_to(blocks), shape)
 
     def decode_soft(self, llrs: ArrayLike) -> Decoded:
         """Decode log-likelihood ratios (..., n): positive means 0, zero is an erasure, inf is certainty."""
@@ -128,6 +139,10 @@ class Code(Specified):
         found = self._answers_to(blocks)
         failed = found.failed | (found.erased > self.n - self.k)
         return self._result(found.messages, failed, found.overruled + found.erased, shape)
+
+    def _corrections_to(self, words: Symbols) -> tuple[Symbols, Flags, NDArray[np.int32]]:
+        messages, failed = self.decode_hard_blocks(words, None)
+        return messages, failed, count_changed(self.encode_blocks(messages), words)
 
     def _answers_to(self, llrs: Soft) -> Answers:
         return self._compared(self.decode_blocks(llrs), llrs)
@@ -182,3 +197,14 @@ def _checked_guess(code: Code, guess: Any, blocks: Soft, *_: object) -> Guess:
         raise guarding.Broken(f"a pair, (messages, failed), got {type(guess).__name__}")
     messages = guarding.symbols(guess[0], "messages", (len(blocks), code.k), code.alphabet)
     return messages, guarding.symbols(guess[1], "failed", (len(blocks),), 2).view(np.bool_)
+
+
+def _checked_stream(code: Code, words: Any, _: Packed, blocks: int) -> Packed:
+    return guarding.symbols(words, "bytes", ((blocks * code.n + 7) // 8,), 256)
+
+
+def _checked_packed_guess(code: Code, guess: Any, _: Packed, blocks: int, *__: object) -> tuple[Packed, Flags]:
+    if not isinstance(guess, tuple | list) or len(guess) != 2:
+        raise guarding.Broken(f"a pair, (bytes, failed), got {type(guess).__name__}")
+    messages = guarding.symbols(guess[0], "bytes", ((blocks * code.k + 7) // 8,), 256)
+    return messages, guarding.symbols(guess[1], "failed", (blocks,), 2).view(np.bool_)

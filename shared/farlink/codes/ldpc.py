@@ -10,6 +10,7 @@ from farlink.codes.base import Code
 from farlink.codes.iterative import IterativeCode, decoder_options
 from farlink.decoders import belief_propagation
 from farlink.kernels.arrays import Guess, Soft, Symbols, Table
+from farlink.kernels.bits import sliced, unsliced
 from farlink.kernels.circulants import Circulants, multiply
 from farlink.specs import Family, Option
 
@@ -41,29 +42,24 @@ class Ldpc(IterativeCode):
         super().__init__(iterations, decoder, batch_work=100 << 20)
         m = k // _MESSAGE_COLUMNS[rate]
         self.n, self.k, self._size = k + 2 * m, k, m // _QUARTERS
-        self._edges, self._encoding = _tables(m, _MESSAGE_COLUMNS[rate])
+        self._layers, self._encoding = _tables(m, _MESSAGE_COLUMNS[rate])
 
     def encode_blocks(self, messages: Symbols) -> Symbols:
         s1, s2_plus_b_s1, inverse, a, c = self._encoding
-        # Eight messages share each byte, so every XOR does eight blocks' work.
-        places = np.arange(8, dtype=np.uint8)[:, None]
-        padded = np.zeros((-(-len(messages) // 8), 8, self.k), np.uint8)
-        padded.reshape(-1, self.k)[: len(messages)] = messages
-        u = np.bitwise_or.reduce(padded * (1 << places), axis=1).reshape(-1, self.k // self._size, self._size)
+        u = sliced(messages).reshape(-1, self.k // self._size, self._size)
         z = multiply(inverse, _QUARTERS, multiply(s2_plus_b_s1, _QUARTERS, u))
         x, y = multiply(c, _QUARTERS, z), multiply(s1, _QUARTERS, u) ^ multiply(a, _QUARTERS, z)
-        parity = np.hstack([x, y]).reshape(-1, 1, self.n - self.k) & (1 << places) != 0
-        return np.hstack([messages, parity.reshape(-1, self.n - self.k)[: len(messages)].view(np.uint8)])
+        return unsliced(np.hstack([u, x, y]).reshape(-1, self.n), len(messages))
 
     def decode_scaled_blocks(self, values: Soft, scale: float) -> Guess:
         return belief_propagation.decode_circulants(
-            values, scale, self._edges, self._size, self.k, self.iterations, self._accurate
+            values, scale, self._layers, self.k, self.iterations, self._accurate
         )
 
 
 @cache
-def _tables(m: int, message_columns: int) -> tuple[Table, list[Table]]:
-    """The decoder's edges, and the matrices of the encoder's steps."""
+def _tables(m: int, message_columns: int) -> tuple[belief_propagation.Layers, list[Table]]:
+    """The decoder's layers, and the matrices of the encoder's steps."""
     h = parity_checks(m, message_columns)
     # With s1 and s2 the lower block rows times the message: (I + BA) z = s2 + B s1, y = s1 + A z, x = C z.
     top, middle, bottom = slice(0, 4), slice(4, 8), slice(8, 12)
@@ -72,7 +68,8 @@ def _tables(m: int, message_columns: int) -> tuple[Table, list[Table]]:
     s1, s2 = h.part(middle, message), h.part(bottom, message)
     steps = s1, s2 + b @ s1, (identity + b @ a).inverse(), a, h.part(top, z)
     # Bottom row first: its checks hold just one punctured bit each, so they are the first to learn anything.
-    return h.part(slice(None, None, -1), slice(None)).terms(), [matrix.terms() for matrix in steps]
+    layers = belief_propagation.layers_of(h.part(slice(None, None, -1), slice(None)).terms(), h.size)
+    return layers, [matrix.terms() for matrix in steps]
 
 
 def parity_checks(m: int, message_columns: int) -> Circulants:

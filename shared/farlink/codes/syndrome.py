@@ -1,11 +1,13 @@
 """Systematic binary codes with few enough parity bits to decode by a table of syndromes."""
 
+from functools import cached_property
+
 import numpy as np
 
 from farlink.codes.compiled import CompiledCode
 from farlink.decoders import syndrome, wolf
-from farlink.kernels.arrays import Flags, Guess, Soft, Symbols, Table
-from farlink.kernels.bits import WORD_BITS
+from farlink.kernels.arrays import Flags, Guess, Packed, Soft, Symbols, Table
+from farlink.kernels.bits import WORD_BITS, as_bytes, as_words
 
 
 class SyndromeCode(CompiledCode):
@@ -39,12 +41,38 @@ class SyndromeCode(CompiledCode):
             return syndrome.decode_short(words, self._codewords, self._patterns, self.k)
         return syndrome.decode_long(words, self.columns, self._errors, self.k)
 
+    def encode_packed(self, messages: Packed, blocks: int) -> Packed:
+        if not self._short:
+            return super().encode_packed(messages, blocks)
+        stream = as_words(np.pad(messages, (0, max((blocks * self.k + 7) // 8 - len(messages), 0))))
+        return as_bytes(syndrome.encode_stream(stream, blocks, self.k, self.n, self._streamed[0]), blocks * self.n)
+
+    def decode_packed(self, words: Packed, blocks: int, confidence: float | None) -> tuple[Packed, Flags]:
+        if not self._short:
+            return super().decode_packed(words, blocks, confidence)
+        messages, failed = syndrome.decode_stream(as_words(words), blocks, self.k, self.n, *self._streamed)
+        return as_bytes(messages, blocks * self.k), failed
+
+    @cached_property
+    def _streamed(self) -> tuple[Table, Table]:
+        """The tables with their bits in the order of a packed stream."""
+        checks = self.n - self.k
+        codewords = _mirrored(self._codewords[_mirrored(np.arange(1 << self.k), self.k)], self.n)
+        patterns = self._patterns[_mirrored(np.arange(1 << checks), checks)]
+        return codewords.astype(np.uint64), (_mirrored(patterns, self.k) | patterns >> self.n << self.k).astype(
+            np.uint64
+        )
+
     def decode_scaled_blocks(self, values: Soft, scale: float) -> Guess:
         return wolf.likeliest(values, self.columns, self._errors, self.k), self._ambiguous(values)
 
     def _ambiguous(self, values: Soft) -> Flags:
         """Which blocks have erasures that cover a codeword, so that two messages fit equally well."""
         return syndrome.erasures_dependent(values, self.columns)
+
+
+def _mirrored(words: Table, width: int) -> Table:
+    return np.asarray((words[:, None] >> np.arange(width) & 1) @ (1 << np.arange(width)[::-1]))
 
 
 def extended(parity: Symbols) -> Symbols:

@@ -11,7 +11,7 @@ from farlink.kernels.arrays import Symbols, Table
 from farlink.kernels.jit import kernel
 from farlink.kernels.simd import interleave, load, splat, store
 
-_LANES = 32
+_LANES = 64
 
 
 class Trellis:
@@ -39,7 +39,8 @@ class Trellis:
 
     def encode(self, bits: Symbols, tail: int) -> Symbols:
         """Every symbol of every step, for rows of bits that start in state zero and end in `tail` zeros."""
-        return _encode(bits, tail, self.memory, self._taps, self._inverted)
+        untapped = ~self._taps[:, None] >> np.arange(self.memory, -1, -1) & 1
+        return _encode(bits, tail, np.argsort(untapped, axis=1), (1 - untapped).sum(axis=1), self._inverted)
 
     @cached_property
     def weights(self) -> Table:
@@ -90,22 +91,24 @@ class Trellis:
 
 
 @kernel
-def _encode(messages: Symbols, tail: int, memory: int, taps: Table, inverted: Symbols) -> Symbols:
-    (blocks, k), outputs = messages.shape, len(taps)
+def _encode(messages: Symbols, tail: int, places: Table, counts: Table, inverted: Symbols) -> Symbols:
+    """Each output is the sum of the inputs at its first `counts` places in the register, the oldest being 0."""
+    (blocks, k), outputs, memory = messages.shape, len(places), places.shape[1] - 1
     steps = k + tail
     symbols = np.empty(outputs * (blocks * steps + _LANES), np.uint8)  # the last vector may run over
     padded = np.zeros(memory + steps + _LANES, np.uint8)
     inputs, streams = padded[memory:], np.empty((outputs, steps + _LANES), np.uint8)
     for block in range(blocks):
+        message = messages[block]
         for step in range(k):
-            inputs[step] = messages[block, step]
+            inputs[step] = message[step]
         for output in range(outputs):
-            stream = streams[output]
+            stream, tapped = streams[output], places[output, : counts[output]]
             for step in range(0, steps, _LANES):
-                store(stream, step, splat(inverted[output], np.uint8, _LANES))
-            for age in range(memory + 1):
-                for step in range(0, steps * (taps[output] >> age & 1), _LANES):
-                    store(stream, step, load(stream, step, _LANES) ^ load(padded, memory + step - age, _LANES))
+                symbol = splat(inverted[output], np.uint8, _LANES)
+                for place in tapped:
+                    symbol ^= load(padded, step + place, _LANES)
+                store(stream, step, symbol)
         word = symbols[outputs * block * steps :]
         if outputs == 2:
             for step in range(0, steps, _LANES):

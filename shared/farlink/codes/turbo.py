@@ -6,7 +6,8 @@ from farlink.codes.base import Code
 from farlink.codes.iterative import IterativeCode, decoder_options
 from farlink.decoders import bcjr
 from farlink.decoders.bcjr import STREAMS, TAIL
-from farlink.kernels.arrays import Guess, Soft, Symbols, Table
+from farlink.kernels.arrays import Guess, Packed, Soft, Symbols, Table
+from farlink.kernels.bits import sliced, unsliced
 from farlink.kernels.jit import kernel
 from farlink.specs import Family, Option
 
@@ -44,7 +45,7 @@ class Turbo(IterativeCode):
         self.n, self.k, self.nominal_rate = len(self._sources), k, rate
 
     def encode_blocks(self, messages: Symbols) -> Symbols:
-        return _encode(messages, self.orders, self._sources)
+        return unsliced(_encode(sliced(messages), self.orders, self._sources), len(messages))
 
     def decode_scaled_blocks(self, values: Soft, scale: float) -> Guess:
         layout = self._sources, self.orders, self._uses_all_parities
@@ -61,7 +62,7 @@ def permutation(k: int) -> Table:
 
 
 @kernel
-def _encode(messages: Symbols, orders: Table, sources: Table) -> Symbols:
+def _encode(messages: Packed, orders: Table, sources: Table) -> Packed:
     blocks, k = messages.shape
     words = np.empty((blocks, len(sources)), np.uint8)
     streams = np.empty((2, STREAMS, k + TAIL), np.uint8)
@@ -77,7 +78,7 @@ def _encode(messages: Symbols, orders: Table, sources: Table) -> Symbols:
                 for step in range(k + TAIL):
                     symbol = np.uint8(0)
                     for tap in range(TAIL + 1):
-                        symbol ^= w[step + tap] & np.uint8(taps >> tap)
+                        symbol ^= w[step + tap] * np.uint8(taps >> tap & 1)
                     streams[encoder, stream, step] = symbol
         for position in range(len(sources)):
             words[block, position] = flat[sources[position]]

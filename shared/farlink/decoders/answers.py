@@ -7,9 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from farlink.kernels.arrays import Flags, Guess, Soft, Symbols, Table
-from farlink.kernels.bits import read_word
 from farlink.kernels.jit import kernel
-from farlink.kernels.simd import count_ones, from_bits, largest, load_some, maximum, select, splat, to_bits
+from farlink.kernels.simd import count_ones, largest, load_some, maximum, select, splat, to_bits
 
 _LANES = 16
 
@@ -61,7 +60,7 @@ def _compare(codewords: Symbols, float_bits: Table) -> tuple[Table, Table]:
             count = min((block + 1) * n - start, _LANES)
             bits = load_some(float_bits, start, count, _LANES)
             size = bits & 0x7FFFFFFF
-            against = select((bits < 0) ^ from_bits(read_word(sent, start, count), _LANES), size, 0)
+            against = select((bits < 0) ^ (load_some(sent, start, count, _LANES) != 0), size, 0)
             overruled, heard = overruled + count_ones(to_bits(against != 0)), heard + count_ones(to_bits(size != 0))
             strongest_overruled, strongest = maximum(strongest_overruled, against), maximum(strongest, size)
         counts[0, block], counts[1, block] = overruled, n - heard

@@ -1,15 +1,17 @@
 """Layered belief propagation, on a vector of checks at a time.
 
 In a matrix of circulants, a layer is one row of them: its checks share no bit, so they fill the vectors, and
-every block stops on its own. `edges` lists (layer, column, shift) for each circulant. Each column of beliefs is
-followed by a copy of its start, so that a shifted vector can run over the end.
+every block stops on its own. Each column of beliefs is followed by a copy of its start, so that a shifted vector
+can run over the end.
 
 In any other matrix, a vector is one check of 32 blocks. Each lane takes a new block when its own is done.
 """
 
+from typing import TypeAlias
+
 import numpy as np
 
-from farlink.decoders.soft_values import fixed_point
+from farlink.decoders.soft_values import fixed_point, fixed_points
 from farlink.kernels.arrays import Guess, Soft, Table
 from farlink.kernels.bits import aligned_zeros
 from farlink.kernels.jit import inline, kernel
@@ -17,10 +19,12 @@ from farlink.kernels.simd import (
     Vector,
     absolute,
     add_saturating,
+    convert,
     excess,
     from_bits,
     lane_numbers,
     load,
+    load_some,
     maximum,
     minimum,
     multiply_high,
@@ -38,6 +42,12 @@ _CHANNEL_LIMIT = 14 * _UNIT
 _MESSAGE_LIMIT = 24 * _UNIT  # enough to overrule the channel; nine of them fit an int16, and more saturate
 _MAX_DEGREE = 18
 _MIN_SUM_OFFSET = 56
+_WIDTH = np.uint64(LANES)
+
+Graph: TypeAlias = tuple[Table, Table, Table]
+"""Each edge's place among the beliefs; the beliefs; and each edge's last message."""
+Layers: TypeAlias = tuple[int, Table, Table, Table]
+"""The circulants' size, the edges' places, where each check's edges start, and each circulant's column and overrun."""
 
 
 @inline
@@ -55,90 +65,128 @@ def _sureness(belief: Vector) -> Vector:
 
 
 @inline
-def _both(a: Vector, b: Vector, accurate: bool) -> Vector:
+def _both(a: Vector, b: Vector) -> Vector:
     """How sure the XOR of two bits is, given how sure each is."""
     least = minimum(a, b)
-    return excess(least + _softening(a + b), _softening(maximum(a, b) - least)) if accurate else least
+    return excess(least + _softening(a + b), _softening(maximum(a, b) - least))
 
 
 @inline
-def _update_check(places: Table, kept: Vector, accurate: bool, beliefs: Table, messages: Table, scratch: Table) -> None:
-    """`places` are its bits' among the beliefs. Its last messages count only in the lanes where `kept` is all ones."""
-    degree = len(places)
-    # Each bit's belief without this check's last word, and what the bits before it say together.
-    parity = splat(0, np.int16, LANES)
+def _hear(edge: np.uint64, kept: Vector, graph: Graph) -> Vector:
+    """A bit's belief without this check's last word, which counts only in the lanes where `kept` is all ones."""
+    places, beliefs, messages = graph
+    return subtract_saturating(load(beliefs, places[edge], LANES), load(messages, edge * _WIDTH, LANES) & kept)
+
+
+@inline
+def _tell(edge: np.uint64, heard: Vector, parity: Vector, sureness: Vector, graph: Graph) -> None:
+    places, beliefs, messages = graph
+    message = select((parity ^ heard) < 0, 0 - sureness, sureness)
+    store(messages, edge * _WIDTH, message)
+    store(beliefs, places[edge], add_saturating(heard, message))
+
+
+@inline
+def _sum_product(first: int, end: int, kept: Vector, graph: Graph, scratch: Table) -> None:
+    """Forward, with what the bits before each say together; then back, joining that with those after it."""
+    heard = parity = _hear(np.uint64(first), kept, graph)
+    store(scratch, 0, heard)
     before = splat(_MESSAGE_LIMIT, np.int16, LANES)
-    for edge in range(degree):
-        heard = subtract_saturating(load(beliefs, places[edge], LANES), load(messages, edge * LANES, LANES) & kept)
-        store(scratch, 2 * edge * LANES, heard)
-        store(scratch, (2 * edge + 1) * LANES, before)
+    for index in range(1, end - first):
+        before = _both(before, _sureness(heard)) if index > 1 else _sureness(heard)
+        heard = _hear(np.uint64(first + index), kept, graph)
         parity ^= heard
-        if edge < degree - 1:
-            before = _both(before, _sureness(heard), accurate) if edge else _sureness(heard)
-
-    # Back again, joining that with what the bits after it say.
-    after = before
-    for edge in range(degree - 1, -1, -1):
-        heard, before = load(scratch, 2 * edge * LANES, LANES), load(scratch, (2 * edge + 1) * LANES, LANES)
-        if edge == degree - 1:
-            others, after = before, _sureness(heard)
-        elif edge:
-            others, after = _both(before, after, accurate), _both(after, _sureness(heard), accurate)
-        else:
-            others = after
-        if not accurate:
-            others = excess(others, minimum(others >> 2, _MIN_SUM_OFFSET))  # min-sum overstates it
-        negative = (parity ^ heard) >> 15
-        message = (others ^ negative) - negative
-        store(messages, edge * LANES, message)
-        store(beliefs, places[edge], add_saturating(heard, message))
+        store(scratch, 2 * index * LANES, heard)
+        store(scratch, (2 * index + 1) * LANES, before)
+    _tell(np.uint64(end - 1), heard, parity, before, graph)
+    after = _sureness(heard)
+    for index in range(end - first - 2, 0, -1):
+        heard, before = load(scratch, 2 * index * LANES, LANES), load(scratch, (2 * index + 1) * LANES, LANES)
+        _tell(np.uint64(first + index), heard, parity, _both(before, after), graph)
+        after = _both(after, _sureness(heard))
+    if end - first > 1:
+        _tell(np.uint64(first), load(scratch, 0, LANES), parity, after, graph)
 
 
 @inline
-def _update_layer(
-    edges: Table, size: int, accurate: bool, beliefs: Table, messages: Table, scratch: tuple[Table, Table]
-) -> None:
-    degree, stride = len(edges), size + LANES
-    places = scratch[1][:degree]
-    for check in range(0, size, LANES):
-        for edge in range(degree):
-            places[edge] = edges[edge, 1] * stride + (edges[edge, 2] + check & size - 1)
-        _update_check(places, splat(-1, np.int16, LANES), accurate, beliefs, messages[check * degree :], scratch[0])
+def _min_sum(first: int, end: int, kept: Vector, graph: Graph, scratch: Table) -> None:
+    """Each bit is told the least sureness among the others, less what that overstates."""
+    parity = splat(0, np.int16, LANES)
+    least = second = splat(_MESSAGE_LIMIT, np.uint16, LANES)
+    for index in range(end - first):
+        heard = _hear(np.uint64(first + index), kept, graph)
+        store(scratch, index * LANES, heard)
+        size = reinterpret(absolute(heard), np.uint16)
+        parity, least, second = parity ^ heard, minimum(least, size), minimum(second, maximum(least, size))
+    usual = reinterpret(least - minimum(least >> 2, _MIN_SUM_OFFSET), np.int16)
+    for_the_least = reinterpret(second - minimum(second >> 2, _MIN_SUM_OFFSET), np.int16)
+    for index in range(end - first):
+        heard = load(scratch, index * LANES, LANES)
+        is_least = reinterpret(absolute(heard), np.uint16) == least
+        _tell(np.uint64(first + index), heard, parity, select(is_least, for_the_least, usual), graph)
 
-    for edge in range(degree):  # one vector ran over the end: bring the start and its copy together again
-        start = edges[edge, 1] * stride
-        overrun = lane_numbers(np.int16, LANES) < edges[edge, 2] % LANES
+
+@inline
+def _update_checks(starts: Table, kept: Vector, accurate: bool, graph: Graph, scratch: Table) -> None:
+    """Check i has the edges from `starts[i]` up to the next."""
+    for check in range(len(starts) - 1):
+        if accurate:
+            _sum_product(starts[check], starts[np.uint64(check + 1)], kept, graph, scratch)
+        else:
+            _min_sum(starts[check], starts[np.uint64(check + 1)], kept, graph, scratch)
+
+
+@inline
+def _unmet(starts: Table, places: Table, beliefs: Table, lanes: int) -> int:
+    """A bit for each lane in which the signs fail a check. It stops once all of `lanes`, or any if that is 0, have."""
+    unmet = 0
+    for check in range(len(starts) - 1):
+        parity = splat(0, np.int16, LANES)
+        for edge in range(starts[check], starts[np.uint64(check + 1)]):
+            parity ^= load(beliefs, places[np.uint64(edge)], LANES)
+        unmet |= to_bits(parity < 0)
+        if unmet and unmet & lanes == lanes:
+            break
+    return unmet
+
+
+def layers_of(edges: Table, size: int) -> Layers:
+    """From the (layer, column, shift) of each circulant, layer by layer."""
+    stride, checks = size + LANES, np.arange(0, size, LANES)[:, None]
+    layers = [edges[edges[:, 0] == layer] for layer in range(edges[-1, 0] + 1)]
+    places = [own[:, 1] * stride + (own[:, 2] + checks) % size for own in layers]
+    starts = np.cumsum([0, *(len(own) for own in layers for _ in checks)])
+    seams = np.column_stack([edges[:, 1] * stride, edges[:, 2] % LANES])
+    return size, np.concatenate(places, axis=None).astype(np.uint32), starts, seams
+
+
+@inline
+def _join_seams(seams: Table, size: int, beliefs: Table) -> None:
+    """One vector of each circulant ran over the end: bring the start and its copy together again."""
+    for edge in range(len(seams)):
+        start, overrun = seams[edge, 0], lane_numbers(np.int16, LANES) < seams[edge, 1]
         newest = select(overrun, load(beliefs, start + size, LANES), load(beliefs, start, LANES))
         store(beliefs, start, newest)
         store(beliefs, start + size, newest)
 
 
 @inline
-def _solved(edges: Table, layers: Table, size: int, k: int, beliefs: Table) -> bool:
-    """Whether the signs meet every check, and no message bit is still undecided."""
-    stride = size + LANES
-    for layer in range(len(layers) - 1):
-        for check in range(0, size, LANES):
-            parity = splat(0, np.int16, LANES)
-            for edge in range(layers[layer], layers[layer + 1]):
-                parity ^= load(beliefs, edges[edge, 1] * stride + (edges[edge, 2] + check & size - 1), LANES)
-            if to_bits(parity < 0):
-                return False
+def _any_undecided(beliefs: Table, count: int) -> bool:
     undecided = 0
-    for place in range(0, k // size * stride, LANES):
+    for place in range(0, count, LANES):
         undecided |= to_bits(load(beliefs, place, LANES) == 0)
-    return not undecided
+    return undecided != 0
 
 
 @inline
 def _start(values: Soft, gain: np.float32, size: int, beliefs: Table) -> None:
     for column in range(len(beliefs)):
         received = values[column * size : (column + 1) * size]  # empty for the punctured columns
-        for index in range(len(received)):
-            beliefs[column, index] = fixed_point(received[index], gain, _CHANNEL_LIMIT)
-        for index in range(size - len(received)):
-            beliefs[column, index] = 0
-        store(beliefs[column], size, load(beliefs[column], 0, LANES))
+        own = beliefs[column]
+        for index in range(0, size, LANES):
+            value = convert(load_some(received, index, len(received) - index, LANES), np.float32)
+            store(own, index, fixed_points(value, gain, _CHANNEL_LIMIT))
+        store(own, size, load(own, 0, LANES))
 
 
 @kernel
@@ -147,60 +195,28 @@ def _vectors(count: int) -> Table:
 
 
 @kernel
-def decode_circulants(
-    values: Soft, scale: float, edges: Table, size: int, k: int, iterations: int, accurate: bool
-) -> Guess:
+def decode_circulants(values: Soft, scale: float, layers: Layers, k: int, iterations: int, accurate: bool) -> Guess:
+    size, places, starts, seams = layers
     decoded, failed = np.empty((len(values), k // size, size), np.uint8), np.ones(len(values), np.bool_)
-    layers = np.zeros(edges[-1, 0] + 2, np.int64)  # where each layer's edges begin
-    columns = 0
-    for edge in range(len(edges)):
-        layers[edges[edge, 0] + 1] = edge + 1
-        columns = max(columns, edges[edge, 1] + 1)
-    beliefs = _vectors(columns * (size // LANES + 1)).reshape(columns, size + LANES)
-    messages = _vectors(len(edges) * size // LANES)
-    scratch = _vectors(2 * _MAX_DEGREE), np.empty(_MAX_DEGREE, np.uint32)
+    columns, vectors = seams[:, 0].max() // (size + LANES) + 1, size // LANES
+    beliefs = _vectors(columns * (vectors + 1)).reshape(columns, size + LANES)
+    graph, scratch = (places, beliefs, _vectors(len(places))), _vectors(2 * _MAX_DEGREE)
     for block in range(len(values)):
         _start(values[block], np.float32(scale * _UNIT), size, beliefs)
-        messages.fill(0)
-        for _ in range(iterations):
-            for layer in range(len(layers) - 1):
-                own_edges, own_messages = edges[layers[layer] : layers[layer + 1]], messages[layers[layer] * size :]
-                if accurate:  # a constant in each call, so that each gets code of its own
-                    _update_layer(own_edges, size, True, beliefs, own_messages, scratch)
-                else:
-                    _update_layer(own_edges, size, False, beliefs, own_messages, scratch)
-            if _solved(edges, layers, size, k, beliefs):
+        for iteration in range(iterations):
+            kept = splat(-1 if iteration else 0, np.int16, LANES)
+            for first in range(0, len(starts) - 1, vectors):
+                own = starts[first : first + vectors + 1]
+                _update_checks(own, kept, accurate, graph, scratch)
+                _join_seams(seams[own[0] // vectors : own[-1] // vectors], size, beliefs)
+            if not _unmet(starts, places, beliefs, 0) and not _any_undecided(beliefs, k // size * (size + LANES)):
                 failed[block] = False
                 break
         for column in range(k // size):
+            bits, found = decoded[block, column], beliefs[column]
             for index in range(size):
-                decoded[block, column, index] = beliefs[column, index] < 0
+                bits[index] = found[index] < 0
     return decoded.reshape(len(values), k), failed
-
-
-@inline
-def _update_every_check(
-    starts: Table, places: Table, kept: Vector, accurate: bool, beliefs: Table, messages: Table, scratch: Table
-) -> None:
-    for check in range(len(starts) - 1):
-        first, end = np.uint64(starts[check]), np.uint64(starts[check + 1])
-        _update_check(places[first:end], kept, accurate, beliefs, messages[first * np.uint64(LANES) :], scratch)
-
-
-@inline
-def _unsolved(starts: Table, places: Table, message_columns: Table, busy: int, beliefs: Table) -> int:
-    """A bit for each lane whose signs fail a check, or that has a message bit still undecided."""
-    unsolved: int = ~busy
-    for check in range(len(starts) - 1):
-        parity = splat(0, np.int16, LANES)
-        for edge in range(starts[check], starts[check + 1]):
-            parity ^= load(beliefs, places[np.uint64(edge)], LANES)
-        unsolved |= to_bits(parity < 0)
-        if unsolved == -1:
-            return unsolved
-    for column in message_columns:
-        unsolved |= to_bits(load(beliefs, column * LANES, LANES) == 0)
-    return unsolved
 
 
 @kernel
@@ -238,11 +254,10 @@ def decode_any(
                     beliefs[sent_columns[index], slot] = heard[index]
                 block_in[slot], rounds[slot] = started, 0
                 started, busy = started + 1, busy | 1 << slot
-        if accurate:  # a constant in each call, so that each gets code of its own
-            _update_every_check(starts, places, kept, True, beliefs, messages, scratch)
-        else:
-            _update_every_check(starts, places, kept, False, beliefs, messages, scratch)
-        unsolved = _unsolved(starts, places, message_columns, busy, beliefs)
+        _update_checks(starts, kept, accurate, (places, beliefs, messages), scratch)
+        unsolved = _unmet(starts, places, beliefs, busy)
+        for column in message_columns[: len(message_columns) * (unsolved & busy != busy)]:
+            unsolved |= to_bits(load(beliefs, column * LANES, LANES) == 0)
         for slot in range(LANES):
             rounds[slot] += 1
             if busy >> slot & 1 and (not unsolved >> slot & 1 or rounds[slot] == iterations):

@@ -12,7 +12,20 @@ import numpy as np
 
 from farlink.kernels.arrays import Flags, Soft, Symbols, Table
 from farlink.kernels.jit import inline, kernel
-from farlink.kernels.simd import lane, load, maximum, minimum, splat
+from farlink.kernels.simd import (
+    Vector,
+    absolute,
+    convert,
+    lane,
+    load,
+    load_some,
+    maximum,
+    minimum,
+    select,
+    splat,
+    store,
+    total_of,
+)
 
 UNIT = 32
 """Integer steps in a log-likelihood ratio of 1."""
@@ -55,15 +68,27 @@ def fixed_point(value: float, gain: np.float32, limit: int) -> np.int16:
     return np.int16(-size if value < 0 else size)
 
 
+@inline
+def fixed_points(values: Vector, gain: np.float32, limit: int) -> Vector:
+    """The same for a vector of float32."""
+    sizes = convert(minimum(absolute(values) * gain, limit) + 0.5, np.int32)
+    sizes = select(values == 0, 0, maximum(sizes, 1))
+    return convert(select(values < 0, 0 - sizes, sizes), np.int16)
+
+
 @kernel
 def integers(values: Soft, gains: Table) -> Soft:
-    """Each row times its gain, as int16 in steps of 1 / `UNIT`."""
-    steps = np.empty(values.shape, np.int16)
-    for block in range(len(values)):
+    """Each row of float32 times its gain, as int16 in steps of 1 / `UNIT`."""
+    (blocks, n), steps = values.shape, np.empty(values.size + _LANES, np.int16)
+    for block in range(blocks):
         gain = np.float32(min(gains[block] * UNIT, 1e38))
-        for position in range(values.shape[1]):
-            steps[block, position] = fixed_point(values[block, position], gain, LIMIT)
-    return steps
+        for start in range(block * n, (block + 1) * n, _LANES):
+            store(
+                steps,
+                start,
+                fixed_points(load_some(values, start, min((block + 1) * n - start, _LANES), _LANES), gain, LIMIT),
+            )
+    return steps[: values.size].reshape(blocks, n)
 
 
 @inline
@@ -109,16 +134,16 @@ def explains(codewords: Symbols, values: Soft, gains: Table, k: int) -> Flags:
 
     That is, whether the values hold about k bits of information on it (Shannon's threshold decoder).
     """
-    near = np.empty(len(values), np.bool_)
-    for block in range(len(values)):
-        gain, surprise = np.float32(gains[block]), 0  # in 256ths of a bit
-        for position in range(values.shape[1]):
-            value = values[block, position]
-            size = min(abs(value) * gain, np.float32(5.74))
-            root = np.float32(4) - size * np.float32(4 / 5.74)  # log2(1 + e^-x) is close to (1 - x / 5.74)^4
-            wrong = (value < 0) != (codewords[block, position] != 0)
-            surprise += int(
-                np.int32(root * root * (root * root) + size * np.float32(256 / math.log(2)) * np.float32(wrong))
-            )
-        near[block] = values.shape[1] - surprise / 256 >= 0.9 * k
+    (blocks, n), sent, near = values.shape, codewords.reshape(-1), np.empty(len(values), np.bool_)
+    for block in range(blocks):
+        gain, surprise = np.float32(gains[block]), splat(0, np.int32, _LANES)  # in 256ths of a bit
+        for start in range(block * n, (block + 1) * n, _LANES):
+            count = min((block + 1) * n - start, _LANES)
+            value = load_some(values, start, count, _LANES)
+            size = minimum(absolute(value) * gain, 5.74)
+            root = 4 - size * (4 / 5.74)  # log2(1 + e^-x) is close to (1 - x / 5.74)^4
+            wrong = (value < 0) ^ (load_some(sent, start, count, _LANES) != 0)
+            surprise += convert(root * root * (root * root) + select(wrong, size * (256 / math.log(2)), 0), np.int32)
+        past_the_end = -n % _LANES  # which read as erased, at a bit each
+        near[block] = n + past_the_end - total_of(convert(surprise, np.int64)) / 256 >= 0.9 * k
     return near

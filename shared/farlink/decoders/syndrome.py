@@ -5,7 +5,7 @@ from itertools import combinations
 import numpy as np
 
 from farlink.kernels.arrays import Flags, Guess, Soft, Symbols, Table
-from farlink.kernels.bits import read_word, write_word
+from farlink.kernels.bits import append, field, read_word, write_word
 from farlink.kernels.jit import inline, kernel
 
 UNCORRECTABLE = -2  # in a table of error positions, where -1 is "no further error"
@@ -42,6 +42,30 @@ def decode_short(words: Symbols, codewords: Table, patterns: Table, k: int) -> G
         write_word(messages, block * k, k, word ^ pattern)
         failed[block] = pattern >> n
     return messages.reshape(blocks, k), failed
+
+
+@kernel
+def encode_stream(messages: Table, blocks: int, k: int, n: int, codewords: Table) -> Table:
+    """The same on bits that stay packed in words. Here a table's first bit is its highest."""
+    words, begun = np.empty(blocks * n // 64 + 1, np.uint64), np.uint64(0)
+    for block in range(blocks):
+        begun = append(words, block * n, n, codewords[field(messages, block * k, k)], begun)
+    words[-1] = begun
+    return words
+
+
+@kernel
+def decode_stream(words: Table, blocks: int, k: int, n: int, codewords: Table, errors: Table) -> tuple[Table, Flags]:
+    """`errors` has each syndrome's errors in the message, and above them a bit for failure."""
+    messages, failed = np.empty(blocks * k // 64 + 1, np.uint64), np.empty(blocks, np.bool_)
+    begun = np.uint64(0)
+    for block in range(blocks):
+        word = field(words, block * n, n)
+        message = word >> np.uint64(n - k)
+        error = errors[word ^ codewords[message]]
+        begun, failed[block] = append(messages, block * k, k, message ^ error, begun), error >> np.uint64(k)
+    messages[-1] = begun
+    return messages, failed
 
 
 @inline

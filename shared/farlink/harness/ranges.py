@@ -12,7 +12,7 @@ from farlink.schemas.requests import SweepOptions
 from farlink.schemas.results import Point
 
 MOST_POINTS = 40
-_STEPS = (0.01, 0.02, 0.025, 0.05, 0.1, 0.2, 0.25, 0.5, 1, 2, 2.5, 5)  # dB
+_STEPS = (0.01, 0.02, 0.025, 0.05, 0.1, 0.2, 0.25, 0.4, 0.5, 1, 2, 2.5, 5)  # dB
 _STEPS_TO_THE_FOOT = 5
 _FOOT = 0.03  # block errors
 _LEAST_FALL = 2.5  # from point to point, past the foot
@@ -54,7 +54,7 @@ def whole_waterfall(options: SweepOptions, curve: Curve) -> Search[None]:
         rate = (yield ask(axis.level(db, step))).bler_estimate
         if rate < _DEEPEST or number == MOST_POINTS or db >= axis.high:
             return
-        if number > _STEPS_TO_THE_FOOT and rate < _FOOT and before < _LEAST_FALL * rate:
+        if number > _STEPS_TO_THE_FOOT and rate < 5 * _FOOT and before < _LEAST_FALL * rate:
             step = min(2 * step, _STEPS[-1])
         db, before = db + step, rate
 

@@ -8,11 +8,14 @@ from typing import Self
 
 import scipy
 
+from farlink.channels.awgn import Gaussian
 from farlink.harness.grid import Curve
 from farlink.schemas.results import Method, Metric, Point, Threshold
 from farlink.theory import finite_length
 from farlink.theory.capacity import limit_on
 from farlink.theory.error_rates import block_error_floor
+
+BEND = math.log(10) / 20  # a chord under a Gaussian tail crosses early, by this times its two parts in dB
 
 
 @dataclass(frozen=True)
@@ -63,7 +66,9 @@ class Goal:
         if not (found := self.crossings(seen, "rate")):
             return self.missed(readings, "its measured curve does not cross the target")
         low, high = self.crossings(seen, "low") or [seen[0].db], self.crossings(seen, "high") or [seen[-1].db]
-        return self.met(found[0], low[0], high[-1], seen)
+        before, after = max(r.db for r in seen if r.db <= found[0]), min(r.db for r in seen if r.db > found[0])
+        bend = BEND * (found[0] - before) * (after - found[0]) * isinstance(self.curve.at(0), Gaussian)
+        return self.met(found[0] + bend, low[0], high[-1] + 2 * bend, seen)
 
     def met(self, db: float, low: float, high: float, readings: Sequence[Reading]) -> Threshold:
         code, uncoded_db, limit_db = self.curve.code, self.uncoded_db, self.shannon_db

@@ -1,7 +1,6 @@
 """Sending a picture or a file in this process."""
 
 import os
-import secrets
 import time
 import warnings
 from collections.abc import Callable
@@ -131,13 +130,8 @@ def check_delay(delay: float, settings: Settings) -> None:
         )
 
 
-def new_run_id() -> str:
-    return secrets.token_hex(16)
-
-
 def plan_transmission(link: Link, payload: Payload, delay: float, name: str = "") -> tuple[RunRecord, Plan]:
     record = RunRecord(
-        id=new_run_id(),
         kind="transmission",
         seed=link.seed,
         delay=delay,

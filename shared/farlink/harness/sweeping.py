@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
+from itertools import pairwise
 from typing import Any, TypeAlias
 
 from farlink.channels.base import Channel
@@ -17,10 +18,9 @@ from farlink.harness.ranges import whole_waterfall
 from farlink.harness.runner import run_plan
 from farlink.harness.saving import sweep_file
 from farlink.harness.searches import Guide
-from farlink.harness.sending import new_run_id
 from farlink.harness.workers import workers_for
 from farlink.link.stages import Link
-from farlink.schemas.records import RunRecord
+from farlink.schemas.records import PointState, RunRecord
 from farlink.schemas.requests import AnySeed, SweepOptions, validated
 from farlink.schemas.results import Status, Sweep
 from farlink.settings import load_settings
@@ -121,7 +121,6 @@ def plan_sweep(
     """There is a guide if some curve has a range to find. The links are those of the points so far."""
     axes = [curve.axis for curve in curves if curve.axis]
     record = RunRecord(
-        id=new_run_id(),
         kind="sweep",
         seed=options.seed,
         varied=list(dict.fromkeys([*axes, *options.vary])),
@@ -157,7 +156,17 @@ def is_scout(plan: Plan, index: int) -> bool:
 def shown(plan: Plan) -> list[int]:
     """The places of the points that are results, curve by curve."""
     measured = (index for index, point in enumerate(plan.points) if point.tally.blocks and not is_scout(plan, index))
-    return sorted(measured, key=lambda index: step.curve if (step := plan.points[index].step) else 0)
+    places = sorted(measured, key=lambda index: step.curve if (step := plan.points[index].step) else 0)
+    return places[:1] + [
+        index for before, index in pairwise(places) if _says_more(plan.points[index], plan.points[before])
+    ]
+
+
+def _says_more(point: PointState, before: PointState) -> bool:
+    """A range's next point may have only begun, and its bound would then stand above the point before."""
+    is_next = point.step and before.step and point.step.curve == before.step.curve and point.method == "counted"
+    is_begun = not point.tally.hits and point.stopped_by != "max_blocks"
+    return not (is_next and is_begun and point.tally.blocks * before.tally.block_errors < 4 * before.tally.blocks)
 
 
 def unfound(guide: Guide[None], plan: Plan) -> list[str]:

@@ -15,10 +15,9 @@ from farlink.errors import InputError
 from farlink.harness.grid import Curve, listed
 from farlink.harness.methods import method_for
 from farlink.harness.plan import Plan
-from farlink.harness.rankings import Goal, Reading, best_first
+from farlink.harness.rankings import BEND, Goal, Reading, best_first
 from farlink.harness.runner import run_plan
 from farlink.harness.searches import Ask, Guide, OutOfTime, Search
-from farlink.harness.sending import new_run_id
 from farlink.harness.workers import workers_for
 from farlink.kernels.random import stream_key
 from farlink.schemas.records import RunRecord
@@ -28,7 +27,6 @@ from farlink.schemas.results import Point, Ranking, Threshold
 MOST_POINTS = 100
 _PROBE_ERRORS = 15  # enough to tell which side of the target a point is on
 _SIDE_STEP = 0.6  # the two careful points lie this far either side of the target, in the rate's logarithm
-_BEND = math.log(10) / 20  # a chord under a Gaussian tail crosses early, by this times its two parts in dB
 _FINE_DB = 1e-4
 _MODEL_PROBE_SYMBOLS, _MODEL_EFFORT = 10**8, 4  # a model needs fewer long clusters than counting needs errors
 
@@ -75,7 +73,7 @@ def threshold(
 
 def threshold_record(options: ThresholdOptions) -> RunRecord:
     settings = {"seed": options.seed, "rare": options.rare}
-    return RunRecord(id=new_run_id(), kind="threshold", varied=["ebn0_db"], has_time_limit=True, **settings)
+    return RunRecord(kind="threshold", varied=["ebn0_db"], has_time_limit=True, **settings)
 
 
 def threshold_guide(
@@ -129,7 +127,7 @@ class _Search:
                 goal.crossings(readings, line)[end] for line, end in (("rate", 0), ("low", 0), ("high", -1))
             )
             before, after = max(r.db for r in readings if r.db <= db), min(r.db for r in readings if r.db > db)
-            if (bias := _BEND * (db - before) * (after - db)) <= max((high - low) / 4, _FINE_DB):
+            if (bias := BEND * (db - before) * (after - db)) <= max((high - low) / 4, _FINE_DB):
                 return goal.met(db, low, high, readings)
             try:
                 readings = sorted([*readings, (yield from self._measure(db))], key=lambda each: each.db)

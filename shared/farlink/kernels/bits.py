@@ -55,6 +55,55 @@ def _scatter_bits(symbols: Table, width: int) -> Packed:
 
 
 @kernel
+def sliced(bits: Symbols) -> Packed:
+    """Eight rows to a row of bytes, one in each bit, so that an XOR does eight blocks' work."""
+    planes = np.zeros((-(-len(bits) // 8), bits.shape[1]), np.uint8)
+    for block in range(len(bits)):
+        plane, row, bit = planes[block >> 3], bits[block], np.uint8(1 << (block & 7))
+        for place in range(len(row)):
+            plane[place] |= bit if row[place] else np.uint8(0)
+    return planes
+
+
+@kernel
+def unsliced(planes: Packed, blocks: int) -> Symbols:
+    bits = np.empty((blocks, planes.shape[1]), np.uint8)
+    for block in range(blocks):
+        plane, row, bit = planes[block >> 3], bits[block], np.uint8(1 << (block & 7))
+        for place in range(len(row)):
+            row[place] = np.uint8(plane[place] & bit) != 0
+    return bits
+
+
+def as_words(packed: Packed) -> Table:
+    """As uint64, the first bit on top, with zeros after for `field`."""
+    words = np.zeros(len(packed) // 8 + 2, np.uint64)
+    words.view(np.uint8)[: len(packed)] = packed
+    return words.byteswap(inplace=True)
+
+
+def as_bytes(words: Table, bits: int) -> Packed:
+    return words.byteswap(inplace=True).view(np.uint8)[: (bits + 7) // 8]
+
+
+@inline
+def field(words: Table, start: int, width: int) -> np.uint64:
+    """Up to 64 bits, from bit `start` on."""
+    index, shift, one = np.uint64(start >> 6), np.uint64(start & 63), np.uint64(1)
+    return np.uint64(
+        (words[index] << shift | words[index + one] >> one >> np.uint64(63) - shift) >> np.uint64(64 - width)
+    )
+
+
+@inline
+def append(words: Table, start: int, width: int, value: np.uint64, begun: np.uint64) -> np.uint64:
+    """Write bits from `start` on. `begun` is what that word holds so far, and the same is returned for the next."""
+    top, shift = value << np.uint64(64 - width), np.uint64(start & 63)
+    words[np.uint64(start >> 6)] = begun = begun | top >> shift
+    return begun if (start & 63) + width < 64 else top << np.uint64(1) << np.uint64(63) - shift
+
+
+@kernel
 def any_erased(values: Soft) -> bool:
     erased = False
     for index in range(len(values)):

@@ -11,7 +11,7 @@ import numpy as np
 
 from farlink.kernels.arrays import Packed, Table
 from farlink.kernels.jit import kernel
-from farlink.kernels.simd import load, store
+from farlink.kernels.simd import load, splat, store
 
 _LANES = 32  # no circulant is smaller
 
@@ -74,13 +74,18 @@ def multiply(terms: Table, rows: int, vectors: Packed) -> Packed:
     count, columns, size = vectors.shape
     products = np.zeros((count, rows, size), np.uint8)
     doubled = np.empty((columns, 2, size), np.uint8)  # so that a shift never wraps
+    sources, starts = np.empty(len(terms), np.int64), np.zeros(rows + 1, np.int64)
+    for term in range(len(terms)):
+        sources[term], starts[terms[term, 0] + 1 :] = terms[term, 1] * 2 * size + terms[term, 2], term + 1
     for vector in range(count):
         for column in range(columns):
             for index in range(size):
                 doubled[column, 0, index] = doubled[column, 1, index] = vectors[vector, column, index]
-        for term in range(len(terms)):
-            target, source = (vector * rows + terms[term, 0]) * size, terms[term, 1] * 2 * size + terms[term, 2]
+        for row in range(rows):
+            own = sources[starts[row] : starts[row + 1]]
             for index in range(0, size, _LANES):
-                total = load(products, target + index, _LANES) ^ load(doubled, source + index, _LANES)
-                store(products, target + index, total)
+                total = splat(0, np.uint8, _LANES)
+                for source in own:
+                    total ^= load(doubled, source + index, _LANES)
+                store(products, (vector * rows + row) * size + index, total)
     return products

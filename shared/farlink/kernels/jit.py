@@ -15,6 +15,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import caching
+from numba.core.runtime import rtsys
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 log = logging.getLogger("farlink.compile")
@@ -77,7 +78,9 @@ class _KernelCache(caching.FunctionCache):  # type: ignore[misc]
     def load_overload(self, signature: Any, context: Any) -> Any:
         compiled = None
         with contextlib.suppress(OSError), self._locked():
-            compiled = super().load_overload(signature, context)
+            # Numba's own method first imports all that it could ever compile, which takes most of a second.
+            rtsys.initialize(context)
+            compiled = self._load_overload(signature, context)
         if compiled is None:
             on_cache_miss.get()(self._kernel_name)
         return compiled

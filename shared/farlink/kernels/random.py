@@ -99,6 +99,12 @@ def bernoulli(key: int, p: float, position: int, count: int) -> Symbols:
     return np.unpackbits(_bernoulli_words(key, float(p), first, chunks).view(np.uint8))[stretch]
 
 
+def packed_bernoulli(key: int, p: float, position: int, count: int) -> Packed:
+    """The same, eight a byte, from a position on a whole byte. The last byte runs on past `count`."""
+    first, chunks, stretch = _chunks(position, count)
+    return _bernoulli_words(key, float(p), first, chunks).view(np.uint8)[stretch.start // 8 : (stretch.stop + 7) // 8]
+
+
 @kernel
 def _bernoulli_words(key: int, p: float, first: int, chunks: int) -> Table:
     """Compare 512 uniform numbers with p at once, one binary digit at a time, until all differ from it."""

@@ -214,6 +214,12 @@ def largest(vector: Any) -> Any:
 
 
 @_primitive
+def total_of(vector: Any) -> Any:
+    """The sum of the lanes, for integers."""
+    return vector.dtype, lambda _, b, value: _call(b, "vector.reduce.add", vector, value, result=vector.llvm.element)
+
+
+@_primitive
 def square_root(vector: Any) -> Any:
     return vector, lambda _, b, value: _call(b, "sqrt", vector, value)
 
@@ -291,7 +297,9 @@ multiply_high = _function(_multiply_high)
 
 @_primitive
 def count_ones(word: Any) -> Any:
-    """The set bits of a 64-bit integer."""
+    """The set bits of a 64-bit integer, or of each lane."""
+    if isinstance(word, _VectorType):
+        return word, lambda _, b, value: _call(b, "ctpop", word, value)
     return types.int64, lambda _, b, value: b.ctpop(value)
 
 

@@ -11,6 +11,7 @@ from typing import ClassVar
 import numpy as np
 
 from farlink.channels.base import Channel, check_carries, stream_name
+from farlink.channels.symmetric import Symmetric
 from farlink.codes.base import Code
 from farlink.kernels.arrays import Flags, Guess, Packed, Soft, Symbols
 from farlink.kernels.bits import any_erased
@@ -63,28 +64,33 @@ class Link:
         return random_bytes(key, span.first_byte, (span.bits + 7) // 8)
 
     def encode(self, messages: Packed, span: Span) -> Packed:
+        if self.code.alphabet == 2:
+            return self.code.encode_packed(messages, span.blocks)
         bits = np.unpackbits(messages, count=span.blocks * self.block_bits).reshape(span.blocks, -1)
-        symbols = bits if self.code.alphabet == 2 else digits.from_bits(bits, self.code.k, self.code.alphabet)
-        return self._to_wire(self.code.encode_blocks(symbols))
+        return self.code.encode_blocks(digits.from_bits(bits, self.code.k, self.code.alphabet)).reshape(-1)
 
     def transmit(self, wire: Packed, span: Span) -> tuple[Packed, int]:
         """What arrives, and how many symbols of it are wrong or erased."""
-        symbols = self._from_wire(wire, span).reshape(-1)
-        values, errors = self.channel.carry_symbols(symbols, self.code, self.seed, span.first_block * self.code.n)
+        place = self.code, self.seed, span.first_block * self.code.n
+        if self.code.alphabet == 2 and isinstance(self.channel, Symmetric) and not place[2] % 8:
+            return self.channel.carry_packed(wire, span.blocks * self.code.n, *place)
+        values, errors = self.channel.carry_symbols(self._from_wire(wire, span).reshape(-1), *place)
         return (values.view(np.uint8) if self._is_soft else self._to_wire(values)), errors
 
     def decode(self, wire: Packed, span: Span) -> tuple[Packed, Flags]:
         """The best guess at the messages, and which blocks are declared failed."""
+        code, size = self.code, (span.bits + 7) // 8
         if self._is_soft:
             messages, failed = self._decode_values(wire.view(self.channel.delivers).reshape(span.blocks, -1))
+        elif code.alphabet == 2:
+            packed, failed = code.decode_packed(wire, span.blocks, self.channel.llr_scale(code))
+            return packed[:size], failed
         else:
-            messages, failed = self.code.decode_hard_blocks(
-                self._from_wire(wire, span), self.channel.llr_scale(self.code)
-            )
-        if self.code.alphabet != 2:
-            messages, impossible = digits.to_bits(messages, self.code.alphabet)
+            messages, failed = code.decode_hard_blocks(self._from_wire(wire, span), self.channel.llr_scale(code))
+        if code.alphabet != 2:
+            messages, impossible = digits.to_bits(messages, code.alphabet)
             failed |= impossible
-        return np.packbits(messages)[: (span.bits + 7) // 8], failed
+        return np.packbits(messages)[:size], failed
 
     def score(self, sent: Packed, decoded: Packed, failed: Flags, span: Span, channel_errors: int) -> Tally:
         return score(sent, decoded, failed, span.bits, self.block_bits, self.group_blocks, channel_errors)

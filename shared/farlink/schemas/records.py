@@ -1,8 +1,9 @@
 """What is stored about a run. Every later release must still read these; see docs/design.md."""
 
+import secrets
 from typing import Literal
 
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, Field
 
 from farlink.schemas.messages import Tally
 from farlink.schemas.requests import SweepRequest, ThresholdRequest
@@ -77,7 +78,7 @@ class RunRecord(BaseModel):
     """The part of a run that never changes."""
 
     version: Literal[1, 2] = 2
-    id: str
+    id: str = Field(default_factory=lambda: secrets.token_hex(16))
     kind: Literal["transmission", "sweep", "threshold"]
     seed: int
     delay: float = 0
