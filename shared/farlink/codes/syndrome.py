@@ -59,9 +59,8 @@ class SyndromeCode(CompiledCode):
         checks = self.n - self.k
         codewords = _mirrored(self._codewords[_mirrored(np.arange(1 << self.k), self.k)], self.n)
         patterns = self._patterns[_mirrored(np.arange(1 << checks), checks)]
-        return codewords.astype(np.uint64), (_mirrored(patterns, self.k) | patterns >> self.n << self.k).astype(
-            np.uint64
-        )
+        errors = _mirrored(patterns, self.k) << 1 | patterns >> self.n
+        return codewords.astype(np.uint64), errors.astype(np.uint64)
 
     def decode_scaled_blocks(self, values: Soft, scale: float) -> Guess:
         return wolf.likeliest(values, self.columns, self._errors, self.k), self._ambiguous(values)

@@ -10,21 +10,25 @@ textbook has halves, so path metrics are in thirty-seconds.
 
 import numpy as np
 
-from farlink.decoders.soft_values import fixed_point
+from farlink.decoders.soft_values import fixed_points
 from farlink.kernels.arrays import Guess, Soft, Table
 from farlink.kernels.jit import inline, kernel
 from farlink.kernels.simd import (
     Vector,
     absolute,
+    convert,
     excess,
+    from_bits,
     lane,
     load,
+    load_some,
     maximum,
     minimum,
     select,
     splat,
     store,
     subtract_saturating,
+    to_bits,
 )
 
 TAIL = 4
@@ -32,7 +36,9 @@ STREAMS = 4  # an encoder's input and its three parities
 _STATES = 16
 _LANES = 16
 _UNIT = 16
-# With these limits a branch is at most 1216 and metrics spread at most 8 branches, so sums fit an int16.
+# With these limits a branch is at most 1216. Metrics spread at most 8 branches and drift at most 3 more before
+# they are levelled, so sums fit an int16.
+_LEVELLING_STEPS = 4
 _CHANNEL_LIMIT = 12 * _UNIT
 _EXTRINSIC_LIMIT = 28 * _UNIT
 _UNREACHABLE = -8000
@@ -75,16 +81,24 @@ def _start_in_state_zero(metrics: Table, row: int) -> None:
 
 
 @inline
+def _level(metrics: Table, row: int) -> None:
+    level = _get(metrics, row)
+    for state in range(_STATES):
+        _put(metrics, row + state, _get(metrics, row + state) - level)
+
+
+@inline
 def _forward(priors: Table, parities: Table, all_parities: bool, accurate: bool, alpha: Table) -> None:
     _start_in_state_zero(alpha, 0)
     for step in range(len(priors) - TAIL):
         branches = _branches(_get(priors, step), parities, step, all_parities)
         now, then = step * _STATES, (step + 1) * _STATES
-        level = _get(alpha, now)
         for j in range(_STATES // 2):
-            low, high = _get(alpha, now + j) - level, _get(alpha, now + j + 8) - level
+            low, high = _get(alpha, now + j), _get(alpha, now + j + 8)
             _put(alpha, then + 2 * j, _either(low + branches[j], high - branches[j], accurate))
             _put(alpha, then + 2 * j + 1, _either(low - branches[j], high + branches[j], accurate))
+        if step % _LEVELLING_STEPS == 0:
+            _level(alpha, then)
 
 
 @inline
@@ -95,19 +109,22 @@ def _backward(
     _start_in_state_zero(beta, then)
     for step in range(len(priors) - 1, -1, -1):
         branches = _branches(_get(priors, step), parities, step, all_parities)
-        level = _get(beta, then)
-        if_zero = if_one = level
+        if_zero = if_one = branches[0]
         for j in range(_STATES // 2):
-            even, odd = _get(beta, then + 2 * j) - level, _get(beta, then + 2 * j + 1) - level
-            _put(beta, now + j, _either(even + branches[j], odd - branches[j], accurate))
-            _put(beta, now + j + 8, _either(even - branches[j], odd + branches[j], accurate))
+            even, odd = _get(beta, then + 2 * j), _get(beta, then + 2 * j + 1)
+            low_to_even, low_to_odd = even + branches[j], odd - branches[j]
+            high_to_even, high_to_odd = even - branches[j], odd + branches[j]
+            _put(beta, now + j, _either(low_to_even, low_to_odd, accurate))
+            _put(beta, now + j + 8, _either(high_to_even, high_to_odd, accurate))
             low, high = _get(alpha, step * _STATES + j), _get(alpha, step * _STATES + j + 8)
-            straight = _either(low + even, high + odd, accurate) + branches[j]  # the input is w3
-            crossed = _either(low + odd, high + even, accurate) - branches[j]
+            straight = _either(low + low_to_even, high + high_to_odd, accurate)  # the input is w3
+            crossed = _either(low + low_to_odd, high + high_to_even, accurate)
             zero, one = (straight, crossed) if j < 4 else (crossed, straight)
             if_zero = _either(if_zero, zero, accurate) if j else zero
             if_one = _either(if_one, one, accurate) if j else one
         _put(posteriors, step, subtract_saturating(if_zero, if_one) >> 1)
+        if step % _LEVELLING_STEPS == 0:
+            _level(beta, now)
         then, now = now, then
 
 
@@ -140,11 +157,15 @@ def _iteration(
 
 
 @inline
-def _load_block(values: Soft, gain: np.float32, sources: Table, slot: int, channel: Table, extrinsics: Table) -> None:
-    for position in range(len(values)):
-        channel[sources[position], slot] = fixed_point(values[position], gain, _CHANNEL_LIMIT)
-    for bit in range(len(extrinsics)):
-        extrinsics[bit, slot] = 0
+def _load_blocks(values: Soft, gain: np.float32, sources: Table, slots: Table, channel: Table) -> None:
+    """A stretch of every block at a time, so that each row of `channel` is fetched once."""
+    for start in range(0, len(sources), _LANES):
+        count = min(len(sources) - start, _LANES)
+        for block, slot in enumerate(slots):
+            heard = load_some(values[block], start, count, _LANES)
+            store(channel[-1], 0, fixed_points(convert(heard, np.float32), gain, _CHANNEL_LIMIT))
+            for index in range(count):
+                channel[np.uint64(sources[np.uint64(start + index)]), np.uint64(slot)] = channel[-1, index]
 
 
 @kernel
@@ -154,35 +175,38 @@ def decode(
     blocks, k = len(values), orders.shape[1]
     steps = k + TAIL
     messages, failed = np.empty((blocks, k), np.uint8), np.empty(blocks, np.bool_)
-    channel = np.zeros((2, STREAMS, steps, _LANES), np.int16)
-    bits = np.zeros((2, k, _LANES), np.int16)
+    rows = np.zeros((2 * STREAMS * steps + 1, _LANES), np.int16)  # the last is room to work in
+    channel, bits = rows[:-1].reshape(2, STREAMS, steps, _LANES), np.zeros((2, k, _LANES), np.int16)
     scratch = (
         np.zeros((steps, _LANES), np.int16),
         np.zeros((steps, _LANES), np.int16),
         np.zeros((steps * _STATES, _LANES), np.int16),
         np.zeros((2 * _STATES, _LANES), np.int16),
     )
-    block_in, rounds = np.full(_LANES, -1), np.zeros(_LANES, np.int64)
-    started = finished = 0
-    while finished < blocks:
+    block_in, rounds, signs = np.empty(_LANES, np.int64), np.zeros(_LANES, np.int64), np.empty(k, np.uint16)
+    free, started, busy = np.empty(_LANES, np.int64), 0, 0
+    while busy or started < blocks:
+        for bit in range(k):
+            _put(bits[0], bit, select(from_bits(busy, _LANES), _get(bits[0], bit), 0))
+        count = 0
         for slot in range(_LANES):
-            if block_in[slot] < 0 and started < blocks:
-                _load_block(
-                    values[started], np.float32(scale * _UNIT), sources, slot, channel.reshape(-1, _LANES), bits[0]
-                )
-                block_in[slot], rounds[slot] = started, 0
-                started += 1
+            if not busy >> slot & 1 and started + count < blocks:
+                free[count], block_in[slot], rounds[slot] = slot, started + count, 0
+                count, busy = count + 1, busy | 1 << slot
+        _load_blocks(values[started:], np.float32(scale * _UNIT), sources, free[:count], rows)
+        started += count
         if accurate:  # a constant in each call, so that each gets code of its own
             firmness = _iteration(channel, orders, all_parities, True, bits, scratch)
         else:
             firmness = _iteration(channel, orders, all_parities, False, bits, scratch)
+        for bit in range(k):
+            signs[bit] = to_bits(_get(bits[1], bit) < 0)
         for slot in range(_LANES):
-            block = block_in[slot]
             rounds[slot] += 1
-            if block >= 0 and (lane(firmness, slot) >= _SURE or rounds[slot] == iterations):
+            if busy >> slot & 1 and (lane(firmness, slot) >= _SURE or rounds[slot] == iterations):
+                message, own = messages[block_in[slot]], np.uint16(1 << slot)
                 for bit in range(k):
-                    messages[block, bit] = bits[1, bit, slot] < 0
-                failed[block] = lane(firmness, slot) < _CONVERGED
-                block_in[slot] = -1
-                finished += 1
+                    message[bit] = signs[bit] & own != 0
+                failed[block_in[slot]] = lane(firmness, slot) < _CONVERGED
+                busy ^= 1 << slot
     return messages, failed

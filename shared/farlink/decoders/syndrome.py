@@ -48,22 +48,30 @@ def decode_short(words: Symbols, codewords: Table, patterns: Table, k: int) -> G
 def encode_stream(messages: Table, blocks: int, k: int, n: int, codewords: Table) -> Table:
     """The same on bits that stay packed in words. Here a table's first bit is its highest."""
     words, begun = np.empty(blocks * n // 64 + 1, np.uint64), np.uint64(0)
-    for block in range(blocks):
-        begun = append(words, block * n, n, codewords[field(messages, block * k, k)], begun)
+    for first in range(0, blocks, 64 // n):  # as many blocks at a time as a word holds
+        count = min(64 // n, blocks - first)
+        given, made = field(messages, first * k, 64), np.uint64(0)
+        for _ in range(count):
+            given, made = given << np.uint64(k), made << np.uint64(n) | codewords[given >> np.uint64(64 - k)]
+        begun = append(words, first * n, count * n, made, begun)
     words[-1] = begun
     return words
 
 
 @kernel
 def decode_stream(words: Table, blocks: int, k: int, n: int, codewords: Table, errors: Table) -> tuple[Table, Flags]:
-    """`errors` has each syndrome's errors in the message, and above them a bit for failure."""
+    """`errors` has each syndrome's errors in the message, and below them a bit for failure."""
     messages, failed = np.empty(blocks * k // 64 + 1, np.uint64), np.empty(blocks, np.bool_)
     begun = np.uint64(0)
-    for block in range(blocks):
-        word = field(words, block * n, n)
-        message = word >> np.uint64(n - k)
-        error = errors[word ^ codewords[message]]
-        begun, failed[block] = append(messages, block * k, k, message ^ error, begun), error >> np.uint64(k)
+    for first in range(0, blocks, 64 // n):
+        count = min(64 // n, blocks - first)
+        given, made = field(words, first * n, 64), np.uint64(0)
+        for block in range(np.uint64(first), np.uint64(first + count)):
+            message = given >> np.uint64(64 - k)
+            error = errors[given >> np.uint64(64 - n) ^ codewords[message]]
+            given, made = given << np.uint64(n), made << np.uint64(k) | message ^ error >> np.uint64(1)
+            failed[block] = error & np.uint64(1)
+        begun = append(messages, first * k, count * k, made, begun)
     messages[-1] = begun
     return messages, failed
 
