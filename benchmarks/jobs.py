@@ -38,6 +38,9 @@ def damaged_words(spec: str, errors: int, bits: int) -> tuple[np.ndarray, np.nda
     return code.encode(messages) ^ flips.reshape(-1, code.n).astype(np.uint8), messages
 
 
-def damaged(spec: str, errors: int, bits: int) -> Job:
-    words, messages = damaged_words(spec, errors, bits)
+def hard(spec: str, words: np.ndarray, messages: np.ndarray) -> Job:
     return Job(messages.size, lambda: farlink.code(spec).decode(words).messages, mostly(messages, 0))
+
+
+def damaged(spec: str, errors: int, bits: int) -> Job:
+    return hard(spec, *damaged_words(spec, errors, bits))

@@ -1,8 +1,7 @@
-"""Our public API beside komm, libfec and NumPy, on one core: the first part of `make bench`. Arguments choose rows."""
+"""Our public API beside other libraries, on one core: the first part of `make bench`. Arguments choose rows."""
 
-import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import farlink
@@ -11,41 +10,16 @@ import scipy
 from farlink.codes import ldpc
 
 from benchmarks import peers
-from benchmarks.peers import Job, mostly
-from benchmarks.timing import best_of, machine
+from benchmarks.jobs import SYMBOLS, damaged_words, hard, soft, sweep
+from benchmarks.peers import Job
+from benchmarks.timing import cpu_seconds, machine, median_ratio, use_one_core
 
-SYMBOLS = 1 << 22
-
-
-def exact_bler(spec: str) -> float:
-    return farlink.sweep(spec, "bsc:p=0.05", max_blocks=1).points[0].bler_theory
+Contest = tuple[str, Callable[[], Job], str, Callable[[], Job], float | None]
+"""A name, our job, the peer's name and job, and the ratio that we aim for."""
 
 
-def sweep(spec: str) -> Job:
-    blocks = 40_000_000 // farlink.code(spec).k
-    run = partial(farlink.sweep, spec, "bsc:p=0.05", min_errors=0, max_blocks=blocks, threads=1)
-    return Job(blocks * farlink.code(spec).k, run, lambda r: abs(r.points[0].counts.bler / exact_bler(spec) - 1) < 0.02)
-
-
-def soft(spec: str, ebn0_db: float, tolerance: float, symbols: int = SYMBOLS) -> Job:
-    code = farlink.code(spec)
-    messages = peers.random_bits(symbols // code.n, code.k)
-    noisy, variance = peers.bpsk(code.encode(messages), code.rate, ebn0_db)
-    llrs = (2 * noisy / variance).astype(np.float32)
-    return Job(messages.size, lambda: code.decode_soft(llrs).messages, mostly(messages, tolerance))
-
-
-def damaged_words(spec: str, errors: int, bits: int) -> tuple[np.ndarray, np.ndarray]:
-    """Words with this many wrong symbols of `bits` bits, and their messages."""
-    code, rng = farlink.code(spec), np.random.default_rng(2)
-    messages = peers.random_bits(SYMBOLS // code.n, code.k)
-    wrong = rng.random((len(messages), code.n // bits)).argsort(axis=1) < errors
-    flips = (wrong * rng.integers(1, 1 << bits, wrong.shape))[..., None] >> np.arange(bits) & 1
-    return code.encode(messages) ^ flips.reshape(-1, code.n).astype(np.uint8), messages
-
-
-def hard(spec: str, words: np.ndarray, messages: np.ndarray) -> Job:
-    return Job(messages.size, lambda: farlink.code(spec).decode(words).messages, mostly(messages, 0))
+def on_bsc(spec: str) -> farlink.Point:
+    return farlink.sweep(spec, "bsc:p=0.05", min_errors=20_000, threads=1).points[0]
 
 
 def edge_updates(as_any_matrix: bool) -> Job:
@@ -67,18 +41,28 @@ def awgn() -> Job:
     return Job(SYMBOLS, run, lambda received: abs(np.mean(received.symbols != bits) / 0.0786 - 1) < 0.01)
 
 
-def contests() -> list[tuple[str, Callable[[], Job], str, Callable[[], Job], float]]:
-    viterbi = "libfec Viterbi", partial(peers.libfec_viterbi, farlink.code("conv:convention=nasa-dsn-uninverted"))
-    rows = [
-        (
-            f"Whole sweep, `{spec}`, p = 0.05",
-            partial(sweep, spec),
-            "komm",
-            partial(peers.komm_sweep, spec, 0.05, exact_bler(spec)),
-            12,
-        )
-        for spec in ("hamming-7-4", "golay-23-12")
-    ]
+def soft_as_in_a_sweep(spec: str, ebn0_db: float) -> Job:
+    """On bytes that are ready quantised, which is how VOLK gets its symbols."""
+    code = farlink.code(spec)
+    messages = peers.random_bits(SYMBOLS // code.n, code.k)
+    noisy, variance = peers.bpsk(code.encode(messages), code.rate, ebn0_db)
+    values = np.copysign(np.clip(32 * abs(noisy), 1, 127).round(), noisy).astype(np.int8)  # zero is an erasure
+    run = partial(code.decode_scaled_blocks, values, 2 / variance / 32)
+    return Job(messages.size, lambda: run()[0], peers.mostly(messages, 1e-3))
+
+
+def chains() -> Iterator[Contest]:
+    for spec, scheme in (("hamming-7-4", b"h74"), ("golay-24-12", b"g2412")):
+        name, point = f"Whole sweep, `{spec}`, p = 0.05", on_bsc(spec)
+        ours = partial(sweep, spec, "bsc:p=0.05", 20_000_000 // farlink.code(spec).k)
+        yield name, ours, "liquid-dsp", partial(peers.liquid_chain, scheme, 0.05, point.counts.ber), 1.5
+        if point.code == "hamming-7-4":
+            yield name, ours, "komm", partial(peers.komm_sweep, spec, 0.05, point.bler_theory), 12
+
+
+def contests() -> list[Contest]:
+    rows = list(chains())
+    volk = "VOLK", partial(peers.volk_viterbi, farlink.code("conv:convention=nasa-dsn-uninverted"))
     for spec, blocks, target in (("golay-24-12", 2000, 20), ("reed-muller-32-6", 20_000, 3)):
         rows.append(
             (
@@ -89,7 +73,8 @@ def contests() -> list[tuple[str, Callable[[], Job], str, Callable[[], Job], flo
                 target,
             )
         )
-    rows.append(("Viterbi, 3 dB", partial(soft, "conv", 3, 1e-3), *viterbi, 12))
+    rows.append(("Viterbi, 3 dB, on bytes", partial(soft_as_in_a_sweep, "conv", 3), *volk, 1.15))
+    rows.append(("Viterbi, 3 dB, `decode_soft` on floats", partial(soft, "conv", 3, 1e-3), *volk, 1.15))
     for generators, name, blocks in (("753/561", "29", 200), ("46321/51271/70535/63667/73277/76513", "615", 4)):
         spec, length = f"convolutional:generators={generators}", name[1:]
         ours = partial(soft, spec, 3, 1e-3, 5 * blocks * farlink.code(spec).n)
@@ -115,16 +100,10 @@ def contests() -> list[tuple[str, Callable[[], Job], str, Callable[[], Job], flo
     rows.append(
         ("`matrix`, edge updates", partial(edge_updates, True), "our `ldpc`", partial(edge_updates, False), 0.5)
     )
-    for spec, db, targets in (("turbo:k=1784,rate=1/3", 1, (0.6, 2)), ("ldpc:k=4096,rate=1/2", 2, (1.6, 4))):
-        for decoder, target in zip(("accurate", "fast"), targets, strict=True):
-            rows.append(
-                (
-                    f"`{spec}`, {db} dB, {decoder}",
-                    partial(soft, f"{spec},decoder={decoder}", db, 1e-4),
-                    *viterbi,
-                    target,
-                )
-            )
+    for spec, db in (("turbo:k=1784,rate=1/3", 1), ("ldpc:k=4096,rate=1/2", 2)):
+        for decoder in ("accurate", "fast"):
+            ours = partial(soft, f"{spec},decoder={decoder}", db, 1e-4)
+            rows.append((f"`{spec}`, {db} dB, {decoder}", ours, "VOLK's Viterbi, as a yardstick", volk[1], None))
     rows.append(("`awgn`, symbols", awgn, "NumPy normals", partial(peers.numpy_normals, SYMBOLS), 6))
     return rows
 
@@ -133,9 +112,12 @@ def figure(value: float) -> str:
     return np.format_float_positional(value, 3, fractional=False, trim="-")
 
 
+def seconds_a_bit(job: Job) -> float:
+    return cpu_seconds(job.run) / job.bits
+
+
 def main() -> None:
-    if hasattr(os, "sched_setaffinity"):
-        os.sched_setaffinity(0, [max(os.sched_getaffinity(0))])
+    use_one_core()
     print(f"{machine()}; one core; millions of information bits a second\n")
     print("| Work | farlink | Peer | Peer's speed | Ratio | Target |\n|---|---|---|---|---|---|")
     for name, ours, peer_name, peer, target in contests():
@@ -149,10 +131,12 @@ def main() -> None:
         for job, side in zip(jobs, ("farlink", peer_name), strict=False):
             if not job.is_right(job.run()):
                 raise SystemExit(f"{name}: {side} gave a wrong result")
-        speeds = [job.bits / best / 1e6 for job, best in zip(jobs, best_of(*(job.run for job in jobs)), strict=True)]
-        versus = " | " if len(jobs) == 1 else f"{figure(speeds[1])} | {figure(speeds[0] / speeds[1])}x"
-        missed = len(jobs) == 2 and speeds[0] < target * speeds[1]
-        print(f"| {name} | {figure(speeds[0])} | {peer_name} | {versus} | {target}x{', missed' * missed} |", flush=True)
+        turns = [partial(seconds_a_bit, job) for job in jobs]
+        ratio, *seconds = median_ratio(turns[0], turns[-1], pairs=9)
+        speeds = [figure(1e-6 / each) for each in seconds]
+        versus = " | " if len(jobs) == 1 else f"{speeds[1]} | {figure(ratio)}x"
+        aim = f"{target}x{', missed' * (len(jobs) == 2 and ratio < target)}" if target else ""
+        print(f"| {name} | {speeds[0]} | {peer_name} | {versus} | {aim} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
+import numba
 import numpy as np
 
 
@@ -81,10 +82,10 @@ def komm_bch(spec: str, errors: int, blocks: int) -> Job:
     return Job(messages.size, partial(komm.BerlekampDecoder(code).decode, words), mostly(messages, 0))
 
 
-def _libfec() -> ctypes.CDLL:
-    if not (name := ctypes.util.find_library("fec")):
-        raise NotInstalled("libfec")
-    return ctypes.CDLL(name)
+def _library(name: str) -> ctypes.CDLL:
+    if not (path := ctypes.util.find_library(name)):
+        raise NotInstalled(f"lib{name}")
+    return ctypes.CDLL(path)
 
 
 def _pointer(array: np.ndarray) -> ctypes.c_void_p:
@@ -93,7 +94,7 @@ def _pointer(array: np.ndarray) -> ctypes.c_void_p:
 
 def libfec_viterbi(code, name: str = "27", blocks: int = 500, ebn0_db: float = 3) -> Job:
     """`code` is our encoder in libfec's own convention, and `name` is libfec's for it."""
-    fec, messages = _libfec(), random_bits(blocks, code.k)
+    fec, messages = _library("fec"), random_bits(blocks, code.k)
     noisy, variance = bpsk(code.encode(messages), code.rate, ebn0_db)
     symbols = np.clip(127.5 - 32 * noisy / max(variance, 1) ** 0.5, 0, 255).round().astype(np.uint8)
     create, start, update, finish = (
@@ -116,7 +117,7 @@ def libfec_viterbi(code, name: str = "27", blocks: int = 500, ebn0_db: float = 3
 
 def libfec_reed_solomon(words: np.ndarray, messages: np.ndarray, bits: int = 8, polynomial: int | None = None) -> Job:
     """The CCSDS code, or with a polynomial, the general decoder with the first root 1."""
-    fec, places = _libfec(), np.arange(bits)[::-1]
+    fec, places = _library("fec"), np.arange(bits)[::-1]
     damaged = (words.reshape(len(words), -1, bits) @ (1 << places)).astype(np.uint8 if bits <= 8 else np.int32)
     work, n, k = damaged.copy(), damaged.shape[1], messages.shape[1] // bits
     decode, calls = fec.decode_rs_ccsds, [(_pointer(row), None, 0, 0) for row in work]
@@ -133,6 +134,62 @@ def libfec_reed_solomon(words: np.ndarray, messages: np.ndarray, bits: int = 8, 
         return work
 
     return Job(messages.size, run, lambda mended: mostly(messages, 0)(mended[:, :k, None] >> places & 1))
+
+
+@numba.njit
+def _volk_blocks(search, symbols: np.ndarray, branches: np.ndarray, metrics: np.ndarray, k: int) -> np.ndarray:
+    """VOLK only searches the trellis; its users trace back, as here."""
+    decoded, decisions = np.empty((len(symbols), k), np.uint8), np.zeros(k + 6, np.int64)
+    for block in range(len(symbols)):
+        metrics[:64] = 63
+        metrics[0] = state = 0
+        old, new = metrics.ctypes.data, metrics[64:].ctypes.data
+        search(new, old, symbols[block].ctypes.data, decisions.ctypes.data, k, 6, branches.ctypes.data)
+        bits = decoded[block]
+        for step in range(k):
+            bit = np.uint64(k - 1 - step)
+            state = state >> 1 | (decisions[bit + np.uint64(6)] >> state & 1) << 5
+            bits[bit] = state >> 5
+    return decoded
+
+
+def volk_viterbi(code, blocks: int = 2000, ebn0_db: float = 3) -> Job:
+    """GNU Radio's vector Viterbi decoder. `code` is our encoder with the convention `nasa-dsn-uninverted`."""
+    volk, messages = _library("volk"), random_bits(blocks, code.k)
+    noisy, _ = bpsk(code.encode(messages), code.rate, ebn0_db)
+    symbols = np.clip(127.5 - 64 * noisy, 0, 255).round().astype(np.uint8)
+    branches = 255 * (np.bitwise_count(2 * np.arange(32) & np.array([[0x6D], [0x4F]])) & 1)
+    signature = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 4, ctypes.c_uint, ctypes.c_uint, ctypes.c_void_p)
+    search = signature.in_dll(volk, "volk_8u_x4_conv_k7_r2_8u")  # it becomes the best kernel when first called
+    run = partial(_volk_blocks, search, symbols, branches, np.zeros(128, np.uint8), code.k)
+    return Job(messages.size, run, mostly(messages, 1e-3))
+
+
+@numba.njit
+def _flip(packed: np.ndarray, p: float, rng: np.random.Generator) -> None:
+    """Step from one error to the next, which is the quickest way in scalar code."""
+    mean = -1 / np.log1p(-p)
+    place = np.int64(rng.standard_exponential() * mean)
+    while place < 8 * len(packed):
+        packed[place >> 3] ^= 1 << (place & 7)
+        place += 1 + np.int64(rng.standard_exponential() * mean)
+
+
+def liquid_chain(scheme: bytes, p: float, ber: float, size: int = 3 << 19) -> Job:
+    """Random bytes through liquid-dsp's encoder and decoder, around a compiled channel, and a count of errors."""
+    liquid, rng = _library("liquid"), np.random.default_rng(0)
+    number, liquid.fec_create.restype = liquid.liquid_getopt_str2fec(scheme), ctypes.c_void_p
+    codec = ctypes.c_void_p(liquid.fec_create(number, None))
+    wire, decoded = np.empty(liquid.fec_get_enc_msg_length(number, size), np.uint8), np.empty(size // 8, np.uint64)
+
+    def run() -> float:
+        messages = rng.bit_generator.random_raw(size // 8)
+        liquid.fec_encode(codec, size, _pointer(messages), _pointer(wire))
+        _flip(wire, p, rng)
+        liquid.fec_decode(codec, size, _pointer(wire), _pointer(decoded))
+        return np.bitwise_count(messages ^ decoded).sum() / (8 * size)
+
+    return Job(8 * size, run, lambda measured: abs(measured / ber - 1) < 0.1)
 
 
 def numpy_normals(count: int) -> Job:

@@ -44,7 +44,8 @@ class SyndromeCode(CompiledCode):
     def encode_packed(self, messages: Packed, blocks: int) -> Packed:
         if not self._short:
             return super().encode_packed(messages, blocks)
-        stream = as_words(np.pad(messages, (0, max((blocks * self.k + 7) // 8 - len(messages), 0))))
+        missing = (blocks * self.k + 7) // 8 - len(messages)
+        stream = as_words(np.pad(messages, (0, missing)) if missing > 0 else messages)
         return as_bytes(syndrome.encode_stream(stream, blocks, self.k, self.n, self._streamed[0]), blocks * self.n)
 
     def decode_packed(self, words: Packed, blocks: int, confidence: float | None) -> tuple[Packed, Flags]:
@@ -60,7 +61,7 @@ class SyndromeCode(CompiledCode):
         codewords = _mirrored(self._codewords[_mirrored(np.arange(1 << self.k), self.k)], self.n)
         patterns = self._patterns[_mirrored(np.arange(1 << checks), checks)]
         errors = _mirrored(patterns, self.k) << 1 | patterns >> self.n
-        return codewords.astype(np.uint64), errors.astype(np.uint64)
+        return codewords.astype(np.uint32), errors.astype(np.uint32)
 
     def decode_scaled_blocks(self, values: Soft, scale: float) -> Guess:
         return wolf.likeliest(values, self.columns, self._errors, self.k), self._ambiguous(values)

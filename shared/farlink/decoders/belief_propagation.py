@@ -130,10 +130,15 @@ def _min_sum(first: int, end: int, kept: Vector, graph: Graph, scratch: Table) -
 def _update_checks(starts: Table, kept: Vector, accurate: bool, graph: Graph, scratch: Table) -> None:
     """Check i has the edges from `starts[i]` up to the next."""
     for check in range(len(starts) - 1):
+        first, end = starts[check], starts[np.uint64(check + 1)]
         if accurate:
-            _sum_product(starts[check], starts[np.uint64(check + 1)], kept, graph, scratch)
+            _sum_product(first, end, kept, graph, scratch)
+        elif end - first == 3:  # the common degrees get unrolled code of their own
+            _min_sum(first, first + 3, kept, graph, scratch)
+        elif end - first == 6:
+            _min_sum(first, first + 6, kept, graph, scratch)
         else:
-            _min_sum(starts[check], starts[np.uint64(check + 1)], kept, graph, scratch)
+            _min_sum(first, end, kept, graph, scratch)
 
 
 @inline
