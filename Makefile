@@ -4,13 +4,19 @@ LOAD_SECONDS ?= 300
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: demo test lint test-compose validate bench chaos load pin clean
+.PHONY: demo test test-generic test-arm lint test-compose validate bench chaos load pin clean
 
 demo: .venv/has-pictures ## Send a picture through the real services
 	$(BIN)/farlink demo
 
 test: .venv/has-test ## Run the tests
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+
+test-generic: .venv/has-test ## Check fixed seeds with kernels compiled for a processor without extensions
+	NUMBA_CPU_NAME=generic $(BIN)/python -m pytest --numprocesses 2 tests/kernels
+
+test-arm: .venv/has-base ## Check kernels, vectors and seeds on aarch64; needs Debian and qemu-user-static
+	.ci/arm tests/kernels tests/channels/test_noise.py tests/codes/test_vectors.py
 
 lint: .venv/has-lint ## ruff on everything, strict mypy on the source
 	$(BIN)/ruff check .
@@ -23,8 +29,10 @@ test-compose: .venv/has-test ## Build the image and test the compose stack; need
 validate: .venv/has-base ## Compare the decoders with published curves
 	$(BIN)/python -m benchmarks.validate
 
-bench: .venv/has-bench ## Time us beside komm, libfec and NumPy, then the whole system
+bench: .venv/has-bench ## Time us beside other libraries and the last release, then the whole system
 	$(BIN)/python -m benchmarks.kernels
+	$(BIN)/python -m benchmarks.progress
+	$(BIN)/python -m benchmarks.receiver
 	$(BIN)/python -m benchmarks.system
 	$(BIN)/python -m benchmarks.relay
 	$(BIN)/python -m benchmarks.cluster

@@ -10,18 +10,14 @@ from functools import partial
 import farlink
 import httpx
 import numpy as np
+import pillow_heif
 import psutil
 from PIL import Image
 
 from benchmarks.stacks import private_stack
-from benchmarks.timing import best_of, seconds
+from benchmarks.timing import HEADING, best_of, report, seconds
 
 TURBO = "turbo:k=1784,rate=1/3", "awgn:ebn0_db=1"
-
-
-def report(what: str, value: float, unit: str, most: float | None = None, least: float | None = None) -> None:
-    target, met = (f"at most {most:g}", value <= most) if most else (f"at least {least:g}", value >= least)
-    print(f"| {what} | {value:.3g}{unit} | {target}{unit}{', missed' * (not met)} |", flush=True)
 
 
 def png(width: int, height: int) -> bytes:
@@ -34,6 +30,27 @@ def post(http: httpx.Client, content: bytes, channel: str = "bsc:p=0.05") -> Non
     form = {"code": "golay-23-12", "channel": channel}
     reply = http.post("/v1/transmissions?wait=100", data=form, files={"file": content})
     assert reply.json()["status"] == "done", reply.text
+
+
+def first_card(http: httpx.Client, photo: bytes) -> None:
+    """What the page asks for, from the choice of a file until it shows the first picture that arrived."""
+    form = {"code": "uncoded", "channel": "bsc:p=0", "resize": "600"}
+    upload = http.post("/v1/transmissions", data=form, files={"file": photo})
+    http.get(f"{upload.headers['location']}/original").raise_for_status()
+    form = {"code": "uncoded", "channel": "bsc:p=0.05", "original": upload.json()["id"]}
+    http.get(
+        f"/v1/transmissions/{http.post('/v1/transmissions?wait=100', data=form).json()['id']}/received"
+    ).raise_for_status()
+
+
+def phone_photo(http: httpx.Client, form: str) -> bytes:
+    """The built-in photograph at 12 megapixels, with a sensor's grain."""
+    pillow_heif.register_heif_opener()
+    earth = Image.open(io.BytesIO(http.get("/v1/pictures/earth").content)).resize((4032, 3024))
+    grain, stream = np.random.default_rng(0).integers(0, 8, (3024, 4032, 3), np.uint8), io.BytesIO()
+    options = {"quality": 50, "enc_params": {"preset": "ultrafast"}} if form == "HEIF" else {"quality": 92}
+    Image.fromarray(np.asarray(earth).clip(0, 248) + grain).save(stream, form, **options)
+    return stream.getvalue()
 
 
 def sweep(runner, spec: str, channel: str, blocks: int, **options):
@@ -74,6 +91,9 @@ def through_services() -> None:
             " s",
             most=1,
         )
+        for form in ("JPEG", "HEIF"):
+            (wait,) = best_of(partial(first_card, http, phone_photo(http, form)), rounds=3)
+            report(f"A 12-megapixel {form} photo, to the page's first received card", wait, " s", most=3)
         report("Ten times the picture", long / short, "x", most=12)
         report(
             "`mandelbrot`, median",
@@ -117,7 +137,7 @@ def beside_a_compile() -> None:
 
 
 if __name__ == "__main__":
-    print("\n| Measure | Result | Target |\n|---|---|---|")
+    print(HEADING)
     in_process()
     through_services()
     beside_a_compile()

@@ -8,6 +8,13 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
+HEADING = "\n| Measure | Result | Target |\n|---|---|---|"
+
+
+def report(what: str, value: float, unit: str, most: float | None = None, least: float | None = None) -> None:
+    target, met = (f"at most {most:g}", value <= most) if most else (f"at least {least:g}", value >= least)
+    print(f"| {what} | {value:.3g}{unit} | {target}{unit}{', missed' * (not met)} |", flush=True)
+
 
 def seconds(work: Callable[[], object]) -> float:
     started = time.perf_counter()

@@ -105,10 +105,9 @@ def random_link(rng):
     symbols, kind = rng.choice(["s8", "u8", "s16", "f32", "c64", "bits", "unpacked"]), rng.choice(["tm", "aos", None])
     options = {"symbols": symbols, "randomizer": rng.choice([131071, 255, None]), "nrz_m": rng.random() < 0.3}
     options |= {"crc": kind is None or rng.random() < 0.5, **({kind: True} if kind else {})}
-    has_trellis = "conv:" in spec
-    db += 2.5 * (symbols in ("bits", "unpacked")) + (
-        3 if options["nrz_m"] and not has_trellis else 0.2 * options["nrz_m"]
-    )
+    # Undoing NRZ-M in front of a decoder doubles the errors, and more than that at the low levels where turbo works.
+    nrz_m_loss = 0.2 if "conv:" in spec else 6 if "turbo" in spec else 3
+    db += 2.5 * (symbols in ("bits", "unpacked")) + nrz_m_loss * options["nrz_m"]
     return spec, f"awgn:ebn0_db={db}", options
 
 

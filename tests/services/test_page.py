@@ -1,17 +1,24 @@
 """The web page, in headless Chromium."""
 
 import contextlib
+import io
+import re
+import shlex
 import shutil
 
 import farlink
+import numpy as np
 import pytest
+from astropy.io import fits
+from PIL import Image
 from playwright.sync_api import expect, sync_playwright
 
-from tests.support import DATA, MATRIX, encoded, noise_picture
+from tests.pictures.samples import fits_file
+from tests.support import DATA, MATRIX, encoded, noise_picture, run_cli, wait_until
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
 pytestmark = pytest.mark.skipif(not CHROMIUM, reason="the page's tests need Chromium, which is not installed")
-expect.set_options(timeout=90_000)
+expect.set_options(timeout=60_000)
 
 
 @pytest.fixture(scope="module")
@@ -24,7 +31,7 @@ def browser():
 
 
 @contextlib.contextmanager
-def visit(browser, url, refusals=(), **options):
+def visit(browser, url, link="", refusals=(), **options):
     """A page that must log no error, but for the refusals a test provokes, and ask no other origin for anything."""
     errors, requests = [], []
     with contextlib.closing(browser.new_context(**options)) as context:
@@ -32,7 +39,7 @@ def visit(browser, url, refusals=(), **options):
         page.on("console", lambda message: message.type == "error" and errors.append(message.text))
         page.on("pageerror", lambda error: errors.append(str(error)))
         page.on("request", lambda request: requests.append(request.url))
-        page.goto(url)
+        page.goto(f"{url}/{link}")
         yield page
     assert [error for error in errors if not any(f"status of {status}" in error for status in refusals)] == []
     assert all(request.removeprefix("blob:").startswith(url) for request in requests)
@@ -42,72 +49,208 @@ def upload(page, name, content):
     page.locator("#file").set_input_files({"name": name, "mimeType": "text/plain", "buffer": content})
 
 
-def test_one_click_shows_results_that_survive_a_reload(browser, stack):
+def press(page, name):
+    page.get_by_role("button", name=name, exact=True).click()
+
+
+def downloaded(page, button):
+    with page.expect_download() as download:
+        button.click()
+    return download.value.path().read_bytes()
+
+
+def wrong_bits(*arguments, **options):
+    return f"{farlink.send(*arguments, **options).counts.bit_errors:,} wrong bits"
+
+
+def test_one_click_shows_results_that_a_link_and_back_bring_again(browser, stack):
     with visit(browser, stack.url) as page:
-        page.get_by_role("button", name="Send").click()
-        expect(page.locator(".verdict")).to_have_count(5)
-        wrong = farlink.send("mandelbrot", "uncoded", "bsc:p=0.05").counts.bit_errors
-        expect(page.locator(".verdict").first).to_contain_text(f"{wrong} wrong bits")
+        expect(page.locator("#file-name")).to_have_text("earth")
+        press(page, "Mandelbrot")
+        press(page, "Send")
+        expect(page.locator("#send .verdict")).to_have_count(5)
+        wrong = wrong_bits("mandelbrot", "uncoded", "bsc:p=0.05")
+        expect(page.locator(".verdict").first).to_contain_text(wrong)
         page.reload()
-        expect(page.locator(".verdict").first).to_contain_text(f"{wrong} wrong bits")
+        expect(page.locator(".verdict").first).to_contain_text(wrong)
         expect(page.get_by_alt_text("as received with uncoded")).to_have_css("image-rendering", "pixelated")
 
         page.get_by_role("slider").press("Home")
         expect(page.locator(".verdict.clean")).to_have_count(5)
+        page.go_back()
+        expect(page.locator(".verdict").first).to_contain_text(wrong)
 
 
 @pytest.mark.extended
-def test_a_file_name_made_of_html_stays_text(browser, stack):
-    name = '<img src=x onerror="document.title=1">.png'
-    with visit(browser, stack.url) as page:
-        expect(page.locator("#file-name")).to_have_text("mandelbrot")
-        upload(page, name, encoded(noise_picture(50, 40)))
-        page.get_by_role("button", name="Send").click()
-        expect(page.locator(".verdict")).to_have_count(5)
-        expect(page.get_by_alt_text("as received with conv")).to_have_js_property("naturalWidth", 50)
-        page.reload()
+def test_a_large_picture_is_uploaded_once_scaled_magnified_and_freed(browser, stack, http, tmp_path):
+    name, content = """<img src=x onerror="document.title=1"> it's.png""", encoded(noise_picture(1200, 300))
+    with visit(browser, stack.url, "#send?code=hamming-7-4") as page:
+        expect(page.get_by_alt_text("that was sent")).to_be_visible()
+        replies = []
+        page.on("response", lambda reply: reply.request.method == "POST" and replies.append(reply))
+        page.evaluate(
+            "() => { const f = fetch; window.files = 0; fetch = (u, o) => (files += o.body?.has?.('file') ?? 0, f(u, o)) }"
+        )
+        upload(page, name, content)
+        expect(page.get_by_alt_text("that was sent")).to_have_js_property("naturalWidth", 600)
         expect(page.locator("#file-name")).to_have_text(name)
-        assert page.title() == "farlink"
+        press(page, "Send")
+        expect(page.locator("#send .verdict")).to_have_count(2)
+        first_round = [reply.json()["id"] for reply in replies[1:]]
+        page.get_by_role("slider").press("ArrowRight")
+        wait_until(
+            lambda: (
+                page.wait_for_timeout(50)
+                or {http.get(f"/v1/transmissions/{each}").status_code for each in first_round} == {404}
+            )
+        )
+        press(page, "Copy as command")
+        assert (page.evaluate("files"), page.title()) == (1, "farlink")
+
+        (tmp_path / name).write_bytes(content)
+        run_cli(*shlex.split(page.locator("#send-commands").inner_text().splitlines()[1])[1:], cwd=tmp_path, check=True)
+        arrived = downloaded(page, page.get_by_role("button", name="Download", exact=True).last)
+        assert np.array_equal(Image.open(io.BytesIO(arrived)), Image.open(tmp_path / "received-2.png"))
+
+        page.get_by_alt_text("that was sent").hover()
+        expect(page.get_by_alt_text("as received with hamming-7-4")).to_have_css("object-fit", "none")
+        page.get_by_label("Full size").check()
+        expect(page.get_by_alt_text("that was sent")).to_have_js_property("naturalWidth", 1200)
+
+
+@pytest.mark.extended
+def test_a_telescopes_picture_is_shown_stretched_and_downloaded_exactly(browser, stack):
+    sky = np.random.default_rng(0).integers(100, 300, (40, 60), dtype=np.int16)
+    with visit(browser, stack.url, "#send?code=uncoded&channel=bsc:p=0&picture=mandelbrot") as page:
+        expect(page.locator("#send .verdict")).to_have_count(1)
+        upload(page, "sky.fits", fits_file(fits.PrimaryHDU(sky)))
+        expect(page.get_by_text("It is shown stretched")).to_be_visible()
+        press(page, "Send")
+        shown = Image.open(io.BytesIO(page.get_by_alt_text("as received with uncoded").screenshot()))
+        assert np.mean(shown.convert("L")) > 100
+        arrived = downloaded(page, page.get_by_role("button", name="Download", exact=True))
+        assert np.array_equal(Image.open(io.BytesIO(arrived)), sky[::-1])
+
+
+@pytest.mark.extended
+def test_light_time_counts_down_and_can_be_cancelled(browser, stack):
+    with visit(browser, stack.url, "#send?picture=mandelbrot&code=uncoded&channel=bsc:p=0.1&delay=600") as page:
+        expect(page.get_by_text(re.compile(r"it arrives in 9:5\d"))).to_be_visible()
+        press(page, "Cancel")
+        expect(page.locator("#send-status")).to_have_text("Cancelled.")
 
 
 @pytest.mark.extended
 def test_errors_appear_beside_their_field(browser, stack):
     with visit(browser, stack.url, refusals=[422]) as page:
-        expect(page.locator("#file-name")).to_have_text("mandelbrot")
+        expect(page.locator("#file-name")).to_have_text("earth")
         upload(page, "notes.png", b"not a picture")
-        page.get_by_role("button", name="Send").click()
         expect(page.locator("#file-error")).to_contain_text("not a picture")
-        page.get_by_role("button", name="Use the built-in picture").click()
+        expect(page.locator("#file-error")).not_to_contain_text("--bytes")
+        press(page, "Mandelbrot")
         page.get_by_role("textbox", name="p", exact=True).fill("1.5")
         page.keyboard.press("Enter")
         expect(page.locator("#send-channel .error")).to_contain_text("from 0 to 1")
         expect(page.locator("#file-error")).to_be_hidden()
+        page.get_by_role("link", name="Measure").click()
+        page.get_by_text("Limits and seed").click()
+        page.get_by_label("Errors a point").fill("many")
+        press(page, "Measure")
+        expect(page.get_by_text("Errors a point must be a whole number")).to_be_visible()
 
 
 @pytest.mark.extended
 def test_every_channels_form_works_as_it_comes(browser, stack, http):
-    with visit(browser, stack.url) as page:
+    with visit(browser, stack.url, "#send?picture=mandelbrot&code=hamming-7-4") as page:
         for name in [channel["name"] for channel in http.get("/v1/channels").json()]:
             page.locator("#send").get_by_role("combobox", name="Channel").select_option(name)
             page.get_by_role("button", name="Send").click()
-            expect(page.locator("#send-status")).to_contain_text(f"Over {name}")
+            expect(page.locator("#send-status")).to_contain_text(f"Channel {name}")
 
 
 @pytest.mark.extended
-def test_a_sweep_grows_is_cancelled_downloaded_and_found_again(browser, stack):
-    with visit(browser, stack.url) as page:
-        page.get_by_role("link", name="Measure").click()
-        page.get_by_label("Seconds in all").fill("600")
-        page.get_by_role("button", name="Measure").click()
-        expect(page.locator("#points tbody tr")).to_have_count(3 * 13)
+def test_curves_find_their_range_are_ranked_stay_and_lead_to_pictures(browser, stack):
+    with visit(browser, stack.url, "#measure?code=uncoded&code=golay-24-12&max_seconds=2") as page:
+        expect(page.locator("#measure-status")).to_contain_text("Done")
+        expect(page.get_by_label("Bit errors")).to_be_checked()
+        assert min(series.locator(".mark").count() for series in page.locator("#chart g.series").all()) >= 6
+        expect(page.locator("#ranking tbody tr")).to_contain_text(["golay-24-12", re.compile(r"uncoded.*6\.79")])
+
+        line = page.get_by_role("slider", name="Target").bounding_box()
+        page.mouse.move(line["x"] + line["width"] - 30, line["y"] + line["height"] - 4)
+        page.mouse.down()
+        page.mouse.move(line["x"] + line["width"] - 30, line["y"] - 20, steps=3)
+        page.mouse.up()
+        expect(page.locator("#ranking h3")).not_to_contain_text("of 1e-3,")
+        assert float(re.search(r"target=([\d.]+)", page.url)[1]) > 1e-3
+        press(page, "Measure at the target")
+        expect(page.locator("#ranking h3")).to_contain_text("measured there")
+
+        page.locator("#measure").get_by_role("combobox", name="decisions").select_option("hard")
+        press(page, "Measure")
+        expect(page.locator("#chart g.series")).to_have_count(4)
+        page.go_back()
+        expect(page.locator("#chart g.series")).to_have_count(2)
+        press(page, "Remove uncoded")
+        expect(page.locator("#chart g.series")).to_have_count(1)
+        page.locator("#chart .mark .shape").nth(2).click()
+        expect(page.get_by_alt_text("as received with golay-24-12")).to_be_visible()
+        expect(page.locator("#send-status")).to_contain_text("Channel awgn:ebn0_db=")
+
+
+@pytest.mark.extended
+def test_a_curve_is_repeated_by_its_command_and_set_on_a_published_one(browser, stack):
+    with visit(browser, stack.url, "#measure?code=conv&vary=ebn0_db&from=1&to=3&step=1&seed=7&metric=ber") as page:
+        expect(page.locator("#measure-status")).to_contain_text("Done")
+        press(page, "Copy as command")
+        command = shlex.split(page.locator("#measure-commands").inner_text())
+        ours = farlink.SweepResult.model_validate_json(run_cli(*command[1:], "--json", check=True).stdout)
+        table = downloaded(page, page.get_by_role("button", name="Download CSV")).decode()
+        assert len(ours.points) == 3
+        assert all(f",{point.counts.bit_errors}," in table for point in ours.points)
+        page.get_by_label("Published curves").check()
+        expect(page.locator("#chart .published").first).to_be_attached()
+        expect(page.locator("#chart .sources")).to_contain_text("CCSDS")
+        assert b"<svg" in downloaded(page, page.get_by_role("button", name="Download SVG"))
+
+
+@pytest.mark.extended
+def test_p_has_a_logarithmic_axis(browser, stack):
+    with visit(browser, stack.url, "#measure?code=hamming-7-4&channel=bsc&max_seconds=2") as page:
+        expect(page.locator("#measure-status")).to_contain_text("Done")
+        labels = page.locator("#chart text").evaluate_all("all => all.map(t => [t.textContent, t.getAttribute('x')])")
+        a, b, c = (float(dict(labels)[tick]) for tick in ("0.001", "0.01", "0.1"))
+        assert b - a == pytest.approx(c - b)
+
+
+@pytest.mark.extended
+def test_opening_someones_link_never_cancels_their_run(browser, stack):
+    link = "#measure?code=golay-24-12&vary=ebn0_db&from=11&to=12&step=1&max_seconds=600"
+    with visit(browser, stack.url, link) as theirs, visit(browser, stack.url, link) as ours:
+        for page in (theirs, ours):
+            expect(page.locator("#points tbody tr")).to_have_count(2)
+        press(ours, "Cancel")
+        expect(ours.locator("#measure-status")).to_contain_text("Cancelled")
+        theirs.reload()
+        expect(theirs.locator("#points tbody tr")).to_contain_text(["running", "running"])
+        press(theirs, "Cancel")
+        expect(theirs.locator("#measure-status")).to_contain_text("Cancelled")
+
+
+def test_the_lessons(browser, stack):
+    with visit(browser, stack.url, "#learn") as page:
+        page.get_by_role("button", name="Received bit 2").click()
+        expect(page.locator("#word-verdict")).to_contain_text("Corrected 1 flip")
+        page.get_by_role("button", name="Received bit 4").click()
+        expect(page.locator("#word-verdict")).to_contain_text("Wrong")
         page.reload()
-        page.get_by_role("button", name="Cancel").click()
-        expect(page.locator("#measure-status")).to_contain_text("Cancelled")
-        expect(page.locator("#chart g.series")).to_have_count(3)
-        for label, content in (("CSV", "golay-24-12,awgn:ebn0_db=10"), ("SVG", "<svg")):
-            with page.expect_download() as download:
-                page.get_by_role("button", name=f"Download {label}").click()
-            assert content in download.value.path().read_text()
+        expect(page.locator("#word-verdict")).to_contain_text("Wrong")
+        for strategy in ("vasilev", "coset"):
+            page.get_by_label("Strategy").select_option(strategy)
+            expect(page.locator("#board-verdict")).to_contain_text("must name")
+            press(page, "Show me")
+            expect(page.locator("#board-verdict")).to_contain_text("You both win")
+        expect(page.locator("#perfect-codes")).to_contain_text("Golay")
 
 
 @pytest.mark.extended
@@ -125,8 +268,11 @@ def test_by_keyboard_on_a_dark_phone_with_a_token(browser, start_stack):
             if page.evaluate("document.activeElement.id") == "send-button":
                 break
         page.keyboard.press("Enter")
-        expect(page.locator(".verdict")).to_have_count(5)
-        assert page.evaluate("document.documentElement.scrollWidth") <= 360
+        expect(page.locator("#send .verdict")).to_have_count(5)
+        expect(page.get_by_alt_text("as received with uncoded")).to_be_in_viewport()
+        for tab in ("Send", "Measure", "Learn"):
+            page.get_by_role("link", name=tab).click()
+            assert page.evaluate("document.documentElement.scrollWidth") <= 360
 
 
 def test_the_api_reference(browser, stack):
@@ -137,7 +283,7 @@ def test_the_api_reference(browser, stack):
 
 @pytest.mark.extended
 def test_a_matrix_is_uploaded_and_used(browser, stack):
-    with visit(browser, stack.url, refusals=[422]) as page:
+    with visit(browser, stack.url, "#send?picture=mandelbrot", refusals=[422]) as page:
         page.get_by_label("Code", exact=True).first.select_option("matrix")
         chooser = page.get_by_label("Parity-check matrix")
         chooser.set_input_files({"name": "H.txt", "mimeType": "text/plain", "buffer": b"1 1\n0 1\n1 0"})
@@ -145,5 +291,5 @@ def test_a_matrix_is_uploaded_and_used(browser, stack):
         chooser.set_input_files(DATA / "H.alist")
         expect(page.get_by_text("n = 192, k = 96")).to_be_visible()
         page.get_by_role("button", name="Send").click()
-        wrong = farlink.send("mandelbrot", MATRIX, "bsc:p=0.05").counts.bit_errors
-        expect(page.locator(".verdict").first).to_contain_text(f"{wrong} wrong bits")
+        expect(page.locator("#send .verdict")).to_have_count(5)
+        expect(page.locator(".verdict").nth(1)).to_contain_text(wrong_bits("mandelbrot", MATRIX, "bsc:p=0.05"))

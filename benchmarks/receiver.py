@@ -1,0 +1,52 @@
+"""`deframe` with no options, on one core: part of `make bench`. Arguments are recordings to time the detection of."""
+
+import sys
+import tracemalloc
+from functools import partial
+from pathlib import Path
+
+import farlink
+import numpy as np
+
+from benchmarks.timing import HEADING, cpu_seconds, report, use_one_core
+
+CAPTURES = Path(__file__).parent.parent.parent / "shared" / "receiver" / "captures"
+PIECE = 1 << 20
+
+
+def receive(recording: bytes, times: int = 1) -> farlink.Deframer:
+    deframer = farlink.Deframer()
+    for start in [*range(0, len(recording), PIECE)] * times:
+        deframer.feed(recording[start : start + PIECE])
+    deframer.finish()
+    return deframer
+
+
+def peak_memory(recording: bytes, times: int) -> int:
+    tracemalloc.start()
+    receive(recording, times)
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    return peak
+
+
+def main() -> None:
+    use_one_core()
+    print(HEADING)
+    files = [*map(Path, sys.argv[1:])] or [file for file in CAPTURES.glob("*") if file.suffix not in (".json", ".md")]
+    if files:
+        assert all(farlink.deframe(file).good_frames for file in files)
+        slowest = max(cpu_seconds(partial(farlink.deframe, file)) for file in files)
+        report(f"Working out and decoding a capture, the slowest of {len(files)}", slowest, " s", most=5)
+    content = np.random.default_rng(0).bytes(1107 * 2000)
+    recording = farlink.frame(content, "rs-conv", tm=True, channel="awgn:ebn0_db=3.5")
+    assert receive(recording).totals.good_frames == 2000
+    seconds = np.median([cpu_seconds(partial(receive, recording)) for _ in range(5)])
+    report("`rs-conv` at 3.5 dB, detection included", len(recording) / seconds / 1e6, " million symbols/s", least=20)
+    report(
+        "Peak memory for four times the recording", peak_memory(recording, 4) / peak_memory(recording, 1), "x", most=1.2
+    )
+
+
+if __name__ == "__main__":
+    main()

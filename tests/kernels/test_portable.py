@@ -1,0 +1,59 @@
+"""The same bits on any processor. `make test-arm` and `make test-generic` run these on others."""
+
+import farlink
+import numpy as np
+import pytest
+from farlink.kernels import simd
+from farlink.kernels.jit import kernel
+
+from tests.support import data_json
+
+SEEDS = data_json("seeds.json")["cases"]
+
+
+@kernel
+def each_operation(a, b, out):
+    x, y = simd.load(a, 0, 32), simd.load(b, 0, 32)
+    low, high = simd.interleave(x, y)
+    results = (
+        simd.add_saturating(x, y),
+        simd.subtract_saturating(x, y),
+        simd.excess(x, y),
+        simd.multiply_high(x, y),
+        simd.absolute(x) >> 3,
+        simd.select(simd.from_bits(simd.to_bits(x < y), 32), x, y),
+        simd.load_some(a, 3, 11, 32),
+        simd.shift_lanes(x),
+        simd.convert(simd.convert(x, np.float32) / 7, np.int16),
+        low,
+        high,
+    )
+    for row, result in enumerate(results):
+        simd.store(out, 32 * row, result)
+    return simd.to_bits(x < y), simd.largest(x)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_vector_type_agrees_with_numpy(seed):
+    a, b = np.random.default_rng(seed).integers(-32767, 32768, (2, 32), dtype=np.int16)
+    out, x, y = np.empty((11, 32), np.int16), a.astype(int), b.astype(int)
+    assert each_operation(a, b, out) == (int((a < b) @ (1 << np.arange(32))), a.max())
+    expected = [
+        (x + y).clip(-32768, 32767),
+        (x - y).clip(-32768, 32767),
+        (x % 65536 - y % 65536).clip(0).astype(np.int16),
+        x * y >> 16,
+        abs(x) >> 3,
+        np.minimum(x, y),
+        np.pad(x[3:14], (0, 21)),
+        np.append(x[1:], 0),
+        np.trunc(x / 7),
+        *np.column_stack([x, y]).reshape(2, 32),
+    ]
+    assert np.array_equal(out, expected)
+
+
+@pytest.mark.parametrize("case", SEEDS, ids=lambda case: f"{case['code']} on {case['channel']}")
+def test_a_seed_gives_the_same_errors(case):
+    (point,) = farlink.sweep(case["code"], case["channel"], min_errors=0, max_blocks=case["blocks"], seed=5).points
+    assert point.counts.model_dump(include=set(case["counts"])) == case["counts"]
