@@ -97,7 +97,7 @@ async def _admitted(form: TransmissionForm, desk: Desk) -> StoredRun:
     if form.file is not None and form.original is None:
         return await _admitted_with_a_file(form, form.file, desk)
     if form.file is not None or form.original is None:
-        raise InputError("file: give one, or else the id of a transmission as original", "file")
+        raise InputError("file: either this or original, the id of a transmission, is required", "file")
     if form.resize:
         raise InputError("an original is sent again as it was, so leave out resize", "resize")
     earlier = await desk.find(form.original, _KIND)

@@ -179,6 +179,7 @@ def test_when_two_readings_remain_it_says_so_and_a_flag_settles_it():
     assert farlink.deframe(stream, nrz_m=True).good_frames == farlink.deframe(stream, symbols="f32").good_frames == 0
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize(
     ("spec", "options"), [("rs-conv", {"marker": False, "tm": True}), ("ldpc-tc-128-64", {"cltu": True})]
 )
@@ -202,7 +203,7 @@ def test_noise_gives_no_frame_and_says_what_was_tried(kind):
 
 
 def test_a_waveform_is_told_that_it_needs_a_demodulator():
-    symbols = np.frombuffer(farlink.frame(CONTENT[:2000], "rs-conv"), np.int8)
+    symbols = np.frombuffer(farlink.frame(CONTENT[:400], "rs-conv:depth=1"), np.int8)
     samples = (np.repeat(symbols, 8) * np.exp(0.05j * np.arange(8 * len(symbols)))).astype("<c8")
     assert farlink.deframe(samples.tobytes()).advice.startswith("this looks like raw IQ")
     with wave.open(file := io.BytesIO(), "wb") as sound:

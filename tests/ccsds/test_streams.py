@@ -153,3 +153,11 @@ def test_through_a_pipe():
 def test_a_code_without_framing_is_refused():
     with pytest.raises(farlink.SpecError, match="no CCSDS framing"):
         farlink.frame(b"x", "golay-23-12")
+
+
+@pytest.mark.parametrize("inverted", [False, True])
+def test_a_frame_whose_marker_is_wiped_out_is_found_between_its_neighbours(inverted):
+    content = np.random.default_rng(4).bytes(5 * 223)
+    symbols = np.frombuffer(farlink.frame(content, "rs-255-223"), np.int8).reshape(5, -1).copy()
+    symbols[2, :32:2] *= -1
+    assert farlink.deframe(symbols.reshape(-1) * np.int8(1 - 2 * inverted), "rs-255-223").data == content

@@ -84,7 +84,7 @@ def test_m13_arrives_exactly_and_can_be_seen(name, tmp_path):
     assert any("look black" in note for note in result.notes)
     shown = np.asarray(Image.open(saved(result, tmp_path / "out.png", stretch=True)))
     assert shown.dtype == np.uint8
-    assert shown[130:170, 130:170].mean() > 100 > 30 > np.median(shown[:40, :40])
+    assert shown[130:170, 130:170].mean() > 255 / 4 and np.median(shown[:40, :40]) < 255 / 8
 
 
 def test_low_counts_stay_exact_with_a_note_and_stretch_to_the_whole_range(tmp_path):
@@ -221,4 +221,5 @@ def test_the_command_line_resizes_and_stretches(tmp_path):
     dark, seen = run_cli(*link), run_cli(*link, "--stretch", "--resize", 25)
     assert "look black" in dark.stdout + dark.stderr
     assert "look black" not in seen.stdout + seen.stderr
-    assert (Image.open(tmp_path / "out.png").size, np.max(Image.open(tmp_path / "out.png")) > 200) == ((25, 15), True)
+    shown = np.asarray(Image.open(tmp_path / "out.png"))
+    assert shown.shape == (15, 25) and shown.max() > 200

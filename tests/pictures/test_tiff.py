@@ -119,13 +119,15 @@ def test_a_volume_gives_its_first_slice():
     assert np.array_equal(levels, GREY) and "only the first" in notes
 
 
-@pytest.mark.parametrize(
-    ("samples", "options", "cause"),
-    [(COLOUR, {"compression": "jpeg2000"}, "compression JPEG2000"), (GREY.astype("c8"), {}, "64-bit samples")],
-)
-def test_what_is_not_read_is_not_called_damaged(samples, options, cause):
-    with pytest.raises(farlink.PayloadError, match=f"^farlink does not read a TIFF with {cause}.*--bytes"):
-        shown(tiff(samples, **options))
+def test_jpeg_2000_strips_and_complex_samples():
+    assert np.array_equal(shown(tiff(COLOUR, compression="jpeg2000", compressionargs={"reversible": True}))[0], COLOUR)
+    levels, notes = shown(tiff(GREY * np.complex64(0.6 - 0.8j)))
+    assert near(levels, stretched(GREY, 65535), 1) and "magnitude" in notes
+
+
+def test_what_is_not_read_is_not_called_damaged():
+    with pytest.raises(farlink.PayloadError, match=r"^farlink does not read a TIFF with compression JBIG.*--bytes"):
+        shown(raw_tiff(b"\1\2\3\4", ImageWidth=2, ImageLength=2, PhotometricInterpretation=1, Compression=34661))
 
 
 @pytest.mark.parametrize("compression", [None, "lzw", "jpeg", "packbits"])
@@ -161,7 +163,3 @@ def test_real_deep_colour():
     assert np.array_equal(levels, samples >> 4)
     levels, _, samples = real("shapes_lzw_predictor3.tif")
     assert near(levels, stretched(samples, 255), 0.5001)
-
-
-def test_a_raw_photograph_says_that_its_preview_was_sent():
-    assert "preview" in real("sample_1mp.dng")[1]

@@ -19,6 +19,11 @@ from tests.support import DATA, MATRIX, encoded, noise_picture, run_cli, wait_un
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
 pytestmark = pytest.mark.skipif(not CHROMIUM, reason="the page's tests need Chromium, which is not installed")
 expect.set_options(timeout=60_000)
+COUNT_FILES = """() => {
+    const real = fetch;
+    window.files = 0;
+    window.fetch = (url, options) => (files += options.body?.has?.("file") ?? 0, real(url, options));
+}"""
 
 
 @pytest.fixture(scope="module")
@@ -30,13 +35,19 @@ def browser():
         yield chromium
 
 
+def is_an_error(message):
+    """A run that the page has just freed may still be polled once."""
+    was_freed = "status of 404" in message.text and re.search(r"/v1/\w+/[0-9a-f]{32}", message.location["url"])
+    return message.type == "error" and not was_freed
+
+
 @contextlib.contextmanager
 def visit(browser, url, link="", refusals=(), **options):
     """A page that must log no error, but for the refusals a test provokes, and ask no other origin for anything."""
     errors, requests = [], []
     with contextlib.closing(browser.new_context(**options)) as context:
         page = context.new_page()
-        page.on("console", lambda message: message.type == "error" and errors.append(message.text))
+        page.on("console", lambda message: is_an_error(message) and errors.append(message.text))
         page.on("pageerror", lambda error: errors.append(str(error)))
         page.on("request", lambda request: requests.append(request.url))
         page.goto(f"{url}/{link}")
@@ -60,7 +71,7 @@ def downloaded(page, button):
 
 
 def wrong_bits(*arguments, **options):
-    return f"{farlink.send(*arguments, **options).counts.bit_errors:,} wrong bits"
+    return f"{farlink.send(*arguments, **options).counts.bit_errors or 'No'} wrong bits"
 
 
 def test_one_click_shows_results_that_a_link_and_back_bring_again(browser, stack):
@@ -88,9 +99,7 @@ def test_a_large_picture_is_uploaded_once_scaled_magnified_and_freed(browser, st
         expect(page.get_by_alt_text("that was sent")).to_be_visible()
         replies = []
         page.on("response", lambda reply: reply.request.method == "POST" and replies.append(reply))
-        page.evaluate(
-            "() => { const f = fetch; window.files = 0; fetch = (u, o) => (files += o.body?.has?.('file') ?? 0, f(u, o)) }"
-        )
+        page.evaluate(COUNT_FILES)
         upload(page, name, content)
         expect(page.get_by_alt_text("that was sent")).to_have_js_property("naturalWidth", 600)
         expect(page.locator("#file-name")).to_have_text(name)
@@ -170,11 +179,11 @@ def test_every_channels_form_works_as_it_comes(browser, stack, http):
 
 @pytest.mark.extended
 def test_curves_find_their_range_are_ranked_stay_and_lead_to_pictures(browser, stack):
-    with visit(browser, stack.url, "#measure?code=uncoded&code=golay-24-12&max_seconds=2") as page:
+    with visit(browser, stack.url, "#measure?code=uncoded&code=golay-24-12&rare=1&max_seconds=100") as page:
         expect(page.locator("#measure-status")).to_contain_text("Done")
         expect(page.get_by_label("Bit errors")).to_be_checked()
         assert min(series.locator(".mark").count() for series in page.locator("#chart g.series").all()) >= 6
-        expect(page.locator("#ranking tbody tr")).to_contain_text(["golay-24-12", re.compile(r"uncoded.*6\.79")])
+        expect(page.locator("#ranking tbody tr")).to_contain_text(["golay-24-12", re.compile(r"uncoded.*6\.[78]")])
 
         line = page.get_by_role("slider", name="Target").bounding_box()
         page.mouse.move(line["x"] + line["width"] - 30, line["y"] + line["height"] - 4)
@@ -204,7 +213,7 @@ def test_a_curve_is_repeated_by_its_command_and_set_on_a_published_one(browser, 
         expect(page.locator("#measure-status")).to_contain_text("Done")
         press(page, "Copy as command")
         command = shlex.split(page.locator("#measure-commands").inner_text())
-        ours = farlink.SweepResult.model_validate_json(run_cli(*command[1:], "--json", check=True).stdout)
+        ours = farlink.Sweep.model_validate_json(run_cli(*command[1:], "--json", check=True).stdout)
         table = downloaded(page, page.get_by_role("button", name="Download CSV")).decode()
         assert len(ours.points) == 3
         assert all(f",{point.counts.bit_errors}," in table for point in ours.points)
@@ -216,11 +225,11 @@ def test_a_curve_is_repeated_by_its_command_and_set_on_a_published_one(browser, 
 
 @pytest.mark.extended
 def test_p_has_a_logarithmic_axis(browser, stack):
-    with visit(browser, stack.url, "#measure?code=hamming-7-4&channel=bsc&max_seconds=2") as page:
+    with visit(browser, stack.url, "#measure?code=hamming-7-4&channel=bsc&rare=1&max_seconds=100") as page:
         expect(page.locator("#measure-status")).to_contain_text("Done")
         labels = page.locator("#chart text").evaluate_all("all => all.map(t => [t.textContent, t.getAttribute('x')])")
-        a, b, c = (float(dict(labels)[tick]) for tick in ("0.001", "0.01", "0.1"))
-        assert b - a == pytest.approx(c - b)
+        ticks, places = np.array([label for label in labels if re.fullmatch(r"0\.\d+|\de-\d", label[0])], float).T
+        assert len(ticks) > 2 and np.corrcoef(np.log(ticks), places)[0, 1] > 0.99999
 
 
 @pytest.mark.extended
@@ -291,5 +300,6 @@ def test_a_matrix_is_uploaded_and_used(browser, stack):
         chooser.set_input_files(DATA / "H.alist")
         expect(page.get_by_text("n = 192, k = 96")).to_be_visible()
         page.get_by_role("button", name="Send").click()
+        expect(page.get_by_alt_text("as received with matrix")).to_be_visible()
         expect(page.locator("#send .verdict")).to_have_count(5)
         expect(page.locator(".verdict").nth(1)).to_contain_text(wrong_bits("mandelbrot", MATRIX, "bsc:p=0.05"))

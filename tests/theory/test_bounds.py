@@ -21,7 +21,10 @@ def theory(spec, channel):
 def test_erasures_against_every_pattern(spec):
     code = farlink.code(spec)
     erased = all_words(code.n)
-    failed, count = code.decode_soft(3.0 * (1.0 - erased)).failed, erased.sum(axis=1, dtype=int)
+    failed, count = (
+        code.decode_soft(3.0 * (1.0 - erased) * (1 - 2.0 * code.encode(np.ones(code.k, int)))).failed,
+        erased.sum(axis=1, dtype=int),
+    )
     for p in (1e-5, 0.3, 1):
         expected = failed @ (p**count * (1 - p) ** (code.n - count))
         assert theory(spec, f"erasure:p={p}") == (pytest.approx(expected, rel=1e-9, abs=0), "exact")

@@ -46,7 +46,7 @@ class BlindSearch:
         every = range((first_bit - bits_before) % unit, len(reading.values), unit)
         starts = np.array([start for start in every if origin + reading.symbol_of(start) >= settled.start], int)
         whole = starts[starts + unit <= len(reading.values)]
-        whole = whole[[reading.is_settled(reading.symbol_of(start + unit)) for start in whole]]
+        whole = whole[[reading.is_settled(reading.symbol_of(start + unit), False) for start in whole]]
         following = whole[-1] + unit if len(whole) else starts[0] if len(starts) else len(reading.values)
         self.next_end = origin + reading.symbol_of(following + unit)
         frames = decode_at(chain, reading, whole, np.full(len(whole), sense), origin)

@@ -19,7 +19,7 @@ _SURELY_BITS = 64  # bytes of 0 and 1 alone
 
 
 class Deframer:
-    """`deframe`, piece by piece. With a code, the frames do not depend on how the input is cut.
+    """`deframe`, piece by piece. With a code, the frames' bytes do not depend on how the input is cut.
 
     `name` is the file's, whose ending is a hint.
     """
@@ -122,7 +122,8 @@ class Deframer:
         if self._finding or self.totals.good_frames:
             return self._receiver.advice()
         try:
-            found = Detector(Framing(marker=True, cltu=False), "").found_with(bytes(self._start), final=True)
+            detector = Detector(Framing(marker=True, cltu=False), "")
+            found = detector.found_with(bytes(self._start), final=len(self._start) < WINDOW_BYTES)
         except InputError as sound:
             return str(sound)
         if found is None:

@@ -243,10 +243,13 @@ def _errs_where_sure(symbols: Soft, reading: Reading, lead: Lead, starts: Table,
     if reading.overruled is not None:
         bits = int(np.diff(starts).min(initial=2048))
         spans = [slice(reading.symbol_of(start), reading.symbol_of(start + bits)) for start in starts.tolist()]
-        sizes = np.abs(lead.way.pairing.applied(symbols, True))
-        sizes = np.concatenate([sizes[span] for span in spans])
-        overruled = np.pad(reading.overruled, (reading.phase, 0))
-        wrong = np.concatenate([overruled[span] for span in spans])
+        sizes, overruled = (
+            np.abs(lead.way.pairing.applied(symbols, True)),
+            np.pad(reading.overruled, (reading.phase, 0)),
+        )
+        # Across a slip or a fade the decoder overrules whatever seems weak, so only the better frames can tell.
+        spans = sorted(spans, key=lambda span: overruled[span].mean())[: (len(spans) + 1) // 2]
+        sizes, wrong = (np.concatenate([each[span] for span in spans]) for each in (sizes, overruled))
     else:
         expected = signs(marker_bits(lead.marker)) * senses[:, None]
         values = reading.values[starts[:, None] + np.arange(expected.shape[1])]

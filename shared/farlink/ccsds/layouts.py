@@ -14,6 +14,7 @@ NEEDS_A_DEMODULATOR = "it needs a demodulator first, such as SatDump's or GNU Ra
 _SOUND_FILES = (b"RIFF", b"RF64", b"riff", b"fLaC", b"OggS")
 _COMPLEX_ENDINGS = (".c64", ".cf32", ".fc32", ".cfile")
 _SAMPLE = 1 << 16  # values
+_CLEAN_SYMBOL_BYTES = 4  # distinct ones, among floats of ±1
 _LONGEST_FRAME, _FRAMES_LOOKED_AT = 8192, 16
 
 
@@ -44,6 +45,8 @@ def byte_layouts(content: bytes, name: str) -> list[SymbolFormat]:
 
 def decoded_frames(content: bytes, is_whole: bool, frame_bytes: int | None) -> list[bytes]:
     """The first few, if the file is TM or AOS frames back to back, or any frames with a CRC."""
+    if len(set(content[:_SAMPLE])) <= _CLEAN_SYMBOL_BYTES:
+        return []
     for size in [frame_bytes] if frame_bytes else range(HEADER_BYTES + 1, min(len(content), _LONGEST_FRAME) + 1):
         is_exact = is_whole and not len(content) % size
         if size > len(content) or not (is_exact or content[:1] in content[size : 4 * size : size]):

@@ -57,7 +57,8 @@ class MarkerSearch:
             place = bisect(kept, found.offset, key=_offset)
             if not any(self._clash(found, other) for other in kept[max(place - _NEIGHBOURS, 0) : place + _NEIGHBOURS]):
                 kept.insert(place, found)
-                if not found.failed and reading.is_settled(found.offset - origin + self._chain.unit_symbols):
+                ends_at = found.offset - origin + self._chain.unit_symbols
+                if not found.failed and reading.is_settled(ends_at, found.checked):
                     end = max(end, found.offset + 1)
                 self.has_paired_otherwise |= not found.failed and reading.pairing != STRAIGHT
         frames = [found for found in kept if settled.start <= found.offset < end]
@@ -79,11 +80,14 @@ class MarkerSearch:
         for start in starts[starts > last_start][:1]:
             self.next_end = min(self.next_end, origin + reading.symbol_of(int(start) + unit))
         starts = starts[(starts >= reading.bit_at(first - origin)) & (starts <= last_start)]
-        senses = np.ones(len(starts)) if chain.framing.nrz_m else np.sign(scores[starts + unit])
-        before, own, after = (senses * scores[starts + shift] for shift in (0, unit, 2 * unit))
+        before, own, after = (scores[starts + shift] for shift in (0, unit, 2 * unit))
+        # A burst out of the Viterbi decoder can wipe a marker out. Its two neighbours then give its place and polarity.
+        is_flanked = chain.vouches & (abs(own) < _FAINT) & (abs(before + after) >= _PAIR)
+        senses = np.ones(len(starts)) if chain.framing.nrz_m else np.sign(np.where(is_flanked, before, own))
+        before, own, after = senses * before, senses * own, senses * after
         before, after = np.minimum(before, _SURE), np.minimum(after, _SURE)
         beside = np.maximum(before, after)
-        tried = (own >= _LIKELY) | ((own >= _FAINT) & (beside >= _LIKELY))
+        tried = (own >= _LIKELY) | ((own >= _FAINT) & (beside >= _LIKELY)) | (is_flanked & (before + after >= _PAIR))
 
         in_rhythm = np.maximum(own + beside, before + after) >= _PAIR
         # A stream of one frame has no rhythm, but then its marker is at the very start or one frame from the end.

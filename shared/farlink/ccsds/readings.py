@@ -64,11 +64,11 @@ class Reading:
             )
         )
 
-    def is_settled(self, symbol: int) -> bool:
-        """Whether later symbols would leave the bits before this one as they are."""
+    def is_settled(self, symbol: int, is_checked: bool) -> bool:
+        """Whether later symbols would leave a frame that ends here as it is. With a check, a clean end is enough."""
         if self.is_final or self.overruled is None or symbol + GRID <= len(self.overruled):
             return True
-        return not self.overruled[max(symbol - GRID // 4, 0) :].any()
+        return is_checked and not self.overruled[max(symbol - GRID // 4, 0) :].any()
 
 
 def readings_of(symbols: Soft, chain: Chain, pairings: Sequence[Pairing], final: bool) -> list[Reading]:
