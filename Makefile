@@ -1,16 +1,20 @@
 PYTHON ?= python3
 FAULTS ?= 200
 LOAD_SECONDS ?= 300
+SLOW ?= extended
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: demo test test-generic test-arm lint test-compose validate bench chaos load pin clean
+.PHONY: demo test test-extended test-generic test-arm lint test-compose validate bench chaos load pin clean
 
 demo: .venv/has-pictures ## Send a picture through the real services
 	$(BIN)/farlink demo
 
 test: .venv/has-test ## Run the tests
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+
+test-extended: .venv/has-test ## Run the slow tests
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile -m '$(SLOW)'
 
 test-generic: .venv/has-test ## Check fixed seeds with kernels compiled for a processor without extensions
 	NUMBA_CPU_NAME=generic $(BIN)/python -m pytest --numprocesses 2 tests/kernels

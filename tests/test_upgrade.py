@@ -1,5 +1,6 @@
 """The two promises, against the last release itself: its stored runs open, and its programs keep working."""
 
+import csv
 import json
 import subprocess
 import sys
@@ -36,6 +37,13 @@ def in_the_release(released, script, *arguments):
     return json.loads(done.stdout)
 
 
+def as_far_as(old, new):
+    """A reply without the fields that later releases added."""
+    if isinstance(old, dict):
+        return {name: as_far_as(value, new[name]) for name, value in old.items()}
+    return [as_far_as(*pair) for pair in zip(old, new, strict=True)] if isinstance(old, list) else new
+
+
 def test_stored_runs_come_through_whole_and_the_old_client_works(released, tmp_path):
     picture, content = encoded(noise_picture(60, 40)), np.random.default_rng(0).bytes(2_500_000)
     with farlink_up("--data-dir", tmp_path, environment=released) as (url, _), http_to(url) as http:
@@ -62,7 +70,10 @@ def test_stored_runs_come_through_whole_and_the_old_client_works(released, tmp_p
     with farlink_up("--data-dir", tmp_path) as (url, _), http_to(url) as http:
         for path, old in before.items():
             if old.headers["content-type"] == "application/json":
-                assert {name: http.get(path).json()[name] for name in old.json()} == old.json()
+                assert as_far_as(old.json(), http.get(path).json()) == old.json()
+            elif path.endswith(".csv"):
+                rows, now = (list(csv.reader(reply.text.splitlines())) for reply in (old, http.get(path)))
+                assert [row[: len(rows[0])] for row in now] == rows
             else:
                 assert http.get(path).content == old.content
         for path, data in ((half_done, content * 8), (in_space, content)):

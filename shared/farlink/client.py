@@ -106,10 +106,8 @@ class Client:
         notes: tuple[str, ...] = ()
         with opened(source, payload, options.resize) as (content, kind):
             if isinstance(content, Payload):
-                notes, content = (
-                    tuple(each for each in content.notes if each != LOOKS_BLACK),
-                    io.BytesIO(content.as_file()),
-                )
+                notes = tuple(each for each in content.notes if each != LOOKS_BLACK)
+                content = io.BytesIO(content.as_file())
             upload = {"file": ("upload", content if content.seekable() else content.read())}
             reply = self._post_patiently("/v1/transmissions", data=form | {"payload": kind}, files=upload)
         result = Transmission.model_validate_json(reply.content)

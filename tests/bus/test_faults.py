@@ -50,7 +50,7 @@ def test_jobs_that_vanish_from_a_queue_are_sent_again(stack, http, redis, expect
 def test_a_job_queued_twice_counts_once(stack, http, redis, expected):
     with frozen(process(stack, "encoder")):
         path = start(http)
-        redis.rpush("rq:queue:encode", *redis.lrange("rq:queue:encode", 0, -1))
+        redis.rpush("rq:queue:encode", *wait_until(lambda: redis.lrange("rq:queue:encode", 0, -1)))
     assert_finishes_exactly(http, path, expected)
 
 

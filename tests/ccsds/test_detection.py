@@ -188,17 +188,15 @@ def test_links_with_no_marker_of_telemetrys(spec, options):
 
 
 @pytest.mark.parametrize("kind", ["uniform", "gaussian", "floats"])
-def test_noise_gives_no_frame_and_says_what_was_tried(kind):
+@pytest.mark.parametrize("megabytes", [2, pytest.param(100, marks=[pytest.mark.extended, pytest.mark.soak])])
+def test_noise_gives_no_frame_and_says_what_was_tried(kind, megabytes):
     deframer, rng = farlink.Deframer(), np.random.default_rng(3)
-    for _ in range(2):
-        soft = rng.standard_normal(10**6 // (4 if kind == "floats" else 1), np.float32)
-        assert not deframer.feed(
-            rng.bytes(10**6)
-            if kind == "uniform"
-            else soft.tobytes()
-            if kind == "floats"
-            else (25 * soft).astype("i1").tobytes()
-        )
+    make = {
+        "uniform": lambda: rng.bytes(10**6),
+        "gaussian": lambda: (25 * rng.standard_normal(10**6, np.float32)).astype("i1").tobytes(),
+        "floats": lambda: rng.standard_normal(10**6 // 4, np.float32).tobytes(),
+    }[kind]
+    assert not any(deframer.feed(make()) for _ in range(megabytes))
     assert not deframer.finish() and "QPSK" in deframer.totals.advice and deframer.totals.detected is None
 
 

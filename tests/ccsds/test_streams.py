@@ -95,7 +95,7 @@ def peak_memory_on_noise(spec, megabytes, symbols):
         tracemalloc.stop()
 
 
-@pytest.mark.parametrize("megabytes", [4, pytest.param(100, marks=pytest.mark.extended)])
+@pytest.mark.parametrize("megabytes", [4, pytest.param(100, marks=[pytest.mark.extended, pytest.mark.soak])])
 @pytest.mark.parametrize(
     ("spec", "symbols"), [("uncoded", "bits"), *((s, "s8") for s in ("conv", "rs-255-239", "rs-conv", "turbo", "ldpc"))]
 )

@@ -53,6 +53,7 @@ def test_bsc_at_the_ends():
 
 
 @pytest.mark.extended
+@pytest.mark.soak
 def test_bsc_at_one_in_a_billion():
     from farlink.kernels.random import _bernoulli_words
 

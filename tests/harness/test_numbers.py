@@ -115,6 +115,7 @@ def test_failed_blocks_whose_bits_are_all_right_leave_a_bound_on_ber():
 
 
 @pytest.mark.extended
+@pytest.mark.soak
 @pytest.mark.parametrize(("spec", "channel"), [("conv", "awgn:ebn0_db=3"), ("turbo", "awgn:ebn0_db=0.9")])
 def test_ber_intervals_cover_the_truth_when_clumps_vary_widely(spec, channel):
     truth = farlink.sweep(spec, channel, min_errors=20_000, seed=999).points[0].counts.ber

@@ -76,7 +76,7 @@ def test_sampling_agrees_with_counting(spec, channel):
     [
         ("rs-conv:depth=2,e=8,fill=130", "awgn:ebn0_db=2.75"),
         pytest.param("rs-conv:depth=1", "awgn:ebn0_db=2.8", marks=pytest.mark.extended),
-        pytest.param("rs-conv:depth=2,rate=3/4", "awgn:ebn0_db=3.5", marks=pytest.mark.extended),
+        pytest.param("rs-conv:depth=4,rate=3/4", "awgn:ebn0_db=3.3", marks=pytest.mark.extended),
         pytest.param("rs-conv:depth=1", "awgn:ebn0_db=4.8,decisions=hard", marks=pytest.mark.extended),
     ],
 )
@@ -193,6 +193,7 @@ def test_turbo_is_never_said_to_reach_what_its_floor_forbids():
 
 
 @pytest.mark.extended
+@pytest.mark.soak
 def test_three_thresholds_at_one_in_a_trillion():
     codes = "--code", "golay-24-12", "--code", "conv", "--code", "rs-conv"
     found = json.loads(run_cli("threshold", *codes, "--bler", "1e-12", "--rare", "--json", "--max-seconds", 230).stdout)

@@ -209,6 +209,7 @@ def test_an_hour_passes_in_a_moment():
 
 
 @pytest.mark.extended
+@pytest.mark.soak
 @pytest.mark.parametrize(("size", "seconds"), [(1000, 1200), (30, 60)])
 def test_twenty_minutes_at_a_megabit_lose_nothing_in_twice_the_bytes_in_flight(size, seconds):
     direction, count = link(Schedule.always(1e6, 1200), code="rs-255-223:depth=5"), 115_000 * seconds // size

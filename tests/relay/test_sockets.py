@@ -227,6 +227,7 @@ def test_a_terminal_gets_a_live_table(port):
 
 
 @pytest.mark.extended
+@pytest.mark.soak
 @pytest.mark.filterwarnings("ignore")  # the library's own deprecations
 def test_cfdp_moves_a_megabyte_ten_times_of_ten_where_a_tenth_of_the_frames_are_lost(port):
     module = importlib.util.spec_from_file_location("cfdp_driver", reference("live-link/cfdp_driver.py"))

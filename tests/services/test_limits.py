@@ -121,6 +121,7 @@ def test_logs_are_json_and_carry_the_run(start_stack, capfd):
 
 
 @pytest.mark.extended
+@pytest.mark.soak
 def test_fifty_megapixels_are_real_use(client):
     picture = noise_picture(800, 625).resize((8000, 6250))
     result = client.send(encoded(picture, "JPEG"), "hamming-15-11", "bsc:p=0")

@@ -111,8 +111,9 @@ def _implied(framing: Framing) -> Framing:
         raise InputError("frames are TM or AOS, so leave out --tm or --aos")
     if framing.tm and framing.insert_zone:
         raise InputError("only AOS frames have an insert zone, so leave out --insert-zone, or use --aos")
-    undone = {"cadu": {"randomizer": None}, "frames": {"randomizer": None, "marker": False}}
-    return framing.model_copy(update=undone.get(framing.symbols))
+    if framing.symbols == "frames":
+        return framing.model_copy(update={"randomizer": None, "marker": False})
+    return framing.model_copy(update={"randomizer": None}) if framing.symbols == "cadu" else framing
 
 
 def _overhead(framing: Framing) -> int:

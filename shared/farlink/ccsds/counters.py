@@ -65,7 +65,7 @@ class Counters:
             return
         self._headers[place.is_aos] += 1
         craft, marks = self._spacecraft[place.is_aos, place.spacecraft], (place.modulus, fingerprint, place.is_idle)
-        virtual = craft.channels[place.channel].step(place.count, *marks)
+        virtual = craft.channels[place.channel].step(place.virtual_count, *marks)
         master = virtual if place.master_count is None else craft.master.step(place.master_count, *marks)
         craft.steady_steps += master == 1 and (place.is_idle or virtual in (1, None))
 

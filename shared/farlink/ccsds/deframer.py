@@ -133,10 +133,8 @@ class Deframer:
                 else self._receiver.advice()
             )
         fitting = f"without --code, it is read as {shlex.join(flags_of(found.code, found.framing))}"
-        if found.framing.symbols != self._given.symbols and {found.framing.symbols, self._given.symbols} != {
-            "bits",
-            "cadu",
-        }:
+        forms = {found.framing.symbols, self._given.symbols}
+        if len(forms) > 1 and forms != {"bits", "cadu"}:
             return f"the symbols are {found.framing.symbols}, not {self._given.symbols}; {fitting}"
         return f"{self._receiver.advice()}; {fitting}"
 

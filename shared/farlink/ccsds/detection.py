@@ -164,10 +164,8 @@ class _Window:
         forms, least = self._forms(layout), _LAST_RESORT if self._is_whole else _SURPRISE
         first = self._symbols(forms[0], modulation)
         for start in range(0, max(len(first) - _SLICE_OVERLAP, 1), _SLICE_SYMBOLS - _SLICE_OVERLAP):
-            part, is_far_in = (
-                slice(start, start + _SLICE_SYMBOLS),
-                layout in PACKED and bool(start or not self._is_first),
-            )
+            part = slice(start, start + _SLICE_SYMBOLS)
+            is_far_in = layout in PACKED and bool(start or not self._is_first)
             leads = leads_in(first[part], self._pairings, self._line_codes, least, is_far_in)[:_MOST_LEADS]
             ways = [] if layout == "cadu" else ways_through_a_trellis(first[part], self._pairings)
             for form in forms if leads or ways else ():
@@ -243,10 +241,8 @@ def _errs_where_sure(symbols: Soft, reading: Reading, lead: Lead, starts: Table,
     if reading.overruled is not None:
         bits = int(np.diff(starts).min(initial=2048))
         spans = [slice(reading.symbol_of(start), reading.symbol_of(start + bits)) for start in starts.tolist()]
-        sizes, overruled = (
-            np.abs(lead.way.pairing.applied(symbols, True)),
-            np.pad(reading.overruled, (reading.phase, 0)),
-        )
+        sizes = np.abs(lead.way.pairing.applied(symbols, True))
+        overruled = np.pad(reading.overruled, (reading.phase, 0))
         # Across a slip or a fade the decoder overrules whatever seems weak, so only the better frames can tell.
         spans = sorted(spans, key=lambda span: overruled[span].mean())[: (len(spans) + 1) // 2]
         sizes, wrong = (np.concatenate([each[span] for span in spans]) for each in (sizes, overruled))

@@ -77,8 +77,9 @@ def looks_like_samples(content: bytes) -> bool:
 def _counts_among(frames: list[bytes]) -> int:
     """How many values the counts of the commonest spacecraft take. Coarse symbols often rise by one, but not far."""
     places = list(filter(None, map(place_of, frames)))
-    ours = max((place[:2] for place in places), key=[place[:2] for place in places].count, default=None)
-    return max(len({place[count] for place in places if place[:2] == ours}) for count in (3, 4))
+    crafts = [place.spacecraft for place in places]
+    ours = [place for place in places if place.spacecraft == max(crafts, key=crafts.count)]
+    return max(len({place.virtual_count for place in ours}), len({place.master_count for place in ours}))
 
 
 def _sample(values: Table) -> Table:

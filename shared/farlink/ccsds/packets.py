@@ -66,7 +66,7 @@ class _Channel:
 
     def _moves_on(self, place: Place, fingerprint: int) -> bool:
         last, self.last = self.last, (place, fingerprint)
-        if last and (step := (place.count - last[0].count) % place.modulus) != 1:
+        if last and (step := (place.virtual_count - last[0].virtual_count) % place.modulus) != 1:
             if step == 0 and fingerprint == last[1] and not place.is_idle:
                 return False
             next_of_all = place.master_count == ((last[0].master_count or 0) + 1) % 256

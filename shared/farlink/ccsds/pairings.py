@@ -77,7 +77,7 @@ def _checks(trellis: Trellis, pairings: tuple[Pairing, ...]) -> tuple[Table, Tab
     for (delay, sign), phase in product(pairings, range(trellis.period_symbols)):
         odd = (phase + np.array(places)) % 2
         if (delay, phase) not in found:
-            found[delay, phase] = len(offsets)
+            found[delay, phase] = len(found)
             offsets.append(64 + np.array(places) - np.where(odd, max(delay, 0), max(-delay, 0)))
             masks.append(np.packbits(np.arange((3 + _WORDS) * 64) % stride == phase, bitorder="little").view("<u8"))
         rows.append(found[delay, phase])

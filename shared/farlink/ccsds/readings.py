@@ -114,7 +114,7 @@ def _ways_into(trellis: Trellis, symbols: Soft, pairings: Sequence[Pairing], win
     """The pairings and phases that are about the best in some window. In noise that is all, so few others are kept."""
     scores = check_scores(symbols, trellis, pairings, window)
     is_close = scores >= scores.max(axis=(0, 1)) - _CLOSE
-    kept = (scores >= _CLEAR).any(axis=2)
+    kept = scores.max(axis=2) >= _CLEAR
     doubtful = np.where(is_close & (scores.max(axis=(0, 1)) < _CLEAR), scores, -np.inf).max(axis=2)
     kept[0] |= doubtful[0] > -np.inf
     kept |= (doubtful > -np.inf) & (doubtful >= np.sort(doubtful, axis=None)[-_MOST_IN_NOISE])

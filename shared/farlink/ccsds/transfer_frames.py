@@ -21,7 +21,7 @@ class Place(NamedTuple):
     is_aos: bool
     spacecraft: int
     channel: int
-    count: int
+    virtual_count: int
     master_count: int | None
     is_idle: bool
 
@@ -91,7 +91,7 @@ def read_aos_header(frame: bytes) -> AosHeader | None:
     if not (place := place_of(frame)) or not place.is_aos:
         return None
     where = {"spacecraft_id": place.spacecraft, "virtual_channel_id": place.channel}
-    return AosHeader(**where, virtual_count=place.count, replay=frame[5] > 127)
+    return AosHeader(**where, virtual_count=place.virtual_count, replay=frame[5] > 127)
 
 
 def place_of(frame: bytes) -> Place | None:
@@ -110,7 +110,7 @@ def continuity(frames: Sequence[bytes]) -> int:
     last: dict[object, int] = {}
     found = 0
     for place in filter(None, map(place_of, frames)):
-        counts = {place[:2]: place.master_count, place[:3]: place.count}
+        counts = {place[:2]: place.master_count, place[:3]: place.virtual_count}
         found += any(key in last and count == (last[key] + 1) % place.modulus for key, count in counts.items())
         last |= {key: count for key, count in counts.items() if count is not None}
     return found

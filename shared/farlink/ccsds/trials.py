@@ -108,16 +108,14 @@ class Trials:
             for randomizer in self._randomizers
         ]
         words = np.zeros((len(shapes), _WORD_BYTES), np.uint8)
-        for row, (depth, length, randomizer) in zip(words, shapes, strict=True):
-            row[-length:] = plain[randomizer][word % depth : depth * length : depth]
+        for row, (depth, length, randomizer) in enumerate(shapes):
+            words[row, -length:] = plain[randomizer][word % depth : depth * length : depth]
         for message, basis in product((223, 239), ("dual", "conventional")):
             decoded = code(f"rs-255-{message}:basis={basis}").decode(np.unpackbits(words, axis=1))
             for row in np.flatnonzero(~decoded.failed).tolist():
                 depth, length, randomizer = shapes[row]
-                fill, parts = (
-                    _WORD_BYTES - length,
-                    (each[word % depth : depth * length : depth] for each in plain.values()),
-                )
+                fill = _WORD_BYTES - length
+                parts = (each[word % depth : depth * length : depth] for each in plain.values())
                 # Bytes that are nearly all alike would pass for a word of any shape.
                 is_trivial = any(np.bincount(part).max() >= length - (_WORD_BYTES - message) // 2 for part in parts)
                 if fill < message and not is_trivial and not decoded.messages[row, : 8 * fill].any():

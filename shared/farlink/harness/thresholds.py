@@ -28,7 +28,7 @@ MOST_POINTS = 100
 _PROBE_ERRORS = 15  # enough to tell which side of the target a point is on
 _SIDE_STEP = 0.6  # the two careful points lie this far either side of the target, in the rate's logarithm
 _FINE_DB = 1e-4
-_MODEL_PROBE_SYMBOLS, _MODEL_EFFORT = 10**8, 4  # a model needs fewer long clusters than counting needs errors
+_MODEL_PROBE_SYMBOLS = 10**8
 
 
 def threshold(
@@ -107,6 +107,7 @@ class _Search:
     def __init__(self, goal: Goal, options: ThresholdOptions) -> None:
         self._goal, self._options, self._target, self._target_bler = goal, options, goal.target, goal.target
         self._readings: list[Reading] = []
+        self._long_clusters = max(options.min_errors // 2, 1)  # a model needs fewer than counting needs errors
 
     def run(self) -> Search[Threshold]:
         goal, code = self._goal, self._goal.curve.code
@@ -171,9 +172,14 @@ class _Search:
 
     def _measure(self, db: float) -> Search[Reading]:
         ask = self._ask(db, self._options.min_errors)
-        return self._read(
-            replace(ask, min_errors=ask.min_errors // (_MODEL_EFFORT if ask.method == "model" else 1)), db
-        )
+        if ask.method != "model":
+            return (yield from self._read(ask, db))
+        while True:  # the model is refused until it has seen enough of the clusters that matter
+            reading = yield from self._read(replace(ask, min_errors=self._long_clusters), db)
+            if reading.rate or reading.point.stopped_by != "min_errors":
+                return reading
+            self._long_clusters *= 2
+            ask = self._ask(db, self._options.min_errors)
 
     def _ask(self, db: float, errors: int) -> Ask:
         curve = self._goal.curve

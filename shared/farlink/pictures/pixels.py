@@ -47,7 +47,7 @@ def bit_count(picture: Picture) -> int:
 def from_levels(levels: NDArray[Any]) -> Packed:
     if levels.dtype == np.bool_:
         return np.packbits(levels)
-    return np.require(levels, ">u2" if levels.itemsize == 2 else None, "CW").reshape(-1).view(np.uint8)
+    return np.require(levels, ">u2" if levels.itemsize == 2 else "u1", ["C", "W"]).reshape(-1).view(np.uint8)
 
 
 def levels_of(data: Packed, picture: Picture) -> NDArray[Any]:
@@ -120,7 +120,8 @@ def save(data: Packed, picture: Picture, path: PathLike | IO[bytes]) -> str | No
     elif form == "FITS":
         levels = levels_of(data, picture)
         levels = levels.astype(levels.dtype.newbyteorder("="))
-        content = as_fits(levels if levels.shape[2] > 1 else levels[..., 0], picture.view and picture.view.sample_range)
+        sample_range = picture.view.sample_range if picture.view else None
+        content = as_fits(levels if levels.shape[2] > 1 else levels[..., 0], sample_range)
     else:
         image = to_image(data, picture)
         image.info.pop("transparency", None)

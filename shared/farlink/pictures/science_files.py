@@ -99,9 +99,8 @@ def read_fits(stream: BinaryIO, max_pixels: int) -> Measured:
             # astropy's own scaling fails on signed bytes with a BLANK.
             stored = fits.HDUList.fromstring(content, do_not_scale_image_data=True)[units.index(unit)]
             counts = stored.section[first_plane]
-            plane = np.where(counts == blank, np.nan, counts) * unit.header.get("BSCALE", 1) + unit.header.get(
-                "BZERO", 0
-            )
+            scale, zero = unit.header.get("BSCALE", 1), unit.header.get("BZERO", 0)
+            plane = np.where(counts == blank, np.nan, counts) * scale + zero
         else:
             plane = np.asarray(unit.section[first_plane])
     samples, notes = np.moveaxis(plane, 0, -1) if is_colour else plane, []
@@ -127,10 +126,8 @@ def as_fits(levels: NDArray[Any], sample_range: tuple[float, float] | None) -> b
     if sample_range is None:
         unit = fits.PrimaryHDU(planes)
     else:
-        unit, step = (
-            fits.PrimaryHDU((planes ^ 0x8000).view(np.int16)),
-            sample_range[1] / 65535 - sample_range[0] / 65535,
-        )
+        unit = fits.PrimaryHDU((planes ^ 0x8000).view(np.int16))
+        step = sample_range[1] / 65535 - sample_range[0] / 65535
         unit.header.update(BSCALE=step or 1, BZERO=sample_range[0] + 0x8000 * (step or 1))
     unit.writeto(stream := io.BytesIO())
     return stream.getvalue()

@@ -51,8 +51,8 @@ def light_words(k: int, rate: str) -> tuple[Table, Table]:
     with contextlib.suppress(Exception), path.open("rb") as stream, np.load(stream) as kept:  # damaged is as missing
         return kept["weights"], kept["overlaps"]
     weights, overlaps = search(k, rate)
-    with contextlib.suppress(FarlinkError), whole_file(path) as stream:
-        np.savez(stream, weights=weights, overlaps=overlaps)
+    with contextlib.suppress(FarlinkError), whole_file(path) as file:
+        np.savez(file, weights=weights, overlaps=overlaps)
     return weights, overlaps
 
 
