@@ -7,6 +7,7 @@ import os
 import resource
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable
 from functools import partial
@@ -25,7 +26,7 @@ WORK = {
     "`turbo:rate=1/3`, 1 dB, fast": (1.4, "soft", "turbo:rate=1/3,decoder=fast", 1, 1e-4),
     "`turbo:rate=1/3`, 1 dB, accurate": (1.15, "soft", "turbo:rate=1/3", 1, 1e-4),
 }
-STARTS = {"hamming-7-4": "bsc:p=0.05", "conv": "awgn:ebn0_db=3", "turbo": "awgn:ebn0_db=1"}
+STARTS = {"hamming-7-4": "bsc:p=0.05", "conv": "awgn:ebn0_db=3", "turbo": "awgn:ebn0_db=1", "ldpc": "awgn:ebn0_db=2"}
 
 
 def serve() -> None:
@@ -57,9 +58,15 @@ def whole_process(environment: dict[str, str], spec: str) -> float:
     return used() - before
 
 
+def first_use(environment: dict[str, str], spec: str) -> float:
+    with tempfile.TemporaryDirectory() as empty:
+        return whole_process(environment | {"FARLINK_CACHE_DIR": empty}, spec)
+
+
 def report(name: str, target: float, ours: Callable[[], float], theirs: Callable[[], float], pairs: int) -> None:
     if not sys.argv[1:] or any(word in name for word in sys.argv[1:]):
-        ours(), theirs()
+        if pairs > 1:  # which warms both up
+            ours(), theirs()
         ratio, _, _ = median_ratio(ours, theirs, pairs)
         print(f"| {name} | {ratio:.2f}x | {target}x{', missed' * (ratio < target)} |", flush=True)
 
@@ -79,6 +86,7 @@ def main() -> None:
     for spec in STARTS:
         sides = (partial(whole_process, each, spec) for each in environments)
         report(f"A warm `farlink sweep` of 16 blocks, `{spec}`", 1.25, *sides, 5)
+        report(f"The same on first use, `{spec}`", 1, *(partial(first_use, each, spec) for each in environments), 1)
 
 
 if __name__ == "__main__":

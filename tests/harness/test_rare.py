@@ -76,7 +76,7 @@ def test_sampling_agrees_with_counting(spec, channel):
     [
         ("rs-conv:depth=2,e=8,fill=130", "awgn:ebn0_db=2.75"),
         pytest.param("rs-conv:depth=1", "awgn:ebn0_db=2.8", marks=pytest.mark.extended),
-        pytest.param("rs-conv:depth=4,rate=3/4", "awgn:ebn0_db=3.3", marks=pytest.mark.extended),
+        pytest.param("rs-conv:depth=4,rate=3/4", "awgn:ebn0_db=3.42", marks=pytest.mark.extended),
         pytest.param("rs-conv:depth=1", "awgn:ebn0_db=4.8,decisions=hard", marks=pytest.mark.extended),
     ],
 )
