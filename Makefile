@@ -17,7 +17,7 @@ test-extended: .venv/has-test ## Run the slow tests
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile -m '$(SLOW)'
 
 test-generic: .venv/has-test ## Check fixed seeds with kernels compiled for a processor without extensions
-	NUMBA_CPU_NAME=generic $(BIN)/python -m pytest --numprocesses 2 tests/kernels
+	NUMBA_CPU_NAME=generic $(BIN)/python -m pytest tests/kernels
 
 test-arm: .venv/has-base ## Check kernels, vectors and seeds on aarch64; needs Debian and qemu-user-static
 	.ci/arm tests/kernels tests/channels/test_noise.py tests/codes/test_vectors.py
