@@ -19,6 +19,7 @@ ENV PATH=/opt/farlink/bin:$PATH FARLINK_HOST=0.0.0.0
 USER 10001
 WORKDIR /home/farlink
 # On another kind of processor these kernels are passed over, and compiled again on first use.
-RUN python -m farlink.bus.compiling
+ARG COMPILED_CODES
+RUN python -c 'import sys, farlink.bus.compiling as compiling; compiling.warm_up_codes(sys.argv[1:])' $COMPILED_CODES
 EXPOSE 8000
 CMD ["python", "-m", "farlink_services.gateway"]

@@ -1,7 +1,8 @@
 PYTHON ?= python3
 FAULTS ?= 200
 LOAD_SECONDS ?= 300
-SLOW ?= extended
+# LEAVE_OUT=soak leaves the longest tests out of test-extended and test-compose.
+BUT := $(if $(LEAVE_OUT),and not $(LEAVE_OUT))
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
@@ -14,7 +15,7 @@ test: .venv/has-test ## Run the tests
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
 
 test-extended: .venv/has-test ## Run the slow tests
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile -m '$(SLOW)'
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile -m 'extended $(BUT)'
 
 test-generic: .venv/has-test ## Check fixed seeds with kernels compiled for a processor without extensions
 	NUMBA_CPU_NAME=generic $(BIN)/python -m pytest tests/kernels
@@ -28,7 +29,7 @@ lint: .venv/has-lint ## ruff on everything, strict mypy on the source
 	$(BIN)/mypy
 
 test-compose: .venv/has-test ## Build the image and test the compose stack; needs a Docker engine
-	$(BIN)/python -m pytest -m compose
+	$(BIN)/python -m pytest -m 'compose $(BUT)'
 
 validate: .venv/has-base ## Compare the decoders with published curves
 	$(BIN)/python -m benchmarks.validate

@@ -65,6 +65,7 @@ services:
       context: .
       args:
         BASE_IMAGE: ${FARLINK_BASE_IMAGE:-python:3.11-slim-bookworm}
+        COMPILED_CODES: ${FARLINK_COMPILED_CODES:-}
     ports: ["127.0.0.1:${FARLINK_PUBLISHED_PORT:-8000}:8000"]
     mem_limit: ${FARLINK_GATEWAY_MEMORY:-6g}
     volumes: ["runs:/redis:ro"] # only to see how much room its disk has

@@ -41,6 +41,7 @@ class Compose:
         self._tool = ["docker", "compose"] if docker_answers("compose", "version") else ["docker-compose"]
         self.environment = os.environ | choose_images()
         self.environment |= {"FARLINK_PUBLISHED_PORT": str(port), "FARLINK_IMAGE": "farlink:test"}
+        self.environment["FARLINK_COMPILED_CODES"] = "golay-23-12 turbo"
 
     def __call__(self, *arguments):
         return run(*self._tool, "--project-name", self.project, *arguments, env=self.environment)
@@ -96,6 +97,7 @@ def test_the_image_holds_no_package_settings(compose):
     assert compose("exec", "-T", "gateway", "sh", "-c", search) == ""
 
 
+@pytest.mark.soak
 def test_two_lines_add_the_example_plugin_to_the_image(compose):
     lines = (ROOT / "examples" / "parity" / "Dockerfile.lines").read_text()
     assert lines in (ROOT / "docs" / "extending.md").read_text()

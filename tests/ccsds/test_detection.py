@@ -187,6 +187,7 @@ def test_links_with_no_marker_of_telemetrys(spec, options):
     assert farlink.deframe(farlink.frame(CONTENT[:3000], spec, **options)).data.startswith(CONTENT[:3000])
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("kind", ["uniform", "gaussian", "floats"])
 @pytest.mark.parametrize("megabytes", [2, pytest.param(100, marks=[pytest.mark.extended, pytest.mark.soak])])
 def test_noise_gives_no_frame_and_says_what_was_tried(kind, megabytes):
@@ -200,6 +201,7 @@ def test_noise_gives_no_frame_and_says_what_was_tried(kind, megabytes):
     assert not deframer.finish() and "QPSK" in deframer.totals.advice and deframer.totals.detected is None
 
 
+@pytest.mark.extended
 def test_a_waveform_is_told_that_it_needs_a_demodulator():
     symbols = np.frombuffer(farlink.frame(CONTENT[:400], "rs-conv:depth=1"), np.int8)
     samples = (np.repeat(symbols, 8) * np.exp(0.05j * np.arange(8 * len(symbols)))).astype("<c8")

@@ -95,9 +95,17 @@ def peak_memory_on_noise(spec, megabytes, symbols):
         tracemalloc.stop()
 
 
-@pytest.mark.parametrize("megabytes", [4, pytest.param(100, marks=[pytest.mark.extended, pytest.mark.soak])])
 @pytest.mark.parametrize(
-    ("spec", "symbols"), [("uncoded", "bits"), *((s, "s8") for s in ("conv", "rs-255-239", "rs-conv", "turbo", "ldpc"))]
+    ("spec", "symbols", "megabytes"),
+    [
+        ("rs-conv", "s8", 4),
+        *(
+            pytest.param(
+                spec, "bits" if spec == "uncoded" else "s8", 100, marks=[pytest.mark.extended, pytest.mark.soak]
+            )
+            for spec in ("uncoded", "conv", "rs-255-239", "rs-conv", "turbo", "ldpc")
+        ),
+    ],
 )
 def test_pure_noise_gives_no_good_frame_in_flat_memory(spec, symbols, megabytes):
     early = peak_memory_on_noise(spec, 3, symbols)

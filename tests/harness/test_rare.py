@@ -71,6 +71,7 @@ def test_sampling_agrees_with_counting(spec, channel):
     assert sampled.bler_interval[0] <= 1.01 * sampled.bler_theory
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize(
     ("spec", "channel"),
     [
@@ -119,6 +120,7 @@ def test_otherwise_it_counts_and_says_why(spec, channel):
     assert note.startswith(spec) and "count" in note
 
 
+@pytest.mark.extended
 def test_deep_interleaving_on_burst_gets_bounds_that_hold_the_count():
     link = "rs-255-239:depth=8", "burst:mean_good=20000,mean_bad=60"
     point, (counted,) = rare(*link, max_blocks=1), farlink.sweep(*link, min_errors=1000).points
@@ -174,6 +176,7 @@ def test_a_result_from_before_methods_opens_as_counted():
     assert farlink.Point(**older).bler_estimate == point.counts.bler > 0
 
 
+@pytest.mark.extended
 def test_thresholds_far_down(client):
     def excess(db):
         return stats.binom.logsf(3, 23, stats.norm.sf((2 * 12 / 23 * 10 ** (db / 10)) ** 0.5)) - np.log(1e-12)

@@ -17,7 +17,7 @@ from tests.pictures.samples import fits_file
 from tests.support import DATA, MATRIX, encoded, noise_picture, run_cli, wait_until
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
-pytestmark = pytest.mark.skipif(not CHROMIUM, reason="the page's tests need Chromium, which is not installed")
+pytestmark = [pytest.mark.extended, pytest.mark.skipif(not CHROMIUM, reason="Chromium is not installed")]
 expect.set_options(timeout=60_000)
 COUNT_FILES = """() => {
     const real = fetch;
@@ -92,7 +92,6 @@ def test_one_click_shows_results_that_a_link_and_back_bring_again(browser, stack
         expect(page.locator(".verdict").first).to_contain_text(wrong)
 
 
-@pytest.mark.extended
 def test_a_large_picture_is_uploaded_once_scaled_magnified_and_freed(browser, stack, http, tmp_path):
     name, content = """<img src=x onerror="document.title=1"> it's.png""", encoded(noise_picture(1200, 300))
     with visit(browser, stack.url, "#send?code=hamming-7-4") as page:
@@ -127,7 +126,6 @@ def test_a_large_picture_is_uploaded_once_scaled_magnified_and_freed(browser, st
         expect(page.get_by_alt_text("that was sent")).to_have_js_property("naturalWidth", 1200)
 
 
-@pytest.mark.extended
 def test_a_telescopes_picture_is_shown_stretched_and_downloaded_exactly(browser, stack):
     sky = np.random.default_rng(0).integers(100, 300, (40, 60), dtype=np.int16)
     with visit(browser, stack.url, "#send?code=uncoded&channel=bsc:p=0&picture=mandelbrot") as page:
@@ -141,7 +139,6 @@ def test_a_telescopes_picture_is_shown_stretched_and_downloaded_exactly(browser,
         assert np.array_equal(Image.open(io.BytesIO(arrived)), sky[::-1])
 
 
-@pytest.mark.extended
 def test_light_time_counts_down_and_can_be_cancelled(browser, stack):
     with visit(browser, stack.url, "#send?picture=mandelbrot&code=uncoded&channel=bsc:p=0.1&delay=600") as page:
         expect(page.get_by_text(re.compile(r"it arrives in 9:5\d"))).to_be_visible()
@@ -149,7 +146,6 @@ def test_light_time_counts_down_and_can_be_cancelled(browser, stack):
         expect(page.locator("#send-status")).to_have_text("Cancelled.")
 
 
-@pytest.mark.extended
 def test_errors_appear_beside_their_field(browser, stack):
     with visit(browser, stack.url, refusals=[422]) as page:
         expect(page.locator("#file-name")).to_have_text("earth")
@@ -168,7 +164,6 @@ def test_errors_appear_beside_their_field(browser, stack):
         expect(page.get_by_text("Errors a point must be a whole number")).to_be_visible()
 
 
-@pytest.mark.extended
 def test_every_channels_form_works_as_it_comes(browser, stack, http):
     with visit(browser, stack.url, "#send?picture=mandelbrot&code=hamming-7-4") as page:
         for name in [channel["name"] for channel in http.get("/v1/channels").json()]:
@@ -177,7 +172,6 @@ def test_every_channels_form_works_as_it_comes(browser, stack, http):
             expect(page.locator("#send-status")).to_contain_text(f"Channel {name}")
 
 
-@pytest.mark.extended
 def test_curves_find_their_range_are_ranked_stay_and_lead_to_pictures(browser, stack):
     with visit(browser, stack.url, "#measure?code=uncoded&code=golay-24-12&rare=1&max_seconds=100") as page:
         expect(page.locator("#measure-status")).to_contain_text("Done")
@@ -208,7 +202,6 @@ def test_curves_find_their_range_are_ranked_stay_and_lead_to_pictures(browser, s
         expect(page.locator("#send-status")).to_contain_text("Channel awgn:ebn0_db=")
 
 
-@pytest.mark.extended
 def test_a_curve_is_repeated_by_its_command_and_set_on_a_published_one(browser, stack):
     with visit(browser, stack.url, "#measure?code=conv&vary=ebn0_db&from=1&to=3&step=1&seed=7&metric=ber") as page:
         expect(page.locator("#measure-status")).to_contain_text("Done")
@@ -224,7 +217,6 @@ def test_a_curve_is_repeated_by_its_command_and_set_on_a_published_one(browser, 
         assert b"<svg" in downloaded(page, page.get_by_role("button", name="Download SVG"))
 
 
-@pytest.mark.extended
 def test_p_has_a_logarithmic_axis(browser, stack):
     with visit(browser, stack.url, "#measure?code=hamming-7-4&channel=bsc&rare=1&max_seconds=100") as page:
         expect(page.locator("#measure-status")).to_contain_text("Done")
@@ -233,7 +225,6 @@ def test_p_has_a_logarithmic_axis(browser, stack):
         assert len(ticks) > 2 and np.corrcoef(np.log(ticks), places)[0, 1] > 0.99999
 
 
-@pytest.mark.extended
 def test_opening_someones_link_never_cancels_their_run(browser, stack):
     link = "#measure?code=golay-24-12&vary=ebn0_db&from=11&to=12&step=1&max_seconds=600"
     with visit(browser, stack.url, link) as theirs, visit(browser, stack.url, link) as ours:
@@ -263,7 +254,6 @@ def test_the_lessons(browser, stack):
         expect(page.locator("#perfect-codes")).to_contain_text("Golay")
 
 
-@pytest.mark.extended
 def test_by_keyboard_on_a_dark_phone_with_a_token(browser, start_stack):
     phone = {"viewport": {"width": 360, "height": 700}, "color_scheme": "dark"}
     with start_stack(token="sésame") as guarded, visit(browser, guarded.url, refusals=[401], **phone) as page:
@@ -291,7 +281,6 @@ def test_the_api_reference(browser, stack):
         expect(page.get_by_role("heading", name="/v1/sweeps/{id}/plot.svg")).to_be_visible()
 
 
-@pytest.mark.extended
 def test_a_matrix_is_uploaded_and_used(browser, stack):
     with visit(browser, stack.url, "#send?picture=mandelbrot", refusals=[422]) as page:
         page.get_by_label("Code", exact=True).first.select_option("matrix")

@@ -78,7 +78,8 @@ class Compiler:
         raise StillCompiling
 
 
-def _warm_up_everything() -> None:
+def warm_up_codes(names: list[str]) -> None:
+    """For the Docker image: these listed codes, or else all of them."""
     binary_channels = (
         "bsc:p=0",
         "bsc:p=0,rng=pcg32",
@@ -87,18 +88,15 @@ def _warm_up_everything() -> None:
         "burst",
         "fading:ebn0_db=0,modulation=8psk",
     )
-    for entry in filter(lambda entry: entry.n, list_codes()):
+    for entry in filter(lambda entry: entry.name in names if names else entry.n, list_codes()):
         for channel in binary_channels if entry.alphabet == 2 else ["qsc:p=0"]:
             for stage in Stage:
                 warm_up(stage, entry.name, channel)
-    for code in ("golay-24-12", "hamming-31-26", "reed-muller-32-6", "conv"):
-        warm_up(Stage.CHANNEL, code, "awgn:ebn0_db=8", "sampled")
+        if entry.name in ("golay-24-12", "hamming-31-26", "reed-muller-32-6", "conv"):
+            warm_up(Stage.CHANNEL, entry.name, "awgn:ebn0_db=8", "sampled")
 
 
 if __name__ == "__main__":
     exit_with_parent()
-    if len(sys.argv) > 1:
-        serve_matrices(connect(configured_url(load_settings())))
-        warm_up(Stage(sys.argv[1]), sys.argv[2], sys.argv[3], cast(Method, sys.argv[4]))
-    else:
-        _warm_up_everything()
+    serve_matrices(connect(configured_url(load_settings())))
+    warm_up(Stage(sys.argv[1]), sys.argv[2], sys.argv[3], cast(Method, sys.argv[4]))
