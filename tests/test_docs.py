@@ -23,7 +23,7 @@ def commands(page):
 
 @pytest.mark.parametrize(
     "page",
-    [page for page in (README, *DOCS) if commands(page)],
+    [README, *(pytest.param(page, marks=pytest.mark.soak) for page in DOCS if commands(page))],
     ids=lambda page: page.name,
 )
 @pytest.mark.extended
@@ -59,6 +59,7 @@ def test_every_setting_is_documented():
 
 
 @pytest.mark.extended
+@pytest.mark.soak
 def test_the_pytest_example_passes(tmp_path):
     (example,) = re.findall(
         r"^```python\n(.*?)^```", (ROOT / "docs" / "relay.md").read_text(), re.DOTALL | re.MULTILINE

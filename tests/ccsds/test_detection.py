@@ -112,7 +112,8 @@ def random_link(rng):
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(12), *(pytest.param(seed, marks=pytest.mark.extended) for seed in range(12, 40))]
+    "seed",
+    [*range(12), *(pytest.param(seed, marks=[pytest.mark.extended, pytest.mark.soak]) for seed in range(12, 40))],
 )
 def test_our_own_streams_with_any_options(seed):
     spec, channel, options = random_link(random.Random(seed))
@@ -180,6 +181,7 @@ def test_when_two_readings_remain_it_says_so_and_a_flag_settles_it():
 
 
 @pytest.mark.extended
+@pytest.mark.soak
 @pytest.mark.parametrize(
     ("spec", "options"), [("rs-conv", {"marker": False, "tm": True}), ("ldpc-tc-128-64", {"cltu": True})]
 )

@@ -71,6 +71,7 @@ def test_gaps_slips_and_a_change_of_polarity(spec):
     ],
 )
 @pytest.mark.extended
+@pytest.mark.soak
 def test_at_the_waterfall_synchronisation_loses_less_than_decoding(spec, ebn0_db):
     frames, size = 1500, farlink.code(spec).k // 8 - 2 * (spec == "conv")
     content, options = np.random.default_rng(1).bytes(frames * size), {"crc": spec == "conv"}

@@ -168,5 +168,6 @@ QUICK = ("conv", "rs-255-223", "rs-conv:depth=1", "turbo:k=1784,rate=1/3", "ldpc
 
 @pytest.mark.parametrize("case", [case for case in CASES if case.spec in QUICK], ids=lambda case: case.spec)
 @pytest.mark.extended
+@pytest.mark.soak
 def test_as_strong_as_the_published_curve(case):
     assert abs(measure(case)[0].ebn0_db - case.published_db()) <= TOLERANCE_DB

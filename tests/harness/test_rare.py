@@ -55,11 +55,11 @@ def test_intervals_cover_the_truth(spec):
         ("reed-muller-32-6", "bsc:p=0.06"),
         ("reed-muller-16-5", "awgn:ebn0_db=8,decisions=hard"),
         ("conv:k=64", "awgn:ebn0_db=4,modulation=qpsk"),
-        ("conv:k=64", "bsc:p=0.015"),
+        pytest.param("conv:k=64", "bsc:p=0.015", marks=pytest.mark.extended),
         ("conv:k=64", "erasure:p=0.24"),
-        ("conv:k=61,rate=3/4", "bsc:p=0.002"),
+        pytest.param("conv:k=61,rate=3/4", "bsc:p=0.002", marks=pytest.mark.extended),
         ("convolutional:generators=7/5,k=20,termination=truncated", "awgn:ebn0_db=7"),
-        ("convolutional:generators=557/663/711,k=40", "awgn:ebn0_db=3.5"),
+        pytest.param("convolutional:generators=557/663/711,k=40", "awgn:ebn0_db=3.5", marks=pytest.mark.extended),
     ],
 )
 def test_sampling_agrees_with_counting(spec, channel):
@@ -72,13 +72,14 @@ def test_sampling_agrees_with_counting(spec, channel):
 
 
 @pytest.mark.extended
+@pytest.mark.soak
 @pytest.mark.parametrize(
     ("spec", "channel"),
     [
         ("rs-conv:depth=2,e=8,fill=130", "awgn:ebn0_db=2.75"),
-        pytest.param("rs-conv:depth=1", "awgn:ebn0_db=2.8", marks=pytest.mark.extended),
-        pytest.param("rs-conv:depth=4,rate=3/4", "awgn:ebn0_db=3.42", marks=pytest.mark.extended),
-        pytest.param("rs-conv:depth=1", "awgn:ebn0_db=4.8,decisions=hard", marks=pytest.mark.extended),
+        ("rs-conv:depth=1", "awgn:ebn0_db=2.8"),
+        ("rs-conv:depth=4,rate=3/4", "awgn:ebn0_db=3.42"),
+        ("rs-conv:depth=1", "awgn:ebn0_db=4.8,decisions=hard"),
     ],
 )
 def test_the_model_agrees_with_the_errors_that_its_own_run_counts(spec, channel):

@@ -89,6 +89,7 @@ def test_two_runs_cannot_share_a_file(tmp_path):
 
 
 @pytest.mark.extended
+@pytest.mark.soak
 def test_a_sweep_that_is_killed_again_and_again_ends_as_an_undisturbed_one(tmp_path):
     file, limits = tmp_path / "run.json", {"min_errors": 10**6, "max_blocks": 80_000_001}
     command = ["sweep", "--code", "golay-23-12", "--channel", CHANNELS[0], "--channel", CHANNELS[1], "--threads", 1]

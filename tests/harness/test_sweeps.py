@@ -21,6 +21,7 @@ CASES = [("awgn", {"ebn0_db": [2, 5]}), ("burst:mean_good=200000", {"mean_bad": 
 
 
 @pytest.mark.extended
+@pytest.mark.soak
 def test_counts_are_the_same_however_the_work_is_shared(client, start_stack):
     with start_stack({"decoder": 3}) as wide, farlink.Client(wide.url) as three_decoders:
         for channel, vary in CASES:

@@ -207,6 +207,7 @@ def test_a_stages_only_worker_is_replaced_when_it_hangs(start_stack):
 
 
 @pytest.mark.extended
+@pytest.mark.soak
 @pytest.mark.parametrize("suffix", ["nbc", "nbi"])
 def test_a_damaged_kernel_cache_is_a_miss(tmp_path, suffix):
     def send():

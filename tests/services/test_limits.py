@@ -129,6 +129,7 @@ def test_fifty_megapixels_are_real_use(client):
 
 
 @pytest.mark.extended
+@pytest.mark.soak
 def test_schemathesis_finds_no_server_error(start_stack, tmp_path):
     with start_stack(max_sweep_seconds=0.2, max_delay_seconds=0.2) as own:
         command = [sys.executable, "-m", "schemathesis.cli", "run", f"{own.url}/openapi.json", "--seed", "1"]
