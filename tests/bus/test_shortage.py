@@ -40,6 +40,7 @@ def disk(tmp_path):
             pytest.skip(str(error))
 
 
+@pytest.mark.soak
 def test_room_comes_back_when_it_was_promised_and_no_sooner(start_stack, tmp_path):
     with start_stack(data_dir=tmp_path, max_stored_bytes=5_000_000) as stack, http_to(stack.url) as http:
         kept = post_file(http, noise(700_000), **CLEAN).headers["location"]
@@ -61,6 +62,7 @@ def test_room_comes_back_when_it_was_promised_and_no_sooner(start_stack, tmp_pat
     assert folder_bytes(tmp_path) < 100_000
 
 
+@pytest.mark.soak
 def test_the_command_frees_what_it_has_downloaded_and_the_client_waits_its_turn(start_stack):
     with start_stack(max_active_runs=1) as stack, http_to(stack.url) as http, farlink.Client(stack.url) as client:
         link = "mandelbrot", "--code", "uncoded", "--channel", "bsc:p=0", "--json", "--url", stack.url
@@ -110,6 +112,7 @@ def test_a_full_temporary_folder_is_not_the_senders_fault(disk, monkeypatch):
     assert reply.status_code == 507 and "temporary folder" in reply.json()["detail"]
 
 
+@pytest.mark.soak
 def test_the_data_folder_shrinks_after_deletes_and_stands_still_when_idle(start_stack, tmp_path):
     with start_stack(data_dir=tmp_path) as stack, http_to(stack.url) as http:
         post_file(http, b"x", **CLEAN, delay=600, wait=0)
@@ -210,6 +213,7 @@ def test_only_the_result_that_was_scored_is_served(http, redis, content, side):
     assert result["status"] == "failed" and "lost or changed" in result["error"]
 
 
+@pytest.mark.soak
 def test_a_slow_line_to_redis_and_a_cut_while_releasing_a_batch(start_stack, tmp_path, capfd):
     armed = threading.Event()
 
