@@ -18,7 +18,7 @@ from farlink.theory.error_rates import bit_error_rate, block_error_rate, countin
 
 _DEFAULT_SYMBOLS = 1_000_000_000  # a point, when neither blocks nor time is limited
 _MODELLED_SYMBOLS = 4 * _DEFAULT_SYMBOLS
-_FIRST_TRIALS = 1024  # about half of them hit, so that even the first batch gives a narrow interval
+_FIRST_TRIALS = 1024  # most of them hit, so that even the first batch gives a narrow interval
 _BESIDE_A_FORMULA = 1 << 24  # symbols that are worth counting, for their bit errors
 
 
