@@ -193,10 +193,7 @@ def _checked_words(code: Code, words: Any, messages: Symbols) -> Symbols:
 
 
 def _checked_guess(code: Code, guess: Any, blocks: Soft, *_: object) -> Guess:
-    if not isinstance(guess, tuple | list) or len(guess) != 2:
-        raise guarding.Broken(f"a pair, (messages, failed), got {type(guess).__name__}")
-    messages = guarding.symbols(guess[0], "messages", (len(blocks), code.k), code.alphabet)
-    return messages, guarding.symbols(guess[1], "failed", (len(blocks),), 2).view(np.bool_)
+    return _checked_pair(guess, "messages", (len(blocks), code.k), code.alphabet, len(blocks))
 
 
 def _checked_stream(code: Code, words: Any, _: Packed, blocks: int) -> Packed:
@@ -204,7 +201,11 @@ def _checked_stream(code: Code, words: Any, _: Packed, blocks: int) -> Packed:
 
 
 def _checked_packed_guess(code: Code, guess: Any, _: Packed, blocks: int, *__: object) -> tuple[Packed, Flags]:
+    return _checked_pair(guess, "bytes", ((blocks * code.k + 7) // 8,), 256, blocks)
+
+
+def _checked_pair(guess: Any, noun: str, shape: tuple[int, ...], alphabet: int, blocks: int) -> Guess:
     if not isinstance(guess, tuple | list) or len(guess) != 2:
-        raise guarding.Broken(f"a pair, (bytes, failed), got {type(guess).__name__}")
-    messages = guarding.symbols(guess[0], "bytes", ((blocks * code.k + 7) // 8,), 256)
+        raise guarding.Broken(f"a pair, ({noun}, failed), got {type(guess).__name__}")
+    messages = guarding.symbols(guess[0], noun, shape, alphabet)
     return messages, guarding.symbols(guess[1], "failed", (blocks,), 2).view(np.bool_)

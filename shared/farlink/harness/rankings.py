@@ -72,7 +72,8 @@ class Goal:
 
     def met(self, db: float, low: float, high: float, readings: Sequence[Reading]) -> Threshold:
         code, uncoded_db, limit_db = self.curve.code, self.uncoded_db, self.shannon_db
-        db, low, high = (max(each, self.floor_db or -math.inf) for each in (db, low, high))
+        floor_db = self.floor_db or -math.inf
+        db, low, high = (max(each, floor_db) for each in (db, low, high))
         nearest = min(readings, key=lambda each: abs(each.db - db)).point
         methods: set[Method] = {each.point.method for each in sorted(readings, key=lambda each: abs(each.db - db))[:2]}
         bler = self.target * (nearest.bler_estimate / (nearest.ber_estimate or 1) if self.metric == "ber" else 1)
