@@ -4,7 +4,16 @@ from itertools import groupby, pairwise
 
 import farlink
 import pytest
+from farlink.bus import keys
+from farlink.bus.runs import RunStore
+from farlink.bus.stored import StoredRun, parsed
+from farlink.harness.plan import Plan
+from farlink.harness.thresholds import ranking_of, threshold_record
 from farlink.reports import figures, waterfall
+from farlink.schemas.records import RunRecord
+from farlink.schemas.requests import SweepRequest, ThresholdRequest
+from farlink.schemas.results import Status
+from farlink.settings import Settings
 
 from tests.support import wait_until
 
@@ -56,10 +65,6 @@ def test_the_services_and_a_resumed_run_find_the_same_points(client, tmp_path):
 
 
 def test_a_search_goes_on_in_a_gateway_that_has_only_redis(http, redis):
-    from farlink.bus import keys
-    from farlink.bus.stored import parsed
-    from farlink.harness.thresholds import ranking_of
-
     reply = http.post("/v1/thresholds?wait=120", json={"codes": ["hamming-7-4", "uncoded"], "ber": 1e-3})
     run = parsed(redis.hgetall(keys.run(reply.json()["id"])))
     assert reply.status_code == 200 and run.guide.extend(run.plan) == []
@@ -72,6 +77,21 @@ def test_a_threshold_search_is_refused_cancelled_and_deleted_as_a_sweep_is(http)
     path = http.post("/v1/thresholds", json={"codes": ["hamming-7-4"], "ber": 1e-20}).headers["location"]
     wait_until(lambda: http.get(path).json()["thresholds"][0]["above_db"])
     assert http.delete(path).json()["cancelled"] and http.delete(path).is_success and http.get(path).status_code == 404
+
+
+@pytest.mark.parametrize("kind", ["threshold", "range"])
+def test_a_cancel_that_comes_just_as_a_point_ends_does_not_pass_for_the_end_of_the_search(redis, kind):
+    if kind == "threshold":
+        asked = ThresholdRequest(codes=["hamming-7-4"], ber=1e-9)
+        record = threshold_record(asked).model_copy(update={"thresholds": asked})
+    else:
+        record = RunRecord(kind="sweep", seed=0, ranges=SweepRequest(codes=["hamming-7-4"], channel="awgn"))
+    store = RunStore(redis, Settings())
+    run = StoredRun(record, Plan([]), store.now())
+    (link,), span = run.guide.extend(run.plan), run.plan.issue()
+    tallies = {b"0-0": link.run(link.random_messages(span), span)[1].model_dump_json()}
+    after = store._stepped(run, tallies, Status.CANCELLED, None)
+    assert after.plan.points[0].stopped_by == "min_errors" and after.status is Status.CANCELLED
 
 
 def test_a_target_is_read_off_the_curves(http):

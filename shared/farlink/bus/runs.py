@@ -177,7 +177,8 @@ class RunStore:
             point, first_block = map(int, name.split(b"-"))
             plan.absorb(point, first_block, Tally.model_validate_json(text))
         plan.tick(self.now() - before.started, self._overtime())
-        if not ending and (plan.stops > before.plan.stops) and (guide := before.guide):
+        # Also for a cancel: between two of a search's points, its plan only seems finished.
+        if ending is not Status.FAILED and plan.stops > before.plan.stops and (guide := before.guide):
             guide.extend(plan)
         run = replace(before, plan=plan, revision=_new_revision())
         if ending is Status.FAILED or (ending and not plan.finished):
