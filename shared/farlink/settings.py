@@ -7,6 +7,7 @@ from pydantic import Field, SecretStr, ValidationError, field_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
 from farlink.errors import InputError
+from farlink.schemas.requests import MAX_POINTS
 
 MIB = 1 << 20
 
@@ -29,7 +30,7 @@ class Settings(BaseSettings):
     max_pixels: int = Field(80_000_000, gt=0, description="one picture")
     max_coded_symbols: int = Field(20_000_000_000, gt=0, description="one transmission after coding")
     max_delay_seconds: float = Field(172_800, ge=0, description="one-way light time")
-    max_points: int = Field(500, gt=0, description="one sweep")
+    max_points: int = Field(MAX_POINTS, gt=0, description="one sweep")
     max_iterations: int = Field(1000, gt=0, le=1000, description="of a turbo or LDPC decoder")
     max_sweep_seconds: float = Field(3600, gt=0, description="one sweep through the services")
     max_active_runs: int = Field(256, gt=0, description="runs not yet finished")

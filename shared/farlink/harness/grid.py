@@ -1,6 +1,7 @@
 """The curves of a sweep: every code on every channel, at every value of the options that either has."""
 
 import math
+import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import product
@@ -11,6 +12,7 @@ from farlink.channels.registry import CHANNELS, channel
 from farlink.codes.base import Code
 from farlink.codes.registry import CODES, code
 from farlink.errors import InputError, LimitError, SpecError
+from farlink.schemas.requests import MAX_POINTS
 from farlink.specs import Value, unknown_option
 
 _POINTS_IN_A_RANGE = 12  # about
@@ -75,6 +77,15 @@ def _open_level(given: str | Channel, names: list[str], vary: Mapping[str, objec
     unset = CHANNELS.left_open(given) - vary.keys()
     levels = [name for name in ("ebn0_db", "esn0_db", "p") if name in names]
     return levels[0] if levels and unset.issuperset(levels) else None
+
+
+def most_points() -> int:
+    """Settings are slow to import and to read, so they are asked only if this one is set."""
+    if "FARLINK_MAX_POINTS" not in map(str.upper, os.environ):
+        return MAX_POINTS
+    from farlink.settings import load_settings
+
+    return load_settings().max_points
 
 
 def check_count(count: int, most: float) -> None:

@@ -11,7 +11,7 @@ from farlink.codes.base import Code
 from farlink.errors import InputError
 from farlink.files import PathLike
 from farlink.harness.describing import describe_point, notes_of
-from farlink.harness.grid import Curve, curves_of, listed
+from farlink.harness.grid import Curve, curves_of, listed, most_points
 from farlink.harness.methods import LINKS, limited_point, method_for
 from farlink.harness.plan import Plan
 from farlink.harness.ranges import whole_waterfall
@@ -23,7 +23,6 @@ from farlink.link.stages import Link
 from farlink.schemas.records import PointState, RunRecord
 from farlink.schemas.requests import AnySeed, SweepOptions, validated
 from farlink.schemas.results import Status, Sweep
-from farlink.settings import load_settings
 
 Vary: TypeAlias = Mapping[str, Iterable[float | str] | str]
 
@@ -67,7 +66,7 @@ def sweep(
     with sweep_file(save) if save is not None else contextlib.nullcontext() as file:
         seed = file.saved.seed if seed is None and file and file.saved else seed
         options = validated(SweepOptions, vary={} if vary is None else vary, seed=seed, rare=rare, **limits)
-        curves = curves_of(listed(codes), listed(channel, "channel"), options.vary, load_settings().max_points)
+        curves = curves_of(listed(codes), listed(channel, "channel"), options.vary, most_points())
         record, plan, guide, first_links = plan_sweep(curves, options)
         links: list[Link] = []
 

@@ -20,6 +20,8 @@ KeepSeconds = Annotated[
     float | None, Field(gt=0, description="How long to keep the result; by default, as long as the server allows.")
 ]
 Rare = Annotated[bool, Field(description="Use formulas, sampling or a model where errors are too rare to count.")]
+MAX_POINTS = 500
+"""In a sweep, unless the settings say otherwise."""
 _MAX_COUNT = 10**15
 _FRESH_SEEDS = 1 << 53  # so that one survives JSON in any language
 Model = TypeVar("Model", bound=BaseModel)
