@@ -45,13 +45,23 @@ def test_bare_signs_decode_though_they_are_no_true_ratios(spec):
         assert np.array_equal(result.messages, messages) and not result.failed.any()
 
 
-@pytest.mark.parametrize("spec", ["turbo:rate=1/3", "ldpc"])
+@pytest.mark.parametrize("spec", ["turbo:rate=1/3", "ldpc", "ldpc:decoder=fast"])
 def test_a_block_decodes_alike_alone_and_among_others(spec):
     code = farlink.code(spec)
     _, llrs = noisy(code, 40, 0.2 if "turbo" in spec else 1)
     together = code.decode_soft(llrs)
     assert 0 < together.failed.sum() < 40
     assert np.array_equal([code.decode_soft(block).messages for block in llrs], together.messages)
+
+
+@pytest.mark.parametrize("decoder", ["accurate", "fast"])
+@pytest.mark.parametrize("seed", [63, 2032, 2339, 2349, 2420, 3852, 5678])
+def test_ldpc_gets_out_of_traps_that_hold_a_decoder_with_small_messages(decoder, seed):
+    code = farlink.code(f"ldpc:rate=4/5,decoder={decoder}")
+    messages = random_messages(code, 100)
+    llrs = farlink.channel("awgn:ebn0_db=4.4").transmit(code.encode(messages), code, seed=seed).llrs
+    result = code.decode_soft(llrs)
+    assert np.array_equal(result.messages, messages) and not result.failed.any()
 
 
 def test_reed_muller_is_maximum_likelihood():

@@ -22,7 +22,9 @@ def each_operation(a, b, out):
         simd.multiply_high(x, y),
         simd.absolute(x) >> 3,
         simd.select(simd.from_bits(simd.to_bits(x < y), 32), x, y),
-        simd.load_some(a, 3, 11, 32),
+        simd.average(x, y),
+        simd.lower(x, y),
+        simd.upper(x, y),
         simd.shift_lanes(x),
         simd.convert(simd.convert(x, np.float32) / 7, np.int16),
         low,
@@ -30,14 +32,14 @@ def each_operation(a, b, out):
     )
     for row, result in enumerate(results):
         simd.store(out, 32 * row, result)
-    return simd.to_bits(x < y), simd.largest(x)
+    return simd.to_bits(x < y)
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_the_vector_type_agrees_with_numpy(seed):
     a, b = np.random.default_rng(seed).integers(-32767, 32768, (2, 32), dtype=np.int16)
-    out, x, y = np.empty((11, 32), np.int16), a.astype(int), b.astype(int)
-    assert each_operation(a, b, out) == (int((a < b) @ (1 << np.arange(32))), a.max())
+    out, x, y = np.empty((13, 32), np.int16), a.astype(int), b.astype(int)
+    assert each_operation(a, b, out) == int((a < b) @ (1 << np.arange(32)))
     expected = [
         (x + y).clip(-32768, 32767),
         (x - y).clip(-32768, 32767),
@@ -45,7 +47,9 @@ def test_the_vector_type_agrees_with_numpy(seed):
         x * y >> 16,
         abs(x) >> 3,
         np.minimum(x, y),
-        np.pad(x[3:14], (0, 21)),
+        (x % 65536 + y % 65536 + 1 >> 1).astype(np.int16),
+        np.minimum(x % 65536, y % 65536).astype(np.int16),
+        np.maximum(x % 65536, y % 65536).astype(np.int16),
         np.append(x[1:], 0),
         np.trunc(x / 7),
         *np.column_stack([x, y]).reshape(2, 32),

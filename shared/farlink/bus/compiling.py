@@ -31,13 +31,12 @@ def warm_up(stage: Stage, code: str, channel: str, method: Method = "counted") -
     """Load or compile the kernels that a stage needs, by running it on a few blocks."""
     link = link_of(code, channel, 0, method)
     span = Span(point=0, first_block=0, blocks=_TRIAL_BLOCKS, first_byte=0, bits=_TRIAL_BLOCKS * link.block_bits)
-    wire = np.zeros(link.wire_bytes(span.blocks, received=stage is Stage.DECODE), np.uint8)
     if stage is Stage.ENCODE:
         link.encode(link.random_messages(span), span)
     elif stage is Stage.CHANNEL:
-        link.transmit(wire, span)
+        link.transmit(np.zeros(link.wire_bytes(span.blocks, received=False), np.uint8), span)
     else:
-        link.score(link.random_messages(span), *link.decode(wire, span), span, 0)
+        link.warm_up_decoder()
 
 
 class Compiler:

@@ -11,7 +11,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from farlink.ccsds.chain import Chain
 from farlink.ccsds.pairings import STRAIGHT, Pairing, check_scores, marker_surprises, padded_signs
 from farlink.codes.trellis import Trellis
-from farlink.decoders.soft_values import integers, working_gains
+from farlink.decoders.soft_values import working_gains
+from farlink.decoders.viterbi import STEPS
 from farlink.kernels.arrays import Flags, Soft, Symbols, Table
 from farlink.kernels.bits import signs
 
@@ -132,7 +133,7 @@ def _levelled(symbols: Soft, trellis: Trellis) -> Soft:
     """The Viterbi decoder's integers. The gain is set again and again, since a burst may be far louder than noise."""
     rows = np.pad(symbols, (0, -len(symbols) % GRID), "reflect").reshape(-1, GRID)
     gains = working_gains(rows, trellis.period_bits / trellis.period_symbols, _LEVELLING_SAMPLE)
-    return integers(rows, gains).reshape(-1)[: len(symbols)]
+    return STEPS.of(rows, gains).reshape(-1)[: len(symbols)]
 
 
 def _likeliest(level: Soft, trellis: Trellis) -> Symbols:

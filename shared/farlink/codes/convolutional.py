@@ -9,7 +9,8 @@ from farlink.codes.base import Code
 from farlink.codes.compiled import CompiledCode
 from farlink.codes.trellis import Trellis
 from farlink.decoders.answers import Answers
-from farlink.decoders.soft_values import UNIT, integers, working_gains
+from farlink.decoders.soft_values import working_gains
+from farlink.decoders.viterbi import STEPS
 from farlink.errors import SpecError
 from farlink.kernels.arrays import Flags, Guess, Soft, Symbols, Table
 from farlink.kernels.bits import any_erased, signs
@@ -77,8 +78,9 @@ class Convolutional(CompiledCode):
         if not self.bites_tail:
             return self.trellis.branches.decode(values, self._slots, self.k + self.tail, True, self.tail)
         run_up, outputs = _SETTLING * (self.trellis.memory + 1), self.trellis.outputs
-        places = np.arange(-run_up * outputs, self.n + run_up * outputs)
-        bits = self.trellis.branches.decode(values.take(places % self.n, axis=1), places, self.k + 2 * run_up, False, 0)
+        slots = np.arange(self.n + 2 * run_up * outputs)
+        repeated = values.take((slots - run_up * outputs) % self.n, axis=1)
+        bits = self.trellis.branches.decode(repeated, slots, self.k + 2 * run_up, False, 0)
         messages, memory = np.ascontiguousarray(bits[:, run_up:-run_up]), self.trellis.memory
         unclosed = (bits[:, run_up - memory : run_up] != messages[:, -memory:]).any(axis=1)
         if memory <= _MOST_MEMORY_TO_TRY and unclosed.any():
@@ -113,7 +115,11 @@ class Convolutional(CompiledCode):
         """Scale is nothing to Viterbi but resolution: where all that it overruled was faint, listen closer."""
 
         def answers(values: Soft, gains: Table) -> Answers:
-            return self._compared(self.decode_scaled_blocks(integers(values, gains), 1 / UNIT), values)
+            steps = STEPS.of(values, gains)
+            found = self._compared((self.likeliest(steps), np.zeros(len(steps), np.bool_)), values)
+            if found.erased.any():
+                found.failed = self._ambiguous(steps)
+            return found
 
         gains = working_gains(llrs, self.rate, sample=64)
         found = answers(llrs, gains)

@@ -11,7 +11,7 @@ from farlink.codes.compiled import CompiledCode
 from farlink.codes.inputs import checked_symbols
 from farlink.decoders import soft_values
 from farlink.decoders.answers import Answers
-from farlink.kernels.arrays import Soft, Table
+from farlink.kernels.arrays import Guess, Soft, Symbols, Table
 from farlink.kernels.bits import signs
 from farlink.specs import Option
 
@@ -33,6 +33,18 @@ class IterativeCode(CompiledCode):
         blocks, shape = checked_symbols(words, "words", self.spec, self.n, self.alphabet)
         return self.decode_soft(signs(blocks).reshape(*shape, self.n))
 
+    def decode_scaled_blocks(self, values: Soft, scale: float) -> Guess:
+        return self._decode_at(values, np.full(len(values), float(scale)))
+
+    def _decode_at(self, values: Soft, gains: Table) -> Guess:
+        """Each block times its gain is taken for true ratios."""
+        raise NotImplementedError
+
+    def _decode_to_words(self, values: Soft, gains: Table) -> tuple[Guess, Symbols]:
+        """The same, with the codeword of each block that did not fail."""
+        guess = self._decode_at(values, gains)
+        return guess, self.encode_blocks(guess[0])
+
     def _answers_to(self, llrs: Soft) -> Answers:
         """Take values as they are if they could be true ratios. A block that fails is tried at other gains."""
         working = soft_values.working_gains(llrs, self.rate)
@@ -48,11 +60,7 @@ class IterativeCode(CompiledCode):
         return found
 
     def _try(self, llrs: Soft, gains: Table, working: Table) -> Answers:
-        messages, failed = self.decode_scaled_blocks(soft_values.integers(llrs, gains), 1 / soft_values.UNIT)
-        codewords = self.encode_blocks(messages)
-        if self.n >= soft_values.LONG_ENOUGH:
-            failed |= ~soft_values.explains(codewords, llrs, working, self.k)
-        return Answers.of((messages, failed), codewords, llrs)
+        return Answers.if_explained(*self._decode_to_words(llrs, gains), llrs, working)
 
     def _further_gains(self, block: Soft, first: float, working: float) -> list[float]:
         tried = [first]

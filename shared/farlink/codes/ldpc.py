@@ -51,10 +51,14 @@ class Ldpc(IterativeCode):
         x, y = multiply(c, _QUARTERS, z), multiply(s1, _QUARTERS, u) ^ multiply(a, _QUARTERS, z)
         return unsliced(np.hstack([u, x, y]).reshape(-1, self.n), len(messages))
 
-    def decode_scaled_blocks(self, values: Soft, scale: float) -> Guess:
-        return belief_propagation.decode_circulants(
-            values, scale, self._layers, self.k, self.iterations, self._accurate
+    def _decode_at(self, values: Soft, gains: Table) -> Guess:
+        return self._decode_to_words(values, gains)[0]
+
+    def _decode_to_words(self, values: Soft, gains: Table) -> tuple[Guess, Symbols]:
+        words, failed = belief_propagation.decode_circulants(
+            values, gains, self._layers, self.iterations, self._accurate
         )
+        return (np.ascontiguousarray(words[:, : self.k]), failed), words
 
 
 @cache

@@ -15,6 +15,7 @@ from farlink.codes.iterative import IterativeCode, decoder_options
 from farlink.codes.matrix_files import MAX_FILE_BYTES, read_matrix
 from farlink.codes.parity_checks import ParityChecks
 from farlink.decoders import belief_propagation
+from farlink.decoders.check_rules import LANES
 from farlink.errors import InputError, LimitError, SpecError, quoted
 from farlink.files import PathLike, name_of, reading
 from farlink.kernels.arrays import Guess, Soft, Symbols, Table
@@ -40,7 +41,7 @@ class MatrixCode(IterativeCode):
         if self.k > self.n:
             raise InputError(f"{self.n} columns are sent, too few to carry {self.k} message bits", "code")
         super().__init__(iterations, decoder, batch_work=_BATCH_WORK * self.n // len(checks.columns))
-        self.batch_symbols = self.soft_batch_symbols = max(self.batch_symbols, belief_propagation.LANES * self.n)
+        self.batch_symbols = self.soft_batch_symbols = max(self.batch_symbols, LANES * self.n)
 
     @cached_property
     def _equations(self) -> Equations:
@@ -55,9 +56,9 @@ class MatrixCode(IterativeCode):
     def encode_blocks(self, messages: Symbols) -> Symbols:
         return self._equations.encode(messages, *self._columns, self.checks.n)
 
-    def decode_scaled_blocks(self, values: Soft, scale: float) -> Guess:
+    def _decode_at(self, values: Soft, gains: Table) -> Guess:
         matrix = self.checks.starts, self.checks.columns, self.checks.n
-        return belief_propagation.decode_any(values, scale, *matrix, *self._columns, self.iterations, self._accurate)
+        return belief_propagation.decode_any(values, gains, *matrix, *self._columns, self.iterations, self._accurate)
 
 
 @lru_cache(maxsize=4)

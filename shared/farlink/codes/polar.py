@@ -9,8 +9,9 @@ import numpy as np
 
 from farlink.codes.base import Code
 from farlink.codes.compiled import CompiledCode
-from farlink.decoders import soft_values, successive_cancellation
+from farlink.decoders import successive_cancellation
 from farlink.decoders.answers import Answers
+from farlink.decoders.soft_values import working_gains
 from farlink.decoders.successive_cancellation import subtrees, transform
 from farlink.errors import SpecError
 from farlink.kernels.arrays import Flags, Guess, Soft, Symbols, Table
@@ -59,11 +60,11 @@ class Polar(CompiledCode):
         return messages, failed
 
     def _answers_to(self, llrs: Soft) -> Answers:
-        messages, failed = self.decode_scaled_blocks(llrs, 1.0)
-        codewords = self.encode_blocks(messages)
-        if self.n >= soft_values.LONG_ENOUGH and not self._crc:  # one wrong decision sends the rest far astray
-            failed |= ~soft_values.explains(codewords, llrs, soft_values.working_gains(llrs, self.rate), self.k)
-        return Answers.of((messages, failed), codewords, llrs)
+        guess = self.decode_scaled_blocks(llrs, 1.0)
+        if self._crc:
+            return self._compared(guess, llrs)
+        # One wrong decision sends the rest far astray.
+        return Answers.if_explained(guess, self.encode_blocks(guess[0]), llrs, working_gains(llrs, self.rate))
 
     def _best(self, values: Soft, paths: int) -> Guess:
         words, costs, guessed = successive_cancellation.decode(values, self._plans[paths], paths)

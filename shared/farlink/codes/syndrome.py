@@ -1,13 +1,15 @@
 """Systematic binary codes with few enough parity bits to decode by a table of syndromes."""
 
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
 from farlink.codes.compiled import CompiledCode
 from farlink.decoders import syndrome, wolf
 from farlink.kernels.arrays import Flags, Guess, Packed, Soft, Symbols, Table
-from farlink.kernels.bits import WORD_BITS, as_bytes, as_words
+from farlink.kernels.bits import ROOM_BYTES, with_room
+
+_LOOKUP_BITS = 14
 
 
 class SyndromeCode(CompiledCode):
@@ -24,8 +26,8 @@ class SyndromeCode(CompiledCode):
         # The syndrome of an error at each position: the columns of H.
         self.columns = np.concatenate([parity @ places, places]).astype(np.int16)
         self._errors = syndrome.error_positions(self.columns, checks, (distance - 1) // 2)
-        # A block that fits a machine word is coded by lookup alone.
-        self._short = self.k <= 12 and self.n <= WORD_BITS
+        # Where two blocks fit a machine word, they are coded by lookup alone.
+        self._short = self.k <= 12 and self.n <= 28
         if self._short:
             self._codewords = span((1 << np.arange(self.k)) | (parity @ places) << self.k)
             patterns = np.where(self._errors >= 0, 1 << np.maximum(self._errors, 0), 0).sum(axis=1)
@@ -44,24 +46,37 @@ class SyndromeCode(CompiledCode):
     def encode_packed(self, messages: Packed, blocks: int) -> Packed:
         if not self._short:
             return super().encode_packed(messages, blocks)
-        missing = (blocks * self.k + 7) // 8 - len(messages)
-        stream = as_words(np.pad(messages, (0, missing)) if missing > 0 else messages)
-        return as_bytes(syndrome.encode_stream(stream, blocks, self.k, self.n, self._streamed[0]), blocks * self.n)
+        group, codewords, _ = self._streamed
+        words, pairs = np.empty(blocks * self.n // 8 + ROOM_BYTES, np.uint8), -(-blocks // (2 * group))
+        syndrome.encode_stream(
+            with_room(messages, blocks * self.k), pairs, group * self.k, group * self.n, codewords, words
+        )
+        return words[: (blocks * self.n + 7) // 8]
 
     def decode_packed(self, words: Packed, blocks: int, confidence: float | None) -> tuple[Packed, Flags]:
         if not self._short:
             return super().decode_packed(words, blocks, confidence)
-        messages, failed = syndrome.decode_stream(as_words(words), blocks, self.k, self.n, *self._streamed)
-        return as_bytes(messages, blocks * self.k), failed
+        group, _, decoding = self._streamed
+        messages, failed = np.empty(blocks * self.k // 8 + ROOM_BYTES, np.uint8), np.zeros(blocks + 1, np.bool_)
+        given, groups = with_room(words, blocks * self.n), -(-blocks // (2 * group)) * 2
+        syndrome.decode_stream(given, group * self.k, group * self.n, *decoding, messages, failed[:groups])
+        return messages[: (blocks * self.k + 7) // 8], failed[:blocks]
 
     @cached_property
-    def _streamed(self) -> tuple[Table, Table]:
-        """The tables with their bits in the order of a packed stream."""
+    def _streamed(self) -> tuple[int, Table, tuple[int, Table, Table]]:
+        """How many blocks are taken as one, their codewords, and the decoder's tables; the first bit is highest."""
         checks = self.n - self.k
-        codewords = _mirrored(self._codewords[_mirrored(np.arange(1 << self.k), self.k)], self.n)
+        codewords = _mirrored(self._codewords[_mirrored(np.arange(1 << self.k), self.k)], self.n).astype(np.uint32)
         patterns = self._patterns[_mirrored(np.arange(1 << checks), checks)]
-        errors = _mirrored(patterns, self.k) << 1 | patterns >> self.n
-        return codewords.astype(np.uint32), errors.astype(np.uint32)
+        errors = (_mirrored(patterns, self.k) | patterns >> self.n << 16).astype(np.uint32)
+        group = _LOOKUP_BITS // self.n
+        if group < 2 or (patterns >> self.n).any():
+            return 1, codewords, (checks, codewords, errors)
+        # A tiny code that never fails: several whole words serve as one syndrome, of a code with no message.
+        words = np.arange(1 << self.n)
+        messages = words >> checks ^ errors[words ^ codewords[words >> checks]]
+        decoded = _in_a_row(messages, self.k, group)
+        return group, _in_a_row(codewords, self.n, group), (group * self.n, np.zeros(1, np.uint32), decoded)
 
     def decode_scaled_blocks(self, values: Soft, scale: float) -> Guess:
         return wolf.likeliest(values, self.columns, self._errors, self.k), self._ambiguous(values)
@@ -73,6 +88,11 @@ class SyndromeCode(CompiledCode):
 
 def _mirrored(words: Table, width: int) -> Table:
     return np.asarray((words[:, None] >> np.arange(width) & 1) @ (1 << np.arange(width)[::-1]))
+
+
+def _in_a_row(table: Table, width: int, count: int) -> Table:
+    """A table that does `count` look-ups at once."""
+    return reduce(lambda a, b: (a[:, None] << width | b).reshape(-1), [table.astype(np.uint32)] * count)
 
 
 def extended(parity: Symbols) -> Symbols:

@@ -47,9 +47,9 @@ class Turbo(IterativeCode):
     def encode_blocks(self, messages: Symbols) -> Symbols:
         return unsliced(_encode(sliced(messages), self.orders, self._sources), len(messages))
 
-    def decode_scaled_blocks(self, values: Soft, scale: float) -> Guess:
+    def _decode_at(self, values: Soft, gains: Table) -> Guess:
         layout = self._sources, self.orders, self._uses_all_parities
-        return bcjr.decode(values, scale, *layout, self.iterations, self._accurate)
+        return bcjr.decode(values, gains, *layout, self.iterations, self._accurate)
 
 
 def permutation(k: int) -> Table:

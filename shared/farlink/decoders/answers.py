@@ -1,5 +1,6 @@
 """A decoder's answers set beside the soft values that it was given."""
 
+import math
 from dataclasses import dataclass, fields
 from typing import Self
 
@@ -7,10 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from farlink.kernels.arrays import Flags, Guess, Soft, Symbols, Table
-from farlink.kernels.jit import kernel
-from farlink.kernels.simd import count_ones, largest, load_some, maximum, select, splat, to_bits
+from farlink.kernels.jit import inline, kernel
 
-_LANES = 16
+_LONG_ENOUGH = 256  # symbols; a shorter block can be right and yet no nearer than chance
+_BIT = 256  # steps of surprise
 
 
 @dataclass
@@ -28,8 +29,21 @@ class Answers:
 
     @classmethod
     def of(cls, guess: Guess, codewords: Symbols, values: Soft) -> Self:
-        counts, sizes = _compare(codewords, values.view(np.int32))
-        return cls(*guess, *counts, *sizes.view(np.float32))
+        counts, sizes = _compare(codewords, values, values.view(np.int32), None)
+        return cls(*guess, *counts[:2], *sizes.view(np.float32))
+
+    @classmethod
+    def if_explained(cls, guess: Guess, codewords: Symbols, values: Soft, gains: Table) -> Self:
+        """The same, but a block fails unless its codeword is nearer than one of 2^k could be by chance.
+
+        That is, unless its values times its gain hold about k bits of information on it (Shannon's threshold decoder).
+        """
+        (messages, failed), n = guess, values.shape[1]
+        if n < _LONG_ENOUGH:
+            return cls.of(guess, codewords, values)
+        counts, sizes = _compare(codewords, values, values.view(np.int32), gains)
+        is_far = n - counts[2] / _BIT < 0.9 * messages.shape[1]
+        return cls(messages, failed | is_far, *counts[:2], *sizes.view(np.float32))
 
     def adopt(self, blocks: Table, second: Self, where: Flags | slice = slice(None)) -> None:
         """Take a second try's answers for some blocks."""
@@ -48,21 +62,30 @@ def count_changed(codewords: Symbols, words: Symbols) -> NDArray[np.int32]:
     return counts
 
 
+@inline
+def _surprise(size: np.float32, is_wrong: np.bool_) -> np.int32:
+    """At a ratio of this size. log2(1 + e^-x) is close to (1 - x / 5.74)^4."""
+    size = size if size < np.float32(5.74) else np.float32(5.74)
+    root = np.float32(_BIT**0.25) - size * np.float32(_BIT**0.25 / 5.74)
+    return np.int32(
+        root * root * (root * root) + (size if is_wrong else np.float32(0)) * np.float32(_BIT / math.log(2))
+    )
+
+
 @kernel
-def _compare(codewords: Symbols, float_bits: Table) -> tuple[Table, Table]:
+def _compare(codewords: Symbols, values: Soft, float_bits: Table, gains: Table | None) -> tuple[Table, Table]:
     """The sizes of floats order as their bits do."""
-    (blocks, n), sent = codewords.shape, codewords.reshape(-1)
-    counts, sizes = np.empty((2, blocks), np.int32), np.empty((2, blocks), np.int32)
-    for block in range(blocks):
-        overruled = heard = 0
-        strongest_overruled = strongest = splat(0, np.int32, _LANES)
-        for start in range(block * n, (block + 1) * n, _LANES):
-            count = min((block + 1) * n - start, _LANES)
-            bits = load_some(float_bits, start, count, _LANES)
-            size = bits & 0x7FFFFFFF
-            against = select((bits < 0) ^ (load_some(sent, start, count, _LANES) != 0), size, 0)
-            overruled, heard = overruled + count_ones(to_bits(against != 0)), heard + count_ones(to_bits(size != 0))
-            strongest_overruled, strongest = maximum(strongest_overruled, against), maximum(strongest, size)
-        counts[0, block], counts[1, block] = overruled, n - heard
-        sizes[0, block], sizes[1, block] = largest(strongest_overruled), largest(strongest)
+    counts, sizes = np.empty((3, len(codewords)), np.int32), np.empty((2, len(codewords)), np.int32)
+    for block in range(len(codewords)):
+        sent, heard, bits = codewords[block], values[block], float_bits[block]
+        overruled = erased = surprise = strongest_overruled = strongest = np.int32(0)
+        for index in range(len(sent)):
+            size, is_wrong = np.int32(bits[index] & 0x7FFFFFFF), np.int32(bits[index] ^ sent[index] << 31) < 0
+            against = size if is_wrong else np.int32(0)
+            overruled, erased = np.int32(overruled + (against > 0)), np.int32(erased + (size == 0))
+            strongest_overruled, strongest = max(strongest_overruled, against), max(strongest, size)
+            if gains is not None:
+                surprise = np.int32(surprise + _surprise(abs(heard[index]) * np.float32(gains[block]), is_wrong))
+        counts[0, block], counts[1, block], counts[2, block] = overruled, erased, surprise
+        sizes[0, block], sizes[1, block] = strongest_overruled, strongest
     return counts, sizes

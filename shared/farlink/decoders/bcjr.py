@@ -8,25 +8,25 @@ Log-likelihood ratios are int16, in sixteenths. Branch metrics add or subtract w
 textbook has halves, so path metrics are in thirty-seconds.
 """
 
+from typing import TypeAlias
+
 import numpy as np
 
-from farlink.decoders.soft_values import fixed_points
+from farlink.decoders.soft_values import Steps
 from farlink.kernels.arrays import Guess, Soft, Table
 from farlink.kernels.jit import inline, kernel
+from farlink.kernels.lanes import aligned_zeros, fill_lanes, rows_of
 from farlink.kernels.simd import (
     Vector,
     absolute,
-    convert,
     excess,
     from_bits,
     lane,
-    load,
-    load_some,
     maximum,
     minimum,
+    on_stack,
     select,
     splat,
-    store,
     subtract_saturating,
     to_bits,
 )
@@ -36,40 +36,38 @@ STREAMS = 4  # an encoder's input and its three parities
 _STATES = 16
 _LANES = 16
 _UNIT = 16
-# With these limits a branch is at most 1216. Metrics spread at most 8 branches and drift at most 3 more before
-# they are levelled, so sums fit an int16.
-_LEVELLING_STEPS = 4
-_CHANNEL_LIMIT = 12 * _UNIT
+_STEPS = Steps(_UNIT, limit=12 * _UNIT)
 _EXTRINSIC_LIMIT = 28 * _UNIT
 _UNREACHABLE = -8000
 _SURE = 5 * _UNIT  # stop early once the decoders agree on every bit at least this firmly
 _CONVERGED = _UNIT // 2  # and after the last iteration, fail unless they agree this firmly
+_LONGEST = 8920
+
+Flag: TypeAlias = bool | None
+"""True or None. These differ in type, so each gets code of its own."""
+Layout: TypeAlias = tuple[Table, Table, Flag]
+"""Each symbol's place among the streams, each encoder's order of bits, and whether all three parities are used."""
+Room: TypeAlias = tuple[Table, ...]
+"""The channel's values, extrinsic values, beliefs, priors, posteriors, and the forward and backward metrics."""
+
+
+_get, _put = rows_of(_LANES)
 
 
 @inline
-def _get(table: Table, row: int) -> Vector:
-    return load(table, np.int64(row) * _LANES, _LANES)
-
-
-@inline
-def _put(table: Table, row: int, vector: Vector) -> None:
-    store(table, np.int64(row) * _LANES, vector)
-
-
-@inline
-def _either(a: Vector, b: Vector, accurate: bool) -> Vector:
+def _either(a: Vector, b: Vector, accurate: Flag) -> Vector:
     """ln(e^a + e^b). The term ln(1 + e^-d) is close to (2.5 - d) / 4 (Valenti and Sun, 2001)."""
     larger = maximum(a, b)
-    return larger + (excess(82, larger - minimum(a, b)) >> 2) if accurate else larger
+    return larger + (excess(82, larger - minimum(a, b)) >> 2) if accurate is not None else larger
 
 
 @inline
-def _branches(prior: Vector, parities: Table, step: int, all_parities: bool) -> tuple[Vector, ...]:
+def _branches(prior: Vector, parities: Table, step: int, all_parities: Flag) -> tuple[Vector, ...]:
     """The metric of the branch from state j to 2j, which sends w3, w1 + w3, w2 and w1 + w2 + w3."""
     steps = parities.shape[1]
     p1 = _get(parities, steps + step)
-    p2 = _get(parities, 2 * steps + step) if all_parities else splat(0, np.int16, _LANES)
-    p3 = _get(parities, 3 * steps + step) if all_parities else splat(0, np.int16, _LANES)
+    p2 = _get(parities, 2 * steps + step) if all_parities is not None else splat(0, np.int16, _LANES)
+    p3 = _get(parities, 3 * steps + step) if all_parities is not None else splat(0, np.int16, _LANES)
     a, b, c, d = prior + (p1 + p3), prior - (p1 + p3), prior + (p1 - p3), prior - (p1 - p3)
     return a + p2, b + p2, c - p2, d - p2, p2 - a, p2 - b, 0 - c - p2, 0 - d - p2
 
@@ -81,6 +79,12 @@ def _start_in_state_zero(metrics: Table, row: int) -> None:
 
 
 @inline
+def _is_levelled(step: int, all_parities: Flag) -> bool:
+    """A branch is at most 1216, or 832 with one parity. Metrics spread at most 8 of them, so sums fit an int16."""
+    return step % (4 if all_parities is not None else 8) == 0
+
+
+@inline
 def _level(metrics: Table, row: int) -> None:
     level = _get(metrics, row)
     for state in range(_STATES):
@@ -88,7 +92,7 @@ def _level(metrics: Table, row: int) -> None:
 
 
 @inline
-def _forward(priors: Table, parities: Table, all_parities: bool, accurate: bool, alpha: Table) -> None:
+def _forward(priors: Table, parities: Table, all_parities: Flag, accurate: Flag, alpha: Table) -> None:
     _start_in_state_zero(alpha, 0)
     for step in range(len(priors) - TAIL):
         branches = _branches(_get(priors, step), parities, step, all_parities)
@@ -97,13 +101,13 @@ def _forward(priors: Table, parities: Table, all_parities: bool, accurate: bool,
             low, high = _get(alpha, now + j), _get(alpha, now + j + 8)
             _put(alpha, then + 2 * j, _either(low + branches[j], high - branches[j], accurate))
             _put(alpha, then + 2 * j + 1, _either(low - branches[j], high + branches[j], accurate))
-        if step % _LEVELLING_STEPS == 0:
+        if _is_levelled(step, all_parities):
             _level(alpha, then)
 
 
 @inline
 def _backward(
-    priors: Table, parities: Table, all_parities: bool, accurate: bool, alpha: Table, beta: Table, posteriors: Table
+    priors: Table, parities: Table, all_parities: Flag, accurate: Flag, alpha: Table, beta: Table, posteriors: Table
 ) -> None:
     then, now = 0, _STATES  # two sets of metrics, used in turn
     _start_in_state_zero(beta, then)
@@ -123,18 +127,15 @@ def _backward(
             if_zero = _either(if_zero, zero, accurate) if j else zero
             if_one = _either(if_one, one, accurate) if j else one
         _put(posteriors, step, subtract_saturating(if_zero, if_one) >> 1)
-        if step % _LEVELLING_STEPS == 0:
+        if _is_levelled(step, all_parities):
             _level(beta, now)
         then, now = now, then
 
 
 @inline
-def _iteration(
-    channel: Table, orders: Table, all_parities: bool, accurate: bool, bits: Table, scratch: tuple[Table, ...]
-) -> Vector:
+def _iteration(orders: Table, all_parities: Flag, accurate: Flag, room: Room) -> Vector:
     """Run both decoders once. Returns how firmly they agree on their least sure bit; zero if they differ."""
-    extrinsics, beliefs = bits[0], bits[1]
-    priors, posteriors, alpha, beta = scratch
+    channel, extrinsics, beliefs, priors, posteriors, alpha, beta = room
     k = orders.shape[1]
     firmness = splat(_SURE, np.int16, _LANES)
     for decoder in range(2):
@@ -147,7 +148,7 @@ def _iteration(
         for step in range(k):
             bit, posterior = orders[decoder, step], _get(posteriors, step)
             learnt = posterior - _get(priors, step)
-            if not accurate:
+            if accurate is None:
                 learnt -= (learnt + 2) >> 2  # max-log overstates it
             _put(extrinsics, bit, minimum(maximum(learnt, -_EXTRINSIC_LIMIT), _EXTRINSIC_LIMIT))
             if decoder == 1:
@@ -156,57 +157,40 @@ def _iteration(
     return firmness
 
 
-@inline
-def _load_blocks(values: Soft, gain: np.float32, sources: Table, slots: Table, channel: Table) -> None:
-    """A stretch of every block at a time, so that each row of `channel` is fetched once."""
-    for start in range(0, len(sources), _LANES):
-        count = min(len(sources) - start, _LANES)
-        for block, slot in enumerate(slots):
-            heard = load_some(values[block], start, count, _LANES)
-            store(channel[-1], 0, fixed_points(convert(heard, np.float32), gain, _CHANNEL_LIMIT))
-            for index in range(count):
-                channel[np.uint64(sources[np.uint64(start + index)]), np.uint64(slot)] = channel[-1, index]
-
-
 @kernel
-def decode(
-    values: Soft, scale: float, sources: Table, orders: Table, all_parities: bool, iterations: int, accurate: bool
-) -> Guess:
-    blocks, k = len(values), orders.shape[1]
-    steps = k + TAIL
-    messages, failed = np.empty((blocks, k), np.uint8), np.empty(blocks, np.bool_)
-    rows = np.zeros((2 * STREAMS * steps + 1, _LANES), np.int16)  # the last is room to work in
-    channel, bits = rows[:-1].reshape(2, STREAMS, steps, _LANES), np.zeros((2, k, _LANES), np.int16)
-    scratch = (
-        np.zeros((steps, _LANES), np.int16),
-        np.zeros((steps, _LANES), np.int16),
-        np.zeros((steps * _STATES, _LANES), np.int16),
-        np.zeros((2 * _STATES, _LANES), np.int16),
-    )
-    block_in, rounds, signs = np.empty(_LANES, np.int64), np.zeros(_LANES, np.int64), np.empty(k, np.uint16)
-    free, started, busy = np.empty(_LANES, np.int64), 0, 0
-    while busy or started < blocks:
-        for bit in range(k):
-            _put(bits[0], bit, select(from_bits(busy, _LANES), _get(bits[0], bit), 0))
-        count = 0
+def _decode(steps: Soft, layout: Layout, iterations: int, accurate: Flag, room: Room, guess: Guess) -> None:
+    (sources, orders, all_parities), (channel, extrinsics, beliefs), (messages, failed) = layout, room[:3], guess
+    block_in, rounds, signs = on_stack(np.int64, _LANES), on_stack(np.int64, _LANES), on_stack(np.uint16, _LONGEST)
+    block_in[:] = started = busy = 0
+    while busy or started < len(steps):
+        kept = busy
         for slot in range(_LANES):
-            if not busy >> slot & 1 and started + count < blocks:
-                free[count], block_in[slot], rounds[slot] = slot, started + count, 0
-                count, busy = count + 1, busy | 1 << slot
-        _load_blocks(values[started:], np.float32(scale * _UNIT), sources, free[:count], rows)
-        started += count
-        if accurate:  # a constant in each call, so that each gets code of its own
-            firmness = _iteration(channel, orders, all_parities, True, bits, scratch)
-        else:
-            firmness = _iteration(channel, orders, all_parities, False, bits, scratch)
-        for bit in range(k):
-            signs[bit] = to_bits(_get(bits[1], bit) < 0)
+            if not busy >> slot & 1 and started < len(steps):
+                block_in[slot], rounds[slot] = started, 0
+                started, busy = started + 1, busy | 1 << slot
+        if busy != kept:
+            fill_lanes(steps, block_in, sources, channel)
+            for bit in range(len(extrinsics)):
+                _put(extrinsics, bit, select(from_bits(kept, _LANES), _get(extrinsics, bit), 0))
+        firmness = _iteration(orders, all_parities, accurate, room)
+        for bit in range(len(beliefs)):
+            signs[bit] = to_bits(_get(beliefs, bit) < 0)
         for slot in range(_LANES):
             rounds[slot] += 1
             if busy >> slot & 1 and (lane(firmness, slot) >= _SURE or rounds[slot] == iterations):
                 message, own = messages[block_in[slot]], np.uint16(1 << slot)
-                for bit in range(k):
-                    message[bit] = signs[bit] & own != 0
+                for bit in range(len(message)):
+                    message[bit] = np.uint16(signs[bit] & own) == own
                 failed[block_in[slot]] = lane(firmness, slot) < _CONVERGED
                 busy ^= 1 << slot
-    return messages, failed
+
+
+def decode(
+    values: Soft, gains: Table, sources: Table, orders: Table, all_parities: bool, iterations: int, accurate: bool
+) -> Guess:
+    steps, k = _STEPS.of(values, gains), orders.shape[1]
+    shapes = (2, STREAMS, k + TAIL), (k,), (k,), (k + TAIL,), (k + TAIL,), ((k + TAIL) * _STATES,), (2 * _STATES,)
+    room = tuple(aligned_zeros((*shape, _LANES)) for shape in shapes)
+    guess = np.empty((len(steps), k), np.uint8), np.empty(len(steps), np.bool_)
+    _decode(steps, (sources, orders, all_parities or None), iterations, accurate or None, room, guess)
+    return guess

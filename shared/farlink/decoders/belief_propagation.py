@@ -7,152 +7,45 @@ can run over the end.
 In any other matrix, a vector is one check of 32 blocks. Each lane takes a new block when its own is done.
 """
 
+from collections.abc import Callable, Sized
 from typing import TypeAlias
 
 import numpy as np
 
-from farlink.decoders.soft_values import fixed_point, fixed_points
-from farlink.kernels.arrays import Guess, Soft, Table
-from farlink.kernels.bits import aligned_zeros
+from farlink.decoders.check_rules import (
+    COARSE,
+    COARSE_MIN_SUM,
+    FINE,
+    LANES,
+    MIN_SUM,
+    SUM_PRODUCT,
+    Graph,
+    min_sum,
+    sum_product,
+    unmet_lanes,
+)
+from farlink.kernels.arrays import Flags, Guess, Soft, Symbols, Table
 from farlink.kernels.jit import inline, kernel
+from farlink.kernels.lanes import aligned_zeros
 from farlink.kernels.simd import (
-    Vector,
-    absolute,
-    add_saturating,
     convert,
-    excess,
     from_bits,
     lane_numbers,
     load,
-    load_some,
-    maximum,
-    minimum,
-    multiply_high,
-    reinterpret,
+    on_stack,
     select,
     splat,
     store,
-    subtract_saturating,
     to_bits,
 )
 
-LANES = 32
-_UNIT = 140  # int16 steps in a log-likelihood ratio of 1; it makes `_softening` need no further factor
-_CHANNEL_LIMIT = 14 * _UNIT
-_MESSAGE_LIMIT = 24 * _UNIT  # enough to overrule the channel; nine of them fit an int16, and more saturate
-_MAX_DEGREE = 18
-_MIN_SUM_OFFSET = 56
-_WIDTH = np.uint64(LANES)
+_MOST_COARSE_ITERATIONS = 50
+_SCRATCH = 3 * 18 * LANES  # for a layer of the highest degree
 
-Graph: TypeAlias = tuple[Table, Table, Table]
-"""Each edge's place among the beliefs; the beliefs; and each edge's last message."""
 Layers: TypeAlias = tuple[int, Table, Table, Table]
 """The circulants' size, the edges' places, where each check's edges start, and each circulant's column and overrun."""
-
-
-@inline
-def _softening(x: Vector) -> Vector:
-    """ln(1 + e^-x), as ln 2 (1 - x / 5.74)^4, which is within 0.012 of it."""
-    root = excess(803, x) << 4
-    square = multiply_high(root, root)
-    return multiply_high(square, square)
-
-
-@inline
-def _sureness(belief: Vector) -> Vector:
-    """Taken as unsigned, so that the most negative belief has a size too."""
-    return reinterpret(minimum(reinterpret(absolute(belief), np.uint16), _MESSAGE_LIMIT), np.int16)
-
-
-@inline
-def _both(a: Vector, b: Vector) -> Vector:
-    """How sure the XOR of two bits is, given how sure each is."""
-    least = minimum(a, b)
-    return excess(least + _softening(a + b), _softening(maximum(a, b) - least))
-
-
-@inline
-def _hear(edge: np.uint64, kept: Vector, graph: Graph) -> Vector:
-    """A bit's belief without this check's last word, which counts only in the lanes where `kept` is all ones."""
-    places, beliefs, messages = graph
-    return subtract_saturating(load(beliefs, places[edge], LANES), load(messages, edge * _WIDTH, LANES) & kept)
-
-
-@inline
-def _tell(edge: np.uint64, heard: Vector, parity: Vector, sureness: Vector, graph: Graph) -> None:
-    places, beliefs, messages = graph
-    message = select((parity ^ heard) < 0, 0 - sureness, sureness)
-    store(messages, edge * _WIDTH, message)
-    store(beliefs, places[edge], add_saturating(heard, message))
-
-
-@inline
-def _sum_product(first: int, end: int, kept: Vector, graph: Graph, scratch: Table) -> None:
-    """Forward, with what the bits before each say together; then back, joining that with those after it."""
-    heard = parity = _hear(np.uint64(first), kept, graph)
-    store(scratch, 0, heard)
-    before = splat(_MESSAGE_LIMIT, np.int16, LANES)
-    for index in range(1, end - first):
-        before = _both(before, _sureness(heard)) if index > 1 else _sureness(heard)
-        heard = _hear(np.uint64(first + index), kept, graph)
-        parity ^= heard
-        store(scratch, 2 * index * LANES, heard)
-        store(scratch, (2 * index + 1) * LANES, before)
-    _tell(np.uint64(end - 1), heard, parity, before, graph)
-    after = _sureness(heard)
-    for index in range(end - first - 2, 0, -1):
-        heard, before = load(scratch, 2 * index * LANES, LANES), load(scratch, (2 * index + 1) * LANES, LANES)
-        _tell(np.uint64(first + index), heard, parity, _both(before, after), graph)
-        after = _both(after, _sureness(heard))
-    if end - first > 1:
-        _tell(np.uint64(first), load(scratch, 0, LANES), parity, after, graph)
-
-
-@inline
-def _min_sum(first: int, end: int, kept: Vector, graph: Graph, scratch: Table) -> None:
-    """Each bit is told the least sureness among the others, less what that overstates."""
-    parity = splat(0, np.int16, LANES)
-    least = second = splat(_MESSAGE_LIMIT, np.uint16, LANES)
-    for index in range(end - first):
-        heard = _hear(np.uint64(first + index), kept, graph)
-        store(scratch, index * LANES, heard)
-        size = reinterpret(absolute(heard), np.uint16)
-        parity, least, second = parity ^ heard, minimum(least, size), minimum(second, maximum(least, size))
-    usual = reinterpret(least - minimum(least >> 2, _MIN_SUM_OFFSET), np.int16)
-    for_the_least = reinterpret(second - minimum(second >> 2, _MIN_SUM_OFFSET), np.int16)
-    for index in range(end - first):
-        heard = load(scratch, index * LANES, LANES)
-        is_least = reinterpret(absolute(heard), np.uint16) == least
-        _tell(np.uint64(first + index), heard, parity, select(is_least, for_the_least, usual), graph)
-
-
-@inline
-def _update_checks(starts: Table, kept: Vector, accurate: bool, graph: Graph, scratch: Table) -> None:
-    """Check i has the edges from `starts[i]` up to the next."""
-    for check in range(len(starts) - 1):
-        first, end = starts[check], starts[np.uint64(check + 1)]
-        if accurate:
-            _sum_product(first, end, kept, graph, scratch)
-        elif end - first == 3:  # the common degrees get unrolled code of their own
-            _min_sum(first, first + 3, kept, graph, scratch)
-        elif end - first == 6:
-            _min_sum(first, first + 6, kept, graph, scratch)
-        else:
-            _min_sum(first, end, kept, graph, scratch)
-
-
-@inline
-def _unmet(starts: Table, places: Table, beliefs: Table, lanes: int) -> int:
-    """A bit for each lane in which the signs fail a check. It stops once all of `lanes`, or any if that is 0, have."""
-    unmet = 0
-    for check in range(len(starts) - 1):
-        parity = splat(0, np.int16, LANES)
-        for edge in range(starts[check], starts[np.uint64(check + 1)]):
-            parity ^= load(beliefs, places[np.uint64(edge)], LANES)
-        unmet |= to_bits(parity < 0)
-        if unmet and unmet & lanes == lanes:
-            break
-    return unmet
+Rule: TypeAlias = Callable[[int, int, int, Graph], None]
+"""Updates a layer, given its first edge, its degree and its number of vectors."""
 
 
 def layers_of(edges: Table, size: int) -> Layers:
@@ -169,7 +62,7 @@ def layers_of(edges: Table, size: int) -> Layers:
 def _join_seams(seams: Table, size: int, beliefs: Table) -> None:
     """One vector of each circulant ran over the end: bring the start and its copy together again."""
     for edge in range(len(seams)):
-        start, overrun = seams[edge, 0], lane_numbers(np.int16, LANES) < seams[edge, 1]
+        start, overrun = seams[edge, 0], lane_numbers(beliefs.dtype, LANES) < seams[edge, 1]
         newest = select(overrun, load(beliefs, start + size, LANES), load(beliefs, start, LANES))
         store(beliefs, start, newest)
         store(beliefs, start + size, newest)
@@ -184,68 +77,138 @@ def _any_undecided(beliefs: Table, count: int) -> bool:
 
 
 @inline
-def _start(values: Soft, gain: np.float32, size: int, beliefs: Table) -> None:
+def _sum_product_layer(first: int, degree: int, vectors: int, graph: Graph) -> None:
+    kept, scratch = splat(-1, np.int16, LANES), on_stack(np.int16, _SCRATCH)
+    for vector in range(vectors):
+        sum_product(first + vector * degree, degree, kept, graph, scratch)
+
+
+@inline
+def _min_sum_checks(first: int, edges: Sized, vectors: int, graph: Graph, scale: tuple[int, int]) -> None:
+    kept, scratch = splat(-1, graph[1].dtype, LANES), on_stack(graph[1].dtype, _SCRATCH)
+    for vector in range(vectors):
+        min_sum(first + vector * len(edges), edges, kept, graph, scratch, scale)
+
+
+@inline
+def _min_sum_layer(first: int, degree: int, vectors: int, graph: Graph) -> None:
+    _min_sum_checks(first, range(degree), vectors, graph, FINE)
+
+
+@inline
+def _coarse_layer(first: int, degree: int, vectors: int, graph: Graph) -> None:
+    """A tuple's length is part of its type, so the commonest degrees get unrolled code of their own."""
+    if degree == 3:
+        _min_sum_checks(first, (0, 1, 2), vectors, graph, COARSE)
+    elif degree == 6:
+        _min_sum_checks(first, (0, 1, 2, 3, 4, 5), vectors, graph, COARSE)
+    else:
+        _min_sum_checks(first, range(degree), vectors, graph, COARSE)
+
+
+@inline
+def _start(steps: Soft, size: int, beliefs: Table, messages: Table) -> None:
+    nothing = splat(0, steps.dtype, LANES)
+    for place in range(0, len(messages), LANES):
+        store(messages, place, nothing)
     for column in range(len(beliefs)):
-        received = values[column * size : (column + 1) * size]  # empty for the punctured columns
-        own = beliefs[column]
-        for index in range(0, size, LANES):
-            value = convert(load_some(received, index, len(received) - index, LANES), np.float32)
-            store(own, index, fixed_points(value, gain, _CHANNEL_LIMIT))
-        store(own, size, load(own, 0, LANES))
+        for index in range(0, size + LANES, LANES):
+            at = column * size + (index & size - 1)
+            store(beliefs[column], index, load(steps, at, LANES) if at < len(steps) else nothing)  # else punctured
 
 
-@kernel
-def _vectors(count: int) -> Table:
-    return aligned_zeros(count * LANES)
-
-
-@kernel
-def decode_circulants(values: Soft, scale: float, layers: Layers, k: int, iterations: int, accurate: bool) -> Guess:
-    size, places, starts, seams = layers
-    decoded, failed = np.empty((len(values), k // size, size), np.uint8), np.ones(len(values), np.bool_)
-    columns, vectors = seams[:, 0].max() // (size + LANES) + 1, size // LANES
-    beliefs = _vectors(columns * (vectors + 1)).reshape(columns, size + LANES)
-    graph, scratch = (places, beliefs, _vectors(len(places))), _vectors(2 * _MAX_DEGREE)
-    for block in range(len(values)):
-        _start(values[block], np.float32(scale * _UNIT), size, beliefs)
-        for iteration in range(iterations):
-            kept = splat(-1 if iteration else 0, np.int16, LANES)
-            for first in range(0, len(starts) - 1, vectors):
-                own = starts[first : first + vectors + 1]
-                _update_checks(own, kept, accurate, graph, scratch)
-                _join_seams(seams[own[0] // vectors : own[-1] // vectors], size, beliefs)
-            if not _unmet(starts, places, beliefs, 0) and not _any_undecided(beliefs, k // size * (size + LANES)):
+@inline
+def _decode_circulants(rule: Rule, steps: Soft, layers: Layers, iterations: int, graph: Graph, guess: Guess) -> None:
+    (size, places, starts, seams), (_, beliefs, messages), (decoded, failed) = layers, graph, guess
+    vectors = size // LANES
+    message_places = (len(beliefs) - (len(starts) - 1) // vectors) * (size + LANES)  # each layer has a parity column
+    for block in range(len(steps)):
+        _start(steps[block], size, beliefs, messages)
+        for _ in range(iterations):
+            for check in range(0, len(starts) - 1, vectors):
+                first, degree = starts[check], starts[check + 1] - starts[check]
+                rule(first, degree, vectors, graph)
+                _join_seams(seams[first // vectors :][:degree], size, beliefs)
+            if not unmet_lanes(starts, places, beliefs, 0) and not _any_undecided(beliefs, message_places):
                 failed[block] = False
                 break
-        for column in range(k // size):
-            bits, found = decoded[block, column], beliefs[column]
-            for index in range(size):
-                bits[index] = found[index] < 0
-    return decoded.reshape(len(values), k), failed
+        for column in range(steps.shape[1] // size):
+            for index in range(0, size, LANES):
+                store(decoded[block], column * size + index, convert(load(beliefs[column], index, LANES) < 0, np.uint8))
 
 
 @kernel
+def _by_sum_product(steps: Soft, layers: Layers, iterations: int, graph: Graph, guess: Guess) -> None:
+    _decode_circulants(_sum_product_layer, steps, layers, iterations, graph, guess)
+
+
+@kernel
+def _by_min_sum(steps: Soft, layers: Layers, iterations: int, graph: Graph, guess: Guess) -> None:
+    _decode_circulants(_min_sum_layer, steps, layers, iterations, graph, guess)
+
+
+@kernel
+def _by_coarse_min_sum(steps: Soft, layers: Layers, iterations: int, graph: Graph, guess: Guess) -> None:
+    _decode_circulants(_coarse_layer, steps, layers, iterations, graph, guess)
+
+
+def decode_circulants(values: Soft, gains: Table, layers: Layers, iterations: int, accurate: bool) -> Guess:
+    """The words as they were sent, and which failed.
+
+    Min-sum is twice as quick in bytes, but beliefs then cannot grow enough to get out of every trap: at rate 4/5
+    one block in 10^4 stays stuck. So a block that fails in bytes is decoded again in finer steps.
+    """
+    size, places, _, seams = layers
+
+    def run(decoder: Callable[..., None], steps: Soft, iterations: int) -> Guess:
+        beliefs = aligned_zeros((seams[:, 0].max() // (size + LANES) + 1, size + LANES), steps.dtype)
+        guess = np.empty(steps.shape, np.uint8), np.ones(len(steps), np.bool_)
+        decoder(steps, layers, iterations, (places, beliefs, aligned_zeros((len(places) * LANES,), steps.dtype)), guess)
+        return guess
+
+    if accurate:
+        return run(_by_sum_product, SUM_PRODUCT.of(values, gains), iterations)
+    words, failed = run(_by_coarse_min_sum, COARSE_MIN_SUM.of(values, gains), min(iterations, _MOST_COARSE_ITERATIONS))
+    if len(stuck := np.flatnonzero(failed)):
+        words[stuck], failed[stuck] = run(_by_min_sum, MIN_SUM.of(values[stuck], gains[stuck]), iterations)
+    return words, failed
+
+
 def decode_any(
     values: Soft,
-    scale: float,
+    gains: Table,
     starts: Table,
     columns: Table,
     n: int,
+    message: Table,
+    sent: Table,
+    iterations: int,
+    accurate: bool,
+) -> Guess:
+    """Check i is on `columns[starts[i] : starts[i + 1]]`, of `n` in all. `message` and `sent` list columns too."""
+    steps = (SUM_PRODUCT if accurate else MIN_SUM).of(values, gains)
+    graph = columns * np.uint32(LANES), aligned_zeros((n, LANES)), aligned_zeros((len(columns) * LANES,))
+    guess = np.empty((len(steps), len(message)), np.uint8), np.empty(len(steps), np.bool_)
+    scratch = aligned_zeros((3 * np.diff(starts).max() * LANES,))
+    _side_by_side(steps, starts, message, sent, iterations, accurate, graph, scratch, *guess)
+    return guess
+
+
+@kernel
+def _side_by_side(
+    steps: Soft,
+    starts: Table,
     message_columns: Table,
     sent_columns: Table,
     iterations: int,
     accurate: bool,
-) -> Guess:
-    """Check i is on `columns[starts[i] : starts[i + 1]]`, of `n` in all."""
-    blocks, gain = len(values), np.float32(scale * _UNIT)
-    decoded, failed = np.empty((blocks, len(message_columns)), np.uint8), np.empty(blocks, np.bool_)
-    beliefs, messages = _vectors(n).reshape(n, LANES), _vectors(len(columns))
-    scratch, places = _vectors(2 * (starts[1:] - starts[:-1]).max()), columns * np.uint32(LANES)
-    block_in, rounds, heard = (
-        np.zeros(LANES, np.int64),
-        np.zeros(LANES, np.int64),
-        np.empty(len(sent_columns), np.int16),
-    )
+    graph: Graph,
+    scratch: Table,
+    decoded: Symbols,
+    failed: Flags,
+) -> None:
+    blocks, (places, beliefs, _) = len(steps), graph
+    block_in, rounds, n = np.zeros(LANES, np.int64), np.zeros(LANES, np.int64), len(beliefs)
     started = busy = 0
     while busy or started < blocks:
         kept = select(from_bits(busy, LANES), splat(-1, np.int16, LANES), 0)
@@ -253,14 +216,17 @@ def decode_any(
             store(beliefs, column * LANES, load(beliefs, column * LANES, LANES) & kept)  # the punctured start at zero
         for slot in range(LANES):
             if not busy >> slot & 1 and started < blocks:
-                for index in range(len(heard)):
-                    heard[index] = fixed_point(values[started, index], gain, _CHANNEL_LIMIT)
-                for index in range(len(heard)):
-                    beliefs[sent_columns[index], slot] = heard[index]
+                for index in range(len(sent_columns)):
+                    beliefs[sent_columns[index], slot] = steps[started, index]
                 block_in[slot], rounds[slot] = started, 0
                 started, busy = started + 1, busy | 1 << slot
-        _update_checks(starts, kept, accurate, (places, beliefs, messages), scratch)
-        unsolved = _unmet(starts, places, beliefs, busy)
+        for check in range(len(starts) - 1):
+            first, degree = starts[check], starts[np.uint64(check + 1)] - starts[check]
+            if accurate:
+                sum_product(first, degree, kept, graph, scratch)
+            else:
+                min_sum(first, range(degree), kept, graph, scratch, FINE)
+        unsolved = unmet_lanes(starts, places, beliefs, busy)
         for column in message_columns[: len(message_columns) * (unsolved & busy != busy)]:
             unsolved |= to_bits(load(beliefs, column * LANES, LANES) == 0)
         for slot in range(LANES):
@@ -270,4 +236,3 @@ def decode_any(
                     decoded[block_in[slot], index] = beliefs[column, slot] < 0
                 failed[block_in[slot]] = unsolved >> slot & 1
                 busy ^= 1 << slot
-    return decoded, failed

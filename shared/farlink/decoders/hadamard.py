@@ -3,8 +3,9 @@
 import numpy as np
 
 from farlink.kernels.arrays import Guess, Soft
-from farlink.kernels.bits import fill_lanes, write_word
+from farlink.kernels.bits import write_word
 from farlink.kernels.jit import kernel
+from farlink.kernels.lanes import choose_blocks, fill_lanes
 from farlink.kernels.simd import absolute, lane, load, maximum, minimum, select, splat, store, to_bits
 
 _LANES = 8  # blocks decoded side by side
@@ -15,8 +16,10 @@ def likeliest(values: Soft, k: int) -> Guess:
     blocks, n = values.shape
     messages, tied = np.empty(blocks * k, np.uint8), np.empty(blocks, np.bool_)
     spectrum = np.zeros((n, _LANES), np.float32)
+    in_lane, places = np.empty(_LANES, np.int64), np.arange(values.shape[1])
     for first in range(0, blocks, _LANES):
-        count = fill_lanes(values, first, spectrum)
+        count = choose_blocks(first, len(values), in_lane)
+        fill_lanes(values, in_lane, places, spectrum)
         for stage in range(k - 1):
             half = 1 << stage
             for butterfly in range(n // 2):

@@ -4,7 +4,7 @@ from itertools import combinations
 
 import numpy as np
 
-from farlink.kernels.arrays import Flags, Guess, Soft, Symbols, Table
+from farlink.kernels.arrays import Flags, Guess, Packed, Soft, Symbols, Table
 from farlink.kernels.bits import append, field, read_word, write_word
 from farlink.kernels.jit import inline, kernel
 
@@ -45,35 +45,34 @@ def decode_short(words: Symbols, codewords: Table, patterns: Table, k: int) -> G
 
 
 @kernel
-def encode_stream(messages: Table, blocks: int, k: int, n: int, codewords: Table) -> Table:
-    """The same on bits that stay packed in words. Here a table's first bit is its highest."""
-    words, begun = np.empty(blocks * n // 64 + 1, np.uint64), np.uint64(0)
-    for first in range(0, blocks, 64 // n):  # as many blocks at a time as a word holds
-        count = min(64 // n, blocks - first)
-        given, made = field(messages, first * k, 64), np.uint64(0)
-        for _ in range(count):
-            given, made = given << np.uint64(k), made << np.uint64(n) | codewords[given >> np.uint64(64 - k)]
-        begun = append(words, first * n, count * n, made, begun)
-    words[-1] = begun
-    return words
+def encode_stream(messages: Packed, pairs: int, k: int, n: int, codewords: Table, words: Packed) -> None:
+    """The same on bits that stay packed, two blocks at a time. Here a table's first bit is its highest."""
+    recent, kept, width = np.uint64(0), np.uint64(64 - k), np.uint64(n)
+    for pair in range(pairs):
+        given = field(messages, 2 * k * pair)
+        recent = (recent << width | codewords[given >> kept]) << width | codewords[given << np.uint64(k) >> kept]
+        append(words, 2 * n * pair, 2 * n, recent)
+
+
+@inline
+def _corrected(word: np.uint64, checks: np.uint64, codewords: Table, errors: Table) -> np.uint64:
+    message = word >> checks
+    return np.uint64(message ^ errors[word ^ codewords[message]])
 
 
 @kernel
-def decode_stream(words: Table, blocks: int, k: int, n: int, codewords: Table, errors: Table) -> tuple[Table, Flags]:
-    """`errors` has each syndrome's errors in the message, and below them a bit for failure."""
-    messages, failed = np.empty(blocks * k // 64 + 1, np.uint64), np.empty(blocks, np.bool_)
-    begun = np.uint64(0)
-    for first in range(0, blocks, 64 // n):
-        count = min(64 // n, blocks - first)
-        given, made = field(words, first * n, 64), np.uint64(0)
-        for block in range(np.uint64(first), np.uint64(first + count)):
-            message = given >> np.uint64(64 - k)
-            error = errors[given >> np.uint64(64 - n) ^ codewords[message]]
-            given, made = given << np.uint64(n), made << np.uint64(k) | message ^ error >> np.uint64(1)
-            failed[block] = error & np.uint64(1)
-        begun = append(messages, first * k, count * k, made, begun)
-    messages[-1] = begun
-    return messages, failed
+def decode_stream(
+    words: Packed, k: int, n: int, checks: int, codewords: Table, errors: Table, messages: Packed, failed: Flags
+) -> None:
+    """For each syndrome of `checks` bits, `errors` has what to add to the bits above them; and bit 16 for failure."""
+    recent, kept, width = np.uint64(0), np.uint64(64 - n), np.uint64(k)
+    for pair in range(len(failed) // 2):
+        given = field(words, 2 * n * pair)
+        first = _corrected(given >> kept, np.uint64(checks), codewords, errors)
+        second = _corrected(given << np.uint64(n) >> kept, np.uint64(checks), codewords, errors)
+        failed[2 * pair], failed[2 * pair + 1] = np.uint8(first >> np.uint64(16)), np.uint8(second >> np.uint64(16))
+        recent = (recent << width | np.uint16(first)) << width | np.uint16(second)
+        append(messages, 2 * k * pair, 2 * k, recent)
 
 
 @inline

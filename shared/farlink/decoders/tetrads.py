@@ -3,8 +3,9 @@
 import numpy as np
 
 from farlink.kernels.arrays import Soft, Symbols, Table
-from farlink.kernels.bits import fill_lanes, write_word
+from farlink.kernels.bits import write_word
 from farlink.kernels.jit import inline, kernel
+from farlink.kernels.lanes import choose_blocks, fill_lanes
 from farlink.kernels.simd import absolute, lane, load, maximum, minimum, reinterpret, select, splat, store
 
 _K = 12
@@ -46,8 +47,10 @@ def likeliest(values: Soft, tetrads: Table, cosets: Table, patterns: Table) -> S
     messages = np.empty(len(values) * _K, np.uint8)
     received = np.zeros((24, _LANES), np.float32)  # the (23,12) code leaves the last position erased
     sums = np.empty((_TETRADS, _PATTERNS, _LANES), np.float32)
+    in_lane, places = np.empty(_LANES, np.int64), np.arange(values.shape[1])
     for first in range(0, len(values), _LANES):
-        count = fill_lanes(values, first, received)
+        count = choose_blocks(first, len(values), in_lane)
+        fill_lanes(values, in_lane, places, received)
         _correlate_tetrads(received, tetrads, sums)
 
         best_score = splat(-np.inf, np.float32, _LANES)

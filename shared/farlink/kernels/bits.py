@@ -4,9 +4,10 @@ import numpy as np
 
 from farlink.kernels.arrays import Packed, Soft, Symbols, Table
 from farlink.kernels.jit import inline, kernel
-from farlink.kernels.simd import convert, from_bits, load, store, to_bits
+from farlink.kernels.simd import byte_swapped, convert, from_bits, lane, load, reinterpret, splat, store, to_bits
 
 WORD_BITS = 32
+ROOM_BYTES = 16
 
 
 def signs(bits: Symbols) -> Soft:
@@ -75,32 +76,26 @@ def unsliced(planes: Packed, blocks: int) -> Symbols:
     return bits
 
 
-def as_words(packed: Packed) -> Table:
-    """As uint64, the first bit on top, with zeros after for `field`."""
-    words = np.zeros(len(packed) // 8 + 2, np.uint64)
-    words.view(np.uint8)[: len(packed)] = packed
-    return words.byteswap(inplace=True)
-
-
-def as_bytes(words: Table, bits: int) -> Packed:
-    return words.byteswap(inplace=True).view(np.uint8)[: (bits + 7) // 8]
+def with_room(packed: Packed, bits: int) -> Packed:
+    """The first `bits` bits, and enough zeros after them for `field` to read on."""
+    padded, kept = np.empty(bits // 8 + ROOM_BYTES, np.uint8), min(len(packed), (bits + 7) // 8)
+    padded[:kept], padded[kept:] = packed[:kept], 0
+    padded[bits // 8] &= 0xFF00 >> bits % 8 & 0xFF
+    return padded
 
 
 @inline
-def field(words: Table, start: int, width: int) -> np.uint64:
-    """Up to 64 bits, from bit `start` on."""
-    index, shift, one = np.uint64(start >> 6), np.uint64(start & 63), np.uint64(1)
-    return np.uint64(
-        (words[index] << shift | words[index + one] >> one >> np.uint64(63) - shift) >> np.uint64(64 - width)
-    )
+def field(packed: Packed, start: int) -> np.uint64:
+    """At least 57 bits from bit `start` on, the first on top."""
+    word = lane(reinterpret(load(packed, start >> 3, 8), np.uint64), 0)
+    return np.uint64(byte_swapped(word) << np.uint64(start & 7))
 
 
 @inline
-def append(words: Table, start: int, width: int, value: np.uint64, begun: np.uint64) -> np.uint64:
-    """Write bits from `start` on. `begun` is what that word holds so far, and the same is returned for the next."""
-    top, shift = value << np.uint64(64 - width), np.uint64(start & 63)
-    words[np.uint64(start >> 6)] = begun = begun | top >> shift
-    return begun if (start & 63) + width < 64 else top << np.uint64(1) << np.uint64(63) - shift
+def append(packed: Packed, start: int, width: int, recent: np.uint64) -> None:
+    """Write the lowest `width` bits from bit `start` on. Above them, `recent` holds those that came before."""
+    word = byte_swapped(recent << np.uint64(64 - width - (start & 7)))
+    store(packed, start >> 3, reinterpret(splat(word, np.uint64, 1), np.uint8))
 
 
 @kernel
@@ -130,21 +125,3 @@ def write_word(symbols: Symbols, start: int, count: int, word: int) -> None:
     else:
         for place in range(count):
             symbols[start + place] = (word >> place) & 1
-
-
-@inline
-def fill_lanes(values: Soft, first: int, lanes: Table) -> int:
-    """Lay blocks side by side, `lanes[position, block]`, from block `first` on. Returns how many."""
-    count: int = min(lanes.shape[1], len(values) - first)
-    for block in range(count):
-        for position in range(values.shape[1]):
-            lanes[position, block] = values[first + block, position]
-    return count
-
-
-@kernel
-def aligned_zeros(count: int) -> Table:
-    """Of int16, starting on a cache line, since a vector that straddles two is slow."""
-    room = np.zeros(count + 32, np.int16)
-    first = -np.int64(room.ctypes.data) % 64 // 2
-    return room[first : first + count]

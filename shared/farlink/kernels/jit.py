@@ -24,7 +24,7 @@ log = logging.getLogger("farlink.compile")
 def _cache_folder() -> Path:
     """A folder for this version of the shared helpers: Numba watches only a kernel's own file."""
     package = Path(__file__).parent.parent
-    helpers = [*sorted(package.glob("kernels/*.py")), package / "decoders" / "soft_values.py"]
+    helpers = [*sorted(package.glob("kernels/*.py")), package / "decoders" / "check_rules.py"]
     sources = b"".join(path.read_bytes() for path in helpers)
     user_cache = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
     root = os.environ.get("FARLINK_CACHE_DIR") or numba.config.CACHE_DIR or user_cache / "farlink"

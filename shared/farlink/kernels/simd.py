@@ -92,20 +92,6 @@ def load(array: Any, index: Any, lanes: Any) -> Any:
 
 
 @_primitive
-def load_some(array: Any, index: Any, count: Any, lanes: Any) -> Any:
-    """Like `load`, but lanes from `count` on are zero, and their memory is not touched."""
-    vector, places = _VectorType(array.dtype, lanes.literal_value), _VectorType(types.int32, lanes.literal_value)
-
-    def emit(context: Any, builder: Any, data: Any, at: Any, wanted: Any, _: Any) -> Any:
-        numbers = ir.Constant(places.llvm, list(range(vector.lanes)))
-        mask = builder.icmp_signed("<", numbers, _as_vector(context, builder, wanted, count, places))
-        address = _address(context, builder, array, data, at, vector)
-        return _call(builder, "masked.load", vector, address, _INT32(1), mask, ir.Constant(vector.llvm, None))
-
-    return vector, emit
-
-
-@_primitive
 def store(array: Any, index: Any, vector: Any) -> Any:
     """Write all lanes from a flat index on."""
 
@@ -117,16 +103,31 @@ def store(array: Any, index: Any, vector: Any) -> Any:
 
 
 @_primitive
+def on_stack(dtype: Any, count: Any) -> Any:
+    """An empty array that ends with its function. Nothing else can overlap it, so LLVM may keep it in registers."""
+    array = types.Array(dtype.dtype, 1, "C")
+
+    def emit(context: Any, builder: Any, _: Any, size: Any) -> Any:
+        element, made = context.get_data_type(array.dtype), context.make_array(array)(context, builder)
+        data, width = cgutils.alloca_once(builder, element, count.literal_value), size.type(array.dtype.bitwidth // 8)
+        data.align = 64
+        context.populate_array(made, data=data, shape=[size], strides=[width], itemsize=width, meminfo=None)
+        return made._getvalue()  # noqa: SLF001
+
+    return array, emit
+
+
+@_primitive
 def splat(scalar: Any, dtype: Any, lanes: Any) -> Any:
     """One value in every lane."""
-    vector = _VectorType(dtype.instance_type, lanes.literal_value)
+    vector = _VectorType(dtype.dtype, lanes.literal_value)
     return vector, lambda c, b, value, *_: _as_vector(c, b, value, scalar, vector)
 
 
 @_primitive
 def lane_numbers(dtype: Any, lanes: Any) -> Any:
     """0, 1, 2 and so on."""
-    vector = _VectorType(dtype.instance_type, lanes.literal_value)
+    vector = _VectorType(dtype.dtype, lanes.literal_value)
     return vector, lambda *_: ir.Constant(vector.llvm, list(range(vector.lanes)))
 
 
@@ -158,7 +159,9 @@ def interleave(even: Any, odd: Any) -> Any:
 @_primitive
 def convert(vector: Any, dtype: Any) -> Any:
     """Each lane's value in another type. Floats are cut toward zero and must fit."""
-    result = _VectorType(dtype.instance_type, vector.lanes)
+    result = _VectorType(dtype.dtype, vector.lanes)
+    if vector == result:
+        return result, lambda _, __, value, ___: value
     if vector.is_float != result.is_float:
         method = "fptosi" if vector.is_float else "sitofp"
     elif vector.width == result.width:
@@ -171,7 +174,7 @@ def convert(vector: Any, dtype: Any) -> Any:
 @_primitive
 def reinterpret(vector: Any, dtype: Any) -> Any:
     """The same bits, seen as lanes of another type."""
-    result = _VectorType(dtype.instance_type, vector.lanes * vector.width // dtype.instance_type.bitwidth)
+    result = _VectorType(dtype.dtype, vector.lanes * vector.width // dtype.dtype.bitwidth)
     return result, lambda _, b, value, __: b.bitcast(value, result.llvm)
 
 
@@ -205,12 +208,6 @@ def absolute(vector: Any) -> Any:
     if vector.is_float:
         return vector, lambda _, b, value: _call(b, "fabs", vector, value)
     return vector, lambda _, b, value: _call(b, "abs", vector, value, cgutils.false_bit)
-
-
-@_primitive
-def largest(vector: Any) -> Any:
-    """The value in the largest lane, for signed integers."""
-    return vector.dtype, lambda _, b, value: _call(b, "vector.reduce.smax", vector, value, result=vector.llvm.element)
 
 
 @_primitive
@@ -269,6 +266,12 @@ def _multiply_high(builder: Any, vector: _VectorType, left: Any, right: Any) -> 
     return builder.trunc(builder.lshr(product, ir.Constant(wide, [vector.width] * vector.lanes)), vector.llvm)
 
 
+def _average(builder: Any, vector: _VectorType, left: Any, right: Any) -> Any:
+    wide = ir.VectorType(ir.IntType(2 * vector.width), vector.lanes)
+    one, total = ir.Constant(wide, [1] * vector.lanes), builder.add(builder.zext(left, wide), builder.zext(right, wide))
+    return builder.trunc(builder.lshr(builder.add(total, one), one), vector.llvm)
+
+
 for _name, _instructions in {
     "add": ("add", "add", "fadd"),
     "sub": ("sub", "sub", "fsub"),
@@ -287,12 +290,18 @@ for _name, _relation in {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==
 
 minimum = _function(lambda b, v, x, y: b.select(_comparison("<")(b, v, x, y), x, y))
 maximum = _function(lambda b, v, x, y: b.select(_comparison(">")(b, v, x, y), x, y))
+lower = _function(lambda b, v, x, y: _call(b, "umin", v, x, y))
+"""The minimum, reading both as unsigned, so that `absolute` of the most negative integer counts as large."""
+upper = _function(lambda b, v, x, y: _call(b, "umax", v, x, y))
+"""The maximum, likewise."""
 add_saturating = _function(lambda b, v, x, y: _call(b, "sadd.sat", v, x, y))
 subtract_saturating = _function(lambda b, v, x, y: _call(b, "ssub.sat", v, x, y))
 excess = _function(lambda b, v, x, y: _call(b, "usub.sat", v, x, y))
 """max(left - right, 0), reading both as unsigned."""
 multiply_high = _function(_multiply_high)
 """The upper half of each signed product."""
+average = _function(_average)
+"""The mean, rounded up, reading both as unsigned."""
 
 
 @_primitive
@@ -307,3 +316,8 @@ def count_ones(word: Any) -> Any:
 def leading_zeros(word: Any) -> Any:
     """The zero bits above the highest one of a 64-bit integer."""
     return types.int64, lambda _, b, value: b.ctlz(value, cgutils.false_bit)
+
+
+@_primitive
+def byte_swapped(word: Any) -> Any:
+    return word, lambda _, b, value: b.bswap(value)

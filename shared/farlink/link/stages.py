@@ -92,6 +92,14 @@ class Link:
             failed |= impossible
         return np.packbits(messages)[:size], failed
 
+    def warm_up_decoder(self) -> None:
+        """Load or compile its kernels. Some are only for many blocks, for few, or for those that fail."""
+        for blocks in (16, 1):
+            span = Span(point=0, first_block=0, blocks=blocks, first_byte=0, bits=blocks * self.block_bits)
+            noise = random_bytes(0, 0, self.wire_bytes(blocks, received=True))
+            noise &= 0xBF if self.code.alphabet == 2 else 1  # so that even floats are finite
+            self.score(self.random_messages(span), *self.decode(noise, span), span, 0)
+
     def score(self, sent: Packed, decoded: Packed, failed: Flags, span: Span, channel_errors: int) -> Tally:
         return score(sent, decoded, failed, span.bits, self.block_bits, self.group_blocks, channel_errors)
 

@@ -61,6 +61,7 @@ def directions(
 def warm_up(direction: Direction) -> None:
     """So that no kernel is compiled or loaded while traffic waits."""
     direction.radio.carry(0, [bytes(direction.radio.layout.frame_bytes)] * 2, direction.transmitter.rate)
+    direction.radio.link_at(direction.transmitter.rate).warm_up_decoder()
 
 
 def _warn_of_gaps(direction: Direction, start: float) -> None:
