@@ -137,8 +137,8 @@ def _iteration(orders: Table, all_parities: Flag, accurate: Flag, room: Room) ->
     """Run both decoders once. Returns how firmly they agree on their least sure bit; zero if they differ."""
     channel, extrinsics, beliefs, priors, posteriors, alpha, beta = room
     k = orders.shape[1]
-    firmness = splat(_SURE, np.int16, _LANES)
     for decoder in range(2):
+        firmness = splat(_SURE, np.int16, _LANES)
         for step in range(k):
             _put(priors, step, _get(channel, orders[decoder, step]) + _get(extrinsics, orders[decoder, step]))
         for step in range(k, k + TAIL):
@@ -151,8 +151,7 @@ def _iteration(orders: Table, all_parities: Flag, accurate: Flag, room: Room) ->
             if accurate is None:
                 learnt -= (learnt + 2) >> 2  # max-log overstates it
             _put(extrinsics, bit, minimum(maximum(learnt, -_EXTRINSIC_LIMIT), _EXTRINSIC_LIMIT))
-            if decoder == 1:
-                firmness = minimum(firmness, select((posterior ^ _get(beliefs, bit)) < 0, 0, absolute(posterior)))
+            firmness = minimum(firmness, select((posterior ^ _get(beliefs, bit)) < 0, 0, absolute(posterior)))
             _put(beliefs, bit, posterior)
     return firmness
 
