@@ -202,6 +202,18 @@ def test_curves_find_their_range_are_ranked_stay_and_lead_to_pictures(browser, s
         expect(page.locator("#send-status")).to_contain_text("Channel awgn:ebn0_db=")
 
 
+def test_back_undoes_a_measurement_that_the_gateway_has_yet_to_accept(browser, stack):
+    with visit(browser, stack.url, "#measure?code=uncoded&vary=ebn0_db&from=1&to=3&step=1") as page:
+        expect(page.locator("#measure-status")).to_contain_text("Done")
+        page.route("**/v1/sweeps", lambda _: None)
+        page.locator("#measure-form [name=seed]").evaluate("field => field.value = 5")
+        press(page, "Measure")
+        expect(page).to_have_url(re.compile("also="))
+        page.go_back()
+        expect(page.locator("#measure-status")).to_contain_text("Done")
+        expect(page.locator("#chart g.series")).to_have_count(1)
+
+
 def test_a_curve_is_repeated_by_its_command_and_set_on_a_published_one(browser, stack):
     with visit(browser, stack.url, "#measure?code=conv&vary=ebn0_db&from=1&to=3&step=1&seed=7&metric=ber") as page:
         expect(page.locator("#measure-status")).to_contain_text("Done")

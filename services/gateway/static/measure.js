@@ -106,8 +106,10 @@ export class MeasureView {
       if (!wanted.length) throw wrong("codes", "add a code to measure.");
       const isCutShort = (curve) => ["cancelled", "failed"].includes(curve.sweep?.status) && wanted.some((each) => keyOf(each) === curve.key);
       for (const curve of this.curves.filter(isCutShort)) this.remove(curve, true);
-      if (await this.add(wanted)) revealResults(byId("measure"));
-      this.look({}, true);
+      const starting = this.add(wanted);
+      this.look({}, true); // at once, so that Back undoes what is already on the chart
+      if (await starting) revealResults(byId("measure"));
+      this.look();
     } catch (problem) {
       showError(this.form, problem);
     }
