@@ -21,7 +21,8 @@ test-generic: .venv/has-test ## Check fixed seeds with kernels compiled for a pr
 	NUMBA_CPU_NAME=generic $(BIN)/python -m pytest tests/kernels
 
 test-arm: .venv/has-base ## Check kernels, vectors and seeds on aarch64; needs Debian and qemu-user-static
-	.ci/arm tests/kernels tests/channels/test_noise.py tests/codes/test_vectors.py
+	.ci/arm tests/kernels tests/channels/test_noise.py tests/codes/test_vectors.py tests/codes/test_packed.py \
+		tests/decoders/test_viterbi.py
 
 lint: .venv/has-lint ## ruff on everything, strict mypy on the source
 	$(BIN)/ruff check .

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import operator
 import subprocess
 import sys
 
@@ -35,6 +36,11 @@ def in_the_release(released, script, *arguments):
         [sys.executable, "-P", "-c", check + script, *arguments], env=released, stdout=subprocess.PIPE, check=True
     )
     return json.loads(done.stdout)
+
+
+def in_this_one(script):
+    command = [sys.executable, "-c", "import farlink, json\n" + script]
+    return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
 
 
 def as_far_as(old, new):
@@ -101,7 +107,7 @@ except farlink.SpecError:
 SAME_IN_BOTH = """
 import inspect, numpy as np
 codes = ["uncoded", "repetition-4", "hamming-15-11", "golay-24-12", "vasilev-15-11", "reed-muller-32-6",
-         "conv:rate=3/4", "rs-255-239", "rs-conv", "turbo", "ldpc:decoder=fast"]
+         "conv:rate=3/4", "rs-255-239", "rs-conv", "turbo", "turbo:decoder=fast", "ldpc"]
 points = farlink.sweep("golay-11-6", "qsc:p=0.1", seed=7).points
 for channel in ("awgn:ebn0_db=1.5", "bsc:p=0.03", "burst", "budget:decisions=hard"):
     points += farlink.sweep(codes, channel, max_blocks=48, seed=7).points
@@ -116,12 +122,21 @@ print(json.dumps([[p.counts.model_dump() for p in points], {n: shape(getattr(far
 """
 
 
+FAST_LDPC = """
+codes = [f"ldpc:rate={rate},decoder=fast" for rate in ("1/2", "2/3", "4/5")]
+points = farlink.sweep(codes, "awgn", vary={"ebn0_db": [1.3, 2.1, 3.0]}, min_errors=0, max_blocks=300, seed=7).points
+print(json.dumps([[p.counts.channel_errors for p in points], [p.counts.block_errors for p in points]]))
+"""
+
+
+def test_fast_ldpc_meets_the_same_noise_and_loses_no_more_blocks(released):
+    (old_noise, old_lost), (noise, lost) = in_the_release(released, FAST_LDPC), in_this_one(FAST_LDPC)
+    assert noise == old_noise and sum(lost) < sum(old_lost) and all(map(operator.le, lost, old_lost))
+
+
 def test_every_name_and_every_seed_is_as_it_was(released):
     old_counts, old_names = in_the_release(released, SAME_IN_BOTH)
-    script = "import farlink, json\n" + SAME_IN_BOTH
-    counts, names = json.loads(
-        subprocess.run([sys.executable, "-c", script], stdout=subprocess.PIPE, check=True).stdout
-    )
+    counts, names = in_this_one(SAME_IN_BOTH)
     assert counts == old_counts
     assert {name: set(parts) - set(names[name]) for name, parts in old_names.items()} == {
         name: set() for name in old_names
