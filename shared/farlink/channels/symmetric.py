@@ -36,7 +36,7 @@ class Symmetric(CompiledChannel):
         """The same for `count` bits that stay packed, from a position on a whole byte."""
         flips = self._packed_hits(code, seed, position, count)
         flips[-1] &= 0xFF00 >> (count - 1) % 8 + 1 & 0xFF
-        words, rest = np.split(flips, [len(flips) // 8 * 8])
+        words, rest = flips[: len(flips) // 8 * 8], flips[len(flips) // 8 * 8 :]
         return bits ^ flips, int(np.bitwise_count(words.view(np.uint64)).sum() + np.bitwise_count(rest).sum())
 
     def _hits(self, code: Code, seed: int, position: int, count: int) -> Symbols:

@@ -37,9 +37,9 @@ Submit: TypeAlias = Callable[[Stretch, bool], Future[Done]]
 
 
 class Workers:
-    """Threads of this process, which take one batch at a time."""
+    """Threads of this process."""
 
-    task_seconds = 0.0
+    task_seconds = 0.02  # enough that the plan's work between tasks seldom holds the GIL
 
     def __init__(self, executor: Executor, count: int | None) -> None:
         self._executor, self._count = executor, count
