@@ -19,6 +19,8 @@ GENERATORS = [
     "7/5/7/5/7/5/7/7",
     "135/135/147/163/135/135/147/163",
     "6/5",
+    "16/12",  # these two end in zeros, as tables that align generators on the left print them
+    "554/744",
 ]
 SPECS = [
     *(f"convolutional:generators={generators},k=77" for generators in GENERATORS),

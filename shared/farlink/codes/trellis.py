@@ -30,7 +30,7 @@ class Trellis:
 
     @cached_property
     def branches(self) -> Branches:
-        return Branches.of(self._taps, self._inverted)
+        return Branches.of(self._taps, self._inverted, self.memory)
 
     def slots(self, steps: int, first: int = 0) -> Table:
         """Where the symbols that are sent stand among all those of the steps, from step `first` of a stream."""

@@ -33,6 +33,7 @@ class Branches:
     taps: Table
     """Each output's generator, with the newest bit lowest."""
     inverted: Symbols
+    memory: int
     signs: Table
     """(pattern, output, lane): +1 or -1 as that branch sends 0 or 1."""
     patterns: Table
@@ -41,17 +42,17 @@ class Branches:
     """The largest value for which no metric can overflow."""
 
     @classmethod
-    def of(cls, taps: Table, inverted: Symbols) -> Self:
-        memory = max(int(taps.max()).bit_length() - 1, _LEAST_MEMORY)
-        registers = 2 * np.arange(1 << memory - 1).reshape(-1, 1, _LANES) + np.array(
-            [[0], [1 << memory], [1], [1 + (1 << memory)]]
+    def of(cls, taps: Table, inverted: Symbols, memory: int) -> Self:
+        padded = max(memory, _LEAST_MEMORY)
+        registers = 2 * np.arange(1 << padded - 1).reshape(-1, 1, _LANES) + np.array(
+            [[0], [1 << padded], [1], [1 + (1 << padded)]]
         )
         bits = np.bitwise_count(registers[:, :, None] & taps[:, None]) + inverted[:, None] & 1
         distinct, patterns = np.unique(bits.reshape(-1, len(taps), _LANES), axis=0, return_inverse=True)
         # Metrics differ by at most twice the memory's worth of symbols, and drift only until they are next levelled.
-        limit = min(32767 // (len(taps) * (2 * memory + _LEVELLING_STEPS + 2)), STEPS.limit)
+        limit = min(32767 // (len(taps) * (2 * padded + _LEVELLING_STEPS + 2)), STEPS.limit)
         signs = np.where(distinct, -1, 1).astype(np.int16)
-        return cls(taps, inverted, signs, patterns.reshape(-1, 4).astype(np.uint32), limit)
+        return cls(taps, inverted, memory, signs, patterns.reshape(-1, 4).astype(np.uint32), limit)
 
     def decode(self, values: Soft, slots: Table, steps: int, starts_at_zero: bool, tail: int) -> Symbols:
         """The likeliest bits for each row of integers, which ends in `tail` zeros that are dropped.
@@ -59,15 +60,14 @@ class Branches:
         `slots` places the values among the steps' symbols; the rest were punctured. Of two paths that tie,
         the one whose last differing bit is 0 wins.
         """
-        if len(values) >= _FEWEST_SIDE_BY_SIDE and viterbi_lanes.suits(self.taps, len(slots), steps):
-            ends = _ends(int(self.taps.max()).bit_length() - 1, tail)
-            trellis = self.taps, self.inverted, self.limit, starts_at_zero, ends
+        if len(values) >= _FEWEST_SIDE_BY_SIDE and viterbi_lanes.suits(self.taps, self.memory, len(slots), steps):
+            trellis = self.taps, self.inverted, self.memory, self.limit, starts_at_zero, _ends(self.memory, tail)
             return viterbi_lanes.decode(np.ascontiguousarray(values), slots, steps, *trellis, steps - tail)
-        ends = _ends((2 * _LANES * len(self.patterns)).bit_length() - 1, tail)
+        ends = _ends(max(self.memory, _LEAST_MEMORY), tail)
         messages = np.empty((len(values), steps - tail), np.uint8)
         symbols, decisions = np.zeros(steps * len(self.taps), np.int16), np.empty((steps, len(self.patterns)), np.int64)
-        trellis = self.signs, self.patterns, self.limit, starts_at_zero, ends
-        _viterbi(values.astype(np.int16, copy=False), slots, *trellis, symbols, decisions, messages)
+        tables = self.signs, self.patterns, self.limit, starts_at_zero, ends
+        _viterbi(values.astype(np.int16, copy=False), slots, *tables, symbols, decisions, messages)
         return messages
 
 

@@ -18,8 +18,7 @@ _MOST_BYTES = 32 << 20
 _get, _put = rows_of(LANES)
 
 
-def suits(taps: Table, n: int, steps: int) -> bool:
-    memory = int(taps.max()).bit_length() - 1
+def suits(taps: Table, memory: int, n: int, steps: int) -> bool:
     is_small = memory <= _MOST_MEMORY and steps * (len(taps) + _words(memory)) * 2 * LANES <= _MOST_BYTES
     return is_small and n >= TILE and bool((taps & taps >> memory & 1).all())
 
@@ -30,14 +29,14 @@ def decode(
     steps: int,
     taps: Table,
     inverted: Symbols,
+    memory: int,
     limit: int,
     from_zero: bool,
     ends: Table,
     k: int,
 ) -> Symbols:
     """The first `k` bits of each row's likeliest path to one of `ends`."""
-    memory, outputs = int(taps.max()).bit_length() - 1, len(taps)
-    evens = 2 * np.arange(_words(memory) * _WORD // 2)
+    outputs, evens = len(taps), 2 * np.arange(_words(memory) * _WORD // 2)
     labels = (np.bitwise_count(evens[:, None] & taps) + inverted & 1) @ (LANES << np.arange(outputs))
     # Metrics differ by at most twice the memory's worth of symbols, and may drift through the rest of their range.
     spread, drift = 2 * memory * outputs * limit, outputs * limit
