@@ -9,7 +9,19 @@ import numpy as np
 from farlink.kernels.arrays import Soft, Symbols, Table
 from farlink.kernels.jit import inline, kernel
 from farlink.kernels.lanes import TILE, aligned_zeros, choose_blocks, fill_lanes, rows_of
-from farlink.kernels.simd import Vector, average, convert, from_bits, load, maximum, minimum, select, splat, store
+from farlink.kernels.simd import (
+    Vector,
+    average,
+    convert,
+    from_bits,
+    load,
+    maximum,
+    minimum,
+    on_stack,
+    select,
+    splat,
+    store,
+)
 
 LANES = 32
 _WORD = 16  # decisions, or message bits, that a lane holds
@@ -44,7 +56,7 @@ def decode(
     shapes = (steps, outputs), (1 << outputs,), (2, 2 * len(evens)), (steps, _words(memory))
     scratch = tuple(aligned_zeros((*shape, LANES)) for shape in shapes)
     messages = np.empty(len(values) * k + _MOST_MEMORY + _WORD, np.uint8)  # the last word may run over
-    _decode(values, slots, trellis, scratch, np.empty(LANES, np.int64), k, messages)
+    _decode(values, slots, trellis, scratch, k, messages)
     return messages[: len(values) * k].reshape(-1, k)
 
 
@@ -95,10 +107,8 @@ def _best_end(metrics: Table, ends: Table) -> Vector:
 
 
 @inline
-def _trace_back(
-    decisions: Table, state: Vector, memory: int, blocks: int, k: int, words: Table, messages: Symbols
-) -> None:
-    bits = splat(0, np.int16, LANES)
+def _trace_back(decisions: Table, state: Vector, memory: int, blocks: int, k: int, messages: Symbols) -> None:
+    bits, words = splat(0, np.int16, LANES), on_stack(np.int16, LANES)
     for step in range(len(decisions) - 1, -1, -1):
         bits, word = bits << 1 | state & 1, _get(decisions[step], 0)
         for part in range(1, decisions.shape[1]):
@@ -107,7 +117,7 @@ def _trace_back(
         if step % _WORD == 0:  # what runs over into the next message is written again later
             _put(words, 0, bits)
             for block in range(blocks):
-                store(messages, block * k + step, convert(from_bits(words[0, block], _WORD), np.uint8))
+                store(messages, block * k + step, convert(from_bits(words[block], _WORD), np.uint8))
 
 
 @kernel
@@ -116,14 +126,11 @@ def _decode(
     slots: Table,
     trellis: tuple[Table, int, int, int, int, Table],
     scratch: tuple[Table, ...],
-    in_lane: Table,
     k: int,
     messages: Symbols,
 ) -> None:
-    (labels, memory, limit, levelling_steps, others_start, ends), (symbols, branches, metrics, decisions) = (
-        trellis,
-        scratch,
-    )
+    labels, memory, limit, levelling_steps, others_start, ends = trellis
+    (symbols, branches, metrics, decisions), in_lane = scratch, on_stack(np.int64, LANES)
     for first in range(0, len(values), LANES):
         count = choose_blocks(first, len(values), in_lane)
         fill_lanes(values, in_lane, slots, symbols)
@@ -139,4 +146,4 @@ def _decode(
                 for state in range(1 << memory):
                     _put(then, state, _get(then, state) - level)
         best = _best_end(then, ends)
-        _trace_back(decisions, best, memory, count, k, branches, messages[first * k :])
+        _trace_back(decisions, best, memory, count, k, messages[first * k :])

@@ -160,8 +160,6 @@ def interleave(even: Any, odd: Any) -> Any:
 def convert(vector: Any, dtype: Any) -> Any:
     """Each lane's value in another type. Floats are cut toward zero and must fit."""
     result = _VectorType(dtype.dtype, vector.lanes)
-    if vector == result:
-        return result, lambda _, __, value, ___: value
     if vector.is_float != result.is_float:
         method = "fptosi" if vector.is_float else "sitofp"
     elif vector.width == result.width:
