@@ -10,7 +10,7 @@ import pytest
 from tests.support import ROOT
 
 LAYERS = [
-    {"errors", "numerals", "specs", "settings", "files", "lifeline", "schemas", "kernels"},
+    {"errors", "numerals", "specs", "settings", "files", "lifeline", "schemas", "kernels", "version"},
     {"decoders", "pictures"},
     {"codes"},
     {"channels"},

@@ -84,7 +84,7 @@ class Desk:
 
     def standing(self, run: StoredRun) -> dict[str, Any]:
         """The fields of a `Run`, for such a run."""
-        by_time = 0 if run.status.ended else (self.store.now() - run.started) / (run.plan.max_seconds or math.inf)
+        by_time = 0 if run.status.ended else self.store.seconds_used(run) / (run.plan.max_seconds or math.inf)
         share = min(max(run.guide.progress(run.plan) if run.guide else run.plan.progress, by_time), 1)
         where = {"status": run.status, "error": run.error, "waiting_for": self.waiting_for(run)}
         return {"id": run.record.id, "progress": share, **where}

@@ -10,7 +10,7 @@ from farlink.bus.work import link_of
 from farlink.harness import ranges
 from farlink.harness.describing import describe_point, notes_of
 from farlink.harness.grid import curves_of, listed
-from farlink.harness.sweeping import plan_sweep, shown, unfound
+from farlink.harness.sweeping import notes_on_gaps, plan_sweep, shown
 from farlink.reports.curves import read_off
 from farlink.reports.tables import csv_text
 from farlink.schemas.requests import SweepRequest, Target
@@ -103,10 +103,9 @@ def _reply(desk: Desk, run: StoredRun) -> Response:
         points.append(text)
         notes |= dict.fromkeys(note)
     sweep = Sweep(**desk.standing(run), seed=run.record.seed, points=[], notes=list(notes))
-    if run.status is Status.DONE and not run.guide and (blank := len(plan.points) - len(points)):
-        sweep.notes.append(f"The time limit came before {blank} of the {len(plan.points)} points had been measured.")
-    if run.status is Status.DONE and run.guide:
-        sweep.notes += unfound(run.guide, plan)
+    sweep.farlink_version = run.record.farlink_version
+    if run.status is Status.DONE:
+        sweep.notes += notes_on_gaps(plan, run.guide)
     head = sweep.model_dump_json(exclude={"points"}).encode().removesuffix(b"}")
     return Response(b'%s,"points":[%s]}' % (head, b",".join(points)), media_type="application/json")
 

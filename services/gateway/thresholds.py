@@ -7,6 +7,7 @@ from farlink.bus.stored import StoredRun
 from farlink.harness import thresholds
 from farlink.harness.grid import check_count
 from farlink.harness.plan import Plan
+from farlink.harness.threshold_search import MOST_POINTS
 from farlink.schemas.requests import ThresholdRequest
 from farlink.schemas.results import RankingRun, Status
 from fastapi import APIRouter, Request, Response
@@ -52,7 +53,7 @@ def _offer(request: ThresholdRequest, desk: Desk) -> Offer:
     guide = thresholds.threshold_guide(record, request.codes, request.channel, request)
     for curve in guide.curves:
         desk.check_code(curve.code)
-    return desk.offer(record, plan, guide.extend(plan), len(request.codes) * thresholds.MOST_POINTS)
+    return desk.offer(record, plan, guide.extend(plan), len(request.codes) * MOST_POINTS)
 
 
 def _describe(desk: Desk, run: StoredRun) -> RankingRun:

@@ -166,9 +166,12 @@ class Client:
         limits = {"min_errors": min_errors, "max_seconds": max_seconds}
         request = validated(ThresholdRequest, ber=ber, bler=bler, seed=seed, rare=rare, **specs, **limits)
         result = self._measure("/v1/thresholds", RankingRun, request, keep_seconds, None)
+        ranking = Ranking(**{name: getattr(result, name) for name in Ranking.model_fields})
         if result.status is Status.FAILED:
-            raise ServiceError(f"the search failed: {result.error}")
-        return Ranking(**{name: getattr(result, name) for name in Ranking.model_fields})
+            error = ServiceError(f"the search failed: {result.error}")
+            error.result = ranking
+            raise error
+        return ranking
 
     def _measure(
         self,
@@ -216,7 +219,11 @@ class Client:
                 moving_at = time.monotonic()
             elif time.monotonic() - moving_at >= _WORRY_SECONDS and run.waiting_for != told:
                 log.warning("Waiting for %s", told := run.waiting_for)
-            run = run.model_validate_json(self._get_patiently(path, wait=_POLL_SECONDS).content)
+            try:
+                run = run.model_validate_json(self._get_patiently(path, wait=_POLL_SECONDS).content)
+            except FarlinkError as error:
+                error.result = run.model_copy(update={"status": Status.FAILED, "error": str(error)})
+                raise
         return run
 
     def _post_patiently(self, path: str, **options: Any) -> httpx.Response:

@@ -8,9 +8,14 @@ FarlinkError
 └── ServiceError                     the services are out of reach, busy, or failed the run
 """
 
+from typing import Any
+
 
 class FarlinkError(Exception):
     """Base of all farlink errors. The message is one line that names the cause."""
+
+    result: Any = None
+    """If the error ended a sweep or a threshold search: the `Sweep` or `Ranking` of what had been counted."""
 
 
 class InputError(FarlinkError, ValueError):

@@ -95,7 +95,9 @@ def test_another_release_is_refused_by_name(monkeypatch):
     workers = Elsewhere(1, monkeypatch)
     submit = workers.submit
     workers.submit = lambda function, _, *rest: submit(function, "9.9+ours", *rest)
-    with pytest.raises(farlink.ServiceError, match=rf"process {os.getpid()} has farlink 0\.1.*not 9\.9"):
+    with pytest.raises(
+        farlink.ServiceError, match=rf"process {os.getpid()} has farlink {farlink.__version__}\+.*not 9\.9"
+    ):
         farlink.sweep(**SWEEP, executor=workers)
 
 

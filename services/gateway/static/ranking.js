@@ -6,6 +6,7 @@ import { el, table } from "./dom.js";
 const HEADINGS = ["Code", "Channel", "Eb/N0 (dB)", "Gain (dB)", "Gap to Shannon", "Gap for its length", "Method"];
 const SEARCH_SECONDS = 60;
 const decibels = (value) => value?.toFixed(2).replace("-0.00", "0.00") ?? "";
+const levelOf = (threshold) => threshold.ebn0_db ?? threshold.estimate_db;
 
 export class Ranking {
   constructor(node) {
@@ -28,12 +29,16 @@ export class Ranking {
   }
 
   draw(curves, thresholds, metric, target, how) {
-    const ranked = curves.map(({ settings }, index) => ({ settings, ...thresholds[index] })).sort((a, b) => (a.ebn0_db ?? 999) - (b.ebn0_db ?? 999));
+    const all = curves.map(({ settings }, index) => ({ settings, ...thresholds[index] }));
+    const ranked = all.filter((each) => levelOf(each) != null).sort((a, b) => levelOf(a) - levelOf(b));
     const rows = ranked.map((each) => {
-      const doubt = each.reached && Math.max(...each.ebn0_interval.map((end) => Math.abs(end - each.ebn0_db)), 0.01);
-      const level = each.reached ? `${decibels(each.ebn0_db)} ± ${decibels(doubt)}` : each.above_db == null ? "not reached" : `above ${decibels(each.above_db)}`;
-      return [each.settings.code, each.settings.channel, level, ...[each.gain_db, each.gap_db, each.length_gap_db].map(decibels), each.reached ? each.method : ""];
+      const doubt = each.reached ? `± ${decibels(Math.max(...each.ebn0_interval.map((end) => Math.abs(end - each.ebn0_db)), 0.01))}`
+        : `(${each.estimate_interval.map(decibels).join(" to ")})`;
+      const gaps = [each.gain_db, each.gap_db, each.length_gap_db].map(decibels);
+      return [each.settings.code, each.settings.channel, `${decibels(levelOf(each))} ${doubt}`, ...gaps, each.reached ? each.method : "estimate"];
     });
+    const unranked = all.filter((each) => levelOf(each) == null)
+      .map(({ settings, above_db }) => settings.code + (above_db == null ? "" : ` (needs more than ${decibels(above_db)} dB)`));
     const button = this.searches.length ? ["Cancel the search", () => this.searches.forEach((path) => api.remove(path).catch(() => {}))]
       : ["Measure at the target", () => this.search(curves, metric, target)];
     this.node.replaceChildren(
@@ -41,6 +46,7 @@ export class Ranking {
         el("h3", {}, `For a ${metric === "ber" ? "bit" : "block"} error rate of ${target.toExponential()}, ${how}`),
         el("button", { type: "button", onclick: button[1] }, button[0])),
       el("div", { class: "scroll" }, table(HEADINGS, rows)),
+      el("p", {}, unranked.length ? `Not ranked, since the target is not reached: ${unranked.join("; ")}.` : ""),
     );
   }
 

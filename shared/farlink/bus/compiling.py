@@ -44,12 +44,21 @@ class Compiler:
 
     def __init__(self) -> None:
         self._helpers: dict[tuple[str, ...], Tied] = {}
+        self._waiting_runs: set[str] = set()
         self._lock = threading.Lock()
 
     @property
     def is_busy(self) -> bool:
         with self._lock:
             return bool(self._running())
+
+    @property
+    def waiting_runs(self) -> list[str]:
+        """The runs that have been turned away since the helpers were last idle."""
+        with self._lock:
+            if not self._running():
+                self._waiting_runs.clear()
+            return list(self._waiting_runs)
 
     def run(self, function: StageFunction, task: Task) -> Output:
         token = jit.on_cache_miss.set(lambda name: self._missed(name, task.batch))
@@ -74,6 +83,7 @@ class Compiler:
             if helper is None and len(running) < _MAX_HELPERS:
                 jit.announce_compile(name)
                 self._helpers[link] = Tied(__name__, batch.stage, *link)
+            self._waiting_runs.add(batch.run)
         raise StillCompiling
 
 

@@ -20,13 +20,17 @@ from farlink.bus.room import Room
 from farlink.bus.server import Unfit, wait_until_logged
 from farlink.bus.stored import StoredRun, parsed
 from farlink.bus.transaction import PRESENT, Transaction, commit_each
+from farlink.bus.work import link_of
 from farlink.errors import FarlinkError
 from farlink.harness.plan import Plan
+from farlink.harness.sweeping import nothing_measured, shown
+from farlink.harness.upgrades import set_aside_outdated
 from farlink.kernels.arrays import Packed
 from farlink.schemas.messages import Batch, Stage, Tally
 from farlink.schemas.records import RunRecord
 from farlink.schemas.results import Status
 from farlink.settings import MIB, Settings
+from farlink.version import VERSION
 
 log = logging.getLogger("farlink.runs")
 
@@ -69,6 +73,10 @@ class RunStore:
     def now(self) -> float:
         """By Redis's clock."""
         return time.monotonic() + (self._clock_offset or self.set_clock())
+
+    def seconds_used(self, run: StoredRun) -> float:
+        """Of a run's time limit, which leaves out the time that it has waited for kernels to be compiled."""
+        return self.now() - run.started - self.roster.seconds_waited(run.record.id)
 
     def set_clock(self) -> float:
         self._clock_offset = server_time(self.connection) - time.monotonic()
@@ -173,10 +181,12 @@ class RunStore:
         self, before: StoredRun, tallies: dict[bytes, bytes], ending: Status | None, error: str | None
     ) -> StoredRun:
         plan = before.plan.fork()
+        if before.record.farlink_version != VERSION and before.record.kind != "transmission":
+            set_aside_outdated(plan, before.record, lambda point: link_of(point.code, point.channel, 0, point.method))
         for name, text in tallies.items():
             point, first_block = map(int, name.split(b"-"))
             plan.absorb(point, first_block, Tally.model_validate_json(text))
-        plan.tick(self.now() - before.started, self._overtime())
+        plan.tick(self.seconds_used(before), self._overtime())
         # Also for a cancel: between two of a search's points, its plan only seems finished.
         if ending is not Status.FAILED and plan.stops > before.plan.stops and (guide := before.guide):
             guide.extend(plan)
@@ -184,10 +194,10 @@ class RunStore:
         if ending is Status.FAILED or (ending and not plan.finished):
             plan.cancel()
             return replace(run, status=ending, error=error)
-        if plan.finished and run.record.kind != "transmission" and not any(point.tally.blocks for point in plan.points):
+        if plan.finished and _measured_nothing(run):
             missing = " or ".join(self.roster.missing_stages)
             cause = f"no {missing} worker was running" if missing else "the workers were busy with other runs"
-            return replace(run, status=Status.FAILED, error=f"nothing was measured within the time limit: {cause}")
+            return replace(run, status=Status.FAILED, error=nothing_measured(plan, cause))
         return replace(run, status=Status.DONE) if plan.finished else run
 
     def _step(
@@ -289,6 +299,12 @@ class RunStore:
         """The seconds until one of the runs under way should end, by their delays, limits and pace so far."""
         runs = [self.last_seen(run_id.decode()) for run_id in self.connection.hkeys(keys.ACTIVE)]
         return min((_time_left(run, self.now() - run.started) if run else 0 for run in runs), default=0)
+
+
+def _measured_nothing(run: StoredRun) -> bool:
+    if run.record.kind == "sweep":
+        return not shown(run.plan)
+    return run.record.kind == "threshold" and not any(point.tally.blocks for point in run.plan.points)
 
 
 def _standing(run_id: str) -> tuple[Command, ...]:

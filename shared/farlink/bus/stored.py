@@ -34,7 +34,7 @@ class StoredRun:
     """What readers have worked out, handed on from one snapshot to the next."""
 
     @property
-    def guide(self) -> Guide[Any] | None:
+    def guide(self) -> Guide | None:
         """What adds its points, if anything does."""
         if "guide" not in self.memo and (ranges := self.record.ranges):
             curves = curves_of(ranges.codes, listed(ranges.channel), ranges.vary, math.inf)

@@ -38,8 +38,9 @@ def _keep_lease(stage: Stage, lanes: list[Lane], compiler: Compiler, connection:
     )
     while True:
         job_ids = [job_id for lane in lanes for job_id in lane.job_ids]
+        heartbeat = Heartbeat(**who, job_ids=job_ids, compiling=compiler.is_busy, waiting_runs=compiler.waiting_runs)
         try:
-            connection.publish(topic, Heartbeat(**who, job_ids=job_ids, compiling=compiler.is_busy).model_dump_json())
+            connection.publish(topic, heartbeat.model_dump_json())
         except RedisError as error:
             complain(error)
         time.sleep(BEAT_SECONDS)

@@ -41,11 +41,15 @@ def sweep(
             metavar="NAME=VALUES", help="Such as ebn0_db=0:6:0.5 or iterations=1,2,4.  [default: each code's waterfall]"
         ),
     ] = None,
-    min_errors: Annotated[int, count_option("Stop a point at this many block errors; 0 never does.")] = 100,
+    min_errors: Annotated[
+        int, count_option("Stop a point at this many block errors, or independent fades or bursts; 0 never does.")
+    ] = 100,
     max_blocks: Annotated[
         int | None, count_option("Stop a point at exactly this many.  [default: 10^9 symbols, if time is free]")
     ] = None,
-    max_seconds: Annotated[float | None, typer.Option(help="Stop the whole sweep after this long.")] = None,
+    max_seconds: Annotated[
+        float | None, typer.Option(help="Stop the whole sweep after this long, not counting compiling.")
+    ] = None,
     csv: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the points as CSV.")] = None,
     plot: Plot = None,
     published: Published = False,
@@ -78,31 +82,40 @@ def sweep(
         run = (
             farlink.Client(url).sweep if url else partial(farlink.sweep, threads=threads, executor=executor, save=save)
         )
-        result = run(
-            code,
-            channel,
-            vary=_varied(vary or []),
-            min_errors=min_errors,
-            max_blocks=max_blocks,
-            max_seconds=max_seconds,
-            seed=seed,
-            progress=progress,
-            rare=rare,
-        )
+        failure: Exception | None = None
+        try:
+            result = run(
+                code,
+                channel,
+                vary=_varied(vary or []),
+                min_errors=min_errors,
+                max_blocks=max_blocks,
+                max_seconds=max_seconds,
+                seed=seed,
+                progress=progress,
+                rare=rare,
+            )
+        except Exception as error:
+            if (so_far := getattr(error, "result", None)) is None or not so_far.points:
+                raise
+            result, failure = so_far, error
 
-    if csv:
-        farlink.save_csv(result, csv)
-    if plot:
-        farlink.save_plot(result, plot, published=published)
-    if as_json:
-        display.print_json(result)
-    else:
-        screen = display.console()
-        screen.print(_table(result, screen.width))
+    has_counts = bool(result.points) or result.status != "failed"
+    try:
+        if csv and has_counts:
+            farlink.save_csv(result, csv)
+        if plot and has_counts:
+            farlink.save_plot(result, plot, published=published)
+    finally:  # a file that cannot be written must not cost the counts
+        if as_json:
+            display.print_json(result)
+        elif has_counts:
+            screen = display.console()
+            screen.print(_table(result, screen.width))
     for note in result.notes:
         display.console(stderr=True).print(f"Note: {note}")
-    if result.status == "failed":
-        raise ServiceError(f"the sweep failed: {result.error}")
+    if failure or result.status == "failed":
+        raise failure or ServiceError(f"the sweep failed: {result.error}")
     if result.status == "cancelled":
         display.exit_as_cancelled("these are the points so far")
 

@@ -2,6 +2,7 @@
 
 import math
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -40,6 +41,10 @@ class Concatenated(Code):
         self.spec = f"{outer.spec} + {inner.spec}"
         self.batch_symbols = min(outer.batch_symbols, inner.batch_symbols)
         self.soft_batch_symbols = min(outer.batch_symbols, inner.soft_batch_symbols)
+
+    def _made_from(self) -> dict[str, Any]:
+        # A spec that was given may name a file, which can change.
+        return {"outer": self.outer, "inner": self.inner} if type(self) is Concatenated else super()._made_from()
 
     @cached_property
     def linear(self) -> bool:

@@ -3,9 +3,9 @@
 import io
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cached_property, lru_cache
-from typing import IO, Any, TypeGuard
+from typing import IO, Any, Self, TypeGuard
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,7 +21,8 @@ from farlink.files import PathLike, name_of, reading
 from farlink.kernels.arrays import Guess, Soft, Symbols, Table
 from farlink.kernels.elimination import Equations, TooDense
 from farlink.numerals import tidy
-from farlink.specs import ANY_TEXT, Family, Option
+from farlink.specs import ANY_TEXT, Family, Option, Value, seal, unknown_option
+from farlink.specs.options import joined
 
 DECODER_OPTIONS = decoder_options(iterations=100)
 _BATCH_WORK = 1 << 30  # edges times iterations
@@ -61,6 +62,30 @@ class MatrixCode(IterativeCode):
         return belief_propagation.decode_any(values, gains, *matrix, *self._columns, self.iterations, self._accurate)
 
 
+class UsersMatrix(MatrixCode):
+    """The code of a matrix that a user gave. It is known by the matrix's content, since a file can change."""
+
+    def __init__(self, checks: ParityChecks, iterations: int, decoder: str, k: int | None = None) -> None:
+        super().__init__(checks, iterations, decoder, k)
+        self._canonical_spec = spec_by_content(self)
+        self._input_digest = checks.digest
+
+    def with_options(self, changes: Mapping[str, Value]) -> Self:
+        """New decoder options keep the matrix that was read, whatever its file holds now."""
+        names = [option.name for option in DECODER_OPTIONS]
+        if others := changes.keys() - names:
+            if self.identity:
+                return super().with_options(changes)
+            raise SpecError(unknown_option(min(others), {"a matrix's code": names}), "code")
+        spec = self._registry.tidied(self.spec, changes)
+        _, values = self._registry.spelt_out(spec)
+        decoding = {name: values[name] for name in names}
+        made = type(self)(self.checks, k=self.k, **decoding)
+        identity = joined("matrix", values) if self.identity else ""
+        seal(made, spec=spec, identity=identity, options={**self.options, **decoding})
+        return made
+
+
 @lru_cache(maxsize=4)
 def _solved(checks: ParityChecks) -> Equations:
     try:
@@ -93,14 +118,14 @@ def matrix_code(
             raise InputError(f"{option.name} must be {option.rule}, got {quoted(value)}", option.name)
     is_file = isinstance(H, str | os.PathLike) or hasattr(H, "read")
     checks = _from_file(H) if is_file else ParityChecks.of_array(H)  # type: ignore[arg-type]
-    code = MatrixCode(checks.puncturing(punctured), int(iterations), decoder)
-    code.spec = spec_by_content(code)
+    code = UsersMatrix(checks.puncturing(punctured), int(iterations), decoder)
+    seal(code, spec=spec_by_content(code))
     return code
 
 
 def is_users_matrix(thing: object) -> TypeGuard[MatrixCode]:
     """Its spec may name a file, which another machine lacks and which can change."""
-    return isinstance(thing, MatrixCode) and thing.spec.startswith("matrix:")
+    return isinstance(thing, UsersMatrix)
 
 
 def spec_by_content(code: MatrixCode) -> str:
@@ -138,7 +163,7 @@ def _from_spec(file: str | None, id: str | None, punctured: str | None, iteratio
     checks, k = (_from_file(file), None) if file is not None else _stored(id)
     ranges = (part.partition("-") for part in punctured.split("/")) if punctured else ()
     columns = [column for first, _, last in ranges for column in range(int(first), int(last or first) + 1)]
-    return MatrixCode(checks.puncturing(columns), iterations, decoder, k)
+    return UsersMatrix(checks.puncturing(columns), iterations, decoder, k)
 
 
 def _matching(pattern: str) -> Callable[[str], str | None]:

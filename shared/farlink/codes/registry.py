@@ -66,4 +66,4 @@ def code(spec: str | Code) -> Code:
     if isinstance(spec, Code):
         return with_checked_sizes(spec)
     tidied = CODES.tidied(spec)
-    return with_checked_sizes(CODES.build(tidied) if CODES.family(tidied).reads_outside else _build_once(tidied))
+    return with_checked_sizes(_build_once(tidied) if CODES.can_share(tidied) else CODES.build(tidied))

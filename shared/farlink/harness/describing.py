@@ -6,7 +6,7 @@ from functools import lru_cache
 from typing import Any
 
 from farlink.channels import registry as channels
-from farlink.channels.base import Channel
+from farlink.channels.base import Channel, CompiledChannel
 from farlink.channels.levels import GaussianNoise
 from farlink.codes.base import Code
 from farlink.codes.compiled import CompiledCode
@@ -20,12 +20,20 @@ from farlink.link.stages import Link
 from farlink.schemas.records import PointState, RunRecord
 from farlink.schemas.results import Counts, Point
 from farlink.theory import error_rates
-from farlink.theory.capacity import limit_on
+from farlink.theory.capacity import has_few_fades, limit_on
 
 _TRUE_TAIL_DB = 10 * math.log10(6**2 / 2)  # the Es/N0 at which a wrong sign takes 6 sigma
 MODEL = "a model, which takes the Viterbi decoder's error clusters as independent; no count can check it below 1e-5"
 _UNSEEN = "its failures come from error clusters too long to have been seen often, so errors were only counted"
-_BOUNDS = "too many words are interleaved for an exact value, so the interval is a pair of proven bounds"
+_BOUNDS = (
+    "too many words are interleaved for an exact value, so quote the interval, a pair of proven bounds; "
+    "the estimate is only their geometric mean"
+)
+_FEW_BURSTS = (
+    "at some points the errors came in only a few independent fades or bursts, so those rates are rough; "
+    "quote their intervals, or allow more blocks"
+)
+_ENOUGH_BURSTS = 10
 _UNQUANTISED = "exact for values that are not rounded; the channel's int8 costs up to 2.4% at 1e-12"
 _TAIL = "the simulated noise ends at 6.66 sigma, so counts above an Es/N0 of 12.5 dB may be too low; try --rare"
 _ONLY_A_FLOOR = "below what can be counted, only the floor is known: no formula describes an iterative decoder"
@@ -36,7 +44,7 @@ def describe_point(point: PointState, link: Link, record: RunRecord) -> Point:
     code, channel = link.code, link.channel
     bler_interval, ber_interval = intervals_of(point)
     settings = {**code.options, **channel.options}
-    is_ours = (isinstance(code, CompiledCode) or can_model(code)) and channel.identity
+    is_ours = (isinstance(code, CompiledCode) or can_model(code)) and isinstance(channel, CompiledChannel)
     described = Point(
         code=point.code,
         channel=point.channel,
@@ -51,6 +59,8 @@ def describe_point(point: PointState, link: Link, record: RunRecord) -> Point:
         ber_interval=ber_interval,
         stopped_by=point.stopped_by,
         budget=channel.budget,
+        fingerprint=point.fingerprint,
+        hits=point.hits if point.burst_blocks else None,
         **(_theory_of_ours(code, channel.spec) if is_ours else _theory(code, channel)),
     )
     if isinstance(link, SampledLink):
@@ -63,6 +73,13 @@ def describe_point(point: PointState, link: Link, record: RunRecord) -> Point:
         described.note = _NO_METHOD if described.bler_floor is None or not isinstance(code, Turbo) else _ONLY_A_FLOOR
     elif _needs_the_far_tail(link):
         described.note = _TAIL
+    if (
+        described.method == "counted"
+        and point.burst_blocks
+        and 2 * point.hits < min(point.tally.block_errors, 2 * _ENOUGH_BURSTS)
+    ):
+        described.note = described.note or _FEW_BURSTS
+    described.note = point.note or described.note
     return described
 
 
@@ -79,13 +96,20 @@ def _scale_up(point: Point, factor: float) -> None:
 
 
 def _take_formulas(point: Point, link: Link) -> None:
-    low, high = point.bler_interval = exact_bounds(link)
-    point.method, point.bler_estimate = "exact", low if low == high else math.sqrt(low) * math.sqrt(high)
+    low, high = exact_bounds(link)
     point.bler_theory, point.theory_kind = high, "exact" if low == high else "upper_bound"
     point.bler_floor = low if low < high else None
+    counted_low, counted_high = point.bler_interval
+    is_well_counted = point.stopped_by == "min_errors" and point.counts.block_errors
+    if low < high and (is_well_counted or counted_high * low < high * counted_low):
+        return
+    point.bler_interval, point.hits = (low, high), None
+    point.method, point.bler_estimate = "exact", low if low == high else math.sqrt(low) * math.sqrt(high)
     point.note = _BOUNDS if low < high else _UNQUANTISED if point.theory_unquantised else None
     if point.ber_theory is not None:
         point.ber_estimate, point.ber_interval = point.ber_theory, (point.ber_theory, point.ber_theory)
+    elif formula := error_rates.bounded_distance_ber(link.code, link.channel):
+        point.ber_estimate, point.ber_interval = formula
     else:
         _cap_bit_errors(point)
 
@@ -121,13 +145,14 @@ def _number(channel: Channel, option: str) -> float | None:
 
 def _theory(code: Code, channel: Channel) -> dict[str, Any]:
     bler, kind = error_rates.block_error_rate(code, channel)
+    limit = math.inf if has_few_fades(channel, code.n) else limit_on(channel, code.rate)
     return {
         "bler_theory": bler,
         "theory_kind": kind,
         "theory_unquantised": kind is not None and error_rates.is_unquantised(code, channel),
         "ber_theory": error_rates.bit_error_rate(code, channel),
         "bler_floor": error_rates.block_error_floor(code, channel),
-        "shannon_limit_db": limit if math.isfinite(limit := limit_on(channel, code.rate)) else None,
+        "shannon_limit_db": limit if math.isfinite(limit) else None,
     }
 
 

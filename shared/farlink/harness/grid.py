@@ -2,8 +2,9 @@
 
 import math
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import product
 from typing import Any
 
@@ -12,6 +13,7 @@ from farlink.channels.registry import CHANNELS, channel
 from farlink.codes.base import Code
 from farlink.codes.registry import CODES, code
 from farlink.errors import InputError, LimitError, SpecError
+from farlink.harness.labels import fingerprint
 from farlink.schemas.requests import MAX_POINTS
 from farlink.specs import Value, unknown_option
 
@@ -26,6 +28,14 @@ class Curve:
     channel: str | Channel
     settings: Mapping[str, Value] = field(default_factory=dict)
     axis: str | None = None
+    varied: Collection[str] = ()
+    """The options that the sweep varies."""
+
+    @cached_property
+    def fingerprint(self) -> str | None:
+        """A hash of what the code's and the channel's specs leave unsaid."""
+        carrier = self.channel if isinstance(self.channel, Channel) else self.at(0.1 if self.axis else None)
+        return fingerprint(self.code, carrier, self.varied)
 
     def at(self, level: float | None = None) -> Channel:
         chosen = {self.axis: level} if self.axis and level is not None else {}
@@ -67,9 +77,8 @@ def curves_of(
         for values in product(*grid.values()):
             setting = dict(zip(grid, values, strict=True))
             chosen = code(CODES.varied(code_given, {name: setting[name] for name in grid if name in of_code}))
-            curves.append(
-                Curve(chosen, channel_given, {name: setting[name] for name in grid if name in of_channel}, axis)
-            )
+            of_this_channel = {name: setting[name] for name in grid if name in of_channel}
+            curves.append(Curve(chosen, channel_given, of_this_channel, axis, tuple(grid)))
     return curves
 
 

@@ -3,7 +3,7 @@
 from functools import lru_cache
 
 from farlink.channels.awgn import Gaussian
-from farlink.channels.base import Channel
+from farlink.channels.base import Channel, CompiledChannel
 from farlink.channels.burst import Burst
 from farlink.codes.base import Code
 from farlink.codes.compiled import CompiledCode
@@ -14,10 +14,17 @@ from farlink.link.stages import Link
 from farlink.schemas.records import PointState
 from farlink.schemas.results import Interval, Method, Metric
 from farlink.theory import bursts
-from farlink.theory.error_rates import bit_error_rate, block_error_rate, counting_rule
+from farlink.theory.error_rates import (
+    bit_error_rate,
+    block_error_floor,
+    block_error_rate,
+    bounded_distance_ber,
+    counting_rule,
+)
 
 _DEFAULT_SYMBOLS = 1_000_000_000  # a point, when neither blocks nor time is limited
 _MODELLED_SYMBOLS = 4 * _DEFAULT_SYMBOLS
+_FEWEST_TO_COUNT = 10  # errors expected in that many symbols
 _FIRST_TRIALS = 1024  # most of them hit, so that even the first batch gives a narrow interval
 _BESIDE_A_FORMULA = 1 << 24  # symbols that are worth counting, for their bit errors
 
@@ -36,10 +43,10 @@ def method_for(code: Code, channel: Channel, metric: Metric = "bler") -> Method:
     if isinstance(channel, Burst) and metric == "bler" and counting_rule(code, channel):
         return "exact"
     if block_error_rate(code, channel)[1] == "exact" and (
-        metric == "bler" or bit_error_rate(code, channel) is not None
+        metric == "bler" or bit_error_rate(code, channel) is not None or bounded_distance_ber(code, channel)
     ):
         return "exact"
-    if channel.identity and can_sample(code) and odds_of(code, channel):
+    if isinstance(channel, CompiledChannel) and can_sample(code) and odds_of(code, channel):
         return "sampled"
     return "model" if metric == "bler" and can_model(code) and isinstance(channel, Gaussian) else "counted"
 
@@ -59,11 +66,20 @@ def _bounds(code: Code, channel: Channel) -> Interval:
 _bounds_of_ours = lru_cache(maxsize=1024)(_bounds)
 
 
+def _is_better_counted(link: Link) -> bool:
+    """Whether the formulas give only bounds, and even the lower one is high enough to count."""
+    rule = counting_rule(link.code, link.channel)
+    if not isinstance(link.channel, Burst) or not rule or bursts.words_followed(rule, bursts.PATIENT) == rule.words:
+        return False
+    return (block_error_floor(link.code, link.channel) or 0) * _DEFAULT_SYMBOLS / link.code.n >= _FEWEST_TO_COUNT
+
+
 def limited_point(link: Link, min_errors: int, max_blocks: int | None, has_time_limit: bool) -> PointState:
+    """A new point of a sweep, with the limit on its blocks that suits its method."""
     point = new_point(link, max_blocks)
     if link.method == "sampled":
         point.first_batch = min(max(point.first_batch, _FIRST_TRIALS), point.full_batch)
-    if link.method == "exact":
+    if link.method == "exact" and not _is_better_counted(link):
         quick = _BESIDE_A_FORMULA // link.code.n
         is_countable = 0 < min_errors < quick * (block_error_rate(link.code, link.channel)[0] or 0)
         point.max_blocks = min(max(quick * is_countable, point.first_batch), max_blocks or quick + point.first_batch)

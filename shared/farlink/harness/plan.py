@@ -15,6 +15,7 @@ from farlink.link.stages import Link
 from farlink.schemas.messages import Span, Tally
 from farlink.schemas.records import PlanState, PointState, Reached
 from farlink.schemas.results import Counts, StopReason
+from farlink.version import VERSION
 
 _FIRST_BATCH_SYMBOLS = 1 << 16  # small, because a noisy point needs no more
 _TALLIED = tuple(name for name in Tally.model_fields if name not in ("version", "clusters"))
@@ -68,11 +69,13 @@ def new_point(link: Link, max_blocks: int | None = None, payload_bits: int | Non
         block_symbols=link.code.n,
         block_bits=link.block_bits,
         group_blocks=link.group_blocks,
+        burst_blocks=link.burst_blocks,
         first_batch=first if payload_bits is None else full,
         full_batch=full,
         max_blocks=max_blocks if payload_bits is None else -(-payload_bits // link.block_bits),
         payload_bits=payload_bits,
         method=link.method,
+        farlink_version=VERSION,
         stopped_by="max_blocks" if payload_bits == 0 else None,
     )
 
@@ -199,6 +202,11 @@ class Plan:
     def cancel(self) -> None:
         self._stop("cancelled", list(self._unstopped))
 
+    def set_aside(self, index: int, note: str) -> None:
+        """Stop a point with the counts that it has, and say why."""
+        self._to_change(index).note = note
+        self._stop("cancelled", [index] if index in self._unstopped else [])
+
     def _enrol(self, index: int) -> None:
         if not (point := self.points[index]).stopped_by:
             self._unstopped.add(index)
@@ -218,7 +226,7 @@ class Plan:
 
     def _apply_rules(self, index: int) -> None:
         point = self.points[index]
-        if 0 < self._hits_wanted(point) <= point.tally.hits:
+        if 0 < self._hits_wanted(point) <= point.hits:
             self._stop("min_errors", [index])
         elif point.max_blocks is not None and point.tally.blocks >= point.max_blocks:
             self._stop("max_blocks", [index])
@@ -260,13 +268,13 @@ class Plan:
         if not (wanted := self._hits_wanted(point)):
             return room
         # Work ahead only while the batches under way are unlikely to bring enough errors.
-        ahead = wanted * point.tally.blocks / (point.tally.hits + 1) - point.issued_blocks
+        ahead = wanted * point.tally.blocks / (point.hits + 1) - point.issued_blocks
         return min(room, max(ahead, point.issued_blocks == point.tally.blocks))
 
     def _share_done(self, point: PointState) -> float:
         if point.stopped_by and point.stopped_by != "cancelled":
             return 1.0
-        by_errors = point.tally.hits / (self._hits_wanted(point) or math.inf)
+        by_errors = point.hits / (self._hits_wanted(point) or math.inf)
         return max(by_errors, point.tally.blocks / point.max_blocks if point.max_blocks else 0.0)
 
 

@@ -1,13 +1,16 @@
 """Finding a code's waterfall, and walking down it."""
 
 import math
+from collections.abc import Generator, Sequence
 from dataclasses import dataclass
 from itertools import count
+from typing import TypeAlias, TypeVar
 
 from farlink.channels.erasure import Erasure
 from farlink.harness.grid import Curve
 from farlink.harness.methods import method_for
-from farlink.harness.searches import Ask, Search
+from farlink.harness.searches import Ask, Measured
+from farlink.link.stages import Link
 from farlink.schemas.requests import SweepOptions
 from farlink.schemas.results import Point
 
@@ -18,6 +21,11 @@ _FOOT = 0.03  # block errors
 _LEAST_FALL = 2.5  # from point to point, past the foot
 _DEEPEST = 1e-12
 _SCOUT_ERRORS, _SCOUT_BLOCKS, _SCOUT_SYMBOLS = 16, 128, 1 << 16
+_MOST_SCOUT_SYMBOLS = 10**8  # however long the channel's memory
+
+Found = TypeVar("Found")
+Search: TypeAlias = Generator[Ask, Point, Found]
+"""Asks for a point, and is sent its result."""
 
 
 @dataclass(frozen=True)
@@ -34,7 +42,19 @@ class _Axis:
         return float(f"{10 ** (-db / 10):.{digits}g}") if self.is_probability else round(db, 3) + 0.0
 
 
-def whole_waterfall(options: SweepOptions, curve: Curve) -> Search[None]:
+def next_in_range(options: SweepOptions, curve: Curve, measured: Sequence[Measured]) -> Ask | None:
+    """The next point of a curve that finds its own range; None when the range is complete."""
+    search = _whole_waterfall(options, curve)
+    try:
+        ask = next(search)
+        for each in measured:
+            ask = search.send(each.point)
+    except StopIteration:
+        return None
+    return ask
+
+
+def _whole_waterfall(options: SweepOptions, curve: Curve) -> Search[None]:
     """Points in even steps from the top, to the first with no errors. Steps grow where the curve is shallow."""
 
     def ask(level: float | None) -> Ask:
@@ -62,7 +82,10 @@ def whole_waterfall(options: SweepOptions, curve: Curve) -> Search[None]:
 def _scouted(curve: Curve, axis: _Axis) -> Search[tuple[float, float]]:
     """About where the code begins to work, and where its block errors have fallen to a few in a hundred."""
     seen: dict[float, Point] = {}
-    db, blocks = axis.start, max(_SCOUT_BLOCKS, _SCOUT_SYMBOLS // curve.code.n)
+    db, n = axis.start, curve.code.n
+    link = Link(curve.code, curve.at(axis.level(db)), 0)
+    enough_groups = min(_SCOUT_BLOCKS * link.group_blocks, _MOST_SCOUT_SYMBOLS // n) if link.burst_blocks else 0
+    blocks = max(_SCOUT_BLOCKS, _SCOUT_SYMBOLS // n, enough_groups)
     while True:
         seen[db] = yield Ask(axis.level(db), "counted", _SCOUT_ERRORS, blocks, is_scout=True)
         tried, stride = sorted(seen), 2.0 ** len(seen) / 2

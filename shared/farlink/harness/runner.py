@@ -11,13 +11,21 @@ from farlink.harness.tasks import Done
 from farlink.harness.workers import Submit, Workers
 
 _REPORT_SECONDS = 0.2
+NO_WORKERS = "the cluster had no workers"
 
 
 def run_plan(
     plan: Plan, workers: Workers, submit: Submit, report: Callable[[], None], extend: Callable[[], None] = lambda: None
 ) -> None:
-    """Run tasks until every point has stopped, calling `report` a few times a second and `extend` when one stops."""
-    started = reported = time.monotonic()
+    """Run tasks until every point has stopped, calling `report` a few times a second and `extend` when one stops.
+
+    The plan's clock stands still while kernels are being compiled.
+    """
+
+    def clock() -> float:
+        return time.monotonic() - workers.compiling_seconds()
+
+    started, reported = clock(), time.monotonic()
     pending: dict[Future[Done], Stretch] = {}
     finished: SimpleQueue[Future[Done]] = SimpleQueue()
     blocks_a_second: dict[int, float] = {}
@@ -55,7 +63,8 @@ def run_plan(
                 pass
             else:
                 take(future)
-            plan.tick(time.monotonic() - started, overtime=float("inf") if count else 0)
+            if not workers.may_be_compiling():
+                plan.tick(max(clock() - started, 0), overtime=float("inf") if count else 0)
             if plan.stops > stops:
                 extend()
             if time.monotonic() - reported >= _REPORT_SECONDS:

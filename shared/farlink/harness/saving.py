@@ -1,47 +1,73 @@
 """A sweep's file, from which it can go on."""
 
 import contextlib
+import errno
 import fcntl
 import hashlib
 import json
+import logging
 import os
 import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import IO
 
 from pydantic import ValidationError
 
-from farlink.codes.matrix import is_users_matrix, spec_by_content
 from farlink.errors import InputError
 from farlink.files import PathLike, as_text, check_output, open_input, write_file
+from farlink.harness.labels import short_hash, tagged, told_apart
 from farlink.harness.plan import Plan
+from farlink.harness.upgrades import other_decoder_note
 from farlink.link.stages import Link
 from farlink.schemas.records import Checkpoint, PointState, SavedSweep
-from farlink.schemas.results import Sweep
+from farlink.schemas.results import Point, Sweep
+from farlink.specs import Specified, content_of
+from farlink.version import SECOND_RELEASE, VERSION
+
+log = logging.getLogger("farlink.saving")
 
 _SAVE_SECONDS = 2
 _TALLIES = {"sampled": "trials", "model": "clusters"}
+_SINCE = " | decoder of "
 _held_here: set[Path] = set()  # a process's own lock does not keep its other threads out
 
 
 class SweepFile:
-    """Points that the file holds and this sweep does not ask for stay in it."""
+    """A saved sweep. Points that the file holds and this sweep does not ask for stay in it."""
 
     def __init__(self, path: PathLike) -> None:
-        self._path, self._written_at = path, -float("inf")
+        self._path = path
+        self._written_at = -float("inf")
         self.saved = _read(path) if os.path.exists(path) else None
-        pairs = zip(self.saved.checkpoints, self.saved.points, strict=True) if self.saved else ()
+        self.notes: dict[str, None] = {}
+        """What to tell the user of counts that were not used, or that could not be checked."""
+        pairs = zip(self.saved.checkpoints, saved_points(self.saved), strict=True) if self.saved else ()
         self._found = {checkpoint.key: (checkpoint, point) for checkpoint, point in pairs}
         self._keys: dict[int, str] = {}
 
     def resume(self, plan: Plan, index: int, link: Link) -> None:
+        """Give the plan's point `index` the counts that the file has for it, if any."""
         if self.saved and self.saved.seed != link.seed:
             raise InputError(
                 f"{self._path} was made with seed {self.saved.seed}, not {link.seed}; give it, or another file", "save"
             )
-        self._keys[index] = _key(link, plan.points[index])
-        if found := self._found.get(self._keys[index]):
+        key = self._keys[index] = _key(link, plan.points[index])
+        self._consider_earlier_release(key, link, plan, plan.points[index])
+        if found := self._found.get(key):
             plan.resume(index, found[0].now, found[0].before_end)
+
+    def notes_on(self, points: Sequence[Point]) -> list[str]:
+        """The notes for a result with these points."""
+        asked = set(self._keys.values())
+        others = [point for key, (_, point) in self._found.items() if key not in asked]
+        for point, renamed in zip(points, told_apart([*points, *others]), strict=False):
+            if renamed.code != point.code and not any(note.startswith(f"{point.code}: ") for note in self.notes):
+                self.notes[
+                    f"{point.code}: {self._path} also holds counts of a different code or channel with the same name. "
+                    f"They are kept and not added; in the file, this one is {renamed.code}."
+                ] = None
+        return list(self.notes)
 
     @property
     def is_due(self) -> bool:
@@ -51,18 +77,52 @@ class SweepFile:
         """`shown` has the place in the plan of each of the result's points."""
         checkpoints = [
             Checkpoint(
-                key=self._keys[index], now=(point.tally, point.open_group), before_end=plan.before_end.get(index)
+                key=self._keys[index],
+                now=(plan.points[index].tally, plan.points[index].open_group),
+                before_end=plan.before_end.get(index),
+                farlink_version=VERSION,
             )
             for index in shown
-            for point in [plan.points[index]]
         ]
         asked = {checkpoint.key for checkpoint in checkpoints}
         others = [pair for key, pair in self._found.items() if key not in asked]
         saved = SavedSweep(**dict(result), checkpoints=checkpoints + [pair[0] for pair in others])
-        saved.points = result.points + [pair[1] for pair in others]
+        saved.points = told_apart(result.points + [pair[1] for pair in others])
         content = saved.model_dump(mode="json")
         write_file(self._path, json.dumps(content | {"checksum": _checksum(content)}, indent=1).encode())
         self._written_at = time.monotonic()
+
+    def _consider_earlier_release(self, key: str, link: Link, plan: Plan, point: PointState) -> None:
+        """Release 0.2.0 knew a user's object by its spec. And any release may have had another decoder."""
+        by_spec = _key_of([_name_in_0_2(link.code), _name_in_0_2(link.channel)], link, point)
+        unversioned = key.partition(_SINCE)[0]
+        for old_key in [each for each in self._found if each.partition(_SINCE)[0] in (unversioned, by_spec)]:
+            checkpoint, old = self._found[old_key]
+            if old_key.partition(_SINCE)[2] != key.partition(_SINCE)[2]:
+                release = checkpoint.farlink_version or "0.2.0"
+                old.note = other_decoder_note(release)
+                self.notes[
+                    f"{point.code}: {self._path} holds counts from farlink {release}, whose decoder for this code "
+                    "differs. They are kept there as a curve of their own, and these were counted afresh."
+                ] = None
+            elif key not in self._found and checkpoint.farlink_version is None and not _has_namesake(point, plan):
+                del self._found[old_key]
+                self._found[key] = checkpoint.model_copy(update={"key": key}), old
+                self.notes[
+                    f"{point.code}: went on from counts of farlink 0.2.0, which knew a code or channel of your own "
+                    "only by its name and arguments. If its methods have changed since, use a new file."
+                ] = None
+
+
+def saved_points(saved: SavedSweep) -> list[Point]:
+    """A saved sweep's points under their plain names. Release 0.2.0 left a matrix's fingerprint only in its key."""
+    points = []
+    for checkpoint, point in zip(saved.checkpoints, saved.points, strict=True):
+        changes = {"code": tagged(point.code, None)}
+        if not point.fingerprint and checkpoint.key.startswith("matrix:id="):
+            changes["fingerprint"] = short_hash(checkpoint.key.removeprefix("matrix:id=")[:32])
+        points.append(point.model_copy(update=changes))
+    return points
 
 
 @contextlib.contextmanager
@@ -80,22 +140,61 @@ def sweep_file(path: PathLike) -> Iterator[SweepFile]:
             lock = cleanup.enter_context(open(lock_path, "a"))
         except OSError as error:
             raise InputError(f"cannot write beside {path}: {error.strerror}", "save") from None
-        try:
-            fcntl.lockf(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)  # unlike flock, it is not passed on to forked workers
-            if not os.path.samestat(os.fstat(lock.fileno()), lock_path.stat()):
-                raise in_use
-        except OSError:
-            raise in_use from None
+        if not _take_lock(lock, lock_path):
+            raise in_use
         cleanup.callback(lock_path.unlink, missing_ok=True)
         yield SweepFile(path)
 
 
+def _take_lock(lock: IO[str], lock_path: Path) -> bool:
+    """False if another process has it."""
+    try:
+        fcntl.lockf(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)  # unlike flock, it is not passed on to forked workers
+        return os.path.samestat(os.fstat(lock.fileno()), lock_path.stat())
+    except OSError as error:
+        if error.errno in (errno.EACCES, errno.EAGAIN, errno.ENOENT):
+            return False
+        cause = error.strerror or error
+        log.warning("Files in %s cannot be locked (%s), so let only one sweep save to each.", lock_path.parent, cause)
+        return True
+
+
+def check_savable(link: Link) -> None:
+    """Refuse a code or channel that a later run could not tell from another."""
+    for thing in (link.code, link.channel):
+        if unknown := content_of(thing).unknown:
+            raise InputError(
+                f"{thing.spec} cannot be saved, since {unknown}, whose content cannot be compared with a later run's; "
+                "pass what that is made from instead, or leave out save=",
+                "save",
+            )
+
+
 def _key(link: Link, point: PointState) -> str:
     """All that a point's counts depend on, but for the seed."""
-    code, channel = link.code, link.channel
-    name = spec_by_content(code) if is_users_matrix(code) else code.identity or code.spec
-    sizes = f"{code.n} {code.k} {point.first_batch} {point.full_batch}"
-    return f"{name} | {channel.identity or channel.spec} | {sizes} {_TALLIES.get(link.method, '')}".rstrip()
+    contents = content_of(link.code), content_of(link.channel)
+    key = _key_of([content.name for content in contents], link, point)
+    since = max(content.results_since for content in contents)
+    return key + _SINCE + ".".join(map(str, since)) if since > SECOND_RELEASE else key
+
+
+def _key_of(names: list[str], link: Link, point: PointState) -> str:
+    sizes = f"{link.code.n} {link.code.k} {point.first_batch} {point.full_batch} {_TALLIES.get(link.method, '')}"
+    return " | ".join([*names, sizes.rstrip()])
+
+
+def _has_namesake(point: PointState, plan: Plan) -> bool:
+    return any(
+        other.code == point.code and other.fingerprint != point.fingerprint and other.channel == point.channel
+        for other in plan.points
+    )
+
+
+def _name_in_0_2(thing: Specified) -> str:
+    """Its name in a key of release 0.2.0, unless that name was shared by different objects."""
+    content = content_of(thing)
+    is_ambiguous = "file=" in thing.spec or "vasilev-" in thing.spec
+    return content.name if content.is_canonical or is_ambiguous else thing.identity or thing.spec
 
 
 def _checksum(content: dict[str, object]) -> str:

@@ -28,6 +28,7 @@ from farlink.schemas.requests import AnySeed, SendOptions, validated
 from farlink.schemas.results import Batches, Status, Transmission, notebooks
 from farlink.settings import Settings, load_settings
 from farlink.specs import format_value
+from farlink.version import VERSION
 
 
 class Delivery(Transmission):
@@ -133,6 +134,7 @@ def check_delay(delay: float, settings: Settings) -> None:
 def plan_transmission(link: Link, payload: Payload, delay: float, name: str = "") -> tuple[RunRecord, Plan]:
     record = RunRecord(
         kind="transmission",
+        farlink_version=VERSION,
         seed=link.seed,
         delay=delay,
         name=name,
@@ -147,6 +149,7 @@ def describe_transmission(record: RunRecord, plan: Plan, status: Status, link: L
     done = -(-point.tally.blocks // point.full_batch)
     total = -(-(point.max_blocks or 0) // point.full_batch)
     return Transmission(
+        farlink_version=record.farlink_version,
         id=record.id,
         status=status,
         seed=record.seed,

@@ -3,7 +3,6 @@
 import hashlib
 import os
 import socket
-import sys
 import threading
 import time
 from collections.abc import Callable, Iterable
@@ -17,12 +16,16 @@ from cachetools import LRUCache
 from farlink.errors import ServiceError
 from farlink.harness.methods import LINKS
 from farlink.harness.plan import Row, Stretch, row_of
+from farlink.kernels.jit import compiling_seconds
 from farlink.link.stages import Link
 from farlink.schemas.messages import Span, Tally
 from farlink.schemas.results import Method
+from farlink.specs.sources import source_digest
+from farlink.version import VERSION
 
-Done: TypeAlias = tuple[list[Row], float] | None
-"""Each batch's tally, and the seconds they took; or None from a worker that has yet to be sent the code or channel."""
+Done: TypeAlias = tuple[list[Row], float, float] | None
+"""Each batch's tally, the seconds they took, and how many of those went on compiling; or None from a worker that
+has yet to be sent the code or channel."""
 Part: TypeAlias = tuple[str, bytes | None]
 """A code's or channel's name and, unless the worker should have it, its pickle."""
 
@@ -32,7 +35,7 @@ _known_lock = threading.Lock()
 
 def release() -> str:
     """The version number alone does not tell two checkouts apart."""
-    return f"{sys.modules['farlink'].__version__}+{_digest_of_source()}"
+    return f"{VERSION}+{_digest_of_source()}"
 
 
 @cache
@@ -43,8 +46,9 @@ def _digest_of_source() -> str:
 
 
 def timed(work: Callable[[Span], Tally], spans: Iterable[Span]) -> Done:
-    started = time.perf_counter()
-    return [row_of(work(span)) for span in spans], time.perf_counter() - started
+    started, compiled_before = time.monotonic(), compiling_seconds()
+    rows = [row_of(work(span)) for span in spans]
+    return rows, time.monotonic() - started, compiling_seconds() - compiled_before
 
 
 def measure(link: Link, span: Span) -> Tally:
@@ -53,17 +57,34 @@ def measure(link: Link, span: Span) -> Tally:
 
 def run_remotely(expected: str, code: Part, channel: Part, seed: int, method: Method, stretch: tuple[Any, ...]) -> Done:
     if release() != expected:
-        worker = f"{socket.gethostname()}, process {os.getpid()}"
-        raise ServiceError(f"the worker on {worker} has farlink {release()}, not {expected}; install the same on all")
+        raise ServiceError(f"{_this_worker()} has farlink {release()}, not {expected}; install the same on all")
     with _known_lock:
         for name, content in (code, channel):
             if content and name not in _known:
-                _known[name] = cloudpickle.loads(content)
+                _known[name] = _unpickled(content)
         chosen, carrier = _known.get(code[0]), _known.get(channel[0])
     if chosen is None or carrier is None:
         return None
     link = LINKS[method](chosen, carrier, seed)
     return timed(lambda span: measure(link, span), Stretch(*stretch).spans())
+
+
+def _this_worker() -> str:
+    return f"the worker on {socket.gethostname()}, process {os.getpid()}"
+
+
+def _unpickled(content: bytes) -> Any:
+    """A code or channel. A pickle only names the classes of a user's modules, so this worker's copies are checked."""
+    sources, pickled = cloudpickle.loads(content)
+    try:
+        return cloudpickle.loads(pickled)
+    finally:  # another copy of a module may also be why the pickle does not load
+        for module, expected in sources.items():
+            if expected and source_digest(module) not in (None, expected):
+                raise ServiceError(
+                    f"{_this_worker()} has another copy of the module {module} than this process imported; "
+                    "put the same file on all, and restart any process that imported an older one"
+                )
 
 
 def checked_on_dask() -> Callable[..., Done]:

@@ -19,18 +19,21 @@ from farlink.channels.base import Channel
 from farlink.codes import registry as codes
 from farlink.codes.base import Code
 from farlink.codes.matrix import is_users_matrix
-from farlink.errors import InputError, ServiceError, quoted
+from farlink.errors import FarlinkError, InputError, ServiceError, quoted
 from farlink.harness import tasks
 from farlink.harness.plan import Stretch
 from farlink.harness.tasks import Done, Part
+from farlink.kernels.jit import compiling_seconds
 from farlink.link.stages import Link
 from farlink.schemas.messages import Span, Tally
+from farlink.specs import content_of
 
 MAX_THREADS = 1024
 _RECOUNT_SECONDS = 2
 _DASK_TASKS_A_SECOND = 70  # its scheduler manages about 110, so a larger cluster gets longer tasks
 _MOST_LOSSES = 10  # of one task
-_SMALL_PICKLE_BYTES = 400
+_SMALL_PICKLE_BYTES = 500
+_LONGEST_COMPILE_SECONDS = 120
 
 Submit: TypeAlias = Callable[[Stretch, bool], Future[Done]]
 """Starts a task, given whether it has been tried before."""
@@ -43,6 +46,14 @@ class Workers:
 
     def __init__(self, executor: Executor, count: int | None) -> None:
         self._executor, self._count = executor, count
+
+    def compiling_seconds(self) -> float:
+        """A clock that runs only while kernels are being compiled for the run."""
+        return compiling_seconds()
+
+    def may_be_compiling(self) -> bool:
+        """Whether `compiling_seconds` may be behind, until a task reports."""
+        return False
 
     def count(self) -> int:
         return self._count or _usable_cores()
@@ -68,11 +79,23 @@ class _Remote(Workers):
         self._task, self._sent = task, Counter[str]()
         self._pickles: dict[int, tuple[object, str, bytes]] = {}
         self._counted, self._counted_at, self._busy_seconds = _usable_cores(), -math.inf, 0.0
+        self._first_tasks: dict[tuple[str, type, str], Future[Done]] = {}
+        self._first_sent_at = self._compiled_until = -math.inf
+        self._compiling_seconds = 0.0
 
     def count(self) -> int:
-        if not self._count and (elapsed := time.monotonic() - self._counted_at) > _RECOUNT_SECONDS:
+        """0 while a cluster has no workers, whatever the caller said that it has."""
+        if (elapsed := time.monotonic() - self._counted_at) > _RECOUNT_SECONDS:
             self._counted, self._counted_at, self._busy_seconds = self._recount(elapsed), time.monotonic(), 0
-        return self._count or self._counted
+        return self._counted and (self._count or self._counted)
+
+    def compiling_seconds(self) -> float:
+        return super().compiling_seconds() + self._compiling_seconds
+
+    def may_be_compiling(self) -> bool:
+        """A worker reports its compiling only with its result, so this is so while any code's first task is out."""
+        is_waiting = not all(future.done() for future in self._first_tasks.values())
+        return is_waiting and self._counted > 0 and time.monotonic() - self._first_sent_at < _LONGEST_COMPILE_SECONDS
 
     def _recount(self, elapsed: float) -> int:
         """Of an executor that does not say: as many as were busy, which can double each time."""
@@ -83,11 +106,14 @@ class _Remote(Workers):
             link = links[stretch.point]
             parts = self._part(link.code, again), self._part(link.channel, again)
             try:
-                return self._executor.submit(
+                future = self._executor.submit(
                     self._task, tasks.release(), *parts, link.seed, link.method, tuple(stretch)
                 )
-            except (RuntimeError, OSError) as error:
+            except Exception as error:  # Dask raises a bare Exception once its client has closed
                 raise ServiceError(f"the executor takes no more work: {error}") from None
+            if (kernels := (parts[0][0], type(link.channel), link.method)) not in self._first_tasks:
+                self._first_tasks[kernels], self._first_sent_at = future, time.monotonic()
+            return future
 
         return submit
 
@@ -101,8 +127,14 @@ class _Remote(Workers):
             raise ServiceError(f"the executor is broken, and only a new one can go on: {error}")
         if isinstance(error, ImportError):
             raise ServiceError(f"{error}; every worker needs the same farlink, and any module of yours that it uses")
+        if isinstance(error, Exception) and not isinstance(error, FarlinkError):
+            raise ServiceError(f"a task raised {type(error).__name__}: {error}") from error
         if done := future.result():
-            self._busy_seconds += done[1]
+            _, seconds, compiling = done
+            self._busy_seconds += seconds
+            if compiling:  # workers that compile side by side hold the run up only once
+                self._compiling_seconds += min(compiling, time.monotonic() - self._compiled_until)
+                self._compiled_until = time.monotonic()
         return done
 
     def _part(self, thing: Code | Channel, again: bool) -> Part:
@@ -142,8 +174,10 @@ class _BySpec:
 
 
 def _pickled(thing: Code | Channel) -> bytes:
+    """With the hashes of the user's modules that it comes from."""
     try:
-        return bytes(cloudpickle.dumps(_BySpec(thing) if thing.identity and not is_users_matrix(thing) else thing))
+        pickled = cloudpickle.dumps(_BySpec(thing) if thing.identity and not is_users_matrix(thing) else thing)
+        return bytes(cloudpickle.dumps((dict(content_of(thing).sources), pickled)))
     except Exception as error:
         raise InputError(f"{thing.spec} cannot be sent to another process: {error}", "executor") from None
 

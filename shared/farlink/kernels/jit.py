@@ -8,13 +8,15 @@ import fcntl
 import hashlib
 import logging
 import os
+import threading
+import time
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import caching
+from numba.core import caching, event
 from numba.core.runtime import rtsys
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -40,6 +42,37 @@ def announce_compile(name: str) -> None:
 
 on_cache_miss: ContextVar[Callable[[str], None]] = ContextVar("on_cache_miss", default=announce_compile)
 """Called with a kernel's name before it is compiled. Workers replace it, to compile elsewhere."""
+
+
+class _CompileTimer(event.Listener):  # type: ignore[misc]
+    """Runs while any thread holds or waits for Numba's compiler lock, which it takes to compile or load a kernel."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._holders = 0
+        self._started = self._total = 0.0
+
+    def on_start(self, _: object) -> None:
+        with self._lock:
+            if not self._holders:
+                self._started = time.monotonic()
+            self._holders += 1
+
+    def on_end(self, _: object) -> None:
+        with self._lock:
+            if self._holders == 1:
+                self._total += time.monotonic() - self._started
+            self._holders = max(self._holders - 1, 0)
+
+    def seconds(self) -> float:
+        with self._lock:
+            return self._total + (time.monotonic() - self._started if self._holders else 0)
+
+
+_timer = _CompileTimer()
+event.register("numba:compiler_lock", _timer)
+compiling_seconds = _timer.seconds
+"""How long this process has spent compiling so far. Time limits leave that out."""
 
 
 class _CheckedFiles(caching.IndexDataCacheFile):  # type: ignore[misc]

@@ -52,6 +52,11 @@ class Link:
         blocks = _MEMORIES_PER_GROUP * self.channel.memory / self.code.n
         return 1 << math.ceil(math.log2(max(blocks, 2))) if blocks else 1
 
+    @property
+    def burst_blocks(self) -> float:
+        """How many blocks one fade or burst lasts; 0 if the channel forgets everything between its symbols."""
+        return self.channel.memory / self.code.n if self.channel.memory > self.channel.bits_per_symbol else 0.0
+
     def wire_bytes(self, blocks: int, received: bool) -> int:
         """The size of some blocks on their way to the channel, or from it."""
         symbols = blocks * self.code.n

@@ -5,13 +5,12 @@ from collections.abc import Sequence
 
 from farlink.channels.registry import CHANNELS
 from farlink.codes.registry import code
+from farlink.harness.crossings import Reading
 from farlink.harness.grid import Curve
-from farlink.harness.rankings import Goal, Reading, best_first
-from farlink.reports.tables import unvaried
+from farlink.harness.labels import NOISE_LEVELS, unvaried
+from farlink.harness.rankings import Goal, best_first
 from farlink.schemas.results import Metric, Point, Ranking, Sweep
 from farlink.specs import format_value
-
-NOISE_LEVELS = ("ebn0_db", "esn0_db", "p", "distance_au", "bit_rate")
 
 
 def axis_of(points: Sequence[Point]) -> str | None:
@@ -46,4 +45,11 @@ def read_off(sweep: Sweep, metric: Metric, target: float) -> Ranking:
         thresholds.append(found.model_copy(update={"code": label}))
         channels.add(unvaried(points[0].channel, points[0]))
     channel = ", ".join(sorted(channels))
-    return Ranking(metric=metric, target=target, channel=channel, seed=sweep.seed, thresholds=best_first(thresholds))
+    return Ranking(
+        farlink_version=sweep.farlink_version,
+        metric=metric,
+        target=target,
+        channel=channel,
+        seed=sweep.seed,
+        thresholds=best_first(thresholds),
+    )

@@ -12,8 +12,13 @@ from farlink import numerals
 from farlink.errors import InputError, LimitError, quoted
 from farlink.files import PathLike, as_text, name_of, reading
 from farlink.harness.intervals import clopper_pearson
+from farlink.harness.labels import NOISE_LEVELS, tagged, told_apart
+from farlink.harness.saving import saved_points
+from farlink.reports.curves import axis_of
+from farlink.schemas.records import SavedSweep
 from farlink.schemas.requests import describe_problem
 from farlink.schemas.results import Counts, Interval, Point, Status, Sweep
+from farlink.specs.options import joined
 
 _MOST_BYTES = 64 << 20
 _NEEDED = "code", "channel", "blocks", "block_errors", "bits", "bit_errors"
@@ -27,14 +32,26 @@ class _Wrong(Exception):
 
 
 def combined(files: Sequence[PathLike]) -> Sweep:
-    """Where two files measure the same point, each keeps a curve of its own."""
+    """The files' points as one sweep. Where two measure the same point, each keeps a curve of its own.
+
+    So does each file that names a matrix file and does not say what that held.
+    """
     found = {name_of(file): _read(file) for file in files}
-    times = Counter(link for points in found.values() for link in {(p.code, p.channel) for p in points})
+    times = Counter(place for points in found.values() for place in set(map(_place_of, points)))
     merged = []
     for name, points in found.items():
-        clashing = {point.code for point in points if times[point.code, point.channel] > 1}
-        merged += [p.model_copy(update={"code": f"{name} {p.code}"}) if p.code in clashing else p for p in points]
-    return Sweep(id="", status=Status.DONE, seed=0, progress=1, points=merged)
+        clashing = {_curve_of(point) for point in points if times[_place_of(point)] > 1}
+        merged += [p.model_copy(update={"code": f"{name} {p.code}"}) if _curve_of(p) in clashing else p for p in points]
+    return Sweep(id="", status=Status.DONE, seed=0, progress=1, points=told_apart(merged))
+
+
+def _curve_of(point: Point) -> tuple[str, str | None]:
+    return point.code, point.fingerprint
+
+
+def _place_of(point: Point) -> tuple[object, ...]:
+    is_unknown = "file=" in point.code and point.fingerprint is None
+    return *_curve_of(point), None if is_unknown else point.channel
 
 
 def _read(file: PathLike) -> list[Point]:
@@ -44,7 +61,9 @@ def _read(file: PathLike) -> list[Point]:
     lines = re.split(r"\r*\n|\r", text := as_text(content))
     try:
         if text.lstrip().startswith("{"):
-            points = Sweep.model_validate_json(text).points
+            is_saved = '"checkpoints"' in text
+            sweep = (SavedSweep if is_saved else Sweep).model_validate_json(text)
+            points = saved_points(sweep) if isinstance(sweep, SavedSweep) else sweep.points
         elif re.search(r"\|\s*FER\b", text):
             points = list(_from_trace(lines, Path(file).stem))
         else:
@@ -55,7 +74,13 @@ def _read(file: PathLike) -> list[Point]:
         raise InputError(f"{name_of(file)}: {wrong}") from None
     if not points:
         raise InputError(f"{name_of(file)} holds no measured point")
-    return [_with_an_axis(point) for point in points]
+    for point in map(_with_an_axis, points):
+        if point.fingerprint:  # `combined` puts it back in the name wherever it is needed
+            point.code = tagged(point.code, None)
+    along = axis_of(points) or ""
+    if wrong_value := next((value for point in points if isinstance(value := point.varied.get(along), str)), None):
+        raise InputError(f"{name_of(file)}: {along} must be a number at every point, got {quoted(wrong_value)}")
+    return points
 
 
 def _with_an_axis(point: Point) -> Point:
@@ -82,6 +107,8 @@ def _from_csv(lines: list[str]) -> Iterator[Point]:
         raise _Wrong(f"it lacks the column {missing[0]}")
     rows = [(first + table.line_num, dict(zip(headings, map(str.strip, row), strict=False))) for row in table]
     rows = [(number, row) for number, row in rows if row.get("channel") and row.get("blocks") != "blocks"]
+    for number, row in rows:
+        row["channel"] = _with_its_level(row, number, delimiter)
     levels = {
         name
         for name in ("ebn0_db", "esn0_db")
@@ -93,6 +120,23 @@ def _from_csv(lines: list[str]) -> Iterator[Point]:
             yield _point_of_row(row, varied, delimiter)
         except _Wrong as wrong:
             raise _Wrong(f"line {number}: {wrong}") from None
+
+
+def _with_its_level(row: dict[str, str], line: int, delimiter: str) -> str:
+    """A row's channel. If its text has been edited so that it gives no noise level, the level's own column does."""
+    name = row["channel"].partition(":")[0]
+    settings = _settings(row["channel"])
+    cells = {each: numerals.from_spreadsheet(numerals.tidy(row.get(each, "")), delimiter) for each in NOISE_LEVELS}
+    columns = {each: float(level) for each, cell in cells.items() if (level := numerals.decimal(cell)) is not None}
+    if named := [each for each in NOISE_LEVELS if each in settings]:
+        unreadable = [each for each in named if isinstance(settings[each], str)]
+    else:  # a link budget's Eb/N0 is a result, and no option
+        unreadable = [each for each in columns if name != "budget" or not each.endswith("_db")][:1]
+    for each in unreadable:
+        if each not in columns:
+            raise _Wrong(f"line {line}: {each} must be a number, got {quoted(settings[each])}")
+        settings[each] = columns[each]
+    return joined(name, settings) if unreadable else row["channel"]
 
 
 def _point_of_row(row: dict[str, str], varied: set[str], delimiter: str) -> Point:
@@ -135,6 +179,7 @@ def _point_of_row(row: dict[str, str], varied: set[str], delimiter: str) -> Poin
             "rate": rate if 0 < (rate := number("rate") or 1) <= 1 else 1,
             "varied": {name: value for name, value in settings.items() if name in varied},
             "counts": counts,
+            "fingerprint": row.get("fingerprint") or None,
             "bler_interval": interval("bler", blocks),
             "ber_interval": interval("ber", (counts.ber, counts.ber or blocks[1])),
         }

@@ -7,6 +7,7 @@ from functools import partial
 from typing import IO, Any
 
 from farlink.files import PathLike, write_file
+from farlink.harness.labels import unvaried
 from farlink.schemas.results import Interval, Point, Sweep
 from farlink.specs import format_value
 
@@ -22,6 +23,7 @@ _METHOD = (
     "trials",
     "hits",
 )
+_LAST = ("note", "fingerprint", "farlink_version")
 
 
 def csv_text(sweep: Sweep) -> str:
@@ -39,7 +41,7 @@ def csv_text(sweep: Sweep) -> str:
         "seed",
         "format_version",
         *_METHOD,
-        "note",
+        *_LAST,
     )
     writer = csv.DictWriter(text, columns, extrasaction="ignore", lineterminator="\n")
     writer.writeheader()
@@ -49,7 +51,7 @@ def csv_text(sweep: Sweep) -> str:
         for rate in ("bler", "ber"):
             row[rate], row[f"{rate}_estimate"] = row[rate] or None, row[f"{rate}_estimate"] or None
             row[f"{rate}_low"], row[f"{rate}_high"] = row[f"{rate}_interval"]
-        writer.writerow(row | {"seed": sweep.seed, "format_version": sweep.format_version})
+        writer.writerow(row | sweep.model_dump(include={"seed", "format_version", "farlink_version"}))
     return text.getvalue()
 
 
@@ -94,13 +96,6 @@ def footnote(sweep: Sweep) -> str:
     return "* for the unquantised channel" * any(point.theory_unquantised for point in sweep.points)
 
 
-def unvaried(spec: str, point: Point) -> str:
-    """A point's code or channel, without the options that the sweep varies."""
-    name, _, options = spec.partition(":")
-    fixed = ",".join(pair for pair in options.split(",") if pair.partition("=")[0] not in point.varied)
-    return f"{name}:{fixed}" if fixed else name
-
-
 def _varied_names(sweep: Sweep) -> list[str]:
     return list(dict.fromkeys(name for point in sweep.points for name in point.varied))
 
@@ -108,7 +103,7 @@ def _varied_names(sweep: Sweep) -> list[str]:
 def _csv_heading(option: str) -> str:
     return (
         f"{option}_option"
-        if option in ("code", "channel", "rate", "seed", *_COUNTS, *_RATES, *_METHOD, "note")
+        if option in ("code", "channel", "rate", "seed", *_COUNTS, *_RATES, *_METHOD, *_LAST)
         else option
     )
 

@@ -2,19 +2,17 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from farlink.channels.base import Channel
 from farlink.channels.registry import CHANNELS
-from farlink.codes.base import Code
 from farlink.codes.registry import code
 from farlink.errors import InputError
 from farlink.schemas.results import Metric, Point
-from farlink.theory.capacity import limit_on
-from farlink.theory.finite_length import best_possible
+from farlink.theory.capacity import has_few_fades, limit_on
+from farlink.theory.finite_length import Limit, approximate_best, best_possible, sphere_packing
 
 _SMOOTH = 120  # points along a line
 
@@ -37,23 +35,33 @@ def lines_beside(points: Sequence[Point], along: str, span: tuple[float, float])
     yield Line("floor", "bler", xs, [point.bler_floor for point in points])
     if along in ("ebn0_db", "esn0_db", "p"):
         with contextlib.suppress(InputError):  # a user's own
-            yield _across(best_possible, points[0], along, span)
+            yield from _best_of_this_length(points, along, span)
 
 
 def shannon_limit_on(point: Point, along: str | None) -> float | None:
     if along not in ("ebn0_db", "esn0_db") or point.ebn0_db is None or point.esn0_db is None:
         return None
-    if (limit := point.shannon_limit_db) is None:  # as in a result of format 1
+    if (limit := point.shannon_limit_db) is None:  # as in a result of format 1, or in CSV
         with contextlib.suppress(InputError):
             limit = limit_on(CHANNELS.build(point.channel), point.rate)
+    with contextlib.suppress(InputError):
+        if has_few_fades(CHANNELS.build(point.channel), point.n):
+            return None
     if limit is None or not math.isfinite(limit):
         return None
     return limit + (point.esn0_db - point.ebn0_db) * (along == "esn0_db")
 
 
-def _across(rate: Callable[[Code, Channel], float | None], point: Point, along: str, span: tuple[float, float]) -> Line:
-    xs = (
-        np.geomspace(span[0], min(span[1], 1), _SMOOTH) if along == "p" and span[0] > 0 else np.linspace(*span, _SMOOTH)
-    ).tolist()
-    chosen = code(point.code)
-    return Line("length", "bler", xs, [rate(chosen, CHANNELS.build(point.channel, {along: x})) for x in xs])
+def _best_of_this_length(points: Sequence[Point], along: str, span: tuple[float, float]) -> Iterator[Line]:
+    chosen = code(points[0].code)
+    if (points[0].n or chosen.n) != chosen.n or not math.isclose(points[0].rate, chosen.rate, rel_tol=0.01):
+        return  # its spec names a file that now holds another matrix
+
+    def at(limit: Limit, x: float | str) -> float | None:
+        return limit(chosen, CHANNELS.build(points[0].channel, {along: x}))
+
+    is_beaten = any(point.bler_interval[1] < (at(approximate_best, point.varied[along]) or 0) for point in points)
+    is_logarithmic = along == "p" and span[0] > 0
+    low, high = (max(span[0], 0), min(span[1], 1)) if along == "p" else span
+    xs = (np.geomspace if is_logarithmic else np.linspace)(low, high, _SMOOTH).tolist()
+    yield Line("length", "bler", xs, [at(sphere_packing if is_beaten else best_possible, x) for x in xs])

@@ -12,10 +12,10 @@ from matplotlib.figure import Figure, SubFigure
 from matplotlib.lines import Line2D
 
 from farlink.files import PathLike
+from farlink.harness.labels import told_apart, unvaried
 from farlink.reports import figures
 from farlink.reports.curves import axis_of, curves_along
 from farlink.reports.published import published_for
-from farlink.reports.tables import unvaried
 from farlink.reports.theory_lines import lines_beside, shannon_limit_on
 from farlink.schemas.results import Metric, Point, Sweep
 
@@ -52,7 +52,7 @@ def save_plot(sweep: Sweep, path: PathLike | IO[Any], *, published: bool = False
 
 def waterfall(sweep: Sweep, published: bool = False) -> Figure:
     """A row of two panels for each horizontal axis: channels of different kinds cannot share one."""
-    rows = _rows(sweep.points)
+    rows = _rows(told_apart(sweep.points))
     figure = figures.new_figure(10, 5.4 * len(rows))
     parts = figure.subfigures(len(rows), squeeze=False)[:, 0]
     for part, (along, points) in zip(parts, rows.items(), strict=True):
@@ -141,8 +141,10 @@ class _Row:
             return
         axes.set_xlabel(_AXIS_LABELS.get(along, along), fontsize=12)
         xs = [float(point.varied[along]) for point in self._points]
-        if not along.endswith(("_db", "_dbw")) and min(xs) > 0 and (along == "p" or max(xs) >= 20 * min(xs)):
-            axes.set_xscale("log")
+        if not along.endswith(("_db", "_dbw")) and min(xs) > 0 and max(xs) >= (10 if along == "p" else 20) * min(xs):
+            axes.set_xscale("log")  # under a decade, its minor ticks would get labels too long to fit
+        elif along == "p":
+            axes.locator_params(axis="x", nbins=5)
         axes.set_xlim(axes.get_xlim())
 
     def _caption(self, handles: list[Line2D], sources: list[str]) -> None:
@@ -164,7 +166,7 @@ def _place_in_key(kind: str) -> int:
 
 def _method(point: Point, metric: Metric) -> str:
     if point.method == "exact":
-        return "formula" if metric == "bler" or point.ber_theory is not None else "counted"
+        return "formula" if metric == "bler" or point.ber_estimate != point.counts.ber else "counted"
     return "counted" if point.method == "model" and metric == "ber" else point.method
 
 

@@ -37,6 +37,7 @@ class Step(BaseModel, frozen=True):
     min_errors: int
     is_scout: bool = False
     """Then it only shows the way, and is no result."""
+    since: float | None = None
     until: float | None = None
     curve_until: float | None = None
 
@@ -55,6 +56,12 @@ class PointState(BaseModel):
     payload_bits: int | None = None
     method: Method = "counted"
     step: Step | None = None
+    fingerprint: str | None = None
+    farlink_version: str | None = None
+    """The release that began the point; None before 0.3.0."""
+    note: str | None = None
+    burst_blocks: float = 0
+    """How many blocks one fade or burst lasts; 0 on a channel without memory."""
 
     issued_blocks: int = 0
     tally: Tally = Tally()
@@ -63,6 +70,18 @@ class PointState(BaseModel):
     open_group: tuple[int, int] = (0, 0)
     """Bit and block errors so far in a group that spans batches."""
     stopped_by: StopReason | None = None
+
+    @property
+    def hits(self) -> int:
+        """What `min_errors` counts. On a channel with memory, that is independent fades or bursts that caused errors.
+
+        Their number is Kish's effective sample size, (sum x)² / sum x², of the block errors x in each group. One more
+        burst is added to the squares, so that a point cannot stop before it could have met one.
+        """
+        tally = self.tally
+        if not self.burst_blocks:
+            return tally.hits
+        return round(tally.block_errors**2 / (tally.block_error_squares + self.burst_blocks**2))
 
 
 class PlanState(BaseModel):
@@ -78,6 +97,8 @@ class RunRecord(BaseModel):
     """The part of a run that never changes."""
 
     version: Literal[1, 2] = 2
+    farlink_version: str | None = None
+    """The release that began the run; None before 0.3.0."""
     id: str = Field(default_factory=lambda: secrets.token_hex(16))
     kind: Literal["transmission", "sweep", "threshold"]
     seed: int
@@ -105,6 +126,8 @@ class Checkpoint(BaseModel):
     key: str
     now: Reached
     before_end: Reached | None
+    farlink_version: str | None = None
+    """The last release that worked on the point."""
 
 
 class SavedSweep(Sweep):

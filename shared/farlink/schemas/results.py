@@ -3,7 +3,7 @@
 from enum import StrEnum
 from importlib import import_module
 from types import ModuleType
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import BaseModel, Field, computed_field, model_validator
 
@@ -13,6 +13,7 @@ Method = Literal["counted", "sampled", "model", "exact"]
 Metric = Literal["ber", "bler"]
 Interval = tuple[float, float]
 PayloadKind = Literal["pixels", "bytes"]
+MadeBy = Annotated[str | None, Field(description="The release of farlink that made it; null before 0.3.0.")]
 
 
 class Status(StrEnum):
@@ -75,6 +76,7 @@ class Budget(BaseModel):
 
 class Run(BaseModel):
     format_version: Literal[1] = 1
+    farlink_version: MadeBy = None
     id: str
     status: Status
     seed: int
@@ -130,11 +132,14 @@ class Point(BaseModel):
     ber_theory: float | None = Field(None, description="Exact.")
     theory_unquantised: bool = Field(False, description="The theory leaves out the channel's rounding to int8.")
     trials: int | None = Field(None, description="For `sampled`: blocks whose noise was drawn to favour a rival.")
-    hits: int | None = Field(None, description="What `min_errors` counts, for `sampled` and `model`.")
+    hits: int | None = Field(None, description="What `min_errors` counts, where that is not block errors.")
     note: str | None = Field(None, description="What to know before quoting it.")
     n: int | None = None
     k: int | None = None
     shannon_limit_db: float | None = Field(None, description="The Eb/N0 that this rate needs on this kind of channel.")
+    fingerprint: str | None = Field(
+        None, description="A hash of what the specs leave unsaid, such as a matrix. A curve's points share it."
+    )
 
     @model_validator(mode="after")
     def _estimate_by_counting(self) -> Self:
@@ -166,13 +171,18 @@ class Threshold(BaseModel):
 
     code: str
     rate: float
-    reached: bool = Field(description="False if the target was out of reach in the time allowed.")
+    reached: bool = Field(description="False if the search ended before it had points on both sides of the target.")
     above_db: float | None = Field(None, description="If not reached: the target is still missed here.")
+    estimate_db: float | None = Field(None, description="If not reached: the best estimate that the counts support.")
+    estimate_interval: Interval | None = None
     ebn0_db: float | None = None
     ebn0_interval: Interval | None = None
     gain_db: float | None = Field(None, description="Over uncoded BPSK on awgn; for BLER, over k uncoded bits.")
     gain_interval: Interval | None = None
-    gap_db: float | None = Field(None, description="To the Shannon limit of this modulation and rate, if known.")
+    gap_db: float | None = Field(
+        None,
+        description="To the Shannon limit of this target, rate and modulation; in slow fading, to outage.",
+    )
     gap_interval: Interval | None = None
     method: Method = Field("counted", description="How the points nearest the target were obtained.")
     sphere_packing_db: float | None = Field(
@@ -184,9 +194,14 @@ class Threshold(BaseModel):
 
 
 class Ranking(BaseModel):
-    """Codes by the Eb/N0 that they need, best first."""
+    """Codes by the Eb/N0 that they need, best first.
+
+    A code that was not reached stands where its estimate puts it. One with no estimate is not ranked: it follows the
+    others, but comes before `uncoded` unless it is known to be worse.
+    """
 
     format_version: Literal[1] = 1
+    farlink_version: MadeBy = None
     metric: Metric
     target: float
     channel: str

@@ -1,11 +1,13 @@
 """What a spec may say: families of codes or channels, and their options."""
 
+import difflib
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Generic, Literal, TypeVar
 
 from farlink import numerals
+from farlink.errors import quoted
 
 Value = int | float | str
 Built = TypeVar("Built")
@@ -95,6 +97,18 @@ def format_value(value: Value) -> str:
 def joined(name: str, values: Mapping[str, Value | None]) -> str:
     pairs = ",".join(f"{key}={format_value(value)}" for key, value in values.items() if value is not None)
     return f"{name}:{pairs}" if pairs else name
+
+
+def unknown_option(key: str, offers: Mapping[str, Sequence[str]]) -> str:
+    """What to say of an option that none of some codes or channels takes."""
+    hint = "".join(f"did you mean {near}? " for near in nearest(key, set().union(*offers.values()))[:1])
+    lists = (f"{name} takes {', '.join(names) or 'no options'}" for name, names in list(offers.items())[:4])
+    return f"unknown option {quoted(key)}: {hint}{'; '.join(lists)}"
+
+
+def nearest(word: str, choices: Iterable[str]) -> list[str]:
+    """The choices that a mistyped word may have meant, likeliest first."""
+    return difflib.get_close_matches(word, list(choices), n=3, cutoff=0.6)
 
 
 class Default(str):

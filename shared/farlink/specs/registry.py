@@ -1,18 +1,18 @@
 """From a spec to the object that it names."""
 
-import difflib
+import copy
 import logging
 import re
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Generic, TypeVar
 
 from farlink import numerals
 from farlink.errors import SpecError, quoted
 from farlink.specs import plugins
-from farlink.specs.objects import Specified
-from farlink.specs.options import Family, Option, Value, format_value, joined
+from farlink.specs.objects import Specified, seal
+from farlink.specs.options import Family, Option, Value, format_value, joined, nearest, unknown_option
 
 log = logging.getLogger("farlink.specs")
 
@@ -25,6 +25,7 @@ class Registry(Generic[Built]):
 
     def __init__(self, base: type[Built], families: Sequence[Family[Built]]) -> None:
         self.noun, self._base = base.__name__.lower(), base
+        base._registry = self
         self.families = tuple(families)
         """Our own."""
         self._family_of = {name: family for family in families for name in family.members}
@@ -51,13 +52,18 @@ class Registry(Generic[Built]):
         telling = {
             o.name: complete[o.name] for o in family.options if not o.added_later or complete[o.name] != o.default
         }
-        built = builder(**complete)
-        vars(built).update(  # which works on a frozen dataclass too
-            spec=joined(name, given),
-            identity=joined(name, telling),
-            options={key: value for key, value in complete.items() if value is not None},
-        )
+        built, identity = builder(**complete), joined(name, telling)
+        if name in self._plugins:
+            built = copy.copy(built) if built._is_sealed else built  # a plug-in may hand on a shared object of ours
+        elif not built._canonical_spec:
+            vars(built)["_canonical_spec"] = identity
+        options = {key: value for key, value in complete.items() if value is not None}
+        seal(built, spec=joined(name, given), identity=identity, options=options)
         return built
+
+    def can_share(self, spec: str) -> bool:
+        """Whether one object can serve every use of a spec: it is farlink's own, and names no file."""
+        return not self.family(spec).reads_outside and self._split(spec)[0] not in self._plugins
 
     def tidied(self, spec: str, overrides: Mapping[str, Value] | None = None) -> str:
         """The spec as its object would write it, without building that. A likely slip gets a warning."""
@@ -71,8 +77,11 @@ class Registry(Generic[Built]):
         """A spec or an object, with other values for some of its options."""
         if not changes:
             return given
-        if isinstance(given, str) or given.identity:
-            return self.tidied(given if isinstance(given, str) else given.spec, changes)
+        if isinstance(given, str):
+            return self.tidied(given, changes)
+        if given.identity:
+            self.tidied(given.spec, changes)  # for its warnings
+            return given.with_options(changes)
         read = {name: _like(given.options[name], name).read(format_value(value)) for name, value in changes.items()}
         if wrong := next((name for name, value in read.items() if value is None), None):
             raise self._error(f"{given.spec}: {wrong} must be {_like(given.options[wrong], wrong).rule}")
@@ -143,7 +152,7 @@ class Registry(Generic[Built]):
             family = self._sized[sized[1]]
             return family, partial(family.any_size[1], int(sized[2]), int(sized[3]))  # type: ignore[index]
         shown = [*(member for family in self.families for member in family.shown), *installed]
-        near = [member for member in shown if name and member.startswith(name)][:4] or _nearest(name, shown)
+        near = [member for member in shown if name and member.startswith(name)][:4] or nearest(name, shown)
         if near:
             fix = f"did you mean {' or '.join(near)}?"
         else:
@@ -172,13 +181,6 @@ class Registry(Generic[Built]):
         return value
 
 
-def unknown_option(key: str, offers: Mapping[str, Sequence[str]]) -> str:
-    """What to say of an option that none of some codes or channels takes."""
-    hint = "".join(f"did you mean {near}? " for near in _nearest(key, set().union(*offers.values()))[:1])
-    lists = (f"{name} takes {', '.join(names) or 'no options'}" for name, names in list(offers.items())[:4])
-    return f"unknown option {quoted(key)}: {hint}{'; '.join(lists)}"
-
-
 def _like(example: Value, name: str) -> Option:
     """How to read a user's own argument. `3` may stand where `3.5` can, so a number keeps the type it is spelt in."""
 
@@ -187,7 +189,3 @@ def _like(example: Value, name: str) -> Option:
         return int(value) if isinstance(example, int) and value is not None and float(value).is_integer() else value
 
     return Option(name, "", form=("some text", str) if isinstance(example, str) else ("a number", number))
-
-
-def _nearest(word: str, choices: Iterable[str]) -> list[str]:
-    return difflib.get_close_matches(word, list(choices), n=3, cutoff=0.6)

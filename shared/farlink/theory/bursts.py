@@ -20,14 +20,18 @@ def words_followed(rule: SignDecoding, work: float) -> int:
 
 
 def failure_bounds(rule: SignDecoding, channel: Burst, work: float) -> tuple[float, float]:
-    """They are equal where every word can be followed. Otherwise some words give one, and groups of words the other."""
+    """Proven bounds on the block error rate, which are equal where every word can be followed.
+
+    Otherwise the lower is the chance that one of a few, evenly spaced, fails. The upper starts from a few neighbouring
+    words, and adds for each further word the chance that it fails while those just before it do not.
+    """
     count = words_followed(rule, work)
     low = _any_fails(rule, channel, [index * rule.words // count for index in range(count)])
     if count == rule.words:
         return low, low
-    groups, rest = divmod(rule.words, count)
-    high = groups * _any_fails(rule, channel, range(count)) + _any_fails(rule, channel, range(rest))
-    return low, min(high, 1.0)
+    neighbours = _any_fails(rule, channel, range(count))
+    for_one_more = neighbours - _any_fails(rule, channel, range(count - 1))
+    return low, min(max(neighbours + (rule.words - count) * for_one_more, low), 1.0)
 
 
 def _any_fails(rule: SignDecoding, channel: Burst, words: Sequence[int]) -> float:

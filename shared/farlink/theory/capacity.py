@@ -20,10 +20,12 @@ from farlink.codes import registry as codes
 from farlink.codes.base import Code
 from farlink.errors import InputError, quoted
 from farlink.kernels.arrays import Table
+from farlink.schemas.results import Metric
 from farlink.schemas.varying import plain
 from farlink.theory.modulations import information
 
 _BELIEF_POINTS = 2000
+_MANY = 100  # fades in a block, or blocks in a fade
 _NOISE = np.linspace(-12, 12, 961)
 
 
@@ -68,8 +70,37 @@ def shannon_limit(rate: float, decisions: str = "soft", modulation: str = "bpsk"
     return limit_on(channel, float(rate))
 
 
+def limit_for_target(channel: Channel, code: Code, metric: Metric, target: float) -> float:
+    """The Eb/N0, in dB, that a long code of this code's rate needs for an error rate; infinite if it is not known.
+
+    Where a share of wrong bits is allowed, the channel need carry only 1 - H(share) of each (the rate-distortion
+    bound). Where each block meets a single fade, it is lost if that fade is too deep (the outage limit).
+    """
+    if not has_few_fades(channel, code.n):
+        carried = 1 - float(_entropy(target)) if metric == "ber" and code.rate < 1 else 1.0
+        return limit_on(channel, code.rate * carried) + 10 * math.log10(carried)
+    assert isinstance(channel, Modulated) and channel.k_factor is not None
+    meets_one_fade = channel.memory % code.n == 0 or channel.memory >= _MANY * code.n
+    if metric == "ber" or not meets_one_fade or code.rate == 1 or not channel.soft:
+        return math.inf
+    power = scipy.stats.ncx2.ppf(target, 2, 2 * channel.k_factor) / (2 + 2 * channel.k_factor)
+    return _modulated_limit(code.rate, channel.constellation, None) - 10 * math.log10(power) if power else math.inf
+
+
+def has_few_fades(channel: Channel, n: int | None) -> bool:
+    """Whether a block of `n` bits, or of unknown length, meets too few fades for their average to set its limit."""
+    return (
+        channel.memory > channel.bits_per_symbol
+        and isinstance(channel, Modulated)
+        and (n or 0) < _MANY * channel.memory
+    )
+
+
 def limit_on(channel: Channel, rate: float) -> float:
-    """The Shannon limit, in dB, of a channel's kind at a code's rate; infinite if there is none or it is not known."""
+    """The Shannon limit, in dB, of a channel's kind at a code's rate; infinite if there is none or it is not known.
+
+    In fading it is the ergodic limit, which needs many fades in each block.
+    """
     if rate < 1 and isinstance(channel, Gaussian):
         return _shannon_limit(rate, channel.soft)
     if rate < 1 and isinstance(channel, Modulated) and channel.soft:

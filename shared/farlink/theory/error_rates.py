@@ -19,7 +19,7 @@ from farlink.codes.repetition import Repetition
 from farlink.codes.syndrome import SyndromeCode
 from farlink.codes.turbo import Turbo
 from farlink.kernels.arrays import Table
-from farlink.schemas.results import TheoryKind
+from farlink.schemas.results import Interval, TheoryKind
 from farlink.theory import bursts, erasures, modulations, turbo_floor
 from farlink.theory.evidence import flip_probability
 from farlink.theory.rivals import union_bound
@@ -89,6 +89,29 @@ def bit_error_rate(code: Code, channel: Channel) -> float | None:
     errors = np.arange(code.n + 1)
     chances = scipy.special.xlogy(errors, p) + scipy.special.xlog1py(code.n - errors, -p)
     return float(np.exp(logarithms + chances).sum()) / code.n
+
+
+def bounded_distance_ber(code: Code, channel: Channel) -> tuple[float, Interval] | None:
+    """The bit error rate of a Reed-Solomon or BCH decoder on a memoryless channel, and its range.
+
+    A word with more than t wrong symbols is passed on as it came, which gives an exact rate. The range is for words
+    that are miscorrected instead, in up to t symbols. Their share is about the share of all words that lie within t of
+    a codeword (McEliece and Swanson, 1986), and so is negligible for strong codes.
+    """
+    rule, p = getattr(code, "sign_decoding", None), _sign_error_rate(code, channel)
+    if rule is None or not rule.errors or p is None or channel.memory:
+        return None
+    t, symbols, bits = rule.errors, rule.symbols, rule.symbol_bits
+    symbol_error = _more_than(0, bits, p)
+    passed_on = p * _more_than(t - 1, symbols - 1, symbol_error)
+    log_ball = scipy.special.logsumexp(
+        [math.log(math.comb(symbols, i)) + i * math.log(2**bits - 1) for i in range(t + 1)]
+    )
+    miscorrected = min(math.exp(log_ball - (code.n - code.k) / rule.words * math.log(2)), 1.0)
+    symbols_changed = _more_than(t, symbols, symbol_error) * t / symbols
+    estimate = passed_on + miscorrected * symbols_changed * 2 ** (bits - 1) / (2**bits - 1)
+    margin = min(2 * miscorrected, 1) * symbols_changed
+    return estimate, (max(passed_on - margin, passed_on / (t + 1)), passed_on + margin)
 
 
 def counting_rule(code: Code, channel: Channel) -> SignDecoding | None:

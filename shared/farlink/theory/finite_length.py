@@ -15,6 +15,7 @@ from farlink.theory.capacity import bpsk_information
 from farlink.theory.evidence import flip_probability
 
 _LEAST_FOR_NORMAL = 100  # symbols; on shorter codes it falls under the proven bound
+_LEAST_BITS_EACH = 50  # of message and of checks
 _MOST_FOR_SHELLS = 1 << 17
 
 Limit = Callable[[Code, Channel], float | None]
@@ -68,9 +69,17 @@ def normal_approximation(code: Code, channel: Channel) -> float | None:
     return float(scipy.special.ndtr((code.k - code.n * capacity - math.log2(code.n) / 2) / spread))
 
 
+def approximate_best(code: Code, channel: Channel) -> float | None:
+    """The normal approximation, for the sizes at which it can be trusted.
+
+    With few message bits or few check bits, real codes such as Reed-Muller's and Hamming's do better than it says.
+    """
+    return normal_approximation(code, channel) if min(code.k, code.n - code.k) >= _LEAST_BITS_EACH else None
+
+
 def best_possible(code: Code, channel: Channel) -> float | None:
-    """The higher of the two."""
-    return max(filter(None, (sphere_packing(code, channel), normal_approximation(code, channel))), default=None)
+    """The block error rate of the best code of this size: the higher of the bound and the approximation."""
+    return max(filter(None, (sphere_packing(code, channel), approximate_best(code, channel))), default=None)
 
 
 def least_db(limit: Limit, code: Code, channel_at: Callable[[float], Channel], bler: float) -> float | None:

@@ -1,0 +1,61 @@
+"""Naming curves, so that two different codes never share a name in one table, file or plot."""
+
+import hashlib
+import re
+from collections import defaultdict
+from collections.abc import Collection, Sequence
+
+from farlink.schemas.results import Point
+from farlink.specs import Specified, content_of
+from farlink.version import SECOND_RELEASE
+
+NOISE_LEVELS = ("ebn0_db", "esn0_db", "p", "distance_au", "bit_rate")
+FINGERPRINT_DIGITS = 8
+
+
+def fingerprint(code: Specified, channel: Specified, varied: Collection[str]) -> str | None:
+    """A short hash of whatever the two specs leave unsaid, which is the same at every point of a curve.
+
+    It is None for farlink's own codes and channels, unless a matrix is among them or a decoder has changed.
+    """
+    unsaid = []
+    for thing in (code, channel):
+        content = content_of(thing)
+        moves_along_the_curve = not thing.options.keys().isdisjoint({*varied, *NOISE_LEVELS})
+        if content.definition:
+            unsaid.append(content.definition if content.is_canonical or moves_along_the_curve else content.name)
+        if content.results_since > SECOND_RELEASE:
+            unsaid.append(str(content.results_since))
+    return short_hash(*unsaid) if unsaid else None
+
+
+def short_hash(*parts: str) -> str:
+    return hashlib.sha256(" ".join(parts).encode()).hexdigest()[:FINGERPRINT_DIGITS]
+
+
+def unvaried(spec: str, point: Point) -> str:
+    """A point's code or channel, without the options that the sweep varies."""
+    name, _, options = spec.partition(":")
+    fixed = ",".join(pair for pair in options.split(",") if pair.partition("=")[0] not in point.varied)
+    return f"{name}:{fixed}" if fixed else name
+
+
+def tagged(spec: str, tag: str | None) -> str:
+    """A spec with a fingerprint behind its name, as in `matrix#1f0c9a3e:file=H.txt`; with None, without one."""
+    name, colon, options = spec.partition(":")
+    name = re.sub(f"#[0-9a-f]{{{FINGERPRINT_DIGITS}}}$", "", name)
+    return f"{name}{f'#{tag}' if tag else ''}{colon}{options}"
+
+
+def told_apart(points: Sequence[Point]) -> list[Point]:
+    """The points, with a fingerprint in the code's name wherever different curves would have the same name."""
+    names = [(unvaried(tagged(point.code, None), point), unvaried(point.channel, point)) for point in points]
+    fingerprints = defaultdict(set)
+    for name, point in zip(names, points, strict=True):
+        fingerprints[name].add(point.fingerprint)
+    return [
+        point.model_copy(update={"code": tagged(point.code, point.fingerprint)})
+        if point.fingerprint and len(fingerprints[name]) > 1
+        else point
+        for name, point in zip(names, points, strict=True)
+    ]
