@@ -20,6 +20,7 @@ _STEPS_TO_THE_FOOT = 5
 _FOOT = 0.03  # block errors
 _LEAST_FALL = 2.5  # from point to point, past the foot
 _DEEPEST = 1e-12
+_FEWEST_FADES = 10  # with errors; the points after that would be all but noise
 _SCOUT_ERRORS, _SCOUT_BLOCKS, _SCOUT_SYMBOLS = 16, 128, 1 << 16
 _MOST_SCOUT_SYMBOLS = 10**8  # however long the channel's memory
 
@@ -71,8 +72,15 @@ def _whole_waterfall(options: SweepOptions, curve: Curve) -> Search[None]:
     step = max((each for each in _STEPS if each <= (foot - top) / _STEPS_TO_THE_FOOT), default=_STEPS[0])
     db, before = max(math.floor(top / step), math.ceil(axis.low / step)) * step, 1.0
     for number in count(1):
-        rate = (yield ask(axis.level(db, step))).bler_estimate
-        if rate < _DEEPEST or number == MOST_POINTS or db >= axis.high:
+        point = yield ask(axis.level(db, step))
+        rate = point.bler_estimate
+        has_few_fades = point.method == "counted" and point.hits is not None and point.hits < _FEWEST_FADES
+        if (
+            rate < _DEEPEST
+            or (has_few_fades and rate < _FOOT and point.stopped_by == "max_blocks")
+            or number == MOST_POINTS
+            or db >= axis.high
+        ):
             return
         if number > _STEPS_TO_THE_FOOT and rate < 5 * _FOOT and before < _LEAST_FALL * rate:
             step = min(2 * step, _STEPS[-1])

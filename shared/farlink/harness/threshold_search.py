@@ -15,6 +15,7 @@ from farlink.harness.methods import method_for
 from farlink.harness.rankings import Goal
 from farlink.harness.searches import Ask, Measured
 from farlink.kernels.random import stream_key
+from farlink.link.stages import Link
 from farlink.schemas.requests import ThresholdOptions
 from farlink.schemas.results import Interval, Threshold
 
@@ -30,7 +31,8 @@ _MODEL_PROBE_SYMBOLS = 10**8
 _NEAR = 4  # probes end when one is within this factor of the target
 _COUNTED_FALL, _RARE_FALL = 20, 1e4  # the factor by which a step aims to cut the error rate
 _SIDE_STEP = 0.6  # the careful points lie this far either side of the target, in the rate's logarithm
-_ERRORS_TO_FINISH = 100  # on each side, for the advice on how much longer a search needs
+_HURRIED_SIDE_STEP = 1.3  # or this far, once time has cut a point short of its errors
+_ERRORS_TO_FINISH = 50  # on each side, for the advice on how much longer a search needs
 
 
 class ThresholdSearch:
@@ -40,6 +42,7 @@ class ThresholdSearch:
         self._goal = goal
         self._options = options
         self._target = goal.target
+        self._link = Link(goal.curve.code, goal.curve.at(0), 0)
         self._measured = measured
         self._readings = [Reading.of(each.point, goal.metric, each.step.level or 0) for each in measured]
         pairs = zip(measured, self._readings, strict=True)
@@ -70,7 +73,7 @@ class ThresholdSearch:
     @property
     def _has_formula(self) -> bool:
         code = self._goal.curve.code
-        return isinstance(code, Repetition) and code.n == 1 and isinstance(self._goal.curve.at(0), Gaussian)
+        return isinstance(code, Repetition) and code.n == 1 and isinstance(self._link.channel, Gaussian)
 
     # Probes
 
@@ -120,8 +123,9 @@ class ThresholdSearch:
             most = _MODEL_PROBE_SYMBOLS // self._goal.curve.code.n
         elif ask.method == "counted":
             most = min(most, math.ceil(2 * _COUNTED_FALL * _PROBE_ERRORS / hit_rate))
-        group_blocks = self._measured[-1].state.group_blocks if self._measured else 1
-        return replace(ask, max_blocks=min(max(most, 2 * _PROBE_ERRORS * group_blocks), _MOST_BLOCKS), is_scout=True)
+        return replace(
+            ask, max_blocks=min(max(most, 2 * _PROBE_ERRORS * self._link.group_blocks), _MOST_BLOCKS), is_scout=True
+        )
 
     # Careful points
 
@@ -133,13 +137,21 @@ class ThresholdSearch:
         if last.state.method == "model" and not last.step.is_scout and not self._readings[-1].rate:
             return self._careful_at(self._readings[-1].db, 0.5)  # again, with more clusters
         guess_db, db_per_fall = self._aim()
-        # Each careful point that was too near the target to lie surely on one side sends the next further out.
-        side = max(_SIDE_STEP, 3 / math.sqrt(self._options.min_errors)) * (1 + max(len(self._careful) - 1, 0) / 2)
+        side = self._side_step()
         if not any(each.low > self._target for each in self._careful):
-            return self._careful_at(guess_db - side * db_per_fall, 0.3)
+            return self._careful_at(guess_db - side * db_per_fall, 0.2)
         deepest = max(each.db for each in self._readings if each.rate)
         error_free = [(deepest + each.db) / 2 for each in self._careful if not each.rate and each.db > deepest]
-        return self._careful_at(min([guess_db + side * db_per_fall, *error_free]), 0.7)
+        return self._careful_at(min([guess_db + side * db_per_fall, *error_free]), 0.8)
+
+    def _side_step(self) -> float:
+        """How far from the target a careful point must lie, in the rate's logarithm, to be surely on one side."""
+        if any(each.state.stopped_by == "max_seconds" for each in self._measured):
+            least = _HURRIED_SIDE_STEP
+        else:
+            least = max(_SIDE_STEP, 3 / math.sqrt(self._options.min_errors))
+        undecided = sum(each.low <= self._target <= each.high for each in self._careful_with_errors)
+        return least * (1 + undecided / 3)
 
     def _aim(self) -> tuple[float, float]:
         """A guess at the threshold, and the dB over which the error rate falls by a factor of e there."""
@@ -176,14 +188,11 @@ class ThresholdSearch:
         return Ask(db, method, errors, most, seed=seed, time_share=time_share)
 
     def _blocks_an_error(self) -> float:
-        """At the target, for one independent error: scaled from the point that is nearest to it."""
-        seen = [(each, r) for each, r in zip(self._measured, self._readings, strict=True) if r.rate]
-        if not seen:
-            return 1 / self._target
-        nearest, reading = min(seen, key=lambda pair: abs(math.log(pair[1].rate / self._target)))
-        state = nearest.state
-        errors_a_burst = state.tally.block_errors / max(state.hits, 1) if state.burst_blocks else 1
-        return errors_a_burst * reading.rate / reading.point.bler_estimate / self._target
+        """At the target, for one independent error. A fade or burst counts once, however many blocks it takes."""
+        seen = [each for each in self._readings if each.rate]
+        nearest = min(seen, key=lambda each: abs(math.log(each.rate / self._target)), default=None)
+        target_bler = self._target * (nearest.point.bler_estimate / nearest.rate if nearest else 1)
+        return self._link.group_blocks + max(self._link.burst_blocks, 1) / target_bler
 
     # The answer
 
