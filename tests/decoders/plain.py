@@ -79,6 +79,7 @@ def sum_product(h, llr, iterations):
     messages = np.zeros(len(bits))
     for _ in range(iterations):
         leaning = np.tanh((beliefs[bits] - messages) / 2)
+        leaning[leaning == 0] = 1e-30  # it is divided by
         others = np.multiply.reduceat(leaning, starts)[checks] / leaning
         messages = 2 * np.arctanh(others.clip(-1 + 1e-12, 1 - 1e-12))
         beliefs = channel + np.bincount(bits, messages)

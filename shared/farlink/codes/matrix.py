@@ -53,11 +53,15 @@ class MatrixCode(IterativeCode):
         every = np.arange(self.checks.n, dtype=np.uint32)
         return np.delete(every, self._equations.targets), np.delete(every, self.checks.punctured)
 
+    @cached_property
+    def _max_column_weight(self) -> int:
+        return int(np.bincount(self.checks.columns).max())
+
     def encode_blocks(self, messages: Symbols) -> Symbols:
         return self._equations.encode(messages, *self._columns, self.checks.n)
 
     def _decode_at(self, values: Soft, gains: Table) -> Guess:
-        matrix = self.checks.starts, self.checks.columns, self.checks.n
+        matrix = self.checks.starts, self.checks.columns, self.checks.n, self._max_column_weight
         return belief_propagation.decode_any(values, gains, *matrix, *self._columns, self.iterations, self._accurate)
 
 

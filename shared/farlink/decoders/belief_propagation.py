@@ -20,6 +20,7 @@ from farlink.decoders.check_rules import (
     MIN_SUM,
     SUM_PRODUCT,
     Graph,
+    belief_type,
     min_sum,
     sum_product,
     unmet_lanes,
@@ -180,14 +181,19 @@ def decode_any(
     starts: Table,
     columns: Table,
     n: int,
+    column_weight: int,
     message: Table,
     sent: Table,
     iterations: int,
     accurate: bool,
 ) -> Guess:
-    """Check i is on `columns[starts[i] : starts[i + 1]]`, of `n` in all. `message` and `sent` list columns too."""
+    """Check i is on `columns[starts[i] : starts[i + 1]]`, of `n` in all. `message` and `sent` list columns too.
+
+    `column_weight` is the most checks that any bit is in. A block fails unless its signs meet every check.
+    """
     steps = (SUM_PRODUCT if accurate else MIN_SUM).of(values, gains)
-    graph = columns * np.uint32(LANES), aligned_zeros((n, LANES)), aligned_zeros((len(columns) * LANES,))
+    beliefs = aligned_zeros((n, LANES), belief_type(column_weight))
+    graph = columns * np.uint32(LANES), beliefs, aligned_zeros((len(columns) * LANES,))
     guess = np.empty((len(steps), len(message)), np.uint8), np.empty(len(steps), np.bool_)
     scratch = aligned_zeros((3 * np.diff(starts).max() * LANES,))
     _side_by_side(steps, starts, message, sent, iterations, accurate, graph, scratch, *guess)
@@ -212,8 +218,9 @@ def _side_by_side(
     started = busy = 0
     while busy or started < blocks:
         kept = select(from_bits(busy, LANES), splat(-1, np.int16, LANES), 0)
+        kept_beliefs = convert(kept, beliefs.dtype)  # the punctured bits of a new block start at zero
         for column in range(n if len(sent_columns) < n and started < blocks and busy + 1 != 1 << LANES else 0):
-            store(beliefs, column * LANES, load(beliefs, column * LANES, LANES) & kept)  # the punctured start at zero
+            store(beliefs, column * LANES, load(beliefs, column * LANES, LANES) & kept_beliefs)
         for slot in range(LANES):
             if not busy >> slot & 1 and started < blocks:
                 for index in range(len(sent_columns)):

@@ -1,9 +1,11 @@
 """What a vector of parity checks tells its bits, by the sum-product rule or by min-sum."""
 
-from collections.abc import Sized
-from typing import TypeAlias
+from collections.abc import Callable, Sized
+from typing import Any, TypeAlias
 
 import numpy as np
+from numba import types
+from numba.extending import overload
 
 from farlink.decoders.soft_values import Steps
 from farlink.kernels.arrays import Table
@@ -13,12 +15,14 @@ from farlink.kernels.simd import (
     Vector,
     absolute,
     add_saturating,
+    convert,
     excess,
     load,
     lower,
     maximum,
     minimum,
     multiply_high,
+    narrow_saturating,
     select,
     splat,
     store,
@@ -32,7 +36,7 @@ SUM_PRODUCT = Steps(unit=140, limit=14 * 140)  # this unit makes `_softening` ne
 MIN_SUM = Steps(unit=64, limit=14 * 64)
 COARSE_MIN_SUM = Steps(unit=6, limit=28, dtype=np.int8)
 # A message must be able to overrule the channel, and to grow out of a trap: a limit of 24 units gives AR4JA at
-# rate 4/5 a floor of 1e-5. Seven of them fit an int16, and more saturate.
+# rate 4/5 a floor of 1e-5. Six messages and the channel's value fit an int16.
 _LIMIT = 33 * SUM_PRODUCT.unit
 FINE, COARSE = (MIN_SUM.unit, _LIMIT), (COARSE_MIN_SUM.unit, 35)
 """The unit and limit of min-sum's messages."""
@@ -41,6 +45,15 @@ _get, _put = rows_of(LANES)
 
 Graph: TypeAlias = tuple[Table, Table, Table]
 """Each edge's place among the beliefs; the beliefs; and each edge's last message."""
+
+
+def belief_type(column_weight: int) -> type[np.signedinteger]:
+    """The narrowest type that holds a bit's channel LLR plus a message from each of its checks.
+
+    A belief must not saturate: a check subtracts its last message from it, so whatever was clipped is lost for
+    good, and the belief can change sign. An int32 holds 460,000 messages, and a matrix has at most 65,536 rows.
+    """
+    return np.int16 if SUM_PRODUCT.limit + column_weight * _LIMIT <= np.iinfo(np.int16).max else np.int32
 
 
 @inline
@@ -63,23 +76,53 @@ def _both(a: Vector, b: Vector) -> Vector:
     return excess(least + _softening(a + b), _softening(maximum(a, b) - least))
 
 
-@inline
-def _hear(edge: np.uint64, kept: Vector, graph: Graph) -> Vector:
+def _by_belief_type(narrow: Callable[..., Any], wide: Callable[..., Any]) -> Callable[..., Any]:
+    """A kernel helper that compiles to `wide` if its last argument is a graph of int32 beliefs, else to `narrow`."""
+
+    def helper(*arguments: Any) -> Any:
+        raise TypeError("this function runs inside kernels only")
+
+    @overload(helper, strict=False, jit_options={"forceinline": True, "_nrt": False})  # type: ignore[untyped-decorator]
+    def choose(*arguments: Any) -> Callable[..., Any]:
+        return wide if arguments[-1][1].dtype == types.int32 else narrow
+
+    return helper
+
+
+def _hear_narrow(edge: np.uint64, kept: Vector, graph: Graph) -> Vector:
     """A bit's belief without this check's last word, which counts only in the lanes where `kept` is all ones."""
     places, beliefs, messages = graph
     return subtract_saturating(load(beliefs, places[edge], LANES), load(messages, edge * _WIDTH, LANES) & kept)
 
 
-@inline
-def _signed(sign: Vector, size: Vector) -> Vector:
-    return select(sign < 0, 0 - size, size)
-
-
-@inline
-def _tell(edge: np.uint64, heard: Vector, message: Vector, graph: Graph) -> None:
+def _tell_narrow(edge: np.uint64, heard: Vector, message: Vector, graph: Graph) -> None:
     places, beliefs, messages = graph
     store(messages, edge * _WIDTH, message)
     store(beliefs, places[edge], add_saturating(heard, message))
+
+
+def _hear_wide(edge: np.uint64, kept: Vector, graph: Graph) -> Vector:
+    """The exact difference stays among the beliefs, for `_tell_wide`. Only the check's copy of it is clipped."""
+    places, beliefs, messages = graph
+    heard = load(beliefs, places[edge], LANES) - convert(load(messages, edge * _WIDTH, LANES) & kept, np.int32)
+    store(beliefs, places[edge], heard)
+    return narrow_saturating(heard, np.int16)
+
+
+def _tell_wide(edge: np.uint64, heard: Vector, message: Vector, graph: Graph) -> None:
+    places, beliefs, messages = graph
+    store(messages, edge * _WIDTH, message)
+    store(beliefs, places[edge], load(beliefs, places[edge], LANES) + convert(message, np.int32))
+
+
+# A check rule calls each of these exactly once for an edge.
+_hear = _by_belief_type(_hear_narrow, _hear_wide)
+_tell = _by_belief_type(_tell_narrow, _tell_wide)
+
+
+@inline
+def _signed(sign: Vector, size: Vector) -> Vector:
+    return select(sign < 0, 0 - size, size)
 
 
 @inline
@@ -99,8 +142,10 @@ def sum_product(first: int, degree: int, kept: Vector, graph: Graph, scratch: Ta
     for index in range(1, last):
         sureness, own = _both(_get(before, index), _get(after, index)), _get(heard, index)
         _tell(np.uint64(first + index), own, _signed(parity ^ own, sureness), graph)
-    forward = forward if last else splat(_LIMIT, np.int16, LANES)
-    _tell(np.uint64(first), _get(heard, 0), _signed(parity ^ _get(heard, 0), backward), graph)
+    if last:
+        _tell(np.uint64(first), _get(heard, 0), _signed(parity ^ _get(heard, 0), backward), graph)
+    else:  # a check on one bit says that the bit is 0
+        forward = splat(_LIMIT, np.int16, LANES)
     _tell(np.uint64(first + last), _get(heard, last), _signed(parity ^ _get(heard, last), forward), graph)
 
 

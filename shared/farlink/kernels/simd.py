@@ -170,6 +170,19 @@ def convert(vector: Any, dtype: Any) -> Any:
 
 
 @_primitive
+def narrow_saturating(vector: Any, dtype: Any) -> Any:
+    """Signed lanes in a narrower signed type, each clipped to that type's range."""
+    result = _VectorType(dtype.dtype, vector.lanes)
+
+    def emit(_: Any, builder: Any, value: Any, __: Any) -> Any:
+        for name, bound in ("smax", dtype.dtype.minval), ("smin", dtype.dtype.maxval):
+            value = _call(builder, name, vector, value, ir.Constant(vector.llvm, [bound] * vector.lanes))
+        return builder.trunc(value, result.llvm)
+
+    return result, emit
+
+
+@_primitive
 def reinterpret(vector: Any, dtype: Any) -> Any:
     """The same bits, seen as lanes of another type."""
     result = _VectorType(dtype.dtype, vector.lanes * vector.width // dtype.dtype.bitwidth)
