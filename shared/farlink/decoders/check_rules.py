@@ -23,6 +23,7 @@ from farlink.kernels.simd import (
     minimum,
     multiply_high,
     narrow_saturating,
+    prefetch,
     select,
     splat,
     store,
@@ -41,6 +42,7 @@ _LIMIT = 33 * SUM_PRODUCT.unit
 FINE, COARSE = (MIN_SUM.unit, _LIMIT), (COARSE_MIN_SUM.unit, 35)
 """The unit and limit of min-sum's messages."""
 _WIDTH = np.uint64(LANES)
+_EDGES_AHEAD = np.uint64(24)  # a long code's int32 beliefs outgrow the L2 cache, so they are prefetched
 _get, _put = rows_of(LANES)
 
 Graph: TypeAlias = tuple[Table, Table, Table]
@@ -104,6 +106,9 @@ def _tell_narrow(edge: np.uint64, heard: Vector, message: Vector, graph: Graph) 
 def _hear_wide(edge: np.uint64, kept: Vector, graph: Graph) -> Vector:
     """The exact difference stays among the beliefs, for `_tell_wide`. Only the check's copy of it is clipped."""
     places, beliefs, messages = graph
+    ahead = places[min(edge + _EDGES_AHEAD, np.uint64(len(places) - 1))]
+    prefetch(beliefs, ahead)
+    prefetch(beliefs, ahead + LANES // 2)
     heard = load(beliefs, places[edge], LANES) - convert(load(messages, edge * _WIDTH, LANES) & kept, np.int32)
     store(beliefs, places[edge], heard)
     return narrow_saturating(heard, np.int16)

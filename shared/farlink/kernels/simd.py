@@ -103,6 +103,20 @@ def store(array: Any, index: Any, vector: Any) -> Any:
 
 
 @_primitive
+def prefetch(array: Any, index: Any) -> Any:
+    """Start to bring the cache line at a flat index into the L1 cache."""
+
+    def emit(context: Any, builder: Any, data: Any, at: Any) -> Any:
+        address = _address(context, builder, array, data, at, _VectorType(array.dtype, 1))
+        values = builder.bitcast(address, cgutils.voidptr_t), _INT32(0), _INT32(3), _INT32(1)  # read, keep, data
+        signature = ir.FunctionType(ir.VoidType(), [value.type for value in values])
+        builder.call(cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch.p0"), values)
+        return context.get_dummy_value()
+
+    return types.none, emit
+
+
+@_primitive
 def on_stack(dtype: Any, count: Any) -> Any:
     """An empty array that ends with its function. Nothing else can overlap it, so LLVM may keep it in registers."""
     array = types.Array(dtype.dtype, 1, "C")
