@@ -6,13 +6,14 @@ import logging
 import tempfile
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import IO
+from typing import IO, Literal
 from urllib.parse import quote
 
 import numpy as np
 from farlink.bus import payloads
 from farlink.bus.connection import PIECE_BYTES
 from farlink.bus.stored import StoredRun
+from farlink.errors import InputError
 from farlink.kernels.arrays import Packed
 from farlink.pictures import pixels
 from fastapi import HTTPException, Response
@@ -24,50 +25,60 @@ from .desk import Desk
 log = logging.getLogger("farlink.gateway")
 
 ERROR_MAP = "errors"
+PictureFormat = Literal["png", "fits", "tiff", "raw"]
 
 
-async def download(desk: Desk, run: StoredRun, part: str, stretch: bool = False) -> Response:
-    """`part` is "original", "received" or `ERROR_MAP`."""
+async def download(
+    desk: Desk, run: StoredRun, part: str, stretch: bool = False, form: PictureFormat = "png"
+) -> Response:
+    """`part` is "original", "received" or `ERROR_MAP`. Bytes are served as they are, whatever `form` says."""
+    if (picture := run.record.picture) is None:
+        form = "raw"
+    elif form == "raw" and stretch:
+        raise InputError("raw pixels are as they crossed the link, so leave out stretch", "stretch")
+    elif form != "raw" and not pixels.keeps_every_pixel(form.upper(), picture):
+        raise InputError(f"{form.upper()} cannot hold this picture's alpha; ask for png or tiff", "format")
     if run.payload_bytes > PIECE_BYTES:
-        return _LargeDownload(desk, run, part, stretch)
-    content = await desk.light_work(partial(_content, desk, run, part, stretch))
-    return Response(content, headers=_headers(run, part))
+        return _LargeDownload(desk, run, part, stretch, form)
+    content = await desk.light_work(partial(_content, desk, run, part, stretch, form))
+    return Response(content, headers=_headers(run, part, form))
 
 
 class _LargeDownload(Response):
-    """Bytes are read from Redis as the reader takes them. A PNG is made whole, so it waits in a temporary file."""
+    """Bytes are read from Redis as the reader takes them. A picture file is made whole, so it waits on disk."""
 
-    def __init__(self, desk: Desk, run: StoredRun, part: str, stretch: bool) -> None:
+    def __init__(self, desk: Desk, run: StoredRun, part: str, stretch: bool, form: PictureFormat) -> None:
         super().__init__()
         self._desk, self._run, self._part, self._stretch = desk, run, part, stretch
+        self._form = form
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         async with self._desk.download_places:
             with contextlib.ExitStack() as files:
                 prepare: Callable[[], tuple[Iterator[bytes], int]] = self._checked_bytes
-                if self._run.record.picture:
-                    prepare = partial(self._spooled_png, files.enter_context(tempfile.TemporaryFile()))
+                if self._form != "raw":
+                    prepare = partial(self._spooled_file, files.enter_context(tempfile.TemporaryFile()))
                 pieces, size = await asyncio.wrap_future(self._desk.heavy_work.submit(prepare))
-                headers = _headers(self._run, self._part) | {"Content-Length": str(size)}
+                headers = _headers(self._run, self._part, self._form) | {"Content-Length": str(size)}
                 await StreamingResponse(pieces, headers=headers)(scope, receive, send)
 
     def _checked_bytes(self) -> tuple[Iterator[bytes], int]:
         size = sum(map(len, _pieces(self._desk, self._run, self._part)))
         return _pieces(self._desk, self._run, self._part), size
 
-    def _spooled_png(self, file: IO[bytes]) -> tuple[Iterator[bytes], int]:
-        size = file.write(_content(self._desk, self._run, self._part, self._stretch))
+    def _spooled_file(self, file: IO[bytes]) -> tuple[Iterator[bytes], int]:
+        size = file.write(_content(self._desk, self._run, self._part, self._stretch, self._form))
         file.seek(0)
         return iter(lambda: file.read(PIECE_BYTES), b""), size
 
 
-def _content(desk: Desk, run: StoredRun, part: str, stretch: bool) -> bytes:
-    if (picture := run.record.picture) is None:
+def _content(desk: Desk, run: StoredRun, part: str, stretch: bool, form: PictureFormat) -> bytes:
+    if (picture := run.record.picture) is None or form == "raw":
         return b"".join(_pieces(desk, run, part))
     if part == ERROR_MAP:
         return pixels.error_map(whole(desk, run, "original"), whole(desk, run, "received"), picture)
     data = whole(desk, run, part)
-    return pixels.to_png(*(pixels.stretched(data, picture) if stretch else (data, picture)))
+    return pixels.to_file(*(pixels.stretched(data, picture) if stretch else (data, picture)), form.upper())
 
 
 def whole(desk: Desk, run: StoredRun, side: str) -> Packed:
@@ -87,10 +98,12 @@ def _pieces(desk: Desk, run: StoredRun, side: str) -> Iterator[bytes]:
         raise HTTPException(409, f"the transmission failed: {damage}") from None
 
 
-def _headers(run: StoredRun, part: str) -> dict[str, str]:
+def _headers(run: StoredRun, part: str, form: PictureFormat) -> dict[str, str]:
     name = f"{part}-{run.record.name}" if run.record.name else part
     if run.record.picture:
-        disposition, media_type, name = "inline", "image/png", f"{name.rsplit('.', 1)[0]}.png"
+        name = f"{name.rsplit('.', 1)[0]}.{form}"
+    if form != "raw":
+        disposition, media_type = "inline", f"image/{form}"
     else:  # never shown in place: the bytes could be a page
         disposition, media_type = "attachment", "application/octet-stream"
     return {

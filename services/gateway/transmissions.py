@@ -22,7 +22,7 @@ from fastapi.concurrency import run_in_threadpool
 from pydantic import Field
 
 from .desk import PROBLEMS, AtDesk, Desk, Wait
-from .downloads import ERROR_MAP, download, whole
+from .downloads import ERROR_MAP, PictureFormat, download, whole
 from .guard import upload_too_large
 
 router = APIRouter(prefix="/v1/transmissions", tags=["transmissions"], responses=PROBLEMS)
@@ -30,10 +30,20 @@ router = APIRouter(prefix="/v1/transmissions", tags=["transmissions"], responses
 _KIND = "transmission"
 _MAX_PAYLOAD_BYTES = 500 << 20  # one Redis value holds 512 MiB
 _SMALL_BYTES = _SMALL_PIXELS = 1 << 18  # beyond either, a file waits its turn to be unpacked
-_FILE: dict[int | str, dict[str, Any]] = {200: {"content": {"image/png": {}, "application/octet-stream": {}}}}
+_FILE: dict[int | str, dict[str, Any]] = {
+    200: {"content": {"image/png": {}, "image/fits": {}, "image/tiff": {}, "application/octet-stream": {}}}
+}
 
 
 Stretch = Annotated[bool, Query(description="Give a picture in 8 bits, through the stretch in its `view`.")]
+Format = Annotated[
+    PictureFormat,
+    Query(
+        alias="format",
+        description="Of a picture. `fits` and `tiff` keep floats, wide integers and missing data. "
+        "`raw` is the pixels as they crossed the link: row by row, most significant bit first.",
+    ),
+]
 
 
 class TransmissionForm(SendOptions):
@@ -70,16 +80,20 @@ async def cancel_or_delete_a_transmission(id: str, desk: AtDesk) -> Transmission
 
 
 @router.get("/{id}/received", response_class=Response, responses=_FILE)
-async def what_arrived(id: str, request: Request, desk: AtDesk, wait: Wait = 0, stretch: Stretch = False) -> Response:
-    """A PNG of the picture as it arrived, or the bytes."""
-    return await download(desk, await _finished(desk, request, id, wait), "received", stretch)
+async def what_arrived(
+    id: str, request: Request, desk: AtDesk, wait: Wait = 0, stretch: Stretch = False, form: Format = "png"
+) -> Response:
+    """The picture as it arrived, or the bytes."""
+    return await download(desk, await _finished(desk, request, id, wait), "received", stretch, form)
 
 
 @router.get("/{id}/original", response_class=Response, responses=_FILE)
-async def what_was_sent(id: str, request: Request, desk: AtDesk, stretch: Stretch = False) -> Response:
-    """A PNG of the picture as it was sent, or the bytes."""
+async def what_was_sent(
+    id: str, request: Request, desk: AtDesk, stretch: Stretch = False, form: Format = "png"
+) -> Response:
+    """The picture as it was sent, or the bytes."""
     run = await desk.follow(request, id, _KIND, 0)
-    return await download(desk, _done(run) if run.status.ended else run, "original", stretch)
+    return await download(desk, _done(run) if run.status.ended else run, "original", stretch, form)
 
 
 @router.get("/{id}/errors", response_class=Response, responses={200: {"content": {"image/png": {}}}})

@@ -19,8 +19,8 @@ from farlink.errors import FarlinkError, InputError, LimitError, PayloadError, S
 from farlink.harness.grid import listed
 from farlink.harness.sending import Delivery, delivered
 from farlink.harness.sweeping import Vary
-from farlink.link.payload import Payload, Source, from_measured, from_stream, opened
-from farlink.pictures.science_files import Measured
+from farlink.link.payload import Payload, Source, as_array, from_measured, from_stream, opened
+from farlink.pictures.measurements import Measured
 from farlink.pictures.stretching import LOOKS_BLACK
 from farlink.schemas.requests import AnySeed, SendOptions, SweepRequest, ThresholdRequest, validated
 from farlink.schemas.results import Ranking, RankingRun, Run, Status, Sweep, Transmission
@@ -107,7 +107,7 @@ class Client:
         with opened(source, payload, options.resize) as (content, kind):
             if isinstance(content, Payload):
                 notes = tuple(each for each in content.notes if each != LOOKS_BLACK)
-                content = io.BytesIO(content.as_file())
+                content = io.BytesIO(content.as_upload())
             upload = {"file": ("upload", content if content.seekable() else content.read())}
             reply = self._post_patiently("/v1/transmissions", data=form | {"payload": kind}, files=upload)
         result = Transmission.model_validate_json(reply.content)
@@ -119,8 +119,11 @@ class Client:
             raise
         if result.status is not Status.DONE:
             raise ServiceError(f"the transmission {result.status}: {result.error or 'it was deleted'}")
-        result.notes[:0] = notes
-        delivery = delivered(result, _arrived(self._get_patiently(f"{path}/received").content, result), source)
+        result.notes[:0] = [note for note in notes if note not in result.notes]
+        arrived = _arrived(self._get_patiently(f"{path}/received").content, result)
+        if result.view and result.view.sample_type:  # the PNG gave their size and profile, but rounded them
+            arrived = arrived.holding(as_array(self._get_patiently(f"{path}/received", format="raw").content))
+        delivery = delivered(result, arrived, source)
         self._free(path, keep_seconds)
         return delivery
 
@@ -230,7 +233,7 @@ class Client:
                     raise
                 time.sleep(busy.seconds)
 
-    def _get_patiently(self, path: str, **params: float) -> httpx.Response:
+    def _get_patiently(self, path: str, **params: float | str) -> httpx.Response:
         deadline = time.monotonic() + _OUTAGE_SECONDS
         while time.monotonic() < deadline:
             with contextlib.suppress(_Unavailable):
@@ -268,7 +271,7 @@ def _arrived(content: bytes, result: Transmission) -> Payload:
     if result.view and result.view.is_deep_colour:
         import imagecodecs
 
-        payload = from_measured(Measured(imagecodecs.png_decode(content), None, []))
+        payload = from_measured(Measured(imagecodecs.png_decode(content), is_science=True))
     else:
         payload = from_stream(io.BytesIO(content), result.payload, max_pixels=result.counts.bits)
     if payload.picture and result.view:

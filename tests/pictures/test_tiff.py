@@ -163,3 +163,17 @@ def test_real_deep_colour():
     assert np.array_equal(levels, samples >> 4)
     levels, _, samples = real("shapes_lzw_predictor3.tif")
     assert near(levels, stretched(samples, 255), 0.5001)
+
+
+@pytest.mark.parametrize("later", [(1,), (4,), (4, 1, 5), (0,), (1, 2), (4, 0)])
+def test_overviews_and_masks_are_not_frames(later):
+    """In NewSubfileType, 1 is an overview, 2 a page of a document and 4 a mask."""
+    stream = io.BytesIO()
+    with tifffile.TiffWriter(stream) as writer:
+        for kind in (0, *later):
+            samples = GREY[::2, ::2] if kind & 1 else GREY
+            writer.write(samples > 9 if kind & 4 else samples, subfiletype=kind, photometric=4 if kind & 4 else 1)
+    levels, notes = shown(stream.getvalue())
+    assert np.array_equal(levels, GREY)
+    assert ("several frames" in notes) == (later[-1] in (0, 2))
+    assert ("mask" in notes) == (4 in later)

@@ -4,9 +4,10 @@ import os
 import time
 import warnings
 from collections.abc import Callable
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
+from numpy.typing import NDArray
 from PIL import Image
 from pydantic import PrivateAttr
 
@@ -43,13 +44,27 @@ class Delivery(Transmission):
 
     @property
     def image(self) -> Image.Image | None:
-        """The picture that arrived, or None if bytes were sent."""
+        """The picture that arrived, scaled for display if it is of measurements; or None if bytes were sent."""
         picture = self._received.picture
         return pixels.to_image(self._received.data, picture) if picture else None
+
+    @property
+    def samples(self) -> NDArray[Any] | None:
+        """The values that arrived, top row first and without alpha; or None if bytes were sent.
+
+        Floats, and integers that do not fit 16-bit levels, keep their type.
+        FITS's BSCALE, BZERO or BLANK gives doubles, with NaN for BLANK.
+        """
+        picture = self._received.picture
+        if picture is None:
+            return None
+        values = pixels.measured(self._received.data, picture).values()
+        return values.astype(values.dtype.newbyteorder("="))
 
     def save(self, path: PathLike | IO[bytes], *, stretch: bool = False) -> None:
         """Write what arrived, whole or not at all, and never over the input. A lossy format warns.
 
+        FITS and TIFF keep floats, wide integers and missing data. Other formats hold the levels of `image`.
         `stretch` writes it for the eye, in 8 bits, through a stretch taken from the original.
         """
         if isinstance(path, str | os.PathLike):

@@ -14,12 +14,12 @@ from PIL import Image
 from farlink.errors import InputError, PayloadError, quoted
 from farlink.files import reading
 from farlink.kernels.arrays import Packed
-from farlink.pictures import pixels, stretching
+from farlink.pictures import measurements, pixels, stretching
 from farlink.pictures.built_in import BUILT_IN
 from farlink.pictures.files import read_picture
 from farlink.pictures.formats import HEAD_BYTES, picture_format
-from farlink.pictures.modes import as_displayed, scaled_down
-from farlink.pictures.science_files import Measured, from_samples
+from farlink.pictures.measurements import Measured
+from farlink.pictures.modes import as_displayed, profile_to_send, scaled_down
 from farlink.schemas.records import Picture, PictureMode
 from farlink.schemas.results import PayloadKind, View
 
@@ -43,6 +43,12 @@ class Payload:
         """A PNG, or the bytes."""
         return pixels.to_png(self.data, self.picture) if self.picture else self.data.tobytes()
 
+    def as_upload(self) -> bytes:
+        """A file from which a gateway reads these same pixels: a TIFF if a PNG would round them."""
+        if self.picture and pixels.has_own_samples(self.picture):
+            return pixels.to_file(self.data, self.picture, "TIFF")
+        return self.as_file()
+
 
 def as_array(data: bytes) -> Packed:
     # Writable, or Numba would compile every kernel a second time for read-only input.
@@ -50,8 +56,11 @@ def as_array(data: bytes) -> Packed:
 
 
 def from_image(image: Image.Image, resize: int | None = None, earlier: Sequence[str] = ()) -> Payload:
-    shown, picture, notes = as_displayed(image)
-    return _from_levels(np.asarray(shown), picture, [*earlier, *notes], resize)
+    found = as_displayed(image)
+    if isinstance(found, Measured):
+        return from_measured(replace(found, notes=[*earlier, *found.notes]), resize)
+    shown, picture, notes = found
+    return _from_levels(np.asarray(shown), picture, [*earlier, *notes], resize)[0]
 
 
 def from_stream(stream: BinaryIO, kind: PayloadKind, max_pixels: int, resize: int | None = None) -> Payload:
@@ -64,14 +73,40 @@ def from_stream(stream: BinaryIO, kind: PayloadKind, max_pixels: int, resize: in
 
 
 def from_measured(found: Measured, resize: int | None = None) -> Payload:
-    (height, width, *bands), is_deep = found.levels.shape, found.levels.itemsize == 2
+    """Samples that fit the levels of a picture go as those. Any others go as their own bits, unless resized."""
+    values = found.values()
+    gaps = found.gaps() | ~np.isfinite(values)
+    height, width, *bands = values.shape
+    is_bytes = values.itemsize == 1 and measurements.fits_levels(values, 255)
+    is_deep = not is_bytes and (found.is_science or not bands)
+    top = 65535 if is_deep else 255
+    span = measurements.range_to_scale(values, gaps, top)
+    is_resized = bool(resize and resize < max(height, width))
+    has_file_type = found.samples.itemsize <= 8  # neither FITS nor TIFF holds long doubles
+    sends_samples = (span is not None or gaps.any()) and has_file_type and not is_resized
+
+    describe = measurements.display_notes if sends_samples else measurements.rounding_notes
+    profile, left_out = profile_to_send(found.icc_profile)
+    notes = [*describe(values, gaps, span, top), *found.notes, *left_out]
     mode: PictureMode = ("RGB;16" if is_deep else "RGB") if bands else "I;16" if is_deep else "L"
-    return _from_levels(found.levels, Picture(mode=mode, width=width, height=height), found.notes, resize, found)
+    picture = Picture(mode=mode, width=width, height=height, icc_profile=profile)
+    levels = measurements.to_levels(values, gaps, span, top)
+    payload, view = _from_levels(levels, picture, notes, resize, found.is_science)
+    view.is_top_down = found.is_top_down
+    if span is not None and found.is_science:
+        view.sample_range = float(span[0]), float(span[1])
+    if not sends_samples:
+        return payload
+    view.sample_type = found.samples.dtype.name
+    view.display_range = span
+    view.sample_scaling = found.scaling
+    view.missing_values = found.missing_values
+    return payload.holding(pixels.packed(found.samples))
 
 
 def _from_levels(
-    levels: NDArray[Any], picture: Picture, notes: list[str], resize: int | None, measured: Measured | None = None
-) -> Payload:
+    levels: NDArray[Any], picture: Picture, notes: list[str], resize: int | None, is_science: bool = False
+) -> tuple[Payload, View]:
     if resize and resize < max(picture.width, picture.height):
         levels = scaled_down(levels, resize)
         notes = [
@@ -79,17 +114,13 @@ def _from_levels(
             f"It was scaled down from {picture.width} x {picture.height} to {levels.shape[1]} x {levels.shape[0]}.",
         ]
         picture.height, picture.width = levels.shape[:2]
-    data = pixels.from_levels(levels)
+    data = pixels.packed(levels)
     black, white, is_dark = stretching.levels_for(pixels.levels_of(data, picture))
-    is_dark &= measured is not None or picture.mode == "I;16"  # a photograph of the night is meant to be dark
+    is_dark &= is_science or picture.mode == "I;16"  # a photograph of the night is meant to be dark
     picture.view = View(
-        black=black,
-        white=white,
-        needs_stretch=is_dark or measured is not None,
-        sample_range=measured.sample_range if measured else None,
-        is_deep_colour=picture.mode == "RGB;16",
+        black=black, white=white, needs_stretch=is_dark or is_science, is_deep_colour=picture.mode == "RGB;16"
     )
-    return Payload(data, picture, (*notes, *[stretching.LOOKS_BLACK] * is_dark))
+    return Payload(data, picture, (*notes, *[stretching.LOOKS_BLACK] * is_dark)), picture.view
 
 
 def from_array(samples: NDArray[Any], resize: int | None) -> Payload:
@@ -103,8 +134,10 @@ def from_array(samples: NDArray[Any], resize: int | None) -> Payload:
         )
     if samples.dtype == np.bool_ and samples.ndim == 2:
         return from_image(Image.fromarray(samples), resize)
-    image, notes = from_samples(samples)
-    return from_image(image, resize, notes)
+    if samples.shape[2:] in ((), (3,)):
+        return from_measured(Measured(samples), resize)
+    levels, notes = measurements.rounded_to_levels(samples, None, 255)
+    return from_image(Image.fromarray(levels), resize, notes)
 
 
 @contextlib.contextmanager

@@ -9,6 +9,7 @@ from PIL import Image
 from farlink.errors import PayloadError
 from farlink.pictures.headers import jpeg_xl_size
 from farlink.pictures.limits import check_size
+from farlink.pictures.measurements import reduction_note
 
 NEEDS_LIBRAW = "to develop camera raw, run pip install 'farlink[pictures]'"
 
@@ -47,4 +48,5 @@ def read_jpeg_xl(content: bytes, max_pixels: int) -> tuple[Image.Image, list[str
     if samples.dtype == np.uint8 or (samples.dtype == np.uint16 and samples.ndim == 2):
         return Image.fromarray(samples), []
     levels = samples >> 8 if samples.dtype == np.uint16 else np.rint(np.nan_to_num(samples).clip(0, 1) * 255)
-    return Image.fromarray(levels.astype(np.uint8)), [f"Its {8 * samples.itemsize}-bit samples were reduced to 8 bits."]
+    clipping = ["Any samples outside 0 to 1 were clipped, and NaN was made 0."] * (samples.dtype.kind == "f")
+    return Image.fromarray(levels.astype(np.uint8)), [reduction_note(8 * samples.itemsize), *clipping]

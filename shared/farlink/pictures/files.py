@@ -15,7 +15,7 @@ from farlink.errors import FarlinkError, LimitError, PayloadError
 from farlink.pictures import planetary_files, science_files
 from farlink.pictures.formats import HEAD_BYTES, SIGNATURES, decompressing, kind_of_file, picture_format
 from farlink.pictures.limits import MAX_PROFILE_BYTES, check_size, pillow_allowing, too_large
-from farlink.pictures.science_files import Measured
+from farlink.pictures.measurements import Measured, reduction_note
 
 _PILLOW_NAMES = {"PNM": "PPM", "HEIC": "HEIF", "JPEG 2000": "JPEG2000"}
 _OF_MEASUREMENTS = {
@@ -101,7 +101,7 @@ def _load(image: Any, stream: BinaryIO, form: str) -> tuple[Image.Image, list[st
         notes.append("The file holds several frames; only the first was sent.")
     depth = _sample_bits(image, stream, form)
     if depth > 8 and image.mode in ("RGB", "RGBA", "CMYK", "L", "LA"):
-        notes.append(f"Its {depth}-bit samples were reduced to 8 bits.")
+        notes.append(reduction_note(depth))
     image.load()
     if form == "PNG":
         image = _honour_png(image, stream, depth)

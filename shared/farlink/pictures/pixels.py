@@ -1,4 +1,8 @@
-"""Pixels as a stream of bits: row by row, most significant first, with no padding between rows."""
+"""Pixels as a stream of bits: row by row, most significant first, with no padding between rows.
+
+The pixels of most pictures are levels, which can be shown as they are. Those of a picture whose view has a
+`sample_type` are the original's own samples, such as floats, which `displayed` turns into levels.
+"""
 
 import io
 from pathlib import Path
@@ -12,14 +16,16 @@ from farlink.errors import InputError
 from farlink.files import PathLike, name_of, write_file
 from farlink.kernels.arrays import Packed
 from farlink.pictures import stretching
-from farlink.pictures.science_files import as_fits
+from farlink.pictures.exact_files import as_fits, as_tiff
+from farlink.pictures.measurements import Measured, to_levels
 from farlink.schemas.records import Picture
+from farlink.schemas.results import View
 
 _PIXEL_BITS = {"1": 1, "L": 8, "LA": 16, "RGB": 24, "RGBA": 32, "I;16": 16, "RGB;16": 48}
 # Each format that can be written, and the modes whose every pixel it keeps.
 _EXACT_MODES = {
     "PNG": set(_PIXEL_BITS),
-    "TIFF": set(_PIXEL_BITS) - {"RGB;16"},
+    "TIFF": set(_PIXEL_BITS),
     "FITS": {"1", "L", "RGB", "I;16", "RGB;16"},
     "PPM": {"1", "L", "RGB", "I;16"},
     "BMP": {"1", "L", "RGB"},
@@ -41,13 +47,55 @@ _SUFFIXES = {
 
 
 def bit_count(picture: Picture) -> int:
+    if picture.view and picture.view.sample_type:
+        pixel_bits = 8 * np.dtype(picture.view.sample_type).itemsize * (3 if picture.mode.startswith("RGB") else 1)
+        return picture.width * picture.height * pixel_bits
     return picture.width * picture.height * _PIXEL_BITS[picture.mode]
 
 
-def from_levels(levels: NDArray[Any]) -> Packed:
-    if levels.dtype == np.bool_:
-        return np.packbits(levels)
-    return np.require(levels, ">u2" if levels.itemsize == 2 else "u1", ["C", "W"]).reshape(-1).view(np.uint8)
+def has_own_samples(picture: Picture) -> bool:
+    """Whether its pixels are the original's samples, which need scaling to be shown."""
+    return bool(picture.view and picture.view.sample_type)
+
+
+def packed(samples: NDArray[Any]) -> Packed:
+    """Levels or samples as a stream of bits."""
+    if samples.dtype == np.bool_:
+        return np.packbits(samples)
+    return np.require(samples, samples.dtype.newbyteorder(">"), ["C", "W", "E"]).reshape(-1).view(np.uint8)
+
+
+def measured(data: Packed, picture: Picture) -> Measured:
+    """The samples that the pixels stand for, without any alpha."""
+    view = picture.view or View(black=0, white=1, needs_stretch=False)
+    scaling = view.sample_scaling
+    if view.sample_type:
+        samples = _samples(data, picture).view(np.dtype(view.sample_type).newbyteorder(">"))
+    else:
+        samples = levels_of(data, picture)
+        if view.sample_range:  # rounded to 16 bits, which FITS holds only as signed integers
+            step = view.sample_range[1] / 65535 - view.sample_range[0] / 65535 or 1
+            samples = (samples ^ np.uint16(0x8000)).view(np.int16)
+            scaling = step, view.sample_range[0] + 0x8000 * step
+    return Measured(
+        samples if samples.shape[2] > 1 else samples[..., 0],
+        missing_values=view.missing_values,
+        scaling=scaling,
+        is_top_down=view.is_top_down,
+        icc_profile=picture.icc_profile,
+    )
+
+
+def displayed(data: Packed, picture: Picture) -> tuple[Packed, Picture]:
+    """The picture in levels. Samples are scaled by the original's range, so a wrong one spoils only its own pixel."""
+    if picture.view is None or picture.view.sample_type is None:
+        return data, picture
+    source = measured(data, picture)
+    values = source.values()
+    gaps = source.gaps() | ~np.isfinite(values)
+    levels = to_levels(values, gaps, picture.view.display_range, 65535 if ";16" in picture.mode else 255)
+    view = picture.view.model_copy(update={"sample_type": None, "sample_scaling": None, "missing_values": ()})
+    return packed(levels), picture.model_copy(update={"view": view})
 
 
 def levels_of(data: Packed, picture: Picture) -> NDArray[Any]:
@@ -61,6 +109,7 @@ def levels_of(data: Packed, picture: Picture) -> NDArray[Any]:
 
 def stretched(data: Packed, picture: Picture) -> tuple[Packed, Picture]:
     """In 8 bits, through the stretch that was taken from the original. Runs that are older than views have none."""
+    data, picture = displayed(data, picture)
     if picture.view is None:
         return data, picture
     shown = stretching.stretched(levels_of(data, picture), picture.view.black, picture.view.white)
@@ -71,6 +120,7 @@ def stretched(data: Packed, picture: Picture) -> tuple[Packed, Picture]:
 
 
 def to_image(data: Packed, picture: Picture) -> Image.Image:
+    data, picture = displayed(data, picture)
     size = picture.width, picture.height
     if picture.mode == "1":
         image = Image.fromarray(_samples(data, picture)[..., 0].view(np.bool_))
@@ -86,6 +136,7 @@ def to_image(data: Packed, picture: Picture) -> Image.Image:
 
 
 def to_png(data: Packed, picture: Picture) -> bytes:
+    data, picture = displayed(data, picture)
     if picture.mode == "RGB;16":
         import imagecodecs
 
@@ -111,32 +162,39 @@ def output_format(path: PathLike | IO[bytes]) -> str:
         ) from None
 
 
+def keeps_every_pixel(form: str, picture: Picture) -> bool:
+    """Whether a format holds the picture's levels without loss."""
+    return picture.mode in _EXACT_MODES[form]
+
+
+def to_file(data: Packed, picture: Picture, form: str) -> bytes:
+    """The content of a file in one of the formats that `output_format` names."""
+    if form == "PNG":
+        return to_png(data, picture)
+    if form == "FITS":
+        return as_fits(measured(data, picture))
+    if form == "TIFF" and (has_own_samples(picture) or picture.mode == "RGB;16"):
+        return as_tiff(measured(data, picture))
+    image = to_image(data, picture)
+    image.info.pop("transparency", None)
+    if not keeps_every_pixel(form, picture) and image.mode == "I;16":
+        image = Image.fromarray((np.asarray(image) >> 8).astype(np.uint8))
+    elif not keeps_every_pixel(form, picture):
+        image = image.convert("L" if image.mode in ("1", "L", "LA") else "RGB")
+    options = {"lossless": True, "exact": True} if form == "WEBP" else {"quality": 95} if form == "JPEG" else {}
+    return _encoded(image, form, icc_profile=picture.icc_profile, **options)
+
+
 def save(data: Packed, picture: Picture, path: PathLike | IO[bytes]) -> str | None:
     """Write a picture in the format that its name says. Returns a warning if that loses anything."""
     form = output_format(path)
-    exact = picture.mode in _EXACT_MODES[form]
-    if form == "PNG":
-        content = to_png(data, picture)
-    elif form == "FITS":
-        levels = levels_of(data, picture)
-        levels = levels.astype(levels.dtype.newbyteorder("="))
-        sample_range = picture.view.sample_range if picture.view else None
-        content = as_fits(levels if levels.shape[2] > 1 else levels[..., 0], sample_range)
-    else:
-        image = to_image(data, picture)
-        image.info.pop("transparency", None)
-        if not exact and image.mode == "I;16":
-            image = Image.fromarray((np.asarray(image) >> 8).astype(np.uint8))
-        elif not exact:
-            image = image.convert("L" if image.mode in ("1", "L", "LA") else "RGB")
-        options = {"lossless": True, "exact": True} if form == "WEBP" else {"quality": 95} if form == "JPEG" else {}
-        content = _encoded(image, form, icc_profile=picture.icc_profile, **options)
-    write_file(path, content)
-    if not exact:
+    write_file(path, to_file(data, picture, form))
+    if not keeps_every_pixel(form, picture):
         return f"{form} is lossy for this picture: it hides errors and adds its own. Use .png to see them exactly"
     loses_profile = picture.icc_profile and form not in ("PNG", "TIFF", "WEBP")
     if loses_profile or (form != "PNG" and (picture.colour_chunks or picture.transparent_value is not None)):
-        return f"{form} keeps the pixels but not the colour or transparency information. Use .png to keep all"
+        best = ".tiff" if has_own_samples(picture) else ".png"
+        return f"{form} keeps the pixels but not the colour or transparency information. Use {best} to keep all"
     return None
 
 

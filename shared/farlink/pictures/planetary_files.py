@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from farlink.errors import PayloadError
 from farlink.pictures.limits import check_size
-from farlink.pictures.science_files import Measured, measured
+from farlink.pictures.measurements import Measured, missing_values_among
 
 _LONGEST_LABEL = 1 << 20
 _VICAR_TYPES = {"BYTE": "u1", "HALF": "i2", "WORD": "i2", "FULL": "i4", "LONG": "i4", "REAL": "f4", "DOUB": "f8"}
@@ -31,7 +31,7 @@ def read_vicar(stream: BinaryIO, max_pixels: int) -> Measured:
     stored = np.dtype((">" if form in ("HIGH", "IEEE") else "<") + kind)
     axes, prefix = _AXES[label.get("ORG", "BSQ")], int(label.get("NBB", 0))
     samples = _samples(stream, first, sizes, axes, stored, prefix, int(label["RECSIZE"]), max_pixels)
-    return _picture(_from_vax(samples) if form == "VAX" else samples, None)
+    return _picture(samples, [], is_vax=form == "VAX")
 
 
 def read_pds(stream: BinaryIO, max_pixels: int) -> Measured:
@@ -53,10 +53,9 @@ def read_pds(stream: BinaryIO, max_pixels: int) -> Measured:
     axes, prefix = _AXES[_PDS_ORDERS.get(image.get("BAND_STORAGE_TYPE", ""), "BSQ")], _count(image, "LINE_PREFIX_BYTES")
     record = prefix + width * sizes["s"] * (1 if axes == "bls" else sizes["b"]) + _count(image, "LINE_SUFFIX_BYTES")
     samples = _samples(stream, first, sizes, axes, stored, prefix, record, max_pixels, records_are_lines=True)
-    missing = [
-        _constant(image[name], stored) for name in ("MISSING_CONSTANT", "INVALID_CONSTANT", "NULL") if name in image
-    ]
-    return _picture(_from_vax(samples) if form == "VAX_REAL" else samples, np.isin(samples, missing))
+    is_vax = form == "VAX_REAL"
+    constants = [image[name] for name in ("MISSING_CONSTANT", "INVALID_CONSTANT", "NULL") if name in image]
+    return _picture(samples, [_constant(text, stored, is_vax) for text in constants], is_vax)
 
 
 def _statements(text: str) -> dict[str, str]:
@@ -69,9 +68,10 @@ def _count(label: dict[str, str], name: str) -> int:
     return int(label.get(name, "0").split("<")[0])
 
 
-def _constant(text: str, stored: np.dtype[Any]) -> float:
+def _constant(text: str, stored: np.dtype[Any], is_vax: bool) -> float:
     if bits := re.fullmatch(r"16#([0-9A-F]+)#", text):
-        return float(np.array(int(bits[1], 16), f"u{stored.itemsize}").view(stored.newbyteorder("=")))
+        sample = np.array([int(bits[1], 16)], f"u{stored.itemsize}").view(stored.newbyteorder("="))
+        return (_from_vax(sample) if is_vax else sample).item()  # type: ignore[no-any-return]
     try:
         with np.errstate(over="ignore"):
             return float(stored.type(text)) if stored.kind == "f" else float(text)
@@ -107,16 +107,28 @@ def _samples(
     )
 
 
-def _from_vax(samples: NDArray[Any]) -> NDArray[np.float32]:
-    """Its first four bytes are an IEEE single four times too large, with the halves swapped."""
-    halves = np.ascontiguousarray(samples)[..., None].view("<u2").astype(np.uint32)
-    return np.asarray((halves[..., 0] << 16 | halves[..., 1]).view(np.float32) / 4)
+def _from_vax(samples: NDArray[Any]) -> NDArray[Any]:
+    """IEEE floats for VAX F or D floats: a sign, 8 bits of exponent and a fraction, in little-endian 16-bit words."""
+    words = np.ascontiguousarray(samples)[..., None].view("<u2")
+    sign = words[..., 0] >> 15
+    exponent = (words[..., 0] >> 7 & 0xFF).astype(np.int32)
+    fraction = (words[..., 0] & 0x7F | 0x80).astype(np.int64)  # with its hidden bit
+    for word in range(1, words.shape[-1]):
+        fraction = fraction << 16 | words[..., word]
+    sizes = np.ldexp(fraction.astype(np.float64), exponent - 128 - (8 * samples.itemsize - 8))
+    special = np.where(sign, np.nan, 0)  # an exponent of 0 is zero, or with a sign the reserved operand
+    doubles = np.where(exponent == 0, special, np.where(sign, -sizes, sizes))
+    singles = doubles.astype(np.float32)  # which lose digits below 2^-126
+    return singles if samples.itemsize == 4 and np.array_equal(singles, doubles, equal_nan=True) else doubles
 
 
-def _picture(samples: NDArray[Any], gaps: NDArray[np.bool_] | None) -> Measured:
+def _picture(samples: NDArray[Any], missing: list[float], is_vax: bool) -> Measured:
     bands = slice(None) if samples.shape[2] == 3 else 0
     notes = [f"The file holds {samples.shape[2]} bands; only the first was sent."] * (samples.shape[2] not in (1, 3))
-    return measured(samples[..., bands], None if gaps is None else gaps[..., bands], notes)
+    if is_vax and samples.itemsize == 8:
+        notes.append("Its VAX doubles were rounded to IEEE doubles, each by at most 1.2e-16 of its value.")
+    samples = _from_vax(samples[..., bands]) if is_vax else samples[..., bands]
+    return Measured(samples, notes, missing_values_among(missing, samples.dtype), is_science=True)
 
 
 def _unsupported(what: str) -> PayloadError:

@@ -4,17 +4,19 @@ import io
 import logging
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
-from tifffile import EXTRASAMPLE, PHOTOMETRIC, TiffFile
+from tifffile import EXTRASAMPLE, FILETYPE, PHOTOMETRIC, TiffFile
 
 from farlink.pictures.camera_files import NEEDS_LIBRAW, read_raw
-from farlink.pictures.modes import to_rgb, upright
-from farlink.pictures.science_files import gap_notes, to_levels
+from farlink.pictures.measurements import Measured, gap_notes, missing_values_among, reduction_note, rounded_to_levels
+from farlink.pictures.modes import to_rgb, upright, upright_samples
 from farlink.pictures.tiff_samples import no_data_values, unpack, unsupported
 
 _MODES = {
@@ -25,9 +27,11 @@ _MODES = {
     PHOTOMETRIC.CIELAB: "LAB",
     PHOTOMETRIC.ICCLAB: "LAB",
 }
+_NOT_PLAIN = PHOTOMETRIC.PALETTE, PHOTOMETRIC.MINISWHITE  # their samples are not brightnesses
+_MOST_PAGES_INSPECTED = 100  # more than any pyramid of overviews has
 
 
-def read_tiff(content: bytes, max_pixels: int) -> tuple[Image.Image, list[str]]:
+def read_tiff(content: bytes, max_pixels: int) -> Measured | tuple[Image.Image, list[str]]:
     with _quietly(), TiffFile(io.BytesIO(content)) as tiff:
         if not tiff.pages:
             raise ValueError("unreadable header")
@@ -35,19 +39,33 @@ def read_tiff(content: bytes, max_pixels: int) -> tuple[Image.Image, list[str]]:
         is_raw = "DNGVersion" in page.tags or content[8:10] == b"CR" or ("Make" in page.tags and "SubIFDs" in page.tags)
         if is_raw and (developed := read_raw(content, max_pixels)):
             return developed
-        image, notes = _picture(page, *unpack(page, content, max_pixels))
+        picture, notes = _picture(page, *unpack(page, content, max_pixels))
+        later_pages = _later_page_types(tiff)
         if page.photometric == PHOTOMETRIC.CFA:
             notes.insert(0, f"It is a camera's raw mosaic, and was sent as that, in grey; {NEEDS_LIBRAW}.")
         elif page.is_reduced or content[8:10] == b"CR":
             advice = f"; {NEEDS_LIBRAW}" * is_raw
             notes.insert(0, f"The file's first picture, which was sent, is only a preview{advice}.")
-        elif tiff.pages.is_multipage or page.imagedepth > 1:
+        elif page.imagedepth > 1 or any(not kind & (FILETYPE.REDUCEDIMAGE | FILETYPE.MASK) for kind in later_pages):
             notes.insert(0, "The file holds several frames; only the first was sent.")
+        if any(kind & FILETYPE.MASK for kind in later_pages):
+            notes.append("Its mask was left out, so any pixels that the mask hides were sent like the rest.")
         turn, xmp = page.tags.valueof("Orientation"), page.tags.valueof("XMP")
+    if isinstance(picture, Measured):
+        return upright_samples(replace(picture, notes=notes), turn, xmp)
     if turn is None and isinstance(xmp, bytes):
-        image.info["xmp"] = xmp  # which may hold the orientation
-    image, turning = upright(image, turn)
+        picture.info["xmp"] = xmp  # which may hold the orientation
+    image, turning = upright(picture, turn)
     return image, notes + turning
+
+
+def _later_page_types(tiff: TiffFile) -> list[int]:
+    """The NewSubfileType of each page after the first, which tells a frame from an overview or a mask."""
+    types = []
+    with suppress(Exception):  # damage to a later page does not spoil the first
+        for page in islice(tiff.pages, 1, _MOST_PAGES_INSPECTED):
+            types.append(int(page.keyframe.subfiletype))
+    return types
 
 
 @contextmanager
@@ -65,7 +83,7 @@ def _quietly() -> Iterator[None]:
         logger.removeFilter(from_elsewhere)
 
 
-def _picture(page: Any, samples: NDArray[Any], bits: int, photometric: int) -> tuple[Image.Image, list[str]]:
+def _picture(page: Any, samples: NDArray[Any], bits: int, photometric: int) -> tuple[Measured | Image.Image, list[str]]:
     if samples.dtype.kind == "c":
         image, notes = _picture(page, np.abs(samples), bits, photometric)
         return image, ["Of its complex samples, the magnitudes were sent.", *notes]
@@ -77,9 +95,16 @@ def _picture(page: Any, samples: NDArray[Any], bits: int, photometric: int) -> t
     colour, alpha, premultiplied, notes = _split(samples, Image.getmodebands(mode), page.extrasamples)
     gaps: Any = np.isin(colour, no_data_values(page))
     measured = samples.dtype.kind != "u" or bits > 16
+    profile = page.iccprofile if isinstance(page.iccprofile, bytes) else None
+    is_plain = mode in ("L", "RGB") and alpha is None and photometric not in _NOT_PLAIN
+    if is_plain and (measured or (mode == "L" and bits >= 8 and gaps.any())):
+        missing = missing_values_among(no_data_values(page), colour.dtype)
+        return Measured(colour[..., 0] if mode == "L" else colour, [], missing, icc_profile=profile), notes
     if not measured:
         gaps = gaps.all(axis=2, keepdims=True)  # one saturated band is still a colour
     opacity = None if alpha is None else _fractions(alpha) if measured else _eight_bits(alpha, bits)
+    if measured and alpha is not None:
+        notes.append("Its alpha was clipped at 0 and reduced to 8 bits, which rounds it by at most 1/510 of opaque.")
 
     if photometric == PHOTOMETRIC.PALETTE and page.colormap is not None:
         palette = page.colormap.T >> 8 if page.colormap.max() > 255 else page.colormap.T  # old writers use 8 bits
@@ -88,8 +113,8 @@ def _picture(page: Any, samples: NDArray[Any], bits: int, photometric: int) -> t
     elif measured and mode in ("L", "RGB"):
         if premultiplied and alpha is not None:
             colour, premultiplied = np.divide(colour, alpha, out=np.zeros(colour.shape), where=alpha > 0), False
-        levels, scaling = to_levels(colour[..., 0] if mode == "L" and alpha is None else colour, gaps)
-        levels = np.atleast_3d(levels)
+        is_deep = mode == "L" and alpha is None and not (colour.itemsize == 1 and colour.min() >= 0)
+        levels, scaling = rounded_to_levels(colour, gaps, 65535 if is_deep else 255)
         gaps |= ~np.isfinite(colour)
         notes += scaling
     else:
@@ -97,7 +122,8 @@ def _picture(page: Any, samples: NDArray[Any], bits: int, photometric: int) -> t
             levels = colour
         else:
             levels = _device_levels(colour, mode, gaps) if measured else _eight_bits(colour, bits)
-            notes += [f"Its {bits}-bit samples were reduced to 8 bits."] * (bits > 8)
+            notes += [reduction_note(bits)] * (bits > 8)
+            notes += [f"Any samples outside the range of {mode} were clipped."] * (samples.dtype.kind != "u")
         gaps = gaps.any(axis=2, keepdims=True)
         notes += gap_notes(gaps)
 
@@ -109,7 +135,6 @@ def _picture(page: Any, samples: NDArray[Any], bits: int, photometric: int) -> t
     elif photometric == PHOTOMETRIC.CIELAB and mode == "LAB":
         levels = levels ^ np.array([0, 128, 128], np.uint8)  # a* and b* are stored signed
 
-    profile = page.iccprofile if isinstance(page.iccprofile, bytes) else None
     if mode not in ("L", "RGB"):
         bands = [Image.fromarray(band) for band in np.moveaxis(levels, -1, 0)]
         converted, conversion = to_rgb(Image.merge(mode, bands), None if mode == "YCbCr" else profile)

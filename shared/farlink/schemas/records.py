@@ -18,6 +18,7 @@ class Picture(BaseModel):
     model_config = ConfigDict(ser_json_bytes="base64", val_json_bytes="base64")
 
     mode: PictureMode
+    """Of the pixels that are sent or, if `view.sample_type` is set, of the levels that display the samples."""
     width: int
     height: int
     icc_profile: bytes | None = None

@@ -91,6 +91,15 @@ class View(BaseModel):
     needs_stretch: bool = Field(description="It is of measurements, or would look black.")
     sample_range: tuple[float, float] | None = Field(None, description="What levels 0 and 65535 stand for, if scaled.")
     is_deep_colour: bool = Field(False, description="It has 16 bits in each of three colours.")
+    sample_type: str | None = Field(
+        None, description="If the samples' own bits were sent in place of levels: their NumPy type, such as float32."
+    )
+    sample_scaling: tuple[float, float] | None = Field(None, description="FITS's BSCALE and BZERO for those samples.")
+    missing_values: tuple[int | float, ...] = Field((), description="Those of the samples that stand for no data.")
+    display_range: tuple[int | float, int | float] | None = Field(
+        None, description="The values of those samples that are shown as level 0 and as the top level, 255 or 65535."
+    )
+    is_top_down: bool = Field(False, description="The original is a FITS file that stores its top row first.")
 
 
 class Transmission(Run):
