@@ -38,7 +38,10 @@ def by_every_route(code, values, scale):
 
 
 @pytest.mark.parametrize("decoder", DECODERS)
-@pytest.mark.parametrize(("heavy", "light"), [(7, 3), (12, 4), (20, 3), (30, 3), (30, 5)])
+@pytest.mark.parametrize(
+    ("heavy", "light"),
+    [(30, 5), *(pytest.param(*each, marks=pytest.mark.extended) for each in ((7, 3), (12, 4), (20, 3), (30, 3)))],
+)
 def test_matrix_decoders_match_floating_point_belief_propagation(decoder, heavy, light):
     """Overflow ruins only the few blocks that converge slowly, so the reference gets our worst and a fair sample."""
     h = random_irregular(np.random.default_rng(heavy), 300, heavy, light).toarray()
