@@ -63,12 +63,12 @@ def saturating_rate(url: str) -> float:
 
 def beside_the_release(url: str) -> tuple[float, float]:
     """Our rate, and the median of its ratios to the release's in neighbouring turns."""
-    with warm_services(release.environment()) as (released_url, _):
+    with warm_services(release.environment(release.FIRST)) as (released_url, _):
         ours, theirs = zip(*((saturating_rate(url), saturating_rate(released_url)) for _ in range(TURNS)), strict=True)
     gain = statistics.median(new / old for new, old in zip(ours, theirs, strict=True))
     rate, old_rate = statistics.median(ours), statistics.median(theirs)
     print(
-        f"Saturates at {rate:.0f} pictures a second, and release {release.COMMIT} at {old_rate:.0f}: {gain:.2f} times\n"
+        f"Saturates at {rate:.0f} pictures a second, and release {release.FIRST} at {old_rate:.0f}: {gain:.2f} times\n"
     )
     return rate, gain
 

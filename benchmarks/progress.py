@@ -73,8 +73,8 @@ def report(name: str, target: float, ours: Callable[[], float], theirs: Callable
 
 def main() -> None:
     use_one_core()
-    environments = dict(os.environ), release.environment()
-    print(f"\n{machine()}\n\n| Work | Speed over release {release.COMMIT} | Target |\n|---|---|---|")
+    environments = dict(os.environ), release.environment(release.FIRST)
+    print(f"\n{machine()}\n\n| Work | Speed over release {release.FIRST} | Target |\n|---|---|---|")
     command, pipes = (
         [sys.executable, "-m", __spec__.name, "--serve"],
         {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE},

@@ -1,4 +1,4 @@
-"""The last release, unpacked from git, to run beside this checkout on the same libraries."""
+"""Earlier releases, unpacked from git, to run beside this checkout on the same libraries."""
 
 import io
 import os
@@ -6,7 +6,7 @@ import subprocess
 import tarfile
 from pathlib import Path
 
-COMMIT = "9a66a01"
+FIRST, LAST = "9a66a01", "37c2e25"
 _ROOT = Path(__file__).parent.parent
 
 
@@ -14,13 +14,13 @@ class NotInHistory(Exception):
     pass
 
 
-def environment() -> dict[str, str]:
-    """Variables under which Python imports the release's `farlink`, in any process that it starts."""
-    folder = _ROOT / "build" / f"release-{COMMIT}"
+def environment(commit: str) -> dict[str, str]:
+    """Variables under which Python imports a release's `farlink`, in any process that it starts."""
+    folder = _ROOT / "build" / f"release-{commit}"
     if not (folder / "farlink_services").exists():
-        archive = subprocess.run(["git", "archive", COMMIT, "shared", "services"], cwd=_ROOT, capture_output=True)
+        archive = subprocess.run(["git", "archive", commit, "shared", "services"], cwd=_ROOT, capture_output=True)
         if archive.returncode:
-            raise NotInHistory(f"this checkout's history does not hold commit {COMMIT}")
+            raise NotInHistory(f"this checkout's history does not hold commit {commit}")
         with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
             files.extractall(folder, filter="data")
         (folder / "shared" / "farlink").rename(folder / "farlink")

@@ -1,4 +1,4 @@
-"""The two promises, against the last release itself: its stored runs open, and its programs keep working."""
+"""The two promises, against the releases themselves: what they stored opens, and their programs keep working."""
 
 import csv
 import json
@@ -9,29 +9,36 @@ import sys
 import farlink
 import numpy as np
 import pytest
+import scipy
 from farlink.bus.connection import connect
+from farlink.reports.curves import curves_along
+from farlink.reports.result_files import combined
 from farlink.stack import embedded
 
 from benchmarks import release
 from benchmarks.stacks import farlink_up
 from tests.services.support import http_to
-from tests.support import encoded, noise_picture, post_file, wait_until
+from tests.support import encoded, noise_picture, post_file, random_checks, wait_until
 
 pytestmark = pytest.mark.extended
 LINK = {"code": "golay-23-12", "channel": "bsc:p=0.05"}
 SWEEP = {"codes": ["golay-23-12", "uncoded"], "channel": "bsc", "vary": {"p": [0.0045, 0.05]}, "min_errors": 30}
 
 
-@pytest.fixture(scope="module")
-def released():
+def environment_of(commit):
     try:
-        return release.environment()
+        return release.environment(commit)
     except release.NotInHistory as error:
         pytest.skip(str(error))
 
 
+@pytest.fixture(scope="module", params=[release.FIRST, release.LAST])
+def released(request):
+    return environment_of(request.param)
+
+
 def in_the_release(released, script, *arguments):
-    check = f"import farlink, json, sys; assert '{release.COMMIT}' in farlink.__file__\n"
+    check = f"import farlink, json, sys; assert farlink.__file__.startswith({released['PYTHONPATH']!r})\n"
     done = subprocess.run(
         [sys.executable, "-P", "-c", check + script, *arguments], env=released, stdout=subprocess.PIPE, check=True
     )
@@ -129,7 +136,8 @@ print(json.dumps([[p.counts.channel_errors for p in points], [p.counts.block_err
 """
 
 
-def test_fast_ldpc_meets_the_same_noise_and_loses_no_more_blocks(released):
+def test_fast_ldpc_meets_the_same_noise_and_loses_no_more_blocks():
+    released = environment_of(release.FIRST)
     (old_noise, old_lost), (noise, lost) = in_the_release(released, FAST_LDPC), in_this_one(FAST_LDPC)
     assert noise == old_noise and sum(lost) < sum(old_lost) and all(map(operator.le, lost, old_lost))
 
@@ -141,3 +149,62 @@ def test_every_name_and_every_seed_is_as_it_was(released):
     assert {name: set(parts) - set(names[name]) for name, parts in old_names.items()} == {
         name: set() for name in old_names
     }
+
+
+SAVING = """
+import numpy as np
+class Repeats(farlink.Code):
+    def __init__(self, pattern):
+        self.pattern, self.n, self.k = np.array(pattern), len(pattern), 1
+    def encode_blocks(self, messages):
+        return messages ^ self.pattern
+    def decode_blocks(self, llrs):
+        return (llrs @ (1 - 2.0 * self.pattern))[:, None] < 0, np.zeros(len(llrs), bool)
+codes = ["golay-24-12", "matrix:file=light.npz", Repeats([0, 1, 0]), "matrix:file=heavy.npz"]
+def sweep(blocks, **options):
+    return farlink.sweep(codes, "awgn", vary={"ebn0_db": [2, 3]}, min_errors=0, max_blocks=blocks, **options)
+"""
+
+
+def test_saved_sweeps_go_on_unless_their_decoder_has_changed(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name, weight in (("light", 3), ("heavy", 8)):
+        scipy.sparse.save_npz(name, random_checks(192, 96, weight))
+    old = in_the_release(environment_of(release.LAST), SAVING + "print(sweep(2000, save='run.json').model_dump_json())")
+    assert farlink.Sweep.model_validate_json((tmp_path / "run.json").read_text()).farlink_version is None
+    script = (
+        SAVING
+        + "print(json.dumps([sweep(n, save=f).model_dump() for n, f in ((9, 'run.json'), (5000, 'run.json'), (5000, None))]))"
+    )
+    fewer, more, fresh = in_this_one(script)
+    assert [point["counts"]["blocks"] for point in fewer["points"]] == [2000] * 6 + [9] * 2
+    assert more["points"] == fresh["points"]
+    assert [note.split(": ")[0] for note in more["notes"] if "decoder for this code differs" in note] == [
+        "matrix:file=heavy.npz"
+    ]
+    points = combined(["run.json"]).points
+    assert [point.counts.model_dump() for point in points[8:]] == [point["counts"] for point in old["points"][6:]]
+    assert [len(curve) for curve in curves_along(points, "ebn0_db").values()] == [2] * 5
+
+
+def test_a_run_in_flight_keeps_the_counts_of_an_earlier_decoder_apart(tmp_path):
+    scipy.sparse.save_npz(file := tmp_path / "heavy.npz", random_checks(192, 96, 8))
+    with farlink_up("--data-dir", tmp_path, environment=environment_of(release.LAST)) as (url, _), http_to(url) as http:
+        spec = http.post("/v1/matrices", content=file.read_bytes()).json()["spec"]
+        asked = {"codes": [spec], "channel": "awgn:ebn0_db=3", "min_errors": 0, "max_blocks": 40_000}
+        path = http.post("/v1/sweeps", json=asked).headers["location"]
+        wait_until(lambda: http.get(path).json()["points"])
+    with farlink_up("--data-dir", tmp_path) as (url, _), http_to(url) as http:
+        result = farlink.Sweep.model_validate_json(http.get(f"{path}?wait=120").content)
+    old, new = result.points
+    assert result.status == "done" and old.counts.blocks < 40_000 and "0.2.0, whose decoder" in result.notes[0]
+    assert [new] == farlink.sweep(**asked | {"codes": farlink.matrix_code(file)}).points
+
+
+def test_a_finished_threshold_search_reads_as_it_did(tmp_path):
+    asked = {"codes": ["hamming-7-4", "golay-24-12", "uncoded"], "bler": 1e-3}
+    with farlink_up("--data-dir", tmp_path, environment=environment_of(release.LAST)) as (url, _), http_to(url) as http:
+        old = http.post("/v1/thresholds?wait=120", json=asked)
+    with farlink_up("--data-dir", tmp_path) as (url, _), http_to(url) as http:
+        now = http.get(old.headers["location"]).json()
+    assert as_far_as(old.json(), now) == old.json() and now["farlink_version"] is None

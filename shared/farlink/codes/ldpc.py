@@ -38,6 +38,8 @@ class Ldpc(IterativeCode):
     (True, True)
     """
 
+    _results_since = (0, 2, 0)  # which raised the limit on messages
+
     def __init__(self, k: int, rate: str, iterations: int, decoder: str) -> None:
         super().__init__(iterations, decoder, batch_work=100 << 20)
         m = k // _MESSAGE_COLUMNS[rate]

@@ -15,7 +15,7 @@ from farlink.codes.iterative import IterativeCode, decoder_options
 from farlink.codes.matrix_files import MAX_FILE_BYTES, read_matrix
 from farlink.codes.parity_checks import ParityChecks
 from farlink.decoders import belief_propagation
-from farlink.decoders.check_rules import LANES
+from farlink.decoders.check_rules import LANES, belief_type
 from farlink.errors import InputError, LimitError, SpecError, quoted
 from farlink.files import PathLike, name_of, reading
 from farlink.kernels.arrays import Guess, Soft, Symbols, Table
@@ -73,6 +73,8 @@ class UsersMatrix(MatrixCode):
         super().__init__(checks, iterations, decoder, k)
         self._canonical_spec = spec_by_content(self)
         self._input_digest = checks.digest
+        if belief_type(self._max_column_weight) is not np.int16:
+            self._results_since = (0, 3, 0)  # whose sums no longer overflow
 
     def with_options(self, changes: Mapping[str, Value]) -> Self:
         """New decoder options keep the matrix that was read, whatever its file holds now."""
