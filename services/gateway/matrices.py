@@ -4,8 +4,8 @@ import asyncio
 
 from farlink.bus import matrices
 from farlink.bus.server import wait_until_logged
-from farlink.codes.matrix import MatrixCode, spec_by_content
-from farlink.codes.matrix_files import MAX_FILE_BYTES, read_matrix
+from farlink.codes.matrix import MatrixCode, checks_in, spec_by_content
+from farlink.codes.matrix_files import MAX_FILE_BYTES
 from farlink.schemas.catalogue import StoredMatrix
 from fastapi import APIRouter, Request
 from starlette.datastructures import UploadFile
@@ -22,19 +22,23 @@ _BODY = {
 
 
 @router.post("", status_code=201, openapi_extra={"requestBody": {"required": True, "content": _BODY}})
-async def store_a_matrix(request: Request, desk: AtDesk) -> StoredMatrix:
-    """An alist, .qc, dense text or .npz. The same matrix always gets the same id, for `matrix:id=`."""
+async def store_a_matrix(request: Request, desk: AtDesk, transposed: bool | None = None) -> StoredMatrix:
+    """An alist, .qc, dense text or .npz. The same matrix always gets the same id, for `matrix:id=`.
+
+    `transposed` says whether the file's columns are the checks; a matrix with more rows than columns may need it.
+    """
     if request.headers.get("content-type", "").startswith("multipart/"):
         async with request.form() as form:
             file = form.get("file")
             content = await file.read(MAX_FILE_BYTES + 1) if isinstance(file, UploadFile) else (file or "").encode()
     else:
         content = await request.body()
-    return await asyncio.wrap_future(desk.heavy_work.submit(_store, desk, content))
+    return await asyncio.wrap_future(desk.heavy_work.submit(_store, desk, content, transposed))
 
 
-def _store(desk: Desk, content: bytes) -> StoredMatrix:
-    code = MatrixCode(read_matrix(content, "the file"), 100, "accurate")
+def _store(desk: Desk, content: bytes, transposed: bool | None) -> StoredMatrix:
+    checks, _ = checks_in(content, "the file", transposed)  # the answer's n and k show how it was read
+    code = MatrixCode(checks, 100, "accurate")
     stored = code.checks.as_npz(k=code.k, version=1)
     desk.store.room.check(len(stored))
     matrices.keep(desk.store.connection, desk.settings, code.checks.digest, stored)

@@ -11,12 +11,22 @@ _SPLIT_NUMBER = re.compile(r"[\d.]\s+[\d.]")
 _THOUSANDS = re.compile(r"(?<=\d)\s(?=\d{3}(?![\d]))")
 _UNIT = re.compile(r"(?<=[\d.])(%|[a-df-z][a-z]*)$")
 _MOST_DIGITS = 400
+_LONGEST_NUMBER = 2000  # characters; exact arithmetic on a longer one would take quadratic time
+_SLICE = 128  # characters
 SECONDS_IN = {"": 1, "ms": 0.001, "s": 1, "sec": 1, "m": 60, "min": 60, "h": 3600, "d": 86_400, "w": 604_800}
+
+
+def normalized(text: str) -> str:
+    """In Unicode's form NFKC. It is done in slices, since sorting a run of combining marks takes quadratic time."""
+    if text.isascii():
+        return text
+    slices = (text[start : start + _SLICE] for start in range(0, len(text), _SLICE))
+    return "".join(unicodedata.normalize("NFKC", each) for each in slices)
 
 
 def tidy(text: str) -> str:
     """In lower case, with plain dashes and digits, and without spaces."""
-    return "".join(unicodedata.normalize("NFKC", text).translate(_DASHES).split()).lower()
+    return "".join(normalized(text).translate(_DASHES).split()).lower()
 
 
 def has_split_number(text: str) -> bool:
@@ -35,6 +45,8 @@ def split_unit(text: str) -> tuple[str, str]:
 
 def decimal(text: str) -> Decimal | None:
     """Exact, so that no whole number passes through a float. None unless it is a finite number."""
+    if len(text) > _LONGEST_NUMBER:
+        return None
     try:
         number = Decimal(text)
     except InvalidOperation:
@@ -85,7 +97,7 @@ def spells(text: str, choice: str) -> bool:
     """
     if not re.fullmatch(r"-?\d+(/\d+|\.\d+)?", choice):
         return text == choice
-    if re.fullmatch(r"\d+/0*[1-9]\d*", text):
+    if len(text) <= _LONGEST_NUMBER and re.fullmatch(r"\d+/0*[1-9]\d*", text):
         return Fraction(text) == Fraction(choice)
     if (number := decimal(text)) is None:
         return False

@@ -139,6 +139,7 @@ def test_a_list_of_every_path_is_maximum_likelihood():
     )
 
 
+@pytest.mark.filterwarnings("ignore:a CRC of 32 bits is too long")
 def test_the_polar_crc_is_the_catalogues_crc_32_with_nothing_inverted():
     code = farlink.code("polar-128-72:crc=32")
     word = code.encode(np.unpackbits(np.frombuffer(b"123456789", np.uint8)))

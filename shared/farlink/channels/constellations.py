@@ -1,5 +1,6 @@
 """The points of each modulation, by label. The first bit sent is the label's top bit; the mean energy is 1."""
 
+import string
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,6 +27,22 @@ _RINGS: dict[str, list[tuple[int, float]]] = {
 _RING_RATIOS = {"16apsk": "3.15", "32apsk": "2.84/5.27"}
 _QAM_BITS = {"16qam": 4, "64qam": 6}
 MODULATIONS = (*_RINGS, *_QAM_BITS)
+
+
+def _aliases() -> dict[str, str]:
+    """The order may come first or last, with or without a hyphen: 16-qam, qam16 and qam-16 all mean 16qam."""
+    names = {"2psk": "bpsk", "4psk": "qpsk", "4qam": "qpsk"} | {name: name for name in MODULATIONS if name[0].isdigit()}
+    aliases = {}
+    for name, modulation in names.items():
+        kind = name.lstrip(string.digits)
+        order = name.removesuffix(kind)
+        for joint in ("", "-", "_"):
+            aliases[order + joint + kind] = modulation
+            aliases[kind + joint + order] = modulation
+    return aliases
+
+
+MODULATION_ALIASES = _aliases()
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 import math
 
 from farlink.channels.base import CompiledChannel
-from farlink.channels.constellations import MODULATIONS
+from farlink.channels.constellations import MODULATION_ALIASES, MODULATIONS
 from farlink.codes.base import Code
 from farlink.errors import SpecError
 from farlink.specs import Option, format_value
@@ -47,7 +47,14 @@ def level_options(typical: tuple[float, float, float]) -> tuple[Option, Option]:
 
 RECEIVER_OPTIONS = (
     Option("decisions", "what the decoder gets", "soft", choices=("soft", "hard")),
-    Option("modulation", "with DVB-S2's or 5G's labels", "bpsk", choices=MODULATIONS, added_later=True),
+    Option(
+        "modulation",
+        "with DVB-S2's or 5G's labels",
+        "bpsk",
+        choices=MODULATIONS,
+        added_later=True,
+        aliases=MODULATION_ALIASES,
+    ),
     Option(
         "ring_ratios",
         "APSK's outer radii over its inner one",

@@ -12,6 +12,7 @@ from farlink.kernels.arrays import Flags, Guess, Soft, Symbols, Table
 from farlink.kernels.bits import pack, unpack
 from farlink.kernels.fields import USUAL_POLYNOMIALS, BinaryField, NotPrimitive, binary_field
 from farlink.numerals import tidy
+from farlink.schemas.theory import AlgebraicDefinition
 from farlink.specs import Option, Value
 
 _WORK = 1 << 28  # table look-ups in a batch
@@ -22,6 +23,8 @@ class AlgebraicCode(CompiledCode):
 
     Of soft values it uses the signs, and a zero erases its symbol. A word counts as decoded only once it is a codeword.
     """
+
+    basis = "conventional"
 
     def __init__(
         self, field: BinaryField, length: int, message: int, symbol_bits: int, roots: range, depth: int = 1
@@ -39,6 +42,31 @@ class AlgebraicCode(CompiledCode):
         self.batch_symbols = min(self.batch_symbols, _WORK * symbol_bits // len(roots))
         self.soft_batch_symbols = min(self.soft_batch_symbols, self.batch_symbols)
         self._to_wire = np.arange(field.order + 1).astype(field.exp.dtype)
+
+    @cached_property
+    def _generator(self) -> Table:
+        """The generator polynomial's coefficients, highest power first."""
+        raise NotImplementedError
+
+    def definition(self) -> AlgebraicDefinition:
+        """The field, roots and generator polynomial that this code was built with."""
+        field = self.field
+        lower_terms = int(field.powers_of_x[field.bits])  # x^m, reduced
+        return AlgebraicDefinition(
+            family="BCH" if self._symbol_bits == 1 else "Reed-Solomon",
+            n=self._message + len(self._generator) - 1,
+            k=self._message,
+            t=len(self._roots) // 2,
+            symbol_bits=self._symbol_bits,
+            field_bits=field.bits,
+            field_polynomial=hex(1 << field.bits | lower_terms),
+            first_root=self._roots.start,
+            root_step=int(np.flatnonzero(field.powers_of_x == field.exp[1])[0]),
+            root_count=len(self._roots),
+            generator_polynomial=self._generator.tolist(),
+            basis=self.basis,
+            depth=self.depth,
+        )
 
     def _check_symbols(self, words: Table) -> Table:
         """Those that go with each word's message."""

@@ -1,11 +1,13 @@
 """Convolutional codes: any by their generators, Cassini's, and that of CCSDS 131.0-B with its puncturing."""
 
 import re
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 
 import numpy as np
 
 from farlink.codes.base import Code
+from farlink.codes.cautions import with_cautions
 from farlink.codes.compiled import CompiledCode
 from farlink.codes.trellis import Trellis
 from farlink.decoders.answers import Answers
@@ -15,6 +17,7 @@ from farlink.errors import SpecError
 from farlink.kernels.arrays import Flags, Guess, Soft, Symbols, Table
 from farlink.kernels.bits import any_erased, signs
 from farlink.numerals import tidy
+from farlink.schemas.theory import ConvolutionalDefinition
 from farlink.specs import Family, Option, Value
 
 _G1, _G2 = 0o171, 0o133
@@ -53,11 +56,29 @@ class Convolutional(CompiledCode):
         self.linear = not trellis.inverts  # inverting shifts the code off the zero word
         work = (trellis.outputs << 29) >> trellis.memory
         self.batch_symbols, self.soft_batch_symbols = min(self.batch_symbols, work), min(self.soft_batch_symbols, work)
+        self._cautions: tuple[str, ...] = ()
+        if slip := _K.slips.get(k):  # the registry warns of this one
+            self._cautions = (slip,)
+        if trellis.is_catastrophic:
+            with_cautions(self, [_catastrophe(trellis)])
 
     @cached_property
     def distance(self) -> int | None:  # type: ignore[override]
         """The free distance, provided that the block is long enough to hold such a path."""
         return self.trellis.free_distance if self.tail and self.k >= 8 * self.tail else None
+
+    def definition(self) -> ConvolutionalDefinition:
+        """The generators as they were understood, and the rest of what fixes the encoder."""
+        trellis = self.trellis
+        return ConvolutionalDefinition(
+            constraint_length=trellis.memory + 1,
+            generators=[f"{generator:o}" for generator in trellis.generators],
+            taps=[f"{generator:0{trellis.memory + 1}b}" for generator in trellis.generators],
+            inverted=list(trellis.inverted),
+            puncturing=list(trellis.puncturing) or None,
+            termination="tail-biting" if self.bites_tail else "zero-tail" if self.tail else "truncated",
+            catastrophic=trellis.is_catastrophic,
+        )
 
     @cached_property
     def _slots(self) -> Table:
@@ -146,6 +167,30 @@ class CcsdsConvolutional(Convolutional):
         self.distance = _FREE_DISTANCE[rate] if rate == "1/2" or k >= 32 else None
 
 
+def _in_octal(generators: Iterable[int]) -> str:
+    return "/".join(f"{generator:o}" for generator in generators)
+
+
+def _catastrophe(trellis: Trellis) -> str:
+    cause = f"punctured by {'/'.join(trellis.puncturing)}" if trellis.puncturing else "which share a factor"
+    return (
+        f"the generators {_in_octal(trellis.generators)}, {cause}, make a catastrophic code: "
+        "a few channel errors can cause any number of bit errors"
+    )
+
+
+def _notation_cautions(taps: list[int]) -> Iterator[str]:
+    """Generators that seem to be written in binary or left-justified, and so were taken for a longer code."""
+    typed = _in_octal(taps)
+    reading = f"the generators {typed} are read as right-justified octal, of constraint length {max(taps).bit_length()}"
+    padding = min((tap & -tap).bit_length() - 1 for tap in taps)  # zero bits at the end of every generator
+    if set(typed) <= set("01/"):
+        yield f"{reading}; if they are binary, write {_in_octal(int(digits, 2) for digits in typed.split('/'))}"
+    elif padding and max(taps) >> padding > 1:
+        meant = _in_octal(tap >> padding for tap in taps)
+        yield f"{reading}, though none taps the oldest bit; if they are left-justified, write {meant}"
+
+
 def _by_generators(generators: str, inverted: str | None, termination: str, k: int) -> Code:
     taps = [int(generator, 8) for generator in generators.split("/")]
     flags = [int(flag) for flag in inverted.split("/")] if inverted else [0] * len(taps)
@@ -159,7 +204,7 @@ def _by_generators(generators: str, inverted: str | None, termination: str, k: i
     if termination == "tail-biting" and (k < 2 * trellis.memory or trellis.is_catastrophic):
         rule = f"k of at least {2 * trellis.memory}, and generators with no common factor"
         raise SpecError(f"tail-biting needs {rule}; otherwise two messages may share a codeword", "code")
-    return Convolutional(trellis, k, termination)
+    return with_cautions(Convolutional(trellis, k, termination), _notation_cautions(taps))
 
 
 def _cassini(k: int) -> Code:
@@ -171,7 +216,7 @@ def _generators(text: str) -> str | None:
     if not re.fullmatch(r"0*[1-7][0-7]{0,4}(/0*[1-7][0-7]{0,4}){1,7}", tidied := tidy(text)):
         return None
     numbers = [int(generator, 8) for generator in tidied.split("/")]
-    return "/".join(f"{number:o}" for number in numbers) if max(numbers) > 1 else None
+    return _in_octal(numbers) if max(numbers) > 1 else None
 
 
 def _flags(text: str) -> str | None:
@@ -201,7 +246,10 @@ ANY_CONVOLUTIONAL: Family[Code] = Family(
             "generators",
             "in octal, with the top bit on the newest input",
             "133/171",
-            form=("2 to 8 octal numbers of up to 15 bits with / between them, as in 133/171", _generators),
+            form=(
+                "2 to 8 octal numbers of up to 15 bits with / between them, as in 133/171 for binary 1011011/1111001",
+                _generators,
+            ),
         ),
         Option("inverted", "1 for each output that is; by default, none", form=("0s and 1s, as in 0/1", _flags)),
         Option("termination", "how a block ends", "zero-tail", choices=("zero-tail", "tail-biting", "truncated")),

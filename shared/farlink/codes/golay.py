@@ -10,6 +10,7 @@ from farlink.codes.syndrome import SyndromeCode, extended, span
 from farlink.decoders.tetrads import likeliest
 from farlink.kernels.arrays import Guess, Soft, Table
 from farlink.specs import Family
+from farlink.specs.options import only_members
 
 _GENERATOR = (1, 1, 0, 0, 0, 1, 1, 1, 0, 1, 0, 1)  # x^11 + x^10 + x^6 + x^5 + x^4 + x^2 + 1
 _K = 12
@@ -53,4 +54,5 @@ GOLAY: Family[Code] = Family(
     "golay",
     "Corrects three errors; (23,12) is perfect",
     {"golay-23-12": Golay, "golay-24-12": partial(Golay, extend=True)},
+    any_size=only_members("golay", "only golay-23-12, golay-24-12, and the ternary golay-11-6 and golay-12-6 are"),
 )

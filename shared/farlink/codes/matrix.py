@@ -11,9 +11,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from farlink.codes.base import Code
+from farlink.codes.cautions import with_cautions
 from farlink.codes.iterative import IterativeCode, decoder_options
-from farlink.codes.matrix_files import MAX_FILE_BYTES, read_matrix
-from farlink.codes.parity_checks import ParityChecks
+from farlink.codes.matrix_files import MAX_FILE_BYTES, SavedMatrix, read_matrix
+from farlink.codes.matrix_orientation import orientation_cautions
+from farlink.codes.parity_checks import COLUMN_RANGES, ParityChecks, tidy_column_ranges
 from farlink.decoders import belief_propagation
 from farlink.decoders.check_rules import LANES
 from farlink.errors import InputError, LimitError, SpecError, quoted
@@ -21,9 +23,12 @@ from farlink.files import PathLike, name_of, reading
 from farlink.kernels.arrays import Guess, Soft, Symbols, Table
 from farlink.kernels.elimination import Equations, TooDense
 from farlink.numerals import tidy
-from farlink.specs import ANY_TEXT, Family, Option
+from farlink.specs import ANY_TEXT, Default, Family, Option
 
 DECODER_OPTIONS = decoder_options(iterations=100)
+_TRANSPOSED = Option(
+    "transposed", "whether the file's columns are the checks", Default("no"), choices=("no", "yes"), added_later=True
+)
 _BATCH_WORK = 1 << 30  # edges times iterations
 
 stored_matrices: Callable[[str], bytes | None] | None = None
@@ -79,11 +84,31 @@ def matrix_code(
     punctured: ArrayLike = (),
     iterations: int = 100,
     decoder: str = "accurate",
+    transposed: bool | None = None,
 ) -> Code:
-    """The code of a parity-check matrix: rows of 0s and 1s, a SciPy sparse matrix, or a file.
+    """The binary code of a parity-check matrix, decoded by belief propagation.
 
-    Redundant rows are kept for decoding. `punctured` lists columns, from 0, that are not sent.
+    Parameters
+    ----------
+    H
+        Rows of 0s and 1s, a SciPy sparse matrix, a path or an open file. Redundant rows are kept for decoding.
+    punctured
+        Columns that are not sent: their numbers counted from 0, a boolean mask, or text such as "0-63/100".
+    iterations
+        The most iterations that the decoder runs, from 1 to 1000.
+    decoder
+        "accurate" (sum-product) or "fast" (corrected min-sum).
+    transposed
+        Whether the checks are the columns of `H`. By default they are its rows, and a matrix with more rows
+        than columns is refused if it looks transposed, and otherwise gets a warning.
 
+    Raises
+    ------
+    InputError
+        If `H` is not such a matrix, is past a limit, or leaves no message bits.
+
+    Examples
+    --------
     >>> code = matrix_code([[0, 1, 1, 1, 1, 0, 0], [1, 0, 1, 1, 0, 1, 0], [1, 1, 0, 1, 0, 0, 1]])
     >>> code.k, code.encode([1, 0, 0, 0]).tolist()
     (4, [1, 0, 0, 0, 0, 1, 1])
@@ -91,11 +116,17 @@ def matrix_code(
     for option, value in zip(DECODER_OPTIONS, (iterations, decoder), strict=True):
         if option.read(str(value)) != value:
             raise InputError(f"{option.name} must be {option.rule}, got {quoted(value)}", option.name)
-    is_file = isinstance(H, str | os.PathLike) or hasattr(H, "read")
-    checks = _from_file(H) if is_file else ParityChecks.of_array(H)  # type: ignore[arg-type]
+    if isinstance(transposed, str) and (word := _TRANSPOSED.read(transposed)):
+        transposed = word == "yes"
+    if transposed is not None and not isinstance(transposed, bool | np.bool_):
+        raise InputError(f"transposed must be True or False, got {quoted(transposed)}", "transposed")
+    if isinstance(H, str | os.PathLike) or hasattr(H, "read"):
+        checks, cautions = _from_file(H, transposed)  # type: ignore[arg-type]
+    else:
+        checks, cautions = _oriented(SavedMatrix(H), transposed)
     code = MatrixCode(checks.puncturing(punctured), int(iterations), decoder)
     code.spec = spec_by_content(code)
-    return code
+    return with_cautions(code, cautions)
 
 
 def is_users_matrix(thing: object) -> TypeGuard[MatrixCode]:
@@ -110,12 +141,27 @@ def spec_by_content(code: MatrixCode) -> str:
     )
 
 
-def _from_file(file: PathLike | IO[bytes]) -> ParityChecks:
+def checks_in(content: bytes, name: str, transposed: bool | None) -> tuple[ParityChecks, tuple[str, ...]]:
+    """The parity checks in the content of the file `name`, and cautions about them. `transposed` is None if unsaid."""
+    try:
+        return _oriented(read_matrix(content), transposed)
+    except InputError as error:
+        raise type(error)(f"{name}: {error}", "code") from None
+
+
+def _oriented(saved: SavedMatrix, transposed: bool | None) -> tuple[ParityChecks, tuple[str, ...]]:
+    checks = saved.checks(bool(transposed))
+    if transposed is not None or saved.is_upright:
+        return checks, ()
+    return checks, orientation_cautions(checks, lambda each: len(_solved(each).targets))
+
+
+def _from_file(file: PathLike | IO[bytes], transposed: bool | None) -> tuple[ParityChecks, tuple[str, ...]]:
     with reading(os.path.expanduser(file) if isinstance(file, str) else file) as stream:
-        return _parsed(stream.read(MAX_FILE_BYTES + 1), name_of(file, "the file"))
+        return _parsed(stream.read(MAX_FILE_BYTES + 1), name_of(file, "the file"), transposed)
 
 
-_parsed = lru_cache(maxsize=4)(read_matrix)
+_parsed = lru_cache(maxsize=4)(checks_in)
 
 
 @lru_cache(maxsize=8)
@@ -125,20 +171,27 @@ def _stored(matrix_id: str) -> tuple[ParityChecks, int]:
         raise SpecError("matrix:id= names a matrix that a gateway holds; here, give matrix:file=", "code")
     if (content := stored_matrices(matrix_id)) is None:
         raise SpecError(f"there is no matrix {matrix_id}; POST its file to /v1/matrices first", "code")
-    return read_matrix(content, matrix_id), int(np.load(io.BytesIO(content))["k"])
+    return checks_in(content, matrix_id, transposed=False)[0], int(np.load(io.BytesIO(content))["k"])
 
 
-def _from_spec(file: str | None, id: str | None, punctured: str | None, iterations: int, decoder: str) -> Code:
+def _from_spec(
+    file: str | None, id: str | None, punctured: str | None, transposed: str, iterations: int, decoder: str
+) -> Code:
     if file is not None and stored_matrices is not None:
         raise SpecError(
             "the services open no file that a request names: POST it to /v1/matrices, and give its id=", "code"
         )
     if (file is None) == (id is None):
         raise SpecError("matrix needs one of file and id, as in matrix:file=H.alist", "code")
-    checks, k = (_from_file(file), None) if file is not None else _stored(id)
-    ranges = (part.partition("-") for part in punctured.split("/")) if punctured else ()
-    columns = [column for first, _, last in ranges for column in range(int(first), int(last or first) + 1)]
-    return MatrixCode(checks.puncturing(columns), iterations, decoder, k)
+    cautions: tuple[str, ...] = ()
+    if file is not None:
+        checks, cautions = _from_file(file, None if isinstance(transposed, Default) else transposed == "yes")
+        k = None
+    elif transposed == "yes":
+        raise SpecError("a stored matrix cannot be transposed; POST its file to /v1/matrices?transposed=yes", "code")
+    else:
+        checks, k = _stored(id)
+    return with_cautions(MatrixCode(checks.puncturing(punctured or ()), iterations, decoder, k), cautions)
 
 
 def _matching(pattern: str) -> Callable[[str], str | None]:
@@ -152,11 +205,8 @@ MATRIX: Family[Code] = Family(
     (
         Option("file", "an alist, .qc, dense text or .npz", form=ANY_TEXT),
         Option("id", "of a matrix that was uploaded", form=("32 hexadecimal digits", _matching("[0-9a-f]{32}"))),
-        Option(
-            "punctured",
-            "columns that are not sent, counted from 0",
-            form=("numbers and ranges, as in 0-63/100", _matching(r"\d{1,6}(-\d{1,6})?(/\d{1,6}(-\d{1,6})?){0,7}")),
-        ),
+        Option("punctured", "columns that are not sent, counted from 0", form=(COLUMN_RANGES, tidy_column_ranges)),
+        _TRANSPOSED,
         *DECODER_OPTIONS,
     ),
     reads_outside=True,

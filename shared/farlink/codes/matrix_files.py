@@ -2,47 +2,50 @@
 
 import gzip
 import io
-import re
-import unicodedata
 import zipfile
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
 import scipy
+from numpy.typing import ArrayLike
 
-from farlink.codes.parity_checks import ParityChecks, check_shape
-from farlink.errors import InputError, LimitError, quoted
+from farlink.codes.matrix_text import Row, might_be_a_row, not_numbers, titles_and_rows
+from farlink.codes.parity_checks import MAX_COLUMNS, MAX_ONES, ParityChecks, check_shape
+from farlink.errors import InputError, LimitError
 from farlink.files import as_text
 from farlink.kernels.arrays import Table
 
 MAX_FILE_BYTES = 64 << 20  # also when unpacked
-_COMMENT = re.compile(r"(#|%|//).*|^\s*sep=.\s*$|^\s*[A-Za-z_]\w*\s*=\s*(?=\[)")
-_SEPARATORS = str.maketrans(dict.fromkeys(",;|[]\"'\x1a\ufeff\u200b", " ") | {"\u2212": "-", "\u2013": "-"})
-
-
-class _Wrong(Exception):
-    """What is wrong with a file."""
+_LINES_AT_ONCE = 1024  # of an alist, whose lines are too short to convert one by one
 
 
 @dataclass(frozen=True)
-class _Line:
-    number: int
-    values: Table
+class SavedMatrix:
+    """A dense or sparse matrix as it was saved, which may be H or its transpose."""
+
+    matrix: Any
+    punctured: ArrayLike = ()
+    is_upright: bool = False
+    """Whether farlink wrote the file, so that it is known not to be transposed."""
+
+    def checks(self, transposed: bool = False) -> ParityChecks:
+        """The parity checks in the matrix's rows or, if `transposed`, in its columns."""
+        if transposed and np.size(self.punctured):
+            raise InputError("the file lists punctured columns, so it cannot be transposed", "code")
+        return ParityChecks.of_array(self.matrix, transposed).puncturing(self.punctured)
 
 
-def read_matrix(content: bytes, name: str) -> ParityChecks:
-    try:
-        if content.startswith(b"\x1f\x8b"):
-            content = _unpacked(lambda: gzip.GzipFile(fileobj=io.BytesIO(content)).read(MAX_FILE_BYTES + 1))
-        _check_size(len(content))
-        if content.startswith((b"PK", b"\x93NUMPY")):
-            return _from_numpy(content)
-        return _from_lines(_lines(as_text(content)))
-    except _Wrong as wrong:
-        raise InputError(f"{name}: {wrong}", "code") from None
-    except InputError as error:
-        raise type(error)(f"{name}: {error}", "code") from None
+def read_matrix(content: bytes) -> SavedMatrix:
+    """The matrix in a file's content. An error's message calls the file "it"."""
+    if content.startswith(b"\x1f\x8b"):
+        content = _unpacked(lambda: gzip.GzipFile(fileobj=io.BytesIO(content)).read(MAX_FILE_BYTES + 1))
+    _check_size(len(content))
+    if content.startswith((b"PK", b"\x93NUMPY")):
+        return _from_numpy(content)
+    return _from_text(as_text(content))
 
 
 def _check_size(size: int) -> None:
@@ -56,12 +59,12 @@ def _unpacked(read: Any) -> Any:
     except InputError:
         raise
     except Exception as error:  # readers raise all manner of things on a damaged file
-        raise _Wrong(f"it is damaged, or holds no matrix ({' '.join(str(error).split())[:100]})") from None
+        raise InputError(f"it is damaged, or holds no matrix ({' '.join(str(error).split())[:100]})") from None
 
 
-def _from_numpy(content: bytes) -> ParityChecks:
+def _from_numpy(content: bytes) -> SavedMatrix:
     if not content.startswith(b"PK"):
-        return ParityChecks.of_array(_unpacked(lambda: np.load(io.BytesIO(content))))
+        return SavedMatrix(_unpacked(lambda: np.load(io.BytesIO(content))))
     _check_size(sum(part.file_size for part in _unpacked(lambda: zipfile.ZipFile(io.BytesIO(content))).infolist()))
     arrays = _unpacked(lambda: dict(np.load(io.BytesIO(content))))
     punctured = arrays.pop("punctured", ())
@@ -73,111 +76,146 @@ def _from_numpy(content: bytes) -> ParityChecks:
         found = {name: array for name, array in arrays.items() if getattr(array, "ndim", 0) == 2}
         names = [name for name in found if name.upper() == "H"] or list(found)
         if len(names) != 1:
-            raise _Wrong(f"it must hold one matrix, or one named H, but holds {', '.join(arrays) or 'nothing'}")
+            raise InputError(f"it must hold one matrix, or one named H, but holds {', '.join(arrays) or 'nothing'}")
         matrix = found[names[0]]
-    return ParityChecks.of_array(matrix).puncturing(punctured)
+    return SavedMatrix(matrix, punctured, is_upright="upright" in arrays)
 
 
-def _lines(text: str) -> list[_Line]:
-    """Those that hold numbers. Words above the first of them are a title."""
-    if re.search(r"^[^#%\n\r]*\[[^\]\n\r]*;", text, re.MULTILINE):  # MATLAB's way of ending a row
-        text = text.replace(";", "\n")
-    text = re.sub(r"\][ \t,]*\[", "\n", text)  # and JSON's
-    lines: list[_Line] = []
-    for number, line in enumerate(re.split(r"\r*\n|\r", text), 1):
-        bare = unicodedata.normalize("NFKC", _COMMENT.sub("", line)).translate(_SEPARATORS).strip()
-        if not bare:
-            continue
-        try:
-            lines.append(_Line(number, _numbers(bare)))
-        except ValueError:
-            if lines:
-                raise _Wrong(f"line {number} must be whole numbers, got {quoted(line.strip())}") from None
-    return lines
+def _from_text(text: str) -> SavedMatrix:
+    if text.startswith("%%MatrixMarket"):  # its size line would pass for a .qc's
+        raise InputError("Matrix Market files are not read; pass scipy.io.mmread's result to farlink.matrix_code")
+    titles, rows = titles_and_rows(text)
+    if (first := next(rows, None)) is None:
+        _check_titles(titles, width=0)
+        raise InputError("it holds no numbers; a matrix is an alist, a .qc, rows of 0s and 1s, or an .npz")
+    cells = first.cells()
+    if np.isin(cells, (0, 1)).all() or len(cells) > 3:
+        _check_titles(titles, len(cells))
+        return _from_dense(chain([first], rows), len(cells))
+    if len(cells) == 1:
+        raise InputError(f"line {first.line} must give the size: `columns rows` in an alist, `columns rows Z` in a .qc")
+    if cells.min() < 1:
+        raise InputError(f"line {first.line} gives a size that is not positive")
+    return _from_alist(rows, *cells.tolist()) if len(cells) == 2 else _from_circulants(first, rows)
 
 
-def _numbers(text: str) -> Table:
-    if len(text) > 2 and not text.strip("01"):  # a dense row with nothing between its digits
-        return np.frombuffer(text.encode(), np.uint8).astype(np.int32) - ord("0")
-    if not re.fullmatch(r"[-+.eE\d\s]+", text):
-        raise ValueError
-    values = np.array(text.split(), np.float64)
-    if (values != np.rint(values)).any() or np.abs(values).max() >= 1 << 31:
-        raise ValueError
-    return values.astype(np.int32)
+def _check_titles(titles: list[tuple[int, str]], width: int) -> None:
+    """Dense text does not state its size, so nothing else would show that a row had been taken for a title."""
+    for line, title in titles:
+        if might_be_a_row(title, width):
+            raise not_numbers(line, title, "; if it is a title and not a row, begin it with `# `")
 
 
-def _from_lines(lines: list[_Line]) -> ParityChecks:
-    if not lines:
-        raise _Wrong("it holds no numbers; a matrix is an alist, a .qc, rows of 0s and 1s, or an .npz")
-    first = lines[0].values
-    if np.isin(first, (0, 1)).all() or len(first) > 3:
-        return _from_dense(lines)
-    if len(first) == 1:
-        raise _Wrong(
-            f"line {lines[0].number} must give the size: `columns rows` in an alist, `columns rows Z` in a .qc"
-        )
-    if first.min() < 1:
-        raise _Wrong(f"line {lines[0].number} gives a size that is not positive")
-    return _from_alist(lines) if len(first) == 2 else _from_circulants(lines)
+def _cells(row: Row, width: int) -> Table:
+    if len(cells := row.cells()) != width:
+        raise InputError(f"line {row.line} has {len(cells)} numbers, where rows have {width}")
+    return cells
 
 
-def _table(lines: list[_Line], width: int) -> Table:
-    if ragged := next((line for line in lines if len(line.values) != width), None):
-        raise _Wrong(f"line {ragged.number} has {len(ragged.values)} numbers, where rows have {width}")
-    return np.array([line.values for line in lines])
+def _sparse(shape: tuple[int, int], rows: Table, columns: Table) -> Any:
+    return scipy.sparse.coo_array((np.ones(len(rows), np.uint8), (rows, columns)), shape)
 
 
-def _from_dense(lines: list[_Line]) -> ParityChecks:
-    if (matrix := _table(lines, len(lines[0].values))).min() == -1:
-        raise _Wrong("it seems to hold shifts; for a .qc, put `columns rows Z` on a line above them")
-    return ParityChecks.of_array(matrix)
+def _from_dense(rows: Iterator[Row], width: int) -> SavedMatrix:
+    table = list(islice(rows, MAX_COLUMNS + 1))
+    if len(table) > MAX_COLUMNS:
+        raise LimitError(f"it has more than {MAX_COLUMNS:,} rows, the limit for a matrix")
+    columns: list[Table] = []
+    ones = 0
+    for index, row in enumerate(table, 1):
+        cells = _cells(row, width)
+        columns.append(places := cells.nonzero()[0])
+        if len(wrong := places[cells[places] != 1]):
+            if cells.min() == -1:
+                raise InputError("it seems to hold shifts; for a .qc, put `columns rows Z` on a line above them")
+            where = f"{cells[wrong[0]]} in row {index}, column {wrong[0] + 1}"
+            raise InputError(f"the matrix must hold only 0 and 1, but has {where}")
+        if (ones := ones + len(places)) > MAX_ONES:
+            raise LimitError(f"it passes the limit of {MAX_ONES:,} ones at line {row.line}")
+    if len(table) > 1 and ones == len(table) * width:
+        raise InputError("it holds no 0; if empty cells stand for 0, fill them in")
+    row_of_each = np.repeat(np.arange(len(table)), list(map(len, columns)))
+    return SavedMatrix(_sparse((len(table), width), row_of_each, np.concatenate(columns)))
 
 
-def _from_circulants(lines: list[_Line]) -> ParityChecks:
-    width, height, size = lines[0].values.tolist()
-    check_shape(height * size, width * size)
-    if len(lines) - 1 not in (height, height + 1):
-        raise _Wrong(f"line {lines[0].number} promises {height} rows of shifts, but {len(lines) - 1} lines follow")
-    shifts, sent = np.split(_table(lines[1:], width), [height])
-    if shifts.min() < -1 or not np.isin(sent, (0, 1)).all():
-        raise _Wrong(
-            f"its {height} rows of shifts are -1 or more, and one more line may have 1 (sent) or 0 (punctured)"
-        )
-    rows, columns = np.nonzero(shifts >= 0)
-    check_shape(height * size, width * size, len(rows) * size)
+def _from_circulants(header: Row, lines: Iterator[Row]) -> SavedMatrix:
+    width, height, size = header.cells().tolist()
+    shape = height * size, width * size
+    check_shape(*shape)
+    table = list(islice(lines, height + 2))
+    if len(table) not in (height, height + 1):
+        following = len(table) if len(table) < height else f"more than {height + 1}"
+        raise InputError(f"line {header.line} promises {height} rows of shifts, but {following} lines follow")
+    rule = f"its {height} rows of shifts are -1 or more, and one more line may have 1 (sent) or 0 (punctured)"
     along = np.arange(size)
-    ones = rows[:, None] * size + along, columns[:, None] * size + (along + shifts[rows, columns, None]) % size
+    rows: list[Table] = []
+    columns: list[Table] = []
+    ones = 0
+    for index, row in enumerate(table[:height]):
+        if (shifts := _cells(row, width)).min() < -1:
+            raise InputError(rule)
+        blocks = np.flatnonzero(shifts >= 0)[:, None]
+        if (ones := ones + len(blocks) * size) > MAX_ONES:
+            raise LimitError(f"it passes the limit of {MAX_ONES:,} ones at line {row.line}")
+        rows.append(np.tile(index * size + along, len(blocks)))
+        columns.append((blocks * size + (along + shifts[blocks]) % size).reshape(-1))
+    sent = _cells(table[height], width) if len(table) > height else np.ones(width)
+    if not np.isin(sent, (0, 1)).all():
+        raise InputError(rule)
     punctured = np.flatnonzero(np.repeat(sent == 0, size))
-    return ParityChecks.of_ones((height * size, width * size), ones[0].reshape(-1), ones[1].reshape(-1), punctured)
+    return SavedMatrix(_sparse(shape, np.concatenate(rows), np.concatenate(columns)), punctured)
 
 
-def _from_alist(lines: list[_Line]) -> ParityChecks:
+def _numbers_of(lines: Iterator[Row]) -> Iterator[Table]:
+    """All the numbers of some lines, in pieces that take no account of where lines end."""
+    while batch := list(islice(lines, _LINES_AT_ONCE)):
+        try:
+            yield from Row(batch[0].line, " ".join(row.text for row in batch)).pieces()
+        except InputError:
+            for row in batch:  # to name the line at fault
+                yield from row.pieces()
+            raise
+
+
+def _from_alist(lines: Iterator[Row], n: int, m: int) -> SavedMatrix:
     """Read by the weights and not by lines, since lists may be padded with zeros, wrapped or empty."""
-    n, m = lines[0].values.tolist()
     check_shape(m, n)
-    numbers = np.concatenate([line.values for line in lines])[4:]
-    weights, indices = numbers[: n + m], numbers[n + m :]
-    indices, ones = indices[indices != 0] - 1, int(weights[:n].sum())
+    pieces = _numbers_of(lines)
+    numbers = np.empty(0, np.int32)
+    while len(numbers) < 2 + n + m and (piece := next(pieces, None)) is not None:
+        numbers = np.append(numbers, piece)
+    weights = numbers[2 : 2 + n + m]  # after the two largest weights
+    ones = int(weights[:n].sum())
     if len(weights) < n + m or weights.min() < 0 or ones != weights[n:].sum():
-        raise _Wrong(
+        raise InputError(
             f"it is not a whole alist: {n} column weights and {m} row weights with the same sum must follow the first "
             "two lines (AFF3CT's short form, with no row lists, is not read)"
         )
-    if len(indices) != 2 * ones:
-        hint = "is it cut short, or do its indices start at 0, and not 1?" if len(indices) < 2 * ones else "check them"
-        raise _Wrong(f"its weights promise {2 * ones:,} indices, but its lists hold {len(indices):,}; {hint}")
     check_shape(m, n, ones)
+    lists: list[Table] = []
+    count = 0
+    for piece in chain([numbers[2 + n + m :]], pieces):
+        lists.append(piece[piece != 0] - 1)
+        if (count := count + len(lists[-1])) > 2 * ones:
+            raise InputError(f"its weights promise {2 * ones:,} indices, but its lists hold more; check them")
+    indices = np.concatenate(lists)
+    if len(indices) < 2 * ones:
+        raise InputError(
+            f"its weights promise {2 * ones:,} indices, but its lists hold {len(indices):,}; "
+            "is it cut short, or do its indices start at 0, and not 1?"
+        )
     by_column = indices[:ones].astype(np.int64), np.repeat(np.arange(n), weights[:n])
     by_row = np.repeat(np.arange(m), weights[n:]), indices[ones:].astype(np.int64)
     for noun, (rows, columns) in (("column", by_column), ("row", by_row)):
         if len(outside := np.flatnonzero((rows < 0) | (rows >= m) | (columns < 0) | (columns >= n))):
             where = f"row {rows[outside[0]] + 1}, column {columns[outside[0]] + 1}"
-            raise _Wrong(f"its {noun} lists name {where}, outside its {m} rows and {n} columns")
+            raise InputError(f"its {noun} lists name {where}, outside its {m} rows and {n} columns")
     places = [rows * n + columns for rows, columns in (by_column, by_row)]
-    if len(differing := np.setxor1d(*places)):
+    if len(differing := np.setxor1d(places[0], places[1])):
         row, column = divmod(int(differing[0]), n)
-        raise _Wrong(f"it is inconsistent: only one of its two halves has a 1 in row {row + 1}, column {column + 1}")
+        raise InputError(
+            f"it is inconsistent: only one of its two halves has a 1 in row {row + 1}, column {column + 1}"
+        )
     if len(np.unique(places[0])) < ones:
-        raise _Wrong("it is inconsistent: a list names one index twice")
-    return ParityChecks.of_ones((m, n), *by_row)
+        raise InputError("it is inconsistent: a list names one index twice")
+    return SavedMatrix(_sparse((m, n), *by_row))

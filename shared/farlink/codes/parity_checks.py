@@ -2,6 +2,8 @@
 
 import hashlib
 import io
+import re
+from collections.abc import Set
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -11,10 +13,13 @@ from numpy.typing import ArrayLike
 
 from farlink.errors import InputError, LimitError, quoted
 from farlink.kernels.arrays import Table
+from farlink.numerals import tidy
 
 MAX_COLUMNS = 1 << 17
 MAX_AREA = 1 << 32  # rows times columns, which elimination keeps at a bit each
 MAX_ONES = 1 << 21
+COLUMN_RANGES = "numbers and rising ranges, as in 0-63/100"
+_RANGE = re.compile(r"(\d{1,12})(?:-(\d{1,12}))?")
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,8 +44,8 @@ class ParityChecks:
         return whole.puncturing(punctured)
 
     @classmethod
-    def of_array(cls, matrix: Any) -> Self:
-        """From rows of 0s and 1s, or a SciPy sparse matrix."""
+    def of_array(cls, matrix: Any, transposed: bool = False) -> Self:
+        """From rows of 0s and 1s, or a SciPy sparse matrix. If `transposed`, its columns are the checks."""
         if hasattr(matrix, "tocoo"):
             check_shape(matrix.shape[0], matrix.shape[1], matrix.nnz)
             sparse = matrix.tocoo(copy=True)
@@ -54,17 +59,46 @@ class ParityChecks:
         if len(wrong := np.flatnonzero((values != 0) & (values != 1))):
             where = f"{values[wrong[0]]} in row {rows[wrong[0]] + 1}, column {columns[wrong[0]] + 1}"
             raise InputError(f"the matrix must hold only 0 and 1, but has {where}", "code")
-        return cls.of_ones(matrix.shape, rows[values == 1], columns[values == 1])
+        rows = rows[values == 1]
+        columns = columns[values == 1]
+        if transposed:
+            return cls.of_ones(matrix.shape[::-1], columns, rows)
+        return cls.of_ones(matrix.shape, rows, columns)
+
+    @property
+    def m(self) -> int:
+        """The number of rows, redundant ones included."""
+        return len(self.starts) - 1
 
     def puncturing(self, columns: ArrayLike) -> Self:
-        """With these columns, counted from 0 or given as a mask, not sent either."""
-        given = np.asarray(columns).reshape(-1)
+        """With these columns not sent either: numbers counted from 0, a mask, or text such as `0-63/100`."""
+        given = np.asarray(self._listed(columns)).reshape(-1)
+        if given.dtype.kind in "iu" and len(given) == self.n > 2 and np.isin(given, (0, 1)).all():
+            raise InputError("punctured lists column numbers; as a mask, it must hold True and False", "code")
         given = np.flatnonzero(given) if given.dtype == np.bool_ and len(given) == self.n else given
         if len(given) and (given.dtype.kind not in "iu" or given.min() < 0 or given.max() >= self.n):
-            raise InputError(f"punctured columns are numbers from 0 to {self.n - 1}, got {quoted(columns)}", "code")
+            raise self._no_such_columns(columns)
         if not len(given):
             return self
         return type(self)(self.n, self.starts, self.columns, np.union1d(self.punctured, given.astype(np.int64)))
+
+    def _listed(self, columns: Any) -> Any:
+        """Ranges are checked before they are written out."""
+        if isinstance(columns, range) and columns and not (0 <= columns[0] < self.n and 0 <= columns[-1] < self.n):
+            raise self._no_such_columns(columns)
+        if not isinstance(columns, str):
+            return list(columns) if isinstance(columns, Set) else columns
+        if (text := tidy_column_ranges(columns)) is None and columns.strip():
+            raise InputError(f"punctured must be {COLUMN_RANGES}, got {quoted(columns)}", "code")
+        mask = np.zeros(self.n, np.bool_)
+        for first, last in _ends(text) if text else ():
+            if last >= self.n:
+                raise self._no_such_columns(columns)
+            mask[first : last + 1] = True
+        return mask
+
+    def _no_such_columns(self, columns: object) -> InputError:
+        return InputError(f"punctured columns are numbers from 0 to {self.n - 1}, got {quoted(columns)}", "code")
 
     @cached_property
     def digest(self) -> str:
@@ -72,22 +106,32 @@ class ParityChecks:
         return hashlib.sha256(b"".join(part.astype("<u4").tobytes() for part in parts)).hexdigest()[:32]
 
     def as_npz(self, **more: int) -> bytes:
-        """As `scipy.sparse.save_npz` writes it, with the punctured columns beside."""
-        stream, shape = io.BytesIO(), (len(self.starts) - 1, self.n)
-        parts: dict[str, Any] = {"format": b"csr", "shape": shape, "punctured": self.punctured, **more}
-        parts |= {"indptr": self.starts, "indices": self.columns.astype(np.int32)}
+        """As `scipy.sparse.save_npz` writes it, with the punctured columns and a mark that it is not transposed."""
+        stream = io.BytesIO()
+        parts: dict[str, Any] = {"format": b"csr", "shape": (self.m, self.n), "punctured": self.punctured, **more}
+        parts |= {"upright": True, "indptr": self.starts, "indices": self.columns.astype(np.int32)}
         np.savez_compressed(stream, data=np.ones(len(self.columns), np.uint8), **parts)
         return stream.getvalue()
+
+
+def tidy_column_ranges(text: str) -> str | None:
+    """Text such as `0-63/100` without its spaces, or None if it is not of that form."""
+    tidied = tidy(text)
+    if re.search(r"\d\s+\d", text) or not all(_RANGE.fullmatch(part) for part in tidied.split("/")):
+        return None
+    return tidied if all(first <= last for first, last in _ends(tidied)) else None
+
+
+def _ends(ranges: str) -> list[tuple[int, int]]:
+    return [(int(first), int(last or first)) for first, last in _RANGE.findall(ranges)]
 
 
 def check_shape(rows: int, columns: int, ones: int = 0) -> None:
     size = f"the matrix has {rows:,} rows and {columns:,} columns"
     if max(rows, columns) > MAX_COLUMNS or int(rows) * int(columns) > MAX_AREA:
         raise LimitError(
-            f"{size}; the limit is {MAX_COLUMNS:,} columns, and {MAX_AREA:,} for rows times columns", "code"
+            f"{size}; the limit is {MAX_COLUMNS:,} columns or rows, and {MAX_AREA:,} for rows times columns", "code"
         )
-    if rows > columns:
-        raise InputError(f"{size}, so it seems to be transposed: H has a column for each bit of a word", "code")
     if ones > MAX_ONES:
         raise LimitError(f"the matrix has {ones:,} ones, past the limit of {MAX_ONES:,}", "code")
 

@@ -2,12 +2,14 @@
 
 import json
 import math
+from collections.abc import Iterator
 from functools import cache, partial
 from importlib import resources
 
 import numpy as np
 
 from farlink.codes.base import Code
+from farlink.codes.cautions import with_cautions
 from farlink.codes.compiled import CompiledCode
 from farlink.decoders import successive_cancellation
 from farlink.decoders.answers import Answers
@@ -21,6 +23,7 @@ from farlink.specs import Family, Option, Value
 
 _LONGEST, _LONGEST_5G = 1 << 15, 1024
 _CRC_POLYNOMIAL = 0x04C11DB7  # from zero, not reflected and not inverted
+_BITS_PER_CRC_BIT = 8  # with fewer message or parity bits than this, a CRC costs more than it gains a list decoder
 
 
 class Polar(CompiledCode):
@@ -114,21 +117,35 @@ def _order_by_gaussian_approximation(n: int, esn0: float) -> Table:
 
 
 def _of_size(n: int, k: int, list: int, crc: int, systematic: str, design: Value) -> Code:
-    length = min(max(1 << round(math.log2(n)), 2, 1 << (k + crc - 1).bit_length()), _LONGEST)
-    if length != n:
-        rule = f"n is a power of two up to {_LONGEST} that holds k{' and the CRC' * bool(crc)}"
+    if n & n - 1 or not 2 <= n <= _LONGEST:
+        length = min(max(1 << round(math.log2(n)), 2, 1 << (k + crc - 1).bit_length()), _LONGEST)
         raise SpecError(
-            f"polar-{n}-{k} does not exist, since {rule}; the nearest is polar-{length}-{min(k, length - crc)}", "code"
+            f"polar-{n}-{k} is not built: n must be a power of two from 2 to {_LONGEST}, with no rate matching; "
+            f"the nearest is polar-{length}-{min(k, length - crc)}",
+            "code",
         )
     if k + crc > n:
-        raise SpecError(f"polar-{n}-{k} has no room for its message{' and CRC' * bool(crc)}", "code")
+        length = min(1 << (k + crc - 1).bit_length(), _LONGEST)
+        raise SpecError(
+            f"polar-{n}-{k} has no room for its message{' and CRC' * bool(crc)}; "
+            f"the nearest is polar-{length}-{min(k, length - crc)}",
+            "code",
+        )
     if design != "5g":
         reliability = _order_by_gaussian_approximation(n, k / n * 10 ** (float(design) / 10))
     elif n <= _LONGEST_5G:
         reliability = _order_of_5g()[_order_of_5g() < n]
     else:
         raise SpecError(f"5G's design ends at n = {_LONGEST_5G}; give the Eb/N0 to design for, as in design=2", "code")
-    return Polar(n, k, list, crc, systematic == "yes", reliability)
+    return with_cautions(Polar(n, k, list, crc, systematic == "yes", reliability), _crc_cautions(n, k, crc))
+
+
+def _crc_cautions(n: int, k: int, crc: int) -> Iterator[str]:
+    if crc * _BITS_PER_CRC_BIT > min(k, n - k):
+        yield (
+            f"a CRC of {crc} bits is too long for polar-{n}-{k}: it raises the rate that the decoder faces from "
+            f"{k / n:.2f} to {(k + crc) / n:.2f}, so crc=0 is likely to lose fewer blocks"
+        )
 
 
 def _design(text: str) -> Value | None:

@@ -1,21 +1,35 @@
 """Hamming codes over GF(q), which complete the perfect codes."""
 
+import math
 from functools import partial
-from itertools import product
 
 import numpy as np
 
 from farlink.codes.base import Code
 from farlink.codes.compiled import CompiledCode
+from farlink.codes.hamming import Hamming
 from farlink.decoders.syndrome import field_syndromes
 from farlink.errors import SpecError
 from farlink.kernels.arrays import Guess, Symbols
 from farlink.kernels.fields import small_field
 from farlink.specs import Family, Option
 
-_ALPHABETS = (3, 4, 5, 7, 8, 9)
+_LARGEST_ALPHABET = 64
 _LONGEST = 5000
-_SIZES = {(n, n - r): q for q in _ALPHABETS for r in range(2, 9) if (n := (q**r - 1) // (q - 1)) <= _LONGEST}
+
+
+def _is_prime_power(number: int) -> bool:
+    prime = next((factor for factor in range(2, math.isqrt(number) + 1) if number % factor == 0), number)
+    return number > 1 and pow(prime, number.bit_length(), number) == 0
+
+
+def _length(q: int, r: int) -> int:
+    return int(q**r - 1) // (q - 1)
+
+
+_ALPHABETS = tuple(filter(_is_prime_power, range(2, _LARGEST_ALPHABET + 1)))
+_SIZES = {(n, n - r): q for q in _ALPHABETS for r in range(2, 13) if (n := _length(q, r)) <= _LONGEST}
+_SIZES |= {(n + 1, k): 2 for (n, k), q in _SIZES.items() if q == 2}  # extended
 
 
 class QaryHamming(CompiledCode):
@@ -33,10 +47,10 @@ class QaryHamming(CompiledCode):
     def __init__(self, q: int, r: int) -> None:
         field = small_field(q)
         assert field is not None
-        tuples = [
-            each for each in product(range(q), repeat=r) if np.count_nonzero(each) > 1 and next(filter(None, each)) == 1
-        ]
-        columns = np.vstack([np.array(tuples), np.eye(r)]).astype(np.uint8)
+        tuples = np.indices((q,) * r).reshape(r, -1).T
+        leading = tuples[np.arange(len(tuples)), (tuples != 0).argmax(axis=1)]
+        tuples = tuples[(leading == 1) & (np.count_nonzero(tuples, axis=1) > 1)]
+        columns = np.vstack([tuples, np.eye(r)]).astype(np.uint8)
         self.alphabet, self.n, self.k, self._field = q, len(columns), len(tuples), field
         self._terms = np.ascontiguousarray(
             field.times[np.arange(q)[:, None], columns[:, None]]
@@ -57,20 +71,31 @@ class QaryHamming(CompiledCode):
 
 def _of_size(n: int, k: int, q: int | None) -> Code:
     if (alphabet := _SIZES.get((n, k))) and q in (None, alphabet):
-        return QaryHamming(alphabet, n - k)
-    binary = {(2**r - 1 + extra, 2**r - 1 - r): 2 for r in range(2, 11) for extra in (0, 1)}
-    sizes = [(size, each) for size, each in (binary | _SIZES).items() if q in (None, each) or size == (n, k)]
+        if alphabet > 2:
+            return QaryHamming(alphabet, n - k)
+        is_extended = n % 2 == 0
+        return Hamming(n - k - is_extended, is_extended)
+    sizes = [(size, each) for size, each in _SIZES.items() if q in (None, each) or size == (n, k)]
     sizes.sort(key=lambda entry: (2 * abs(entry[0][0] - n) + abs(entry[0][1] - k), entry[1]))
     near = (f"hamming-{size[0]}-{size[1]}" + f":q={each}" * (each > 2) for size, each in sizes[:2])
-    raise SpecError(
-        f"hamming-{n}-{k}{f':q={q}' if q else ''} does not exist: did you mean {' or '.join(near)}?", "code"
-    )
+    name = f"hamming-{n}-{k}" + f":q={q}" * bool(q)
+    raise SpecError(f"{name} {_why_not_built(n, k, q)}: did you mean {' or '.join(near)}?", "code")
+
+
+def _why_not_built(n: int, k: int, q: int | None) -> str:
+    if k >= n:
+        return "does not exist, since k must be less than n"
+    if n > _LONGEST or (q is None and n - k == 2 and n > _LARGEST_ALPHABET + 1):
+        return f"is not built, since the limits are n = {_LONGEST} and q = {_LARGEST_ALPHABET}"
+    if q in (None, 2) and n - k == n.bit_length() > 2:
+        return f"is not built under this name, but bch-{n}-{k} is a shortened Hamming code of that size"
+    return "is not built, since only Hamming codes of full length are, and no shortened ones"
 
 
 QARY_HAMMING: Family[Code] = Family(
     "hamming over GF(q)",
-    f"Perfect, for the qsc channel; any that exists up to length {_LONGEST}",
+    f"Perfect, for the qsc channel; any with q up to {_LARGEST_ALPHABET} and length up to {_LONGEST}",
     {f"hamming-{n}-{k}": partial(_of_size, n, k) for n, k in ((13, 10), (4, 2), (21, 18), (10, 8))},
-    (Option("q", "symbols in the alphabet; n and k imply it", choices=(2, *_ALPHABETS)),),
+    (Option("q", "symbols in the alphabet; n and k imply it", choices=_ALPHABETS),),
     any_size=("hamming", _of_size),
 )

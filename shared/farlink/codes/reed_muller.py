@@ -11,6 +11,7 @@ from farlink.decoders.syndrome import encode_by_lookup
 from farlink.kernels.arrays import Guess, Soft, Symbols
 from farlink.kernels.bits import WORD_BITS, signs
 from farlink.specs import Family
+from farlink.specs.options import only_members
 
 
 class ReedMuller(CompiledCode):
@@ -50,4 +51,5 @@ REED_MULLER: Family[Code] = Family(
     "reed-muller",
     "First order; (32,6) flew on Mariner 9",
     {f"reed-muller-{2**m}-{m + 1}": partial(ReedMuller, m) for m in (5, 3, 4, 6, 7, 8)},
+    any_size=only_members("reed-muller", "only first-order codes are, from reed-muller-8-4 to reed-muller-256-9"),
 )

@@ -7,6 +7,7 @@ import numpy as np
 
 from farlink.codes.algebraic import AlgebraicCode, field_for, polynomial_option
 from farlink.codes.base import Code
+from farlink.codes.cautions import with_cautions
 from farlink.decoders import errata
 from farlink.errors import SpecError
 from farlink.kernels.arrays import Table
@@ -35,14 +36,17 @@ class ReedSolomon(AlgebraicCode):
         super().__init__(field, n, k, field.bits, range(first_root, first_root + n - k), depth)
 
     @cached_property
+    def _generator(self) -> Table:
+        return self.field.with_roots(np.array(self._roots))
+
+    @cached_property
     def _from_wire(self) -> Table:
         return np.argsort(self._to_wire).astype(self._to_wire.dtype)
 
     @cached_property
     def _multiples(self) -> Table:
         # A change of basis is linear, so the division can stay in the wire's basis throughout.
-        generator = self.field.with_roots(np.array(self._roots))
-        return errata.padded(self._to_wire[self.field.times(self._from_wire[:, None], generator[1:])])
+        return errata.padded(self._to_wire[self.field.times(self._from_wire[:, None], self._generator[1:])])
 
     def _check_symbols(self, words: Table) -> Table:
         return errata.divide(words, self._message, self._multiples)[:, : len(self._roots)]
@@ -78,6 +82,25 @@ class CcsdsReedSolomon(ReedSolomon):
             self._to_wire = _dual_basis(field)
 
 
+def _ccsds(
+    e: int, depth: int, fill: int, basis: str, polynomial: str | None, first_root: int | None, root_step: int | None
+) -> Code:
+    """Other roots suggest that the code of some other standard was meant, whose defaults would not be CCSDS's."""
+    code = CcsdsReedSolomon(e, depth, fill, basis, polynomial, first_root, root_step)
+    name = f"rs-255-{255 - 2 * e}"
+    cautions = []
+    if polynomial is None and (first_root, root_step) != (None, None):
+        kept = f"field ({_CCSDS_POLYNOMIAL})"
+        kept += f", first root ({128 - e})" * (first_root is None) + f", root step ({_CCSDS_STEP})" * (
+            root_step is None
+        )
+        kept += ", dual basis" * isinstance(basis, Default)
+        cautions.append(f"{name} keeps CCSDS's {kept}; for the field and rules of other sizes, add polynomial=0x11d")
+    elif polynomial == _CCSDS_POLYNOMIAL and root_step is None and first_root not in (None, 128 - e):
+        cautions.append(f"{name} keeps CCSDS's root step ({_CCSDS_STEP}) in this field; other sizes have root_step=1")
+    return with_cautions(code, cautions)
+
+
 def _dual_basis(field: BinaryField) -> Table:
     """Berlekamp's: bit i of a byte, from the top, is the trace of the element times x^(117 i)."""
     conjugate = field.times(np.arange(256)[:, None], field.powers_of_x[117 * np.arange(8) % field.order])
@@ -91,11 +114,15 @@ def _dual_basis(field: BinaryField) -> Table:
 def _field(n: int, polynomial: str | None, step: int) -> BinaryField:
     bits = int(polynomial, 16).bit_length() - 1 if polynomial else max(n.bit_length(), 3)
     order = (1 << min(bits, _MOST_BITS)) - 1
+    if polynomial and n == order + 1:
+        raise SpecError(
+            f"n = {n} in this field makes an extended code, which is not built; n is at most {order}", "code"
+        )
     if n > order:
         cause = (
             f"polynomial={polynomial} makes a field of {bits} bits"
             if polynomial
-            else f"symbols have up to {_MOST_BITS} bits"
+            else f"codes with symbols of more than {_MOST_BITS} bits are not built"
         )
         raise SpecError(f"{cause}, so n is at most {order}, got {n}", "code")
     if math.gcd(step, order) > 1:
@@ -130,7 +157,7 @@ def _field_options(default: int | None) -> tuple[Option, ...]:
 REED_SOLOMON: Family[Code] = Family(
     "reed-solomon",
     "The CCSDS codes; they correct 16 or 8 bytes a word",
-    {"rs-255-223": partial(CcsdsReedSolomon, 16), "rs-255-239": partial(CcsdsReedSolomon, 8)},
+    {"rs-255-223": partial(_ccsds, 16), "rs-255-239": partial(_ccsds, 8)},
     (*block_options(depth=1), *_field_options(None)),
 )
 ANY_REED_SOLOMON: Family[Code] = Family(

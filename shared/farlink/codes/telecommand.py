@@ -8,6 +8,7 @@ from farlink.codes.cyclic import parity_matrix
 from farlink.codes.syndrome import SyndromeCode
 from farlink.kernels.arrays import Guess, Soft, Symbols
 from farlink.kernels.bits import hard_decisions, signs
+from farlink.schemas.theory import AlgebraicDefinition
 from farlink.specs import Family, Option
 
 _GENERATOR = (1, 1, 0, 0, 0, 1, 0, 1)  # x^7 + x^6 + x^2 + 1
@@ -30,6 +31,24 @@ class Codeblock(CompiledCode):
         self.distance = 4 if self.corrects else None  # which would promise a correction
         self.sign_decoding = SignDecoding(1, 63, 1, errors=int(self.corrects), erasures=None if self.corrects else 0)
         self._plain = SyndromeCode(parity_matrix(_GENERATOR, self.k, 2), distance=4)
+
+    def definition(self) -> AlgebraicDefinition:
+        """The BCH code before its parity is complemented. Its generator is (x + 1)(x^6 + x + 1)."""
+        return AlgebraicDefinition(
+            family="BCH",
+            n=63,
+            k=self.k,
+            t=int(self.corrects),
+            symbol_bits=1,
+            field_bits=6,
+            field_polynomial="0x43",
+            first_root=0,
+            root_step=1,
+            root_count=3,
+            generator_polynomial=list(_GENERATOR),
+            basis="conventional",
+            depth=1,
+        )
 
     def encode_blocks(self, messages: Symbols) -> Symbols:
         return np.pad(self._plain.encode_blocks(messages) ^ _COMPLEMENTED, ((0, 0), (0, 1)))

@@ -2,7 +2,7 @@
 
 import heapq
 from collections.abc import Sequence
-from functools import cached_property, reduce
+from functools import cached_property
 
 import numpy as np
 
@@ -22,6 +22,9 @@ class Trellis:
 
     def __init__(self, generators: Sequence[int], inverted: Sequence[int], sent: Sequence[str] = ()) -> None:
         self.outputs, self.memory = len(generators), max(generators).bit_length() - 1
+        self.generators = tuple(generators)
+        self.inverted = tuple(map(bool, inverted))
+        self.puncturing = tuple(sent) if "0" in "".join(sent) else ()
         self.inverts = any(inverted)
         self._taps = np.array([int(f"{generator:0{self.memory + 1}b}"[::-1], 2) for generator in generators])
         self._inverted = np.array(inverted, np.uint8)
@@ -78,16 +81,24 @@ class Trellis:
                     heapq.heappush(paths, (weight + weights[register], register % states))
         return int(lightest[0])
 
-    @property
+    @cached_property
     def is_catastrophic(self) -> bool:
-        """Whether the generators share a factor, so that endless input can give finite output."""
+        """Whether an input of unbounded weight can give sent symbols of bounded weight, puncturing included.
 
-        def common(a: int, b: int) -> int:
-            while a and b:
-                a, b = min(a, b), max(a, b) ^ min(a, b) << abs(a.bit_length() - b.bit_length())
-            return a | b
-
-        return int(reduce(common, self._taps.tolist())).bit_count() > 1
+        That is so if an endless path of zero-weight branches leaves state zero. The branches that may lie on such
+        a path form a subspace, so each round of pruning at least halves them.
+        """
+        states = 1 << self.memory
+        registers = np.arange(2 * states)
+        branches = self.weights == 0
+        while True:
+            left = branches.reshape(-1, states, 2).any(axis=2)  # a branch leaves the state register >> 1
+            entered = branches.reshape(-1, 2, states).any(axis=1)  # and enters register % states
+            kept = branches & np.roll(entered, 1, axis=0)[:, registers >> 1]
+            kept &= np.roll(left, -1, axis=0)[:, registers % states]
+            if np.array_equal(kept, branches):
+                return bool(kept[:, 1:].any())
+            branches = kept
 
 
 @kernel

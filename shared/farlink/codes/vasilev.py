@@ -13,6 +13,7 @@ from farlink.decoders.chase import chase
 from farlink.errors import InputError, quoted
 from farlink.kernels.arrays import Guess, Soft, Symbols
 from farlink.specs import Family
+from farlink.specs.options import only_members
 
 
 class Vasilev(CompiledCode):
@@ -106,4 +107,5 @@ VASILEV: Family[Code] = Family(
     "vasilev",
     "Perfect; corrects one error; nonlinear from length 15",
     {f"vasilev-{2**r - 1}-{2**r - 1 - r}": partial(_registered, r) for r in (4, 3, *range(5, 11))},
+    any_size=only_members("vasilev", "only those of Hamming codes' sizes are, from vasilev-7-4 to vasilev-1023-1013"),
 )

@@ -4,7 +4,6 @@ import csv
 import math
 import os
 import re
-import unicodedata
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -69,7 +68,7 @@ def read_plan(file: PathLike | IO[Any]) -> Plan:
     with reading(os.path.expanduser(file) if isinstance(file, str) else file) as stream:
         if len(content := stream.read(_MOST_BYTES + 1)) > _MOST_BYTES:
             raise LimitError(f"{plan.name} is past the limit of {_MOST_BYTES >> 20} MiB for a plan", "plan")
-    numbered = enumerate(re.split(r"\r*\n|\r", unicodedata.normalize("NFKC", as_text(content))), 1)
+    numbered = enumerate(re.split(r"\r{0,2}\n|\r", numerals.normalized(as_text(content))), 1)
     lines = [(number, line) for number, line in numbered if not line.lstrip().startswith("#") and line.strip(" \t,;")]
     number = 0
     try:

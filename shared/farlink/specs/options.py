@@ -3,9 +3,10 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Generic, Literal, TypeVar
+from typing import Generic, Literal, NoReturn, TypeVar
 
 from farlink import numerals
+from farlink.errors import SpecError
 
 Value = int | float | str
 Built = TypeVar("Built")
@@ -31,6 +32,8 @@ class Option:
     """A rule in words, and what reads it from the text as it was typed."""
     added_later: bool = False
     """Then its default stays out of an identity, so that seeds keep their noise."""
+    aliases: Mapping[str, Value] = field(default_factory=dict)
+    """Other spellings of choices, in lower case and without spaces, and the choice that each means."""
 
     @property
     def kind(self) -> Literal["choice", "integer", "number", "text"]:
@@ -50,6 +53,8 @@ class Option:
         if self.form:
             return self.form[1](typed.strip())
         text = numerals.tidy(typed)
+        if text in self.aliases:
+            return self.aliases[text]
         if self.choices:
             return next((each for each in self.choices if numerals.spells(text, numerals.tidy(str(each)))), None)
         digits, unit = numerals.split_unit(text)
@@ -99,3 +104,12 @@ def joined(name: str, values: Mapping[str, Value | None]) -> str:
 
 class Default(str):
     """A default that its builder can tell from the same word typed."""
+
+
+def only_members(prefix: str, limit: str) -> tuple[str, Callable[..., NoReturn]]:
+    """An `any_size` for a family that builds only its members. Another size is told the `limit`, such as "n is 8"."""
+
+    def refuse(n: int, k: int, **_: Value | None) -> NoReturn:
+        raise SpecError(f"{prefix}-{n}-{k} is not built: {limit}", "code")
+
+    return prefix, refuse

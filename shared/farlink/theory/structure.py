@@ -6,8 +6,12 @@ from functools import lru_cache
 import numpy as np
 
 from farlink.codes import registry
+from farlink.codes.algebraic import AlgebraicCode
 from farlink.codes.base import Code
 from farlink.codes.compiled import CompiledCode
+from farlink.codes.concatenated import Concatenated
+from farlink.codes.convolutional import Convolutional
+from farlink.codes.telecommand import Codeblock
 from farlink.errors import InputError
 from farlink.kernels.arrays import Symbols
 from farlink.kernels.fields import small_field
@@ -15,11 +19,22 @@ from farlink.schemas.theory import CodeReport
 
 _MAX_MATRIX_LENGTH = 1024
 _MAX_ENUMERATED = 1 << 12  # codewords
+_MAX_DIGITS = 4300  # of a count; Python refuses to print or parse a longer number
 
 
 def inspect(code: str | Code) -> CodeReport:
     """A code's sizes and distance and, where they can be had quickly, its matrices and weights.
 
+    The report also has the field, roots and generator polynomial of a Reed-Solomon or BCH code, and the
+    generators of a convolutional code as they were understood.
+
+    Parameters
+    ----------
+    code
+        A spec or a `Code`.
+
+    Examples
+    --------
     >>> report = inspect("hamming-7-4")
     >>> report.perfect, report.weights
     (True, {0: 1, 3: 7, 4: 7, 7: 1})
@@ -39,11 +54,17 @@ def inspect(code: str | Code) -> CodeReport:
         distance=distance,
         corrects=None if distance is None else (distance - 1) // 2,
         linear=code.linear,
-        perfect=is_perfect(code),
+        perfect=_fills_the_space(code, distance),
         generator=None if generator is None else generator.tolist(),
         parity_check=None if generator is None else _dual(generator, code.alphabet).tolist(),
         weights=weights,
+        algebraic=[part.definition() for part in _parts(code) if isinstance(part, AlgebraicCode | Codeblock)],
+        convolutional=[part.definition() for part in _parts(code) if isinstance(part, Convolutional)],
     )
+
+
+def _parts(code: Code) -> list[Code]:
+    return [*_parts(code.outer), *_parts(code.inner)] if isinstance(code, Concatenated) else [code]
 
 
 def sphere_size(n: int, radius: int, alphabet: int) -> int:
@@ -51,9 +72,13 @@ def sphere_size(n: int, radius: int, alphabet: int) -> int:
 
 
 def is_perfect(code: Code) -> bool:
-    if code.distance is None:
+    return _fills_the_space(code, code.distance)
+
+
+def _fills_the_space(code: Code, distance: int | None) -> bool:
+    if distance is None:
         return False
-    return bool(sphere_size(code.n, (code.distance - 1) // 2, code.alphabet) == code.alphabet ** (code.n - code.k))
+    return bool(sphere_size(code.n, (distance - 1) // 2, code.alphabet) == code.alphabet ** (code.n - code.k))
 
 
 def weight_distribution(code: Code) -> dict[int, int] | None:
@@ -66,6 +91,8 @@ def _weights(code: Code) -> dict[int, int] | None:
     if code.k <= 12 and q**code.k <= _MAX_ENUMERATED:
         words = code.encode_blocks(all_words(code.k, q))
         return _weights_of(words != words[0])  # from the first codeword, which an inverting encoder makes nonzero
+    if code.k * math.log10(q) >= _MAX_DIGITS:
+        return None
     if code.distance == 3 and is_perfect(code) and not code.encode(np.zeros(code.k)).any():
         # Tiling alone fixes a perfect code's weights, so these are those of the Hamming code.
         return _macwilliams({0: 1, q ** (code.n - code.k - 1): (q - 1) * code.n}, code.n, q)

@@ -1,0 +1,200 @@
+"""Splitting the text of a matrix file into rows of whole numbers, lazily and in linear time.
+
+`re` holds the GIL, so no pattern here may scan the same characters an unbounded number of times.
+"""
+
+import re
+from collections.abc import Iterator
+from itertools import chain, islice
+from typing import NamedTuple
+
+import numpy as np
+
+from farlink.codes.parity_checks import MAX_COLUMNS
+from farlink.errors import InputError, LimitError, quoted
+from farlink.kernels.arrays import Table
+
+MAX_LINES = 1 << 20
+_MAX_BRACKETS = 4 * MAX_COLUMNS
+_MAX_TITLE_LINES = 1000
+_MAX_TITLE_CHARACTERS = 1 << 22  # room for a heading over every column
+_SLICE = 1 << 16  # characters handled in one call
+_LONGEST_QUOTE = 200
+
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
+_TO_ASCII = _FULL_WIDTH | dict.fromkeys((0x2013, 0x2212), ord("-"))
+_SEPARATORS = str.maketrans(dict.fromkeys(",;|[]{}\"'\x1a", " "))
+_LINE = re.compile(r"[^\n]+")
+_PIECE = re.compile(rf".{{1,{_SLICE}}}\S*", re.DOTALL)
+_BITS = re.compile(r"[01\s]*+")
+_NOT_NUMERIC = re.compile(r"[^-+.eE\d\s]")
+_SPREADSHEET_ERROR = r"#(?:N/A|REF!|VALUE!|DIV/0!|NAME\?|NUM!|NULL!)"
+_HASH_CELL = r"#[^\s,;01][^\s,;]{0,15}(?:[ \t,;\"]{1,8}[01](?![^\s,;\"])){2}"  # such an error in another language
+_COMMENT = re.compile(rf"%|//|(?!{_SPREADSHEET_ERROR}|{_HASH_CELL})#")
+# What may stand before the first row: `code.H = ` or `np.array(` before a bracket, or `H:` before bits.
+_LABEL = re.compile(
+    r"[^=]{1,80}=\s{0,80}(?:[\w.]{1,40}\()?(?=[\[{])|\s{0,80}[\w.]{1,40}\((?=\[)"
+    r"|[\s{\"]{0,80}H\"?\s{0,80}[=:](?=[\s\[]{0,80}[01][01\s,;\[\]}]*+$)"
+)
+_END_OF_CALL = re.compile(r"\](?:,\s?dtype=[\w.'\"]{1,20})?\);?\s*+$")
+_UP_TO_BRACKET = re.compile(r"([^\[\]{}]*+)([\[\]{}]|$)")
+_UP_TO_SEMICOLON = re.compile(r"[^;\s,|\"'\x1a][^;]*+")
+_PUNCTUATION = re.compile(r"[\[\]{};]")
+_TWO_NUMBERS = re.compile(r"[\d.][\s,]++[-+\d]")
+_DECIMAL_COMMAS = re.compile(r"[\s;\"]*+-?\d++,0++(?:(?:\",\"|[\s;\"]++)-?\d++,0++)++[\s;\"]*+")
+_WORD = re.compile(r"[\w./]+")
+_CELL = re.compile(r"[01]\.?|\d*+\.\d++(?:e\d*+)?|nan|inf|n/?a|null|none|true|false|ref|value", re.IGNORECASE)
+_CELLS_OF_A_ROW = 5  # no title has so many lone 0s and 1s
+
+
+class Row(NamedTuple):
+    """A row of a table, or any line of an alist. Only spaces separate the numbers of `text`."""
+
+    line: int
+    text: str
+
+    def pieces(self) -> Iterator[Table]:
+        """The row's numbers, a bounded amount at a time."""
+        for piece in _PIECE.finditer(self.text):
+            if (numbers := _whole_numbers(piece[0])) is None:
+                raise not_numbers(self.line, self.text)
+            yield numbers
+
+    def cells(self) -> Table:
+        """The numbers of a table's row, in which bits may be written with nothing between them."""
+        words = self.text.split(maxsplit=MAX_COLUMNS)
+        is_packed = len(words) == 1 and len(self.text) > 2
+        digits = "".join(words)
+        is_bits = (is_packed or len(digits) == len(words)) and _BITS.fullmatch(digits)
+        if len(digits if is_bits else words) > MAX_COLUMNS:
+            raise LimitError(f"line {self.line} has too many numbers; the limit is {MAX_COLUMNS:,} columns")
+        if is_bits:
+            return np.frombuffer(digits.encode(), np.uint8).astype(np.int32) - ord("0")
+        return np.concatenate(list(self.pieces()))
+
+
+def not_numbers(line: int, text: str, advice: str = "") -> InputError:
+    """The error for a line that should hold only whole numbers."""
+    return InputError(f"line {line} must be whole numbers, got {quoted(text[:_LONGEST_QUOTE].strip())}{advice}")
+
+
+def titles_and_rows(text: str) -> tuple[list[tuple[int, str]], Iterator[Row]]:
+    """The numbered lines of words at the top of a file, and the rows that follow them. Comments are left out."""
+    lines = _lines(text)
+    titles: list[tuple[int, str]] = []
+    characters = 0
+    for number, line in lines:
+        label = _LABEL.match(line)
+        unlabelled = _without_end_of_call(line[label.end() :] if label else line)
+        start = _PIECE.match(unlabelled.translate(_SEPARATORS))
+        words = start[0].strip() if start else ""
+        is_numeric = _BITS.fullmatch(words) or _whole_numbers(words) is not None
+        if is_numeric and (words or "[" in unlabelled or "{" in unlabelled):
+            return titles, _rows(chain([(number, unlabelled)], lines))
+        titles.append((number, line))
+        characters += len(line)
+        if len(titles) > _MAX_TITLE_LINES or characters > _MAX_TITLE_CHARACTERS:
+            raise not_numbers(*titles[0])
+    return titles, iter(())
+
+
+def might_be_a_row(title: str, width: int) -> bool:
+    """Whether a line that is not all numbers could be a damaged or annotated row of a dense matrix this wide."""
+    half = max(width / 2, 2)
+    cells = 0
+    for found in _WORD.finditer(title):
+        word = found[0]
+        cells += bool(_CELL.fullmatch(word))
+        bits = word.count("0") + word.count("1")
+        if cells >= min(half, _CELLS_OF_A_ROW) or bits >= max(half, len(word) / 2):
+            return True
+    return False
+
+
+def _lines(text: str) -> Iterator[tuple[int, str]]:
+    """Each line that holds more than a comment, with its number."""
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if text.count("\n") > MAX_LINES:
+        raise LimitError(f"it has more than {MAX_LINES:,} lines, the limit for a matrix")
+    if not text.isascii():
+        text = "".join(text[start : start + _SLICE].translate(_TO_ASCII) for start in range(0, len(text), _SLICE))
+    number = 1
+    position = 0
+    for found in _LINE.finditer(text):
+        number += found.start() - position
+        position = found.end()
+        line = found[0]
+        if ("#" in line or "%" in line or "//" in line) and (comment := _COMMENT.search(line)):
+            line = line[: comment.start()]
+        if line and not line.isspace():
+            yield number, line
+
+
+def _rows(lines: Iterator[tuple[int, str]]) -> Iterator[Row]:
+    """A row ends with its line, or at MATLAB's semicolon. In nested lists it ends at its bracket, and may wrap."""
+    first_lines = list(islice(lines, 2))
+    depth = 0
+    brackets = 0
+    parts: list[str] = []
+    is_wrapped = False
+    for number, line in chain(first_lines, lines):
+        if depth < 2 and not _PUNCTUATION.search(line) and not _DECIMAL_COMMAS.fullmatch(line):
+            if text := line.translate(_SEPARATORS).strip():
+                yield Row(number, text)
+            continue
+        for found in _UP_TO_BRACKET.finditer(_without_end_of_call(line)):
+            part, bracket = found.groups()
+            parts += [part] * bool(part.strip())
+            if parts and (bracket or depth < 2):
+                text = " ".join(parts)
+                is_wrapped |= len(parts) > 1 and ";" not in text
+                parts.clear()
+                yield from (
+                    _rows_at_semicolons(number, text) if depth else _bare_rows(number, text, len(first_lines) == 1)
+                )
+            if not bracket:
+                break
+            depth = depth + 1 if bracket in "[{" else max(depth - 1, 0)
+            if (brackets := brackets + 1) > _MAX_BRACKETS:
+                raise LimitError(f"it has more than {_MAX_BRACKETS:,} brackets, too many for {MAX_COLUMNS:,} rows")
+    if depth > 1:
+        raise InputError(f"it ends inside a row's brackets, at line {number}; is it cut short?")
+    if is_wrapped and brackets <= 4:
+        raise InputError("its lines are in double brackets, so they could be one row or many; keep one pair")
+
+
+def _bare_rows(number: int, text: str, is_only_line: bool) -> Iterator[Row]:
+    """Outside brackets, semicolons are a spreadsheet's commas unless something else separates the numbers."""
+    if _DECIMAL_COMMAS.fullmatch(text):
+        text = text.replace('","', " ").replace(",", ".").replace(";", " ")
+    if ";" not in text or not _TWO_NUMBERS.search(text):
+        text = text.replace(";", " ")
+    for index, row in enumerate(_rows_at_semicolons(number, text)):
+        if index and not is_only_line:
+            raise InputError(
+                f"line {number} could be one row or several; remove its semicolons, or put the rows in [ ]"
+            )
+        yield row
+
+
+def _rows_at_semicolons(number: int, text: str) -> Iterator[Row]:
+    for found in _UP_TO_SEMICOLON.finditer(text):
+        if row := found[0].translate(_SEPARATORS).strip():
+            yield Row(number, row)
+
+
+def _without_end_of_call(line: str) -> str:
+    """Without the `)` or `, dtype=int)` that closes `np.array([...]`."""
+    found = _END_OF_CALL.search(line, max(len(line) - _LONGEST_QUOTE, 0)) if ")" in line else None
+    return line[: found.start() + 1] if found else line
+
+
+def _whole_numbers(text: str) -> Table | None:
+    """None unless every word is a whole number that fits 32 bits."""
+    if _NOT_NUMERIC.search(text):
+        return None
+    try:
+        values = np.array(text.split(), np.float64)
+    except ValueError:
+        return None
+    return values.astype(np.int32) if ((values == np.rint(values)) & (np.abs(values) < 1 << 31)).all() else None
