@@ -12,7 +12,7 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
-from farlink.codes.matrix_text import Row, might_be_a_row, not_numbers, titles_and_rows
+from farlink.codes.matrix_text import Row, least_rows, might_be_a_row, not_numbers, titles_and_rows
 from farlink.codes.parity_checks import MAX_COLUMNS, MAX_ONES, ParityChecks, check_shape
 from farlink.errors import InputError, LimitError
 from farlink.files import as_text
@@ -91,6 +91,7 @@ def _from_text(text: str) -> SavedMatrix:
     cells = first.cells()
     if np.isin(cells, (0, 1)).all() or len(cells) > 3:
         _check_titles(titles, len(cells))
+        _check_rows(least_rows(text))
         return _from_dense(chain([first], rows), len(cells))
     if len(cells) == 1:
         raise InputError(f"line {first.line} must give the size: `columns rows` in an alist, `columns rows Z` in a .qc")
@@ -106,6 +107,11 @@ def _check_titles(titles: list[tuple[int, str]], width: int) -> None:
             raise not_numbers(line, title, "; if it is a title and not a row, begin it with `# `")
 
 
+def _check_rows(count: int) -> None:
+    if count > MAX_COLUMNS:
+        raise LimitError(f"it has more than {MAX_COLUMNS:,} rows, the limit for a matrix")
+
+
 def _cells(row: Row, width: int) -> Table:
     if len(cells := row.cells()) != width:
         raise InputError(f"line {row.line} has {len(cells)} numbers, where rows have {width}")
@@ -118,8 +124,7 @@ def _sparse(shape: tuple[int, int], rows: Table, columns: Table) -> Any:
 
 def _from_dense(rows: Iterator[Row], width: int) -> SavedMatrix:
     table = list(islice(rows, MAX_COLUMNS + 1))
-    if len(table) > MAX_COLUMNS:
-        raise LimitError(f"it has more than {MAX_COLUMNS:,} rows, the limit for a matrix")
+    _check_rows(len(table))
     columns: list[Table] = []
     ones = 0
     for index, row in enumerate(table, 1):

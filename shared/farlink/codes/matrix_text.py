@@ -4,6 +4,7 @@
 """
 
 import re
+from collections import Counter
 from collections.abc import Iterator
 from itertools import chain, islice
 from typing import NamedTuple
@@ -17,7 +18,7 @@ from farlink.kernels.arrays import Table
 MAX_LINES = 1 << 20
 _MAX_BRACKETS = 4 * MAX_COLUMNS
 _MAX_TITLE_LINES = 1000
-_MAX_TITLE_CHARACTERS = 1 << 22  # room for a heading over every column
+_MAX_TITLE_CHARACTERS = 1 << 21  # room for a heading over every column
 _SLICE = 1 << 16  # characters handled in one call
 _LONGEST_QUOTE = 200
 
@@ -29,14 +30,15 @@ _PIECE = re.compile(rf".{{1,{_SLICE}}}\S*", re.DOTALL)
 _BITS = re.compile(r"[01\s]*+")
 _NOT_NUMERIC = re.compile(r"[^-+.eE\d\s]")
 _SPREADSHEET_ERROR = r"#(?:N/A|REF!|VALUE!|DIV/0!|NAME\?|NUM!|NULL!)"
-_HASH_CELL = r"#[^\s,;01][^\s,;]{0,15}(?:[ \t,;\"]{1,8}[01](?![^\s,;\"])){2}"  # such an error in another language
-_COMMENT = re.compile(rf"%|//|(?!{_SPREADSHEET_ERROR}|{_HASH_CELL})#")
+# Such an error in another language, or the #### of a narrow column, if the cells of a row follow it.
+_HASH_CELL = r"#(?:##|[^\s,;01#])[^\s,;]{0,15}(?:[ \t,;\"]{1,8}[01](?![^\s,;\"])){2}"
+_COMMENT = re.compile(rf"%|//|(?<!#)(?!{_SPREADSHEET_ERROR}|{_HASH_CELL})#")
 # What may stand before the first row: `code.H = ` or `np.array(` before a bracket, or `H:` before bits.
 _LABEL = re.compile(
     r"[^=]{1,80}=\s{0,80}(?:[\w.]{1,40}\()?(?=[\[{])|\s{0,80}[\w.]{1,40}\((?=\[)"
     r"|[\s{\"]{0,80}H\"?\s{0,80}[=:](?=[\s\[]{0,80}[01][01\s,;\[\]}]*+$)"
 )
-_END_OF_CALL = re.compile(r"\](?:,\s?dtype=[\w.'\"]{1,20})?\);?\s*+$")
+_END_OF_CALL = re.compile(r"(?:(?<=\])|(?:(?<=\]),|^)\s*+dtype=[\w.'\"]{1,20})\);?\s*+$")
 _UP_TO_BRACKET = re.compile(r"([^\[\]{}]*+)([\[\]{}]|$)")
 _UP_TO_SEMICOLON = re.compile(r"[^;\s,|\"'\x1a][^;]*+")
 _PUNCTUATION = re.compile(r"[\[\]{};]")
@@ -98,13 +100,17 @@ def titles_and_rows(text: str) -> tuple[list[tuple[int, str]], Iterator[Row]]:
     return titles, iter(())
 
 
+def least_rows(text: str) -> int:
+    """A quick lower bound on the rows of a dense matrix: the lines that begin with a bit, if no row can wrap."""
+    return 0 if "[" in text or "{" in text else sum(text.count(end + bit) for end in "\r\n" for bit in "01")
+
+
 def might_be_a_row(title: str, width: int) -> bool:
     """Whether a line that is not all numbers could be a damaged or annotated row of a dense matrix this wide."""
     half = max(width / 2, 2)
     cells = 0
-    for found in _WORD.finditer(title):
-        word = found[0]
-        cells += bool(_CELL.fullmatch(word))
+    for word, times in Counter(_WORD.findall(title)).items():
+        cells += times * bool(_CELL.fullmatch(word))
         bits = word.count("0") + word.count("1")
         if cells >= min(half, _CELLS_OF_A_ROW) or bits >= max(half, len(word) / 2):
             return True
@@ -186,7 +192,7 @@ def _rows_at_semicolons(number: int, text: str) -> Iterator[Row]:
 def _without_end_of_call(line: str) -> str:
     """Without the `)` or `, dtype=int)` that closes `np.array([...]`."""
     found = _END_OF_CALL.search(line, max(len(line) - _LONGEST_QUOTE, 0)) if ")" in line else None
-    return line[: found.start() + 1] if found else line
+    return line[: found.start()] if found else line
 
 
 def _whole_numbers(text: str) -> Table | None:
