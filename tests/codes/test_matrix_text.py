@@ -150,7 +150,7 @@ def reed_muller_checks():
 )
 def test_redundant_rows_may_outnumber_the_columns(make, shape, k):
     matrix = make()
-    with pytest.warns(UserWarning, match=rf"redundant checks of a \({shape[1]},{k}\) code"):
+    with pytest.warns(UserWarning, match=f"redundant checks of a code with k = {k};"):
         code = from_text(alist(matrix))
     assert (matrix.shape, code.k, len(code._cautions)) == (shape, k, 1)
     assert not (code.encode(np.eye(k)) @ matrix.T % 2).any()

@@ -40,7 +40,7 @@ def orientation_cautions(checks: ParityChecks, rank_of: Callable[[ParityChecks],
     if (has_idle_columns or (is_like_ldpc and 2 * k < n)) and _distinct_rows(checks) > n:
         raise InputError(either, "code")
     return (
-        f"{shape}, and is read as redundant checks of a ({n},{k}) code; "
+        f"{shape}, and is read as redundant checks of a code with k = {k}; "
         "give transposed=no to confirm that, or transposed=yes if its columns are the checks",
     )
 

@@ -41,7 +41,7 @@ _LABEL = re.compile(
 _END_OF_CALL = re.compile(r"(?:(?<=\])|(?:(?<=\]),|^)\s*+dtype=[\w.'\"]{1,20})\);?\s*+$")
 _UP_TO_BRACKET = re.compile(r"([^\[\]{}]*+)([\[\]{}]|$)")
 _UP_TO_SEMICOLON = re.compile(r"[^;\s,|\"'\x1a][^;]*+")
-_PUNCTUATION = re.compile(r"[\[\]{};]")
+_PUNCTUATION = re.compile(r"[\[\]{};)]")
 _TWO_NUMBERS = re.compile(r"[\d.][\s,]++[-+\d]")
 _DECIMAL_COMMAS = re.compile(r"[\s;\"]*+-?\d++,0++(?:(?:\",\"|[\s;\"]++)-?\d++,0++)++[\s;\"]*+")
 _WORD = re.compile(r"[\w./]+")

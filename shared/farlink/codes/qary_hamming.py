@@ -75,7 +75,8 @@ def _of_size(n: int, k: int, q: int | None) -> Code:
             return QaryHamming(alphabet, n - k)
         is_extended = n % 2 == 0
         return Hamming(n - k - is_extended, is_extended)
-    sizes = [(size, each) for size, each in _SIZES.items() if q in (None, each) or size == (n, k)]
+    likely_q = q or (2 if n - k >= n.bit_length() else None)  # binary, if there are checks enough for that
+    sizes = [(size, each) for size, each in _SIZES.items() if likely_q in (None, each) or size == (n, k)]
     sizes.sort(key=lambda entry: (2 * abs(entry[0][0] - n) + abs(entry[0][1] - k), entry[1]))
     near = (f"hamming-{size[0]}-{size[1]}" + f":q={each}" * (each > 2) for size, each in sizes[:2])
     name = f"hamming-{n}-{k}" + f":q={q}" * bool(q)
@@ -89,7 +90,7 @@ def _why_not_built(n: int, k: int, q: int | None) -> str:
         return f"is not built, since the limits are n = {_LONGEST} and q = {_LARGEST_ALPHABET}"
     if q in (None, 2) and n - k == n.bit_length() > 2:
         return f"is not built under this name, but bch-{n}-{k} is a shortened Hamming code of that size"
-    return "is not built, since only Hamming codes of full length are, and no shortened ones"
+    return "is not the size of a full-length Hamming code, and shortened ones are not built"
 
 
 QARY_HAMMING: Family[Code] = Family(

@@ -15,7 +15,7 @@ from farlink.codes.telecommand import Codeblock
 from farlink.errors import InputError
 from farlink.kernels.arrays import Symbols
 from farlink.kernels.fields import small_field
-from farlink.schemas.theory import CodeReport
+from farlink.schemas.theory import AlgebraicDefinition, CodeReport, ConvolutionalDefinition
 
 _MAX_MATRIX_LENGTH = 1024
 _MAX_ENUMERATED = 1 << 12  # codewords
@@ -58,9 +58,19 @@ def inspect(code: str | Code) -> CodeReport:
         generator=None if generator is None else generator.tolist(),
         parity_check=None if generator is None else _dual(generator, code.alphabet).tolist(),
         weights=weights,
-        algebraic=[part.definition() for part in _parts(code) if isinstance(part, AlgebraicCode | Codeblock)],
-        convolutional=[part.definition() for part in _parts(code) if isinstance(part, Convolutional)],
+        algebraic=algebraic_definitions(code),
+        convolutional=convolutional_definitions(code),
     )
+
+
+def algebraic_definitions(code: Code) -> list[AlgebraicDefinition]:
+    """Those of a code's Reed-Solomon and BCH parts, the outer one first."""
+    return [part.definition() for part in _parts(code) if isinstance(part, AlgebraicCode | Codeblock)]
+
+
+def convolutional_definitions(code: Code) -> list[ConvolutionalDefinition]:
+    """Those of a code's convolutional parts, the outer one first."""
+    return [part.definition() for part in _parts(code) if isinstance(part, Convolutional)]
 
 
 def _parts(code: Code) -> list[Code]:
