@@ -75,7 +75,7 @@ def _of_size(n: int, k: int, q: int | None) -> Code:
             return QaryHamming(alphabet, n - k)
         is_extended = n % 2 == 0
         return Hamming(n - k - is_extended, is_extended)
-    likely_q = q or (2 if n - k >= n.bit_length() else None)  # binary, if there are checks enough for that
+    likely_q = q or (2 if n - k > n.bit_length() else None)  # only a binary code needs so many checks
     sizes = [(size, each) for size, each in _SIZES.items() if likely_q in (None, each) or size == (n, k)]
     sizes.sort(key=lambda entry: (2 * abs(entry[0][0] - n) + abs(entry[0][1] - k), entry[1]))
     near = (f"hamming-{size[0]}-{size[1]}" + f":q={each}" * (each > 2) for size, each in sizes[:2])
