@@ -172,10 +172,8 @@ def test_saved_sweeps_go_on_unless_their_decoder_has_changed(tmp_path, monkeypat
         scipy.sparse.save_npz(name, random_checks(192, 96, weight))
     old = in_the_release(environment_of(release.LAST), SAVING + "print(sweep(2000, save='run.json').model_dump_json())")
     assert farlink.Sweep.model_validate_json((tmp_path / "run.json").read_text()).farlink_version is None
-    script = (
-        SAVING
-        + "print(json.dumps([sweep(n, save=f).model_dump() for n, f in ((9, 'run.json'), (5000, 'run.json'), (5000, None))]))"
-    )
+    script = SAVING + "results = sweep(9, save='run.json'), sweep(5000, save='run.json'), sweep(5000)\n"
+    script += "print(json.dumps([result.model_dump() for result in results]))"
     fewer, more, fresh = in_this_one(script)
     assert [point["counts"]["blocks"] for point in fewer["points"]] == [2000] * 6 + [9] * 2
     assert more["points"] == fresh["points"]

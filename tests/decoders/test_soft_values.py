@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from tests.support import MATRIX, all_words, random_messages
 
 # Each with an Eb/N0 at which it has a clear margin.
+pytestmark = pytest.mark.filterwarnings("ignore:a CRC of 32 bits is too long")
 CLEAR = {"conv": 6.5, "rs-conv": 4, "turbo": 2.5, "ldpc": 3, "rs-255-223": 8, "rs-255-239": 9}
 CLEAR |= {"convolutional": 6.5, "cassini:k=128": 5, "rs-204-188": 9, "bch-63-45": 9.5, "bch-tc": 11}
 CLEAR |= {"polar-1024-512": 4.5, "polar-128-64:list=8,crc=32": 7, "ldpc-c2": 5, MATRIX: 6}

@@ -6,6 +6,7 @@ import pytest
 
 from tests.support import all_words, random_messages
 
+pytestmark = pytest.mark.filterwarnings("ignore:the generators")  # some are catastrophic or left-justified on purpose
 GENERATORS = [
     "3/3/3",
     "7/5",
@@ -46,3 +47,11 @@ def test_no_message_fits_better_than_the_one_found(generators):
     values = np.random.default_rng(3).integers(-100, 101, (70, code.n), dtype=np.int16)
     fits = values @ (1 - 2.0 * code.encode(all_words(code.k))).T
     assert np.array_equal((values * (1 - 2.0 * code.encode(code.likeliest(values)))).sum(axis=1), fits.max(axis=1))
+
+
+def test_tail_biting_finds_the_likeliest_word_at_the_ends_of_int8():
+    code = farlink.code("convolutional:generators=15/17,termination=tail-biting,k=8")
+    values = np.random.default_rng(0).choice(np.array([-128, 127, 40, -9], np.int8), (300, code.n))
+    fits = values.astype(int) @ (1 - 2 * code.encode(all_words(8)).astype(int)).T
+    found = code.decode_scaled_blocks(values, 1.0)[0] @ (1 << np.arange(8)[::-1])
+    assert (fits[np.arange(300), found] >= fits.max(axis=1) - code.n).all()  # each -128 may count as -127

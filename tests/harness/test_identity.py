@@ -169,7 +169,8 @@ def test_a_matrix_file_that_changed_is_another_curve(second, form, tmp_path, mon
 MODULES = {
     "mine": "import farlink, helper\nSHARES = [%s]\nclass Mine(farlink.Channel):\n"
     "    def carry(self, words, code, rng):\n        return helper.drop(words, rng, SHARES[0])",
-    "helper": "def drop(words, rng, share):\n    return (1 - 2.0 * words) * (rng.random((len(words), 1)) >= share + %s)",
+    "helper": "def drop(words, rng, share):\n"
+    "    return (1 - 2.0 * words) * (rng.random((len(words), 1)) >= share + %s)",
 }
 PROGRAM = """
 import concurrent.futures, multiprocessing, sys, farlink
@@ -334,3 +335,10 @@ def test_a_level_that_no_cell_gives_is_refused_by_line(tmp_path):
     (file := tmp_path / "a.csv").write_text("code,channel,blocks,block_errors,bits,bit_errors\nx,bsc:p=low,9,1,9,1")
     with pytest.raises(farlink.InputError, match="line 2: p must be a number"):
         combined([file])
+
+
+@pytest.mark.filterwarnings("ignore:.*catastrophic")
+def test_a_caution_on_a_code_reaches_every_result(client):
+    spec = "convolutional:generators=6/5"
+    assert "catastrophic" in client.sweep(spec, "bsc:p=0.1", max_blocks=10).notes[0]
+    assert "catastrophic" in farlink.send(b"x", farlink.Concatenated("hamming-7-4", spec), "bsc:p=0").notes[0]

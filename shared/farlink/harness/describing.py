@@ -9,6 +9,7 @@ from farlink.channels import registry as channels
 from farlink.channels.base import Channel, CompiledChannel
 from farlink.channels.levels import GaussianNoise
 from farlink.codes.base import Code
+from farlink.codes.cautions import cautions_of
 from farlink.codes.compiled import CompiledCode
 from farlink.codes.turbo import Turbo
 from farlink.harness.clusters import can_model, modelled
@@ -79,7 +80,7 @@ def describe_point(point: PointState, link: Link, record: RunRecord) -> Point:
         and 2 * point.hits < min(point.tally.block_errors, 2 * _ENOUGH_BURSTS)
     ):
         described.note = described.note or _FEW_BURSTS
-    described.note = point.note or described.note
+    described.note = "; ".join(filter(None, [*cautions_of(code), point.note or described.note])) or None
     return described
 
 

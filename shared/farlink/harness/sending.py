@@ -15,6 +15,7 @@ from farlink.channels import registry as channels
 from farlink.channels.base import Channel
 from farlink.codes import registry as codes
 from farlink.codes.base import Code
+from farlink.codes.cautions import cautions_of
 from farlink.errors import LimitError
 from farlink.files import PathLike, check_output, name_of, write_file
 from farlink.harness.plan import Plan, counts_of, new_point
@@ -154,7 +155,7 @@ def plan_transmission(link: Link, payload: Payload, delay: float, name: str = ""
         delay=delay,
         name=name,
         picture=payload.picture,
-        notes=list(payload.notes),
+        notes=[*payload.notes, *(f"{link.code.spec}: {caution}." for caution in cautions_of(link.code))],
     )
     return record, Plan(points=[new_point(link, payload_bits=payload.bits)])
 

@@ -49,10 +49,7 @@ class Registry(Generic[Built]):
         name, given = self._parse(spec, overrides or {})
         family, builder = self._find(name)
         complete = {option.name: given.get(option.name, option.default) for option in family.options}
-        telling = {
-            o.name: complete[o.name] for o in family.options if not o.added_later or complete[o.name] != o.default
-        }
-        built, identity = builder(**complete), joined(name, telling)
+        built, identity = builder(**complete), _identity(name, family, complete)
         if name in self._plugins:
             built = copy.copy(built) if built._is_sealed else built  # a plug-in may hand on a shared object of ours
         elif not built._canonical_spec:
@@ -60,6 +57,11 @@ class Registry(Generic[Built]):
         options = {key: value for key, value in complete.items() if value is not None}
         seal(built, spec=joined(name, given), identity=identity, options=options)
         return built
+
+    def identity_of(self, spec: str) -> str:
+        """The spec with every default written out, without building it."""
+        name, complete = self.spelt_out(spec)
+        return _identity(name, self.family(spec), complete)
 
     def can_share(self, spec: str) -> bool:
         """Whether one object can serve every use of a spec: it is farlink's own, and names no file."""
@@ -155,6 +157,8 @@ class Registry(Generic[Built]):
         near = [member for member in shown if name and member.startswith(name)][:4] or nearest(name, shown)
         if near:
             fix = f"did you mean {' or '.join(near)}?"
+            if name[-1].isdigit() and (family := self._family_of.get(near[0])) and family.listed:
+                fix += f" Other sizes are not built ({family.summary})."
         else:
             fix = f"choose from {', '.join(family.shown[0] for family in self.families)}, or install its plug-in."
         raise self._error(f"unknown {self.noun} {quoted(name)}: {fix} `farlink {self.noun}s` lists them all")
@@ -179,6 +183,11 @@ class Registry(Generic[Built]):
         if len(text) > MAX_SPEC_LENGTH or (value := option.read(text)) is None:
             raise self._error(f"{name}: {option.name} must be {option.rule}, got {quoted(text.strip())}")
         return value
+
+
+def _identity(name: str, family: Family[Built], complete: Mapping[str, Value | None]) -> str:
+    telling = (each.name for each in family.options if not each.added_later or complete[each.name] != each.default)
+    return joined(name, {option: complete[option] for option in telling})
 
 
 def _like(example: Value, name: str) -> Option:
