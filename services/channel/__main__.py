@@ -1,12 +1,9 @@
-from farlink.bus.work import Output, Task
+"""Run the channel's RQ worker: `python -m farlink_services.channel`."""
+
 from farlink.bus.worker import serve
 from farlink.schemas.messages import Stage
 
-
-def transmit(task: Task) -> Output:
-    received, errors = task.link.transmit(task.wire(received=False), task.span)
-    return Output(received, channel_errors=errors)
-
+from .job import transmit
 
 if __name__ == "__main__":
     serve("channel", Stage.CHANNEL, transmit)

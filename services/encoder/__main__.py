@@ -1,11 +1,9 @@
-from farlink.bus.work import Output, Task
+"""Run the encoder's RQ worker: `python -m farlink_services.encoder`."""
+
 from farlink.bus.worker import serve
 from farlink.schemas.messages import Stage
 
-
-def encode(task: Task) -> Output:
-    return Output(task.link.encode(task.messages(), task.span))
-
+from .job import encode
 
 if __name__ == "__main__":
     serve("encoder", Stage.ENCODE, encode)

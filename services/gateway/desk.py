@@ -123,6 +123,8 @@ class Desk:
             return None
         if self.conductor.trouble:
             return f"the services to recover: {self.conductor.trouble}"
+        if self.store.is_suspended:
+            return "`rq resume`, since the workers are suspended"
         if self.conductor.knows_the_workers and (missing := self.store.roster.missing_stages):
             return f"a worker: none is running for {' or '.join(missing)}"
         if any(worker.compiling for worker in self.store.roster.workers):

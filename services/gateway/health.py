@@ -20,8 +20,8 @@ async def alive() -> dict[str, str]:
 @router.head("/readyz", include_in_schema=False)
 @router.get("/readyz")
 def ready(desk: AtDesk) -> dict[str, str]:
-    """200 once Redis can take a run and a worker of each stage answers."""
-    if trouble := Server.read(desk.store.connection).unfit or desk.conductor.trouble:
+    """200 while Redis can take a run, the gateway is moving its runs on, and a worker of each stage answers."""
+    if trouble := Server.read(desk.store.connection).unfit or desk.conductor.trouble or desk.conductor.stall:
         raise HTTPException(503, trouble)
     if missing := desk.store.roster.missing_stages:
         raise HTTPException(503, f"no worker answers for: {', '.join(missing)}")

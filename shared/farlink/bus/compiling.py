@@ -3,15 +3,17 @@
 Run as a module, this compiles for a stage, a code and a channel or, with no arguments, for all of them.
 """
 
+import contextlib
 import sys
 import threading
+from collections.abc import Iterator
 from typing import cast
 
 import numpy as np
 
 from farlink.bus.connection import configured_url, connect
 from farlink.bus.matrices import serve_matrices
-from farlink.bus.work import Output, StageFunction, Task, link_of
+from farlink.bus.work import link_of
 from farlink.kernels import jit
 from farlink.lifeline import Tied, exit_with_parent
 from farlink.link.catalogue import list_codes
@@ -60,10 +62,12 @@ class Compiler:
                 self._waiting_runs.clear()
             return list(self._waiting_runs)
 
-    def run(self, function: StageFunction, task: Task) -> Output:
-        token = jit.on_cache_miss.set(lambda name: self._missed(name, task.batch))
+    @contextlib.contextmanager
+    def elsewhere(self, batch: Batch) -> Iterator[None]:
+        """Within this, a kernel that is not in the cache goes to a helper, and `StillCompiling` is raised."""
+        token = jit.on_cache_miss.set(lambda name: self._missed(name, batch))
         try:
-            return function(task)
+            yield
         finally:
             jit.on_cache_miss.reset(token)
 

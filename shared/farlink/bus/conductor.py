@@ -1,4 +1,7 @@
-"""The gateway's background thread, which keeps every run moving. All that must last is in Redis."""
+"""The gateway's background thread, which keeps every run moving. All that must last is in Redis.
+
+Every run waits for this one thread, so it does only bounded work. It works out no formula: see `searcher.py`.
+"""
 
 import contextlib
 import logging
@@ -9,13 +12,15 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import redis
+from rq.suspension import WORKERS_SUSPENDED
 
 from farlink.bus import keys, shelf
-from farlink.bus.connection import RedisError
+from farlink.bus.connection import RedisError, as_dict, ask
 from farlink.bus.heartbeats import LEASE_SECONDS
 from farlink.bus.reconciler import Reconciler
 from farlink.bus.runs import RunStore
-from farlink.bus.server import Server
+from farlink.bus.searcher import Searcher
+from farlink.bus.server import INFO, Server
 from farlink.bus.stored import StoredRun
 from farlink.bus.troubles import cause_of, complain, is_outage
 
@@ -23,6 +28,7 @@ log = logging.getLogger("farlink.conductor")
 
 _ROUND_SECONDS = 0.25
 _UNATTENDED_SECONDS = 1.0  # after this a run is looked at even without news: for time limits, and lost news
+_STALLED_SECONDS = 5
 _MOST_MESSAGES = 1000  # between two steps
 
 
@@ -43,6 +49,15 @@ class Conductor(threading.Thread):
         self._attended: dict[str, float] = {}
         self._round_due = self._release_due = self._heard_at = 0.0
         self._listening_since = math.inf
+        self._paused: set[str] = set()
+        self._searcher = Searcher(store, on_end)
+        self._moved_at = time.monotonic()
+
+    @property
+    def stall(self) -> str | None:
+        """What to say if it has not completed a round of all the runs lately."""
+        seconds = time.monotonic() - self._moved_at
+        return f"the gateway has not moved its runs on for {seconds:.0f} s" if seconds > _STALLED_SECONDS else None
 
     @property
     def knows_the_workers(self) -> bool:
@@ -51,6 +66,7 @@ class Conductor(threading.Thread):
 
     def stop(self) -> None:
         self._stopping.set()
+        self._searcher.stop()
         self.join(timeout=2)
 
     def run(self) -> None:
@@ -129,14 +145,23 @@ class Conductor(threading.Thread):
         self._store.roster.update()
         self._store.set_clock()
         asked_at = time.monotonic()
-        server, active = Server.read(self._connection), self._connection.hgetall(keys.ACTIVE)
+        questions = INFO, ("HGETALL", keys.ACTIVE), ("HGET", keys.METRICS, shelf.BYTES), ("EXISTS", WORKERS_SUSPENDED)
+        info, active_runs, shelved, is_suspended = ask(self._connection, *questions)
+        server, active = Server(info), as_dict(active_runs)
+        promised = sum(map(int, active.values()))
+        self._store.room.measure_spare(server, promised, int(shelved or 0))
+        self._store.active_runs = len(active)
+        self._store.is_suspended = bool(is_suspended)
         self.redis_is_down, self.trouble = False, server.unfit
         if server.unfit:
             complain(server.unfit)
         self._attended = {run: self._attended.get(run, asked_at) for run in map(bytes.decode, active)}
         self._on_round(set(self._attended), asked_at)
+        paused = set(self._attended) if is_suspended else self._store.roster.runs_awaiting_kernels
+        self._attended |= dict.fromkeys((paused ^ self._paused) & self._attended.keys(), 0.0)  # to set their clocks now
+        self._paused = paused
         try:
-            self._store.room.keep_log_short(server, sum(map(int, active.values())))
+            self._store.room.keep_log_short(server, promised)
         except redis.ResponseError as error:
             complain(f"Could not have Redis's log rewritten, so deleted runs stay on its disk: {cause_of(error)}")
 
@@ -154,6 +179,8 @@ class Conductor(threading.Thread):
         for run_id, run in runs.items():
             if run is None:
                 self._store.discard(run_id)  # if Redis has dropped its record, the rest is of no use
+            elif run.is_search and not run.status.ended:
+                self._searcher.consider(run)
         self._on_end([run for run in runs.values() if run and run.status.ended])
 
     def _make_round(self) -> None:
@@ -163,4 +190,7 @@ class Conductor(threading.Thread):
         overdue = time.monotonic() - _UNATTENDED_SECONDS
         self._advance([run_id for run_id, attended in self._attended.items() if attended <= overdue])
         self._reconciler.resend_lost()
+        if self.knows_the_workers:
+            self._reconciler.tidy_rq()
         shelf.strike_off_expired(self._connection, self._store.now())
+        self._moved_at = time.monotonic()

@@ -1,6 +1,8 @@
 """Redis connections, all made in one place with explicit timeouts and no hidden retries."""
 
 import re
+from collections.abc import Sequence
+from itertools import groupby
 from typing import Any, TypeAlias
 from urllib.parse import urlsplit
 
@@ -60,13 +62,32 @@ def ask(connection: Connection, *commands: Command) -> list[Any]:
     """
     link = connection.connection_pool.get_connection()
     try:
-        link.send_packed_command([b"".join(map(hiredis.pack_command, commands))], check_health=False)
+        link.send_packed_command(_packed(commands), check_health=False)
         return [link.read_response() for _ in commands]
     except BaseException:
         link.disconnect()  # replies may still be on their way
         raise
     finally:
         connection.connection_pool.release(link)
+
+
+def _packed(commands: Sequence[Command]) -> list[bytes | memoryview]:
+    """Commands in Redis's protocol. A memoryview is sent where it lies: hiredis takes 3 ms a megabyte to copy it."""
+    parts: list[bytes | memoryview] = []
+    small: list[bytes] = []
+    for command in commands:
+        if memoryview not in map(type, command):
+            small.append(hiredis.pack_command(command))
+            continue
+        small.append(b"*%d\r\n" % len(command))
+        for is_view, words in groupby(command, lambda word: type(word) is memoryview):
+            if not is_view:
+                small.append(hiredis.pack_command(tuple(words)).partition(b"\n")[2])
+                continue
+            for view in words:
+                parts += b"".join([*small, b"$%d\r\n" % view.nbytes]), view.cast("B")
+                small = [b"\r\n"]
+    return [*parts, b"".join(small)]
 
 
 def as_dict(reply: dict[bytes, bytes] | list[bytes]) -> dict[bytes, bytes]:

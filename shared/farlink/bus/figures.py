@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from farlink.bus import keys
 from farlink.bus.heartbeats import Heartbeat
+from farlink.bus.job_sizes import batches_left
 from farlink.bus.runs import RunStore
 from farlink.bus.server import Server
 from farlink.schemas.messages import Stage
@@ -14,6 +15,7 @@ from farlink.schemas.messages import Stage
 class Figures:
     workers: list[Heartbeat]
     queued: Counter[Stage]
+    batches_left: Counter[Stage]
     held: int
     active_runs: int
     server: Server
@@ -24,11 +26,15 @@ class Figures:
 
 
 def read_figures(store: RunStore) -> Figures:
-    reads = store.connection.pipeline(transaction=False).zcard(keys.HELD).hlen(keys.ACTIVE).hgetall(keys.METRICS)
+    reads = store.connection.pipeline(transaction=False).zcard(keys.HELD).hkeys(keys.ACTIVE).hgetall(keys.METRICS)
     for queue in store.ledger.queues.values():
         reads.llen(queue.key)
     held, active, counters, *depths = reads.execute()
     queued: Counter[Stage] = Counter()
     for (stage, _), depth in zip(store.ledger.queues, depths, strict=True):
         queued[stage] += depth
-    return Figures(store.roster.workers, queued, held, active, Server.read(store.connection), counters)
+    left: Counter[Stage] = Counter()
+    for run in store.read([run_id.decode() for run_id in active]) if active else ():
+        if run and not run.status.ended:
+            left.update(batches_left(run, store.seconds_used(run)))
+    return Figures(store.roster.workers, queued, left, held, len(active), Server.read(store.connection), counters)

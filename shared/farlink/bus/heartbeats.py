@@ -8,7 +8,6 @@ import socket
 import sys
 import time
 
-from cachetools import FIFOCache
 from pydantic import BaseModel
 
 from farlink.bus import keys
@@ -18,7 +17,6 @@ from farlink.settings import load_settings
 
 BEAT_SECONDS = 0.25
 LEASE_SECONDS = 1.75
-_MOST_RUNS = 4096
 
 
 class Heartbeat(BaseModel):
@@ -37,8 +35,6 @@ class Roster:
     def __init__(self) -> None:
         self.workers: list[Heartbeat] = []
         self._heard: dict[str, tuple[float, Heartbeat]] = {}
-        self._waited: FIFOCache[str, float] = FIFOCache(_MOST_RUNS)
-        self._updated_at = time.monotonic()
 
     def hear(self, message: bytes) -> None:
         heartbeat = Heartbeat.model_validate_json(message)
@@ -48,13 +44,10 @@ class Roster:
         since = time.monotonic() - LEASE_SECONDS
         self._heard = {worker: last for worker, last in self._heard.items() if last[0] >= since}
         self.workers = [heartbeat for _, heartbeat in self._heard.values()]
-        passed, self._updated_at = time.monotonic() - self._updated_at, time.monotonic()
-        for run_id in {run_id for worker in self.workers for run_id in worker.waiting_runs}:
-            self._waited[run_id] = self.seconds_waited(run_id) + passed
 
-    def seconds_waited(self, run_id: str) -> float:
-        """How long a run has waited for kernels to be compiled, since this gateway started."""
-        return self._waited.get(run_id, 0.0)
+    @property
+    def runs_awaiting_kernels(self) -> set[str]:
+        return {run_id for worker in self.workers for run_id in worker.waiting_runs}
 
     @property
     def missing_stages(self) -> list[Stage]:

@@ -1,13 +1,31 @@
 """Where everything lives in Redis. All of a run's keys begin with `farlink:run:<id>`."""
 
+import re
+import secrets
+
 from farlink.bus.connection import Connection
-from farlink.schemas.messages import Batch
+from farlink.schemas.messages import Batch, Stage
 
 ACTIVE = "farlink:active"  # hash: unfinished run -> the most bytes that it can take
 OPEN = "farlink:open"  # set: the ledger key of every batch in flight
 HELD = "farlink:held"  # sorted set: ledger key -> when its job is due
 SHELF = "farlink:shelf"  # sorted set: "<finished run>:<its bytes>" -> when it expires
 METRICS = "farlink:metrics"  # hash: counter -> value
+
+
+def new_worker_name(stage: Stage) -> str:
+    """A name in RQ by which the gateway knows a worker for one of ours."""
+    return f"farlink-{stage}-{secrets.token_hex(6)}"
+
+
+def stage_of_worker(name: str) -> Stage | None:
+    """None for a worker that is not ours."""
+    return next((stage for stage in Stage if re.fullmatch(f"farlink-{stage}-[0-9a-f]{{12}}", name)), None)
+
+
+def queue_names(stage: Stage) -> tuple[str, str]:
+    """A stage's RQ queues: one for pictures and one for sweeps, so that a picture waits for no backlog of sweeps."""
+    return stage.value, f"{stage}-sweeps"
 
 
 class Topics:
@@ -34,7 +52,7 @@ def received(run_id: str) -> str:
 
 
 def tallies(run_id: str) -> str:
-    """Hash: batch name -> result that the plan has not read yet."""
+    """Hash: job's first batch -> result that the plan has not read yet."""
     return f"{run(run_id)}:tallies"
 
 

@@ -4,18 +4,25 @@ Every change to a batch is a single transaction that requires its entry to be un
 effect once, however often it is run: a worker that was too slow, or whose run was cancelled, commits nothing.
 """
 
+from typing import Any
+
 from rq import Queue
-from rq.job import Job, JobStatus
+from rq.job import Job
 from rq.serializers import JSONSerializer
-from rq.utils import now, utcformat
 
 from farlink.bus import keys
 from farlink.bus.connection import Connection
 from farlink.bus.transaction import Transaction
-from farlink.schemas.messages import Batch, Stage, Tally
+from farlink.schemas.messages import Batch, JobResult, Stage
 
 MAX_ATTEMPTS = 6  # at one stage
-_JOB_FUNCTION = "farlink.stage"  # only a label: workers never read what a job names
+_JOB_FUNCTIONS = {
+    Stage.ENCODE: "farlink_services.encoder.job.encode",
+    Stage.CHANNEL: "farlink_services.channel.job.transmit",
+    Stage.DECODE: "farlink_services.decoder.job.decode",
+}
+# These three serve a plain `rq worker`. Ours goes by its own settings.
+_JOB_LIMITS: dict[str, Any] = {"timeout": 3600, "result_ttl": 0, "failure_ttl": 3600}
 
 
 class Ledger:
@@ -26,11 +33,8 @@ class Ledger:
         self.queues = {
             (stage, for_pictures): Queue(name, connection=connection, serializer=JSONSerializer)
             for stage in Stage
-            for for_pictures, name in ((True, stage.value), (False, f"{stage}-sweeps"))
+            for for_pictures, name in zip((True, False), keys.queue_names(stage), strict=True)
         }
-        """Each stage has one for pictures and one for sweeps, so that neither kind waits for the other."""
-        job = Job.create(_JOB_FUNCTION, status=JobStatus.QUEUED, connection=connection, serializer=JSONSerializer)
-        self._job = {name: value for name, value in job.to_dict().items() if value}  # jobs differ only in their ids
 
     def open(self, transaction: Transaction, batch: Batch) -> None:
         transaction.add("SADD", keys.OPEN, keys.ledger(batch))
@@ -41,9 +45,9 @@ class Ledger:
         """Record the batch as owed by its stage, and queue the job. Only lost work goes to the front."""
         transaction.add("SET", keys.ledger(batch), batch.model_dump_json())
         queue = self.queues[batch.stage, batch.has_payload]
-        job = self._job | {"origin": queue.name, "description": batch.name, "created_at": utcformat(now())}
-        transaction.hset(Job.key_for(batch.job_id), job)
-        transaction.add("LPUSH" if batch.attempt else "RPUSH", queue.key, batch.job_id)
+        description = f"{batch.code} on {batch.channel}, {batch.span.blocks:,} blocks"
+        job = queue.create_job(_JOB_FUNCTIONS[batch.stage], job_id=batch.job_id, description=description, **_JOB_LIMITS)
+        queue.enqueue_job(job, transaction.pipeline, at_front=batch.attempt > 0)
 
     def hold(self, transaction: Transaction, batch: Batch, until: float) -> None:
         """Like `send`, but the gateway queues the job when its time comes. No worker waits for it."""
@@ -51,9 +55,9 @@ class Ledger:
         transaction.add("ZADD", keys.HELD, until, keys.ledger(batch))
         transaction.add("PUBLISH", self.topics.holds, batch.run)
 
-    def settle(self, transaction: Transaction, batch: Batch, tally: Tally) -> None:
+    def settle(self, transaction: Transaction, batch: Batch, result: JobResult) -> None:
         """Close a batch with its result."""
-        transaction.add("HSET", keys.tallies(batch.run), batch.name, tally.model_dump_json())
+        transaction.add("HSET", keys.tallies(batch.run), batch.name, result.model_dump_json())
         transaction.add("PUBLISH", self.topics.news, batch.run)
         self.close(transaction, batch.run, keys.ledger(batch))
 

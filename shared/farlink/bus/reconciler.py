@@ -1,4 +1,4 @@
-"""Sending again whatever was lost, and releasing held batches when they are due.
+"""Sending again whatever was lost, releasing held batches when they are due, and tidying RQ's registries.
 
 One rule covers every way RQ can lose a job: a batch that is neither queued, held nor leased for a
 while is sent again as a new attempt. The old attempt can then no longer commit.
@@ -7,8 +7,12 @@ while is sent again as a new attempt. The old attempt can then no longer commit.
 import logging
 import time
 
+from rq import Worker
+
 from farlink.bus import keys, payloads
+from farlink.bus.connection import ask
 from farlink.bus.ledger import MAX_ATTEMPTS
+from farlink.bus.rq_worker import forget_worker
 from farlink.bus.runs import RunStore
 from farlink.bus.transaction import PRESENT, Transaction
 from farlink.schemas.messages import Batch
@@ -24,10 +28,12 @@ class Reconciler:
         self._store = store
         self._connection = store.connection
         self._missing_since: dict[tuple[bytes, bytes | None], float] = {}
+        self._silent_since: dict[str, float] = {}
 
     def start_afresh(self) -> None:
         """After an outage, workers need time to be heard again."""
         self._missing_since.clear()
+        self._silent_since.clear()
 
     def release_due(self) -> float | None:
         """Queue the held batches whose time has come. Returns the seconds until the next one's."""
@@ -59,6 +65,25 @@ class Reconciler:
         for (key, text), since in self._missing_since.items():
             if now - since >= GRACE_SECONDS:
                 self._resend(key, text)
+
+    def tidy_rq(self) -> None:
+        """Take our workers whose lease has ended, and failures that have expired, out of RQ's registries."""
+        queues, now = self._store.ledger.queues.values(), time.monotonic()
+        registered, *failures = ask(
+            self._connection,
+            ("SMEMBERS", Worker.redis_workers_keys),
+            *(("ZCOUNT", queue.failed_job_registry.key, 0, self._store.now()) for queue in queues),
+        )
+        names = {key.decode().removeprefix(Worker.redis_worker_namespace_prefix) for key in registered}
+        silent = {name for name in names if keys.stage_of_worker(name)}
+        silent -= {heartbeat.worker for heartbeat in self._store.roster.workers}
+        self._silent_since = {name: self._silent_since.get(name, now) for name in silent}
+        for name, since in self._silent_since.items():
+            if now - since >= GRACE_SECONDS:
+                forget_worker(self._connection, name)
+        for queue, expired in zip(queues, failures, strict=True):
+            if expired:
+                queue.failed_job_registry.cleanup(self._store.now())
 
     def _release(self, key: bytes) -> None:
         text = self._connection.get(key)

@@ -43,6 +43,8 @@ class Room:
         self._rewrite_wanted = False
         self.log_is_overflowing = False
         """Runs should start no more batches until the log has been rewritten."""
+        self.spare_bytes = 0.0
+        """What was free at the last look, beyond all that runs were promised. Jobs of several batches borrow it."""
 
     @contextlib.contextmanager
     def reserved(self, needs: Mapping[str, int]) -> Iterator[dict[str, FarlinkError]]:
@@ -69,6 +71,12 @@ class Room:
     def check(self, needed: int) -> None:
         """Raise unless a run that needs this many bytes may start now."""
         self._check(needed, *self._read())
+
+    def measure_spare(self, server: Server, promised: int, shelved: int) -> None:
+        memory = (server.number("maxmemory") or math.inf) - server.number("used_memory")
+        disk = (self._free_disk() - server.data_bytes) / 2
+        room = min(self._settings.max_stored_bytes - shelved, memory / _ALLOCATOR_SLACK, disk)
+        self.spare_bytes = max(room - promised, 0)
 
     def keep_log_short(self, server: Server, promised: int) -> None:
         """Have Redis rewrite its log, which holds every symbol and deleted run since the last time."""

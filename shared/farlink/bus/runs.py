@@ -15,6 +15,7 @@ from cachetools import TTLCache
 from farlink.bus import keys, payloads, shelf
 from farlink.bus.connection import Command, Connection, RedisError, as_dict, ask, server_time
 from farlink.bus.heartbeats import Roster
+from farlink.bus.job_sizes import JobSizes
 from farlink.bus.ledger import Ledger
 from farlink.bus.room import Room
 from farlink.bus.server import Unfit, wait_until_logged
@@ -26,7 +27,7 @@ from farlink.harness.plan import Plan
 from farlink.harness.sweeping import nothing_measured, shown
 from farlink.harness.upgrades import set_aside_outdated
 from farlink.kernels.arrays import Packed
-from farlink.schemas.messages import Batch, Stage, Tally
+from farlink.schemas.messages import Batch, JobResult, Stage
 from farlink.schemas.records import RunRecord
 from farlink.schemas.results import Status
 from farlink.settings import MIB, Settings
@@ -34,7 +35,8 @@ from farlink.version import VERSION
 
 log = logging.getLogger("farlink.runs")
 
-_BATCHES_PER_WORKER = 2
+_JOBS_PER_WORKER = 2
+_SHARE_OF_SPARE = 0.25  # of Redis's spare room, which larger jobs may borrow
 _REMEMBERED_BYTES, _REMEMBERED_SECONDS = 32 * MIB, 10
 _OVERTIME_SECONDS = 4  # past a sweep's limit, for points that have not had their first batch
 _COMPILING_SECONDS = 120  # or this, while their kernels are being compiled
@@ -57,7 +59,11 @@ class RunStore:
         self.room = Room(connection, settings, self._soonest_end)
         self.unwanted: set[str] = set()
         """Runs that were refused and may be in Redis all the same."""
+        self.is_suspended = False
+        """Whether `rq suspend` was in force at the last look."""
+        self.active_runs = 0
         self._settings = settings
+        self._job_sizes = JobSizes()
         self._remembered: TTLCache[str, StoredRun] = TTLCache(
             _REMEMBERED_BYTES, _REMEMBERED_SECONDS, getsizeof=lambda run: run.record_bytes
         )
@@ -67,16 +73,16 @@ class RunStore:
 
     @property
     def window(self) -> int:
-        """How many batches a run may have in flight."""
-        return _BATCHES_PER_WORKER * max(len(self.roster.workers), 3)
+        """How many jobs a run may have in flight."""
+        return _JOBS_PER_WORKER * max(len(self.roster.workers), 3)
 
     def now(self) -> float:
         """By Redis's clock."""
         return time.monotonic() + (self._clock_offset or self.set_clock())
 
     def seconds_used(self, run: StoredRun) -> float:
-        """Of a run's time limit, which leaves out the time that it has waited for kernels to be compiled."""
-        return self.now() - run.started - self.roster.seconds_waited(run.record.id)
+        """Of a run's time limit, which leaves out compiling and `rq suspend`."""
+        return (run.paused_at or self.now()) - run.started
 
     def set_clock(self) -> float:
         self._clock_offset = server_time(self.connection) - time.monotonic()
@@ -130,8 +136,14 @@ class RunStore:
         """Read a run's finished batches and queue more; or, with `ending`, cancel or fail it."""
         return self.advance_each([run_id], ending, error)[run_id]
 
+    def search_on(self, run_id: str) -> StoredRun | None:
+        """Advance a search, and add the points that it now asks for. Its formulas may take seconds."""
+        if (run := self.last_seen(run_id)) and run.guide:
+            run.guide.extend(run.plan.fork())  # the guide remembers its answers, so the step itself is quick
+        return self.advance_each([run_id], searching=True)[run_id]
+
     def advance_each(
-        self, run_ids: Sequence[str], ending: Status | None = None, error: str | None = None
+        self, run_ids: Sequence[str], ending: Status | None = None, error: str | None = None, searching: bool = False
     ) -> dict[str, StoredRun | None]:
         found: dict[str, StoredRun | None] = {}
         while left := [run_id for run_id in run_ids if run_id not in found]:  # again, if another got there first
@@ -145,7 +157,7 @@ class RunStore:
                     found[run_id] = before
                 elif before.revision != standing[0]:
                     continue
-                elif step := self._step(before, as_dict(tallies), open_batches, received, ending, error):
+                elif step := self._step(before, as_dict(tallies), open_batches, received, ending, error, searching):
                     steps.append(step)
                 else:
                     found[run_id] = before
@@ -178,27 +190,44 @@ class RunStore:
         shelf.forget(self.connection, run_id)
 
     def _stepped(
-        self, before: StoredRun, tallies: dict[bytes, bytes], ending: Status | None, error: str | None
+        self,
+        before: StoredRun,
+        results: dict[bytes, bytes],
+        ending: Status | None,
+        error: str | None,
+        searching: bool = False,
     ) -> StoredRun:
         plan = before.plan.fork()
         if before.record.farlink_version != VERSION and before.record.kind != "transmission":
             set_aside_outdated(plan, before.record, lambda point: link_of(point.code, point.channel, 0, point.method))
-        for name, text in tallies.items():
+        for name, text in results.items():
             point, first_block = map(int, name.split(b"-"))
-            plan.absorb(point, first_block, Tally.model_validate_json(text))
-        plan.tick(self.seconds_used(before), self._overtime())
-        # Also for a cancel: between two of a search's points, its plan only seems finished.
-        if ending is not Status.FAILED and plan.stops > before.plan.stops and (guide := before.guide):
-            guide.extend(plan)
-        run = replace(before, plan=plan, revision=_new_revision())
-        if ending is Status.FAILED or (ending and not plan.finished):
+            result = JobResult.parse(text)
+            self._job_sizes.learn(plan.points[point], result)
+            plan.absorb(point, first_block, *result.tallies)
+        run = replace(self._with_clock_set(before), plan=plan, revision=_new_revision())
+        plan.tick(self.seconds_used(run), self._overtime())
+        if searching and run.guide:
+            run.guide.extend(plan)
+        # Between two of a search's points, its plan only seems finished.
+        is_over = plan.finished and (searching or not run.is_search or plan.time_spent >= 1)
+        if ending is Status.FAILED or (ending and not is_over):
             plan.cancel()
             return replace(run, status=ending, error=error)
-        if plan.finished and _measured_nothing(run):
+        if is_over and _measured_nothing(run):
             missing = " or ".join(self.roster.missing_stages)
             cause = f"no {missing} worker was running" if missing else "the workers were busy with other runs"
             return replace(run, status=Status.FAILED, error=nothing_measured(plan, cause))
-        return replace(run, status=Status.DONE) if plan.finished else run
+        return replace(run, status=Status.DONE) if is_over else run
+
+    def _with_clock_set(self, run: StoredRun) -> StoredRun:
+        """A time limit stands still while work is suspended, or the run's kernels are being compiled."""
+        is_paused = self.is_suspended or run.record.id in self.roster.runs_awaiting_kernels
+        if run.plan.max_seconds is None or is_paused == bool(run.paused_at):
+            return run
+        if run.paused_at:
+            return replace(run, started=run.started + self.now() - run.paused_at, paused_at=None)
+        return replace(run, paused_at=self.now())
 
     def _step(
         self,
@@ -208,13 +237,16 @@ class RunStore:
         received_bytes: int,
         ending: Status | None,
         error: str | None,
+        searching: bool,
     ) -> tuple[StoredRun, Transaction] | None:
         """The run's next state and what stores it; None if nothing has happened."""
         whole = open_batches + len(tallies) >= before.plan.in_flight and payloads.seems_whole(before, received_bytes)
-        run = self._stepped(before, tallies, *((ending, error) if whole or ending else (Status.FAILED, payloads.LOST)))
+        if not whole and not ending:
+            ending, error = Status.FAILED, payloads.LOST
+        run = self._stepped(before, tallies, ending, error, searching)
         run_id, transaction = run.record.id, Transaction()
         self._feed(transaction, run)
-        if not run.plan.changed and not run.status.ended:
+        if not run.plan.changed and not run.status.ended and run.paused_at == before.paused_at:
             return None
         transaction.require("HGET", keys.run(run_id), "status", gives=PRESENT)
         transaction.require("HGET", keys.run(run_id), "revision", gives=before.revision)
@@ -222,19 +254,28 @@ class RunStore:
         if run.status.ended:
             self._clear_away(transaction, run)
         elif tallies:
-            transaction.add("HDEL", keys.tallies(run_id), *tallies)
+            transaction.add_for_each("HDEL", keys.tallies(run_id), tallies)
         return run, transaction
 
     def _feed(self, transaction: Transaction, run: StoredRun) -> None:
         record, plan = run.record, run.plan
-        # Batches in space occupy no worker, so they leave the window: the light time is paid once.
-        in_space = run.passed.get(Stage.CHANNEL, 0) - run.passed.get(Stage.DECODE, 0) if record.delay else 0
         window = 0 if self.room.log_is_overflowing else self.window
-        while plan.in_flight - in_space < window and (span := plan.issue()):
-            point = plan.points[span.point]
+        # Batches in space occupy no worker, so they leave the window: the light time is paid once. To count them, each
+        # is a job of its own.
+        in_space = run.passed.get(Stage.CHANNEL, 0) - run.passed.get(Stage.DECODE, 0) if record.delay else 0
+        job_bytes = 0 if record.delay else self._job_bytes()
+        decoders = sum(worker.stage is Stage.DECODE for worker in self.roster.workers)
+
+        def wanted_blocks(index: int) -> float:
+            return self._job_sizes.wanted_blocks(plan.points[index], job_bytes)
+
+        while plan.in_flight - in_space < window and (stretch := plan.issue_stretch(wanted_blocks, decoders)):
+            point = plan.points[stretch.point]
             batch = Batch(
                 run=record.id,
-                span=span,
+                span=stretch.span(stretch.first, stretch.end - stretch.first),
+                batch_blocks=point.full_batch,
+                block_bits=point.block_bits,
                 code=point.code,
                 channel=point.channel,
                 seed=point.step.seed if point.step else record.seed,
@@ -243,6 +284,10 @@ class RunStore:
                 delay=record.delay,
             )
             self.ledger.open(transaction, batch)
+
+    def _job_bytes(self) -> float:
+        """The most that one job's symbols may take, so that all runs' jobs together fit in Redis's spare room."""
+        return _SHARE_OF_SPARE * self.room.spare_bytes / (self.window * (self.active_runs + 1))
 
     def _clear_away(self, transaction: Transaction, run: StoredRun) -> None:
         run_id, size = run.record.id, run.record_bytes

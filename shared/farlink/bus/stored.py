@@ -29,9 +29,16 @@ class StoredRun:
     error: str | None = None
     revision: bytes | None = None
     """Changes with every write. Format 1 had none."""
+    paused_at: float | None = None
+    """When its time limit stopped running, for compiling or `rq suspend`. `started` moves on as the pause ends."""
     passed: dict[Stage, int] = field(default_factory=dict)
     memo: dict[Any, Any] = field(default_factory=dict)
     """What readers have worked out, handed on from one snapshot to the next."""
+
+    @property
+    def is_search(self) -> bool:
+        """Whether it adds points as it goes."""
+        return bool(self.record.ranges or self.record.thresholds)
 
     @property
     def guide(self) -> Guide | None:
@@ -60,7 +67,8 @@ class StoredRun:
     def changed_fields(self) -> dict[str, Any]:
         """Only the points that have moved, so that a step costs the same in a sweep of any size."""
         points = {f"{_POINT}{index}": self.plan.points[index].model_dump_json() for index in self.plan.changed}
-        return points | {"in_flight": self.plan.in_flight, "elapsed": self.plan.elapsed} | self._standing()
+        clock = {"elapsed": self.plan.elapsed, "started": self.started, "paused_at": self.paused_at or ""}
+        return points | {"in_flight": self.plan.in_flight} | clock | self._standing()
 
     def _standing(self) -> dict[str, Any]:
         return {"status": self.status.value, "error": self.error or "", "revision": self.revision}
@@ -88,4 +96,5 @@ def parsed(stored: dict[bytes, bytes]) -> StoredRun | None:
         status=Status(fields["status"].decode()),
         error=fields["error"].decode() or None,
         revision=fields.get("revision"),
+        paused_at=float(fields.get("paused_at") or 0) or None,
     )

@@ -1,55 +1,46 @@
-"""What a stage does with one batch: read its input, compute, and say what to commit."""
+"""What a stage's function is given, and what it returns: one batch's input and output."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import lru_cache
 
 from farlink.channels.registry import channel
 from farlink.codes.registry import code
 from farlink.harness.methods import LINKS
 from farlink.kernels.arrays import Packed
-from farlink.link.payload import as_array
 from farlink.link.stages import Link
-from farlink.schemas.messages import Batch, Tally
+from farlink.schemas.messages import Span, Tally
 from farlink.schemas.results import Method
 
 _code, _channel = lru_cache(64)(code), lru_cache(1024)(channel)
 
 
 def link_of(code_spec: str, channel_spec: str, seed: int, method: Method = "counted") -> Link:
+    """The link that a ledger entry or a point names. Its code and channel are built once a process."""
     return LINKS[method](_code(code_spec), _channel(channel_spec), seed)
 
 
+@dataclass(frozen=True)
 class Task:
-    """One batch as a worker sees it."""
+    """One batch of a job, as a stage sees it."""
 
-    def __init__(self, batch: Batch, wire: bytes | None, original: bytes | None) -> None:
-        self.batch, self.span = batch, batch.span
-        self._wire, self._original = wire, original
-
-    @cached_property
-    def link(self) -> Link:
-        return link_of(self.batch.code, self.batch.channel, self.batch.seed, self.batch.method)
+    link: Link
+    span: Span
+    wire: Packed
+    """The symbols that the stage before left; empty for the encoder."""
+    payload: Packed | None
+    """This batch's bytes of the user's file, for the first and last stages. None in a sweep."""
+    channel_errors: int = 0
 
     def messages(self) -> Packed:
-        """What was sent."""
-        if not self.batch.has_payload:
-            return self.link.random_messages(self.span)
-        return _whole(self._original, self.span.bytes.stop - self.span.bytes.start)
-
-    def wire(self, received: bool) -> Packed:
-        """The symbols that the stage before left."""
-        return _whole(self._wire, self.link.wire_bytes(self.span.blocks, received))
-
-
-def _whole(data: bytes | None, size: int) -> Packed:
-    if data is None or len(data) != size:
-        raise ValueError(f"the batch's input should be {size} bytes, but Redis holds {len(data or b'')}")
-    return as_array(data)
+        """What was sent: the user's bytes, or random ones."""
+        return self.link.random_messages(self.span) if self.payload is None else self.payload
 
 
 @dataclass(frozen=True)
 class Output:
+    """What a stage made of one batch."""
+
     data: Packed
     channel_errors: int = 0
     tally: Tally | None = None

@@ -40,13 +40,17 @@ class Stretch(NamedTuple):
         first = self.first
         while first < self.end:
             blocks = min(max(self.first_batch, first), self.full_batch, self.end - first)  # so they double
-            bits = blocks * self.block_bits
-            if self.payload_bits is not None:
-                bits = min(bits, self.payload_bits - first * self.block_bits)
-            yield Span(
-                point=self.point, first_block=first, blocks=blocks, first_byte=first * self.block_bits // 8, bits=bits
-            )
+            yield self.span(first, blocks)
             first += blocks
+
+    def span(self, first: int, blocks: int) -> Span:
+        """So many of the point's blocks, from block `first`."""
+        bits = blocks * self.block_bits
+        if self.payload_bits is not None:
+            bits = min(bits, self.payload_bits - first * self.block_bits)
+        return Span(
+            point=self.point, first_block=first, blocks=blocks, first_byte=first * self.block_bits // 8, bits=bits
+        )
 
 
 def row_of(tally: Tally) -> Row:
@@ -68,6 +72,7 @@ def new_point(link: Link, max_blocks: int | None = None, payload_bits: int | Non
         channel=link.channel.spec,
         block_symbols=link.code.n,
         block_bits=link.block_bits,
+        block_bytes=link.wire_bytes(8, received=True) / 8,
         group_blocks=link.group_blocks,
         burst_blocks=link.burst_blocks,
         first_batch=first if payload_bits is None else full,
@@ -150,11 +155,13 @@ class Plan:
                 return self._issue_for(index, min(wanted, room, max(fair_share, _LEAST_SHARE * wanted)))
         return None
 
-    def absorb(self, index: int, first_block: int, tally: Tally) -> None:
-        """Take a finished batch's result."""
+    def absorb(self, index: int, first_block: int, *tallies: Tally) -> None:
+        """Take a finished job's tallies, one for each batch. Those that come early are stored in their point."""
         self.in_flight -= 1
         point = self._to_change(index)
-        point.early[first_block] = tally
+        for tally in tallies:
+            point.early[first_block] = tally
+            first_block += tally.blocks
         while not point.stopped_by and point.tally.blocks in point.early:
             self._advance(index, point.early.pop(point.tally.blocks))
         if point.stopped_by:
@@ -201,6 +208,12 @@ class Plan:
 
     def cancel(self) -> None:
         self._stop("cancelled", list(self._unstopped))
+
+    def blocks_needed(self, point: PointState) -> float:
+        """About how many more blocks a point needs; infinite if only time will stop it."""
+        wanted = self._hits_wanted(point)
+        by_errors = wanted * max(point.tally.blocks, 1) / point.hits if wanted and point.hits else math.inf
+        return max(min(by_errors, point.max_blocks or math.inf) - point.tally.blocks, 0)
 
     def set_aside(self, index: int, note: str) -> None:
         """Stop a point with the counts that it has, and say why."""

@@ -1,5 +1,6 @@
 """What the services pass to each other. Each message carries its format version."""
 
+from collections.abc import Iterator
 from enum import StrEnum
 from typing import Literal
 
@@ -54,8 +55,22 @@ class Tally(Counts):
         return self.block_errors if self.is_countable else max(self.block_errors, self.long_clusters)
 
 
+class JobResult(BaseModel):
+    """What a job's last stage leaves for the gateway."""
+
+    version: Literal[1] = 1
+    tallies: list[Tally]
+    """One for each batch."""
+    slowest_stage_seconds: float = 0
+
+    @classmethod
+    def parse(cls, text: bytes) -> "JobResult":
+        """Before 0.3.0, a result was a bare tally."""
+        return cls.model_validate_json(text) if b'"tallies"' in text else cls(tallies=[Tally.model_validate_json(text)])
+
+
 class Batch(BaseModel):
-    """A batch's ledger entry: what it is and which stage owes it work. Its bits have their own key."""
+    """A ledger entry: one job's consecutive batches, and which stage owes them work. Their bits have their own key."""
 
     version: Literal[1] = 1
     run: str
@@ -72,7 +87,29 @@ class Batch(BaseModel):
     last_error: str | None = None
     refusal: str | None = None
     """Why a worker cannot do it at all."""
+    batch_blocks: int | None = None
+    """The size of each batch in the span. Before 0.3.0 a span was a single batch."""
+    block_bits: int = 0
     channel_errors: int = 0
+    """Of such a single batch."""
+    channel_errors_by_batch: list[int] = []
+    slowest_stage_seconds: float = 0
+
+    def spans(self) -> Iterator[Span]:
+        """Its batches. Each is computed and counted alone, so a job's size changes no result."""
+        whole, size = self.span, self.batch_blocks or self.span.blocks
+        if size >= whole.blocks:
+            yield whole
+            return
+        for done in range(0, whole.blocks, size):
+            done_bits = done * self.block_bits
+            yield Span(
+                point=whole.point,
+                first_block=whole.first_block + done,
+                blocks=min(size, whole.blocks - done),
+                first_byte=whole.first_byte + done_bits // 8,
+                bits=min(size * self.block_bits, whole.bits - done_bits),
+            )
 
     @property
     def name(self) -> str:

@@ -57,6 +57,8 @@ class PointState(BaseModel):
     payload_bits: int | None = None
     method: Method = "counted"
     step: Step | None = None
+    block_bytes: float = 0
+    """The most that a block takes between stages; 0 before 0.3.0."""
     fingerprint: str | None = None
     farlink_version: str | None = None
     """The release that began the point; None before 0.3.0."""

@@ -1,0 +1,69 @@
+"""The gateway's threads that choose the next points of ranges and threshold searches.
+
+Choosing a point needs the theory of the last one, which can take seconds, so the conductor leaves it to these.
+"""
+
+import logging
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+
+from farlink.bus.connection import RedisError
+from farlink.bus.runs import RunStore
+from farlink.bus.stored import StoredRun
+from farlink.bus.troubles import complain
+from farlink.errors import FarlinkError
+from farlink.schemas.results import Status
+
+log = logging.getLogger("farlink.conductor")
+
+_THREADS = 4
+_SEARCHED = "points stopped at the last search"
+
+
+class Searcher:
+    """`on_end` gets a search that turns out to be over."""
+
+    def __init__(self, store: RunStore, on_end: Callable[[list[StoredRun]], None]) -> None:
+        self._store = store
+        self._on_end = on_end
+        self._pool = ThreadPoolExecutor(_THREADS, "searcher")
+        self._under_way: set[str] = set()
+        self._lock = threading.Lock()
+
+    def consider(self, run: StoredRun) -> None:
+        """Have a search go on, if a point of it has stopped since it last did."""
+        stopped = sum(bool(point.stopped_by) for point in run.plan.points)
+        with self._lock:
+            if run.record.id in self._under_way or (run.memo.get(_SEARCHED, 0) == stopped and not run.plan.finished):
+                return
+            self._under_way.add(run.record.id)
+        self._pool.submit(self._search, run, stopped)
+
+    def stop(self) -> None:
+        self._pool.shutdown(wait=False, cancel_futures=True)
+
+    def _search(self, run: StoredRun, stopped: int) -> None:
+        after = None
+        try:
+            after = self._search_or_fail(run.record.id)
+            run.memo[_SEARCHED] = stopped
+        except RedisError as error:  # the conductor will ask again
+            complain(error)
+        finally:
+            with self._lock:
+                self._under_way.discard(run.record.id)
+        if after and after.status.ended:
+            self._on_end([after])
+        elif after and (latest := self._store.last_seen(run.record.id)) and not latest.status.ended:
+            self.consider(latest)
+
+    def _search_or_fail(self, run_id: str) -> StoredRun | None:
+        try:
+            return self._store.search_on(run_id)
+        except RedisError:
+            raise
+        except Exception as error:
+            if not isinstance(error, FarlinkError):
+                log.exception("Could not choose the next point", extra={"run": run_id})
+            return self._store.advance(run_id, Status.FAILED, f"its next point could not be chosen: {error}")
