@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import tifffile
 from astropy.io import fits
+from astropy.units import Jy
 from farlink.pictures import pixels
 from farlink.schemas.records import Picture
 from PIL import Image
@@ -81,6 +82,56 @@ def test_fits_keeps_its_scaling_and_its_blank(unit, dtype, cards, tmp_path):
     values = np.where(samples == header[2], np.nan, samples * float(header[0]) + header[1])[::-1]
     assert np.array_equal(result.samples, values, equal_nan=True)
     assert np.array_equal(tifffile.imread(saved(result, tmp_path / "out.tif")), values, equal_nan=True)
+
+
+@pytest.mark.parametrize(("dtype", "least"), [("i8", 2**60), ("i8", -(2**60)), ("u8", 0), ("u8", 2**64 - 4)])
+def test_fits_with_a_blank_keeps_integers_that_doubles_would_round(dtype, least, tmp_path):
+    samples = np.array([[least, least + 1], [least + 2, least + 3]], dtype)
+    blank = least + 3 - 2**63 * (dtype == "u8")
+    content = scaled_fits(samples.copy(), BLANK=blank, ROWORDER="TOP-DOWN")
+    result = clean(content)
+    assert_same_bits(result.samples, samples)
+    assert result.view.missing_values == (least + 3,)
+    assert_same_bits(tifffile.imread(saved(result, tmp_path / "out.tif")), samples)
+    found, header = stored(saved(result, tmp_path / "out.fits"))
+    assert_same_bits(found, stored(content)[0])
+    assert header == stored(content)[1]
+
+
+def test_scaling_that_rounds_wide_integers_is_noted():
+    assert "keeps 53 bits" in " ".join(clean(scaled_fits(any_bits("i8"), BSCALE=2)).notes)
+
+
+def test_small_uint64_samples_with_the_largest_as_no_data():
+    samples = np.array([[2**64 - 1, 2**64 - 2, 1, 2], [3, 4, 5, 6], [7, 8, 9, 10]], "u8")
+    result = clean(tiff(samples, extratags=no_data(2**64 - 1)))
+    assert_same_bits(result.samples, samples)
+    assert np.asarray(result.image)[0, :2].tolist() == [0, 65535]
+
+
+@pytest.mark.parametrize("dtype", ["f4", "i2", ">i4", "u1", "u8"])
+@pytest.mark.parametrize("hidden", [99, 2])
+def test_masked_samples_are_missing_data(dtype, hidden, tmp_path):
+    samples = np.ma.array([[0, 2], [3, hidden]], dtype, mask=[[0, 0], [0, 1]])
+    result = clean(samples)
+    assert result.samples.dtype.name == samples.dtype.name and "1 samples that are no-data" in " ".join(result.notes)
+    again = clean(saved(result, tmp_path / "out.fits"))
+    *known, missing = again.samples.ravel().tolist()
+    assert known == [0, 2, 3] and (np.isnan(missing) or missing in again.view.missing_values)
+
+
+def test_a_masked_array_that_uses_every_integer_becomes_doubles():
+    samples = np.ma.array(np.arange(257).astype("u1"), mask=np.arange(257) == 256)[None]
+    assert np.array_equal(clean(samples).samples, [[*range(256), np.nan]], equal_nan=True)
+
+
+def test_an_array_with_units_is_sent_as_its_numbers():
+    assert_same_bits(clean(REPORTED * Jy).samples, REPORTED)
+
+
+def test_exact_16_bit_colour_is_still_exact_when_its_tiff_is_sent_again(tmp_path):
+    samples = any_bits("u2", (5, 7, 3))
+    assert_same_bits(clean(saved(clean(samples), tmp_path / "out.tif")).samples, samples)
 
 
 def test_every_digit_of_a_scale_is_kept(tmp_path):
@@ -192,6 +243,8 @@ SOURCES = {
     "scaled FITS": scaled_fits(any_bits("i2"), BSCALE=0.1, BLANK=7),
     "no-data TIFF": tiff(any_bits("u8") | 1, extratags=no_data(2**64 - 1), iccprofile=b"a profile"),
     "array": any_bits("f8", (5, 7, 3)),
+    "16-bit colour array": any_bits("u2", (5, 7, 3)),
+    "masked colour array": np.ma.masked_less(any_bits("u1", (5, 7, 3)), 50),
     "array of NaN": np.full((2, 2), np.nan),
     "large array": any_bits("f8", (300, 500)),
     "Pillow image": Image.fromarray(REPORTED),

@@ -124,7 +124,10 @@ def _from_levels(
 
 
 def from_array(samples: NDArray[Any], resize: int | None) -> Payload:
-    """Rows by columns, with 1 to 4 bands on a third axis. Numbers are read as those of a TIFF are."""
+    """Rows by columns, with 1 to 4 bands on a third axis. Numbers are read as those of a TIFF are.
+
+    The masked samples of a masked array are missing data.
+    """
     if samples.ndim == 3 and samples.shape[2] == 1:
         samples = samples[..., 0]
     if samples.dtype.kind not in "buif" or not samples.size or samples.shape[2:] not in ((), (2,), (3,), (4,)):
@@ -132,11 +135,13 @@ def from_array(samples: NDArray[Any], resize: int | None) -> Payload:
             f"a picture is real numbers, rows by columns with up to 4 bands last, got {samples.dtype} of shape "
             f"{samples.shape}; to send an array's memory, use payload='bytes'"
         )
-    if samples.dtype == np.bool_ and samples.ndim == 2:
+    mask = np.ma.getmaskarray(samples)
+    samples = np.asarray(samples)  # subclasses, such as astropy's Quantity, have arithmetic of their own
+    if samples.dtype == np.bool_ and samples.ndim == 2 and not mask.any():
         return from_image(Image.fromarray(samples), resize)
     if samples.shape[2:] in ((), (3,)):
-        return from_measured(Measured(samples), resize)
-    levels, notes = measurements.rounded_to_levels(samples, None, 255)
+        return from_measured(measurements.from_masked(samples, mask), resize)
+    levels, notes = measurements.rounded_to_levels(samples, mask, 255)
     return from_image(Image.fromarray(levels), resize, notes)
 
 

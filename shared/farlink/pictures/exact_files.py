@@ -10,6 +10,8 @@ from farlink.errors import InputError
 from farlink.pictures.measurements import Measured
 
 _GDAL_NODATA = 42113
+EXACT_DESCRIPTION = "farlink: exact samples"
+"""The ImageDescription of a TIFF whose samples are measurements, even if they look like 16-bit colour."""
 
 
 def as_fits(measured: Measured) -> bytes:
@@ -41,8 +43,11 @@ def as_fits(measured: Measured) -> bytes:
     return stream.getvalue()
 
 
-def as_tiff(measured: Measured) -> bytes:
-    """A TIFF file of the same values. Its GDAL_NODATA tag names the value that missing samples have."""
+def as_tiff(measured: Measured, is_exact: bool) -> bytes:
+    """A TIFF file of the same values. Its GDAL_NODATA tag names the value that missing samples have.
+
+    With `is_exact`, the file is marked so that farlink sends its samples again as they are.
+    """
     import tifffile  # slow to import
 
     values = measured.values()
@@ -56,6 +61,7 @@ def as_tiff(measured: Measured) -> bytes:
         values.astype(values.dtype.newbyteorder("=")),
         photometric="rgb" if values.ndim == 3 else "minisblack",
         iccprofile=measured.icc_profile,
+        description=EXACT_DESCRIPTION if is_exact else None,
         extratags=tags,
         metadata=None,
     )

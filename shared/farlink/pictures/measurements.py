@@ -37,7 +37,10 @@ class Measured:
 
     def marked_missing(self) -> Flags:
         """Where a sample is one of `missing_values`."""
-        return np.isin(self.samples, np.array(self.missing_values, self.samples.dtype))
+        marked = np.zeros(self.samples.shape, np.bool_)
+        for value in np.array(self.missing_values, self.samples.dtype):  # np.isin can fail on big-endian uint64
+            marked |= self.samples == value
+        return marked
 
     def values(self) -> NDArray[Any]:
         """The samples in physical units. Where there is a scaling, they are doubles, and missing ones are NaN."""
@@ -46,6 +49,19 @@ class Measured:
         scale, zero = self.scaling
         with np.errstate(all="ignore"):  # a wrong bit can make any float
             return np.where(self.marked_missing(), np.nan, self.samples.astype(np.float64) * scale + zero)
+
+
+def from_masked(samples: NDArray[Any], mask: Flags) -> Measured:
+    """The samples of a masked array. Masked floats become NaN, and masked integers a value that no other sample has."""
+    if not mask.any():
+        return Measured(samples)
+    if samples.dtype.kind in "iu":
+        limits = np.iinfo(samples.dtype)
+        used = np.unique(samples[~mask])
+        candidates = np.concatenate([samples[mask][:1], np.array([limits.min, limits.max], samples.dtype), used + 1])
+        if len(unused := candidates[~np.isin(candidates, used, kind="sort")]):
+            return Measured(np.where(mask, unused[0], samples), missing_values=(int(unused[0]),))
+    return Measured(np.where(mask, np.nan, samples))
 
 
 def missing_values_among(candidates: list[Any], dtype: np.dtype[Any]) -> tuple[int | float, ...]:

@@ -174,7 +174,7 @@ def to_file(data: Packed, picture: Picture, form: str) -> bytes:
     if form == "FITS":
         return as_fits(measured(data, picture))
     if form == "TIFF" and (has_own_samples(picture) or picture.mode == "RGB;16"):
-        return as_tiff(measured(data, picture))
+        return as_tiff(measured(data, picture), has_own_samples(picture))
     image = to_image(data, picture)
     image.info.pop("transparency", None)
     if not keeps_every_pixel(form, picture) and image.mode == "I;16":

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from dataclasses import replace
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -9,6 +10,8 @@ import numpy as np
 from farlink.errors import PayloadError
 from farlink.pictures.limits import check_size, check_tiles
 from farlink.pictures.measurements import Measured, missing_values_among
+
+_LARGEST_EXACT = 2**53  # doubles hold every integer up to this
 
 
 def read_fits(stream: BinaryIO, max_pixels: int) -> Measured:
@@ -48,7 +51,29 @@ def read_fits(stream: BinaryIO, max_pixels: int) -> Measured:
     if not is_colour and (pattern := str(unit.header.get("BAYERPAT", "")).strip()):
         notes.append(f"It is a colour camera's raw mosaic ({pattern[:8]}), and was sent as that, in grey.")
     missing = missing_values_among(blanks, samples.dtype)
-    return Measured(samples, notes, missing, scaling, is_science=True, is_top_down=is_top_down)
+    measured = Measured(samples, notes, missing, scaling, is_science=True, is_top_down=is_top_down)
+    return _with_wide_integers_kept(measured)
+
+
+def _with_wide_integers_kept(measured: Measured) -> Measured:
+    """Physical values are doubles, which round large 64-bit integers. Those that need no scaling stay integers."""
+    samples = measured.samples
+    if measured.scaling is None or samples.dtype.name != "int64":
+        return measured
+    if not (((samples > _LARGEST_EXACT) | (samples < -_LARGEST_EXACT)) & ~measured.marked_missing()).any():
+        return measured
+    if measured.scaling not in ((1, 0), (1, 2**63)):
+        note = "Its 64-bit integers are exact only in FITS output; scaled to doubles, each keeps 53 bits."
+        return replace(measured, notes=[*measured.notes, note])
+    zero = int(measured.scaling[1])
+    missing = tuple(value + zero for value in measured.missing_values)
+    return replace(
+        measured,
+        samples=samples.astype(np.uint64) + np.uint64(zero) if zero else samples,
+        notes=[*measured.notes, *(f"Its BLANK samples are {value}, and not NaN, in TIFF output." for value in missing)],
+        missing_values=missing,
+        scaling=None,
+    )
 
 
 def _scaling_and_blanks(header: Any) -> tuple[tuple[float, float] | None, list[int]]:

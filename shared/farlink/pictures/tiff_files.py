@@ -15,6 +15,7 @@ from PIL import Image
 from tifffile import EXTRASAMPLE, FILETYPE, PHOTOMETRIC, TiffFile
 
 from farlink.pictures.camera_files import NEEDS_LIBRAW, read_raw
+from farlink.pictures.exact_files import EXACT_DESCRIPTION
 from farlink.pictures.measurements import Measured, gap_notes, missing_values_among, reduction_note, rounded_to_levels
 from farlink.pictures.modes import to_rgb, upright, upright_samples
 from farlink.pictures.tiff_samples import no_data_values, unpack, unsupported
@@ -97,7 +98,7 @@ def _picture(page: Any, samples: NDArray[Any], bits: int, photometric: int) -> t
     measured = samples.dtype.kind != "u" or bits > 16
     profile = page.iccprofile if isinstance(page.iccprofile, bytes) else None
     is_plain = mode in ("L", "RGB") and alpha is None and photometric not in _NOT_PLAIN
-    if is_plain and (measured or (mode == "L" and bits >= 8 and gaps.any())):
+    if is_plain and (measured or page.description == EXACT_DESCRIPTION or (mode == "L" and bits >= 8 and gaps.any())):
         missing = missing_values_among(no_data_values(page), colour.dtype)
         return Measured(colour[..., 0] if mode == "L" else colour, [], missing, icc_profile=profile), notes
     if not measured:
