@@ -261,3 +261,30 @@ def test_long_runs_of_one_character_take_linear_time(unit):
 def test_a_number_too_long_for_exact_arithmetic_is_not_one():
     assert not numerals.spells("1" * 5000 + "/2", "1/2")
     assert numerals.decimal("1." + "0" * 600_000) is None
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        f"%{{\n1 1 1 1 1 1 1\n%}}\n{DENSE}",
+        f"H = [{A}\n  #{{\n#{{\nold\n#}}\n1 1 1 1 1 1 1\n  #}}\n{B}\n{C}];",
+        f"%{{\n{DENSE}",
+        f"'{HAMMING.tolist()}'",
+        f"int H[3][7] = {{\n{DENSE}}};",
+    ],
+)
+def test_block_comments_quotes_and_declarations_leave_the_matrix_alone(text):
+    assert from_text(text).spec == farlink.matrix_code(HAMMING).spec
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        (f"H = [{A}; {B};\n{C}]';", "line 2 transposes"),
+        (f"int H[3][7] = {{{A} {B} {C}}};", "21 numbers, but the array is declared with 7"),
+        (f"int H[M][14] =\n{{\n{DENSE}\n{A}}};", "7 numbers, but the array is declared with 14"),
+    ],
+)
+def test_source_code_whose_lines_are_not_its_rows_is_refused(text, cause):
+    with pytest.raises(farlink.InputError, match=cause):
+        from_text(text)

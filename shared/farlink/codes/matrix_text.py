@@ -39,6 +39,7 @@ _LABEL = re.compile(
     r"|[\s{\"]{0,80}H\"?\s{0,80}[=:](?=[\s\[]{0,80}[01][01\s,;\[\]}]*+$)"
 )
 _END_OF_CALL = re.compile(r"(?:(?<=\])|(?:(?<=\]),|^)\s*+dtype=[\w.'\"]{1,20})\);?\s*+$")
+_DECLARED_WIDTH = re.compile(r"\[\w{1,40}\] ?\[(\d{1,9})\]\s{0,80}=")  # C's `H[3][7] =`
 _UP_TO_BRACKET = re.compile(r"([^\[\]{}]*+)([\[\]{}]|$)")
 _UP_TO_SEMICOLON = re.compile(r"[^;\s,|\"'\x1a][^;]*+")
 _PUNCTUATION = re.compile(r"[\[\]{};)]")
@@ -92,7 +93,11 @@ def titles_and_rows(text: str) -> tuple[list[tuple[int, str]], Iterator[Row]]:
         words = start[0].strip() if start else ""
         is_numeric = _BITS.fullmatch(words) or _whole_numbers(words) is not None
         if is_numeric and (words or "[" in unlabelled or "{" in unlabelled):
-            return titles, _rows(chain([(number, unlabelled)], lines))
+            rows = _rows(chain([(number, unlabelled)], lines))
+            heading = label[0] if label else titles[-1][1][:_LONGEST_QUOTE] if titles else ""
+            if (declared := _DECLARED_WIDTH.search(heading)) and text.count("{") == 1:
+                rows = _of_declared_width(rows, int(declared[1]))
+            return titles, rows
         titles.append((number, line))
         characters += len(line)
         if len(titles) > _MAX_TITLE_LINES or characters > _MAX_TITLE_CHARACTERS:
@@ -117,6 +122,34 @@ def might_be_a_row(title: str, width: int) -> bool:
     return False
 
 
+def _of_declared_width(rows: Iterator[Row], width: int) -> Iterator[Row]:
+    """A C array in one pair of braces may break its lines anywhere, so a line need not be a row."""
+    for row in rows:
+        if " " in row.text and (count := len(row.cells())) != width:
+            raise InputError(
+                f"line {row.line} has {count} numbers, but the array is declared with {width} columns; "
+                "put each row on its own line, or in its own braces"
+            )
+        yield row
+
+
+def _without_block_comments(lines: Iterator[tuple[int, str]]) -> Iterator[tuple[int, str]]:
+    """Without MATLAB's and Octave's `%{` to `%}`, which stand alone on their lines and may nest."""
+    depth = 0
+    held: list[tuple[int, str]] = []
+    for number, line in lines:
+        mark = line.strip()
+        depth += mark in ("%{", "#{")
+        if not depth:
+            yield number, line
+            continue
+        held.append((number, line))
+        depth -= mark in ("%}", "#}")
+        if not depth:
+            held.clear()
+    yield from held  # a mark that is never closed is an ordinary comment
+
+
 def _lines(text: str) -> Iterator[tuple[int, str]]:
     """Each line that holds more than a comment, with its number."""
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
@@ -124,16 +157,21 @@ def _lines(text: str) -> Iterator[tuple[int, str]]:
         raise LimitError(f"it has more than {MAX_LINES:,} lines, the limit for a matrix")
     if not text.isascii():
         text = "".join(text[start : start + _SLICE].translate(_TO_ASCII) for start in range(0, len(text), _SLICE))
+    lines = _numbered_lines(text)
+    for number, line in _without_block_comments(lines) if "%{" in text or "#{" in text else lines:
+        if ("#" in line or "%" in line or "//" in line) and (comment := _COMMENT.search(line)):
+            line = line[: comment.start()]
+        if line and not line.isspace():
+            yield number, line
+
+
+def _numbered_lines(text: str) -> Iterator[tuple[int, str]]:
     number = 1
     position = 0
     for found in _LINE.finditer(text):
         number += found.start() - position
         position = found.end()
-        line = found[0]
-        if ("#" in line or "%" in line or "//" in line) and (comment := _COMMENT.search(line)):
-            line = line[: comment.start()]
-        if line and not line.isspace():
-            yield number, line
+        yield number, found[0]
 
 
 def _rows(lines: Iterator[tuple[int, str]]) -> Iterator[Row]:
@@ -143,7 +181,11 @@ def _rows(lines: Iterator[tuple[int, str]]) -> Iterator[Row]:
     brackets = 0
     parts: list[str] = []
     is_wrapped = False
+    apostrophes = 0
     for number, line in chain(first_lines, lines):
+        apostrophes += line.count("'")
+        if apostrophes == 1 and "]'" in line:  # with no opening quote, it is MATLAB's transpose
+            raise InputError(f"line {number} transposes the matrix; remove its ' and give transposed=yes")
         if depth < 2 and not _PUNCTUATION.search(line) and not _DECIMAL_COMMAS.fullmatch(line):
             if text := line.translate(_SEPARATORS).strip():
                 yield Row(number, text)

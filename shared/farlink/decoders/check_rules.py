@@ -53,7 +53,7 @@ def belief_type(column_weight: int) -> type[np.signedinteger]:
     """The narrowest type that holds a bit's channel LLR plus a message from each of its checks.
 
     A belief must not saturate: a check subtracts its last message from it, so whatever was clipped is lost for
-    good, and the belief can change sign. An int32 holds 460,000 messages, and a matrix has at most 65,536 rows.
+    good, and the belief can change sign. An int32 holds 460,000 messages, and a matrix has at most 131,072 rows.
     """
     return np.int16 if SUM_PRODUCT.limit + column_weight * _LIMIT <= np.iinfo(np.int16).max else np.int32
 
