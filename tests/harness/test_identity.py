@@ -86,6 +86,7 @@ MAKERS = {
     "method": lambda p: Repeats(list(p).copy, called),
     "object": lambda p: Repeats(Holder(p), lambda holder: holder.pattern),
     "long array in a list": lambda p: Repeats([np.pad(p, 2000)], lambda each: each[0][2000:-2000]),
+    "operator": lambda p: Repeats(type("Negated", (), {"__neg__": lambda self: p})(), lambda each: -each),
     "attribute": changed_afterwards,
     "class": of_a_factory,
     "file": from_a_file,
@@ -310,7 +311,7 @@ def test_the_command_prints_and_writes_what_a_failed_sweep_has(tmp_path):
 
 def test_a_sweep_that_measured_nothing_fails_and_writes_no_figure(tmp_path):
     command = "sweep", "--code", "uncoded", "--channel", "awgn", "--max-seconds", 1e-6, "--plot", tmp_path / "a.png"
-    done = run_cli(*command)
+    done = run_cli(*command, "--save", tmp_path / "a.json")
     assert done.returncode == 1 and "nothing was measured" in done.stderr and not list(tmp_path.iterdir())
 
 
@@ -342,3 +343,84 @@ def test_a_caution_on_a_code_reaches_every_result(client):
     spec = "convolutional:generators=6/5"
     assert "catastrophic" in client.sweep(spec, "bsc:p=0.1", max_blocks=10).notes[0]
     assert "catastrophic" in farlink.send(b"x", farlink.Concatenated("hamming-7-4", spec), "bsc:p=0").notes[0]
+
+
+class Imports(Repeats):
+    __slots__ = ("slot",)
+
+    def __init__(self, module=None, files=()):
+        self.options = {}
+
+    def encode_blocks(self, messages):
+        import changing
+
+        return changing.encode(messages)
+
+
+def test_every_place_that_behaviour_can_hide_is_hashed(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(folder := tmp_path / "my-packages")
+    folder.mkdir()
+    (folder / "changing.py").write_text("GAIN = 1")
+    (table := tmp_path / "table").write_text("1")
+    other = type(sys)("other")
+    code, names = Imports(other, [str(table)]), []
+    for change in (
+        lambda: None,
+        lambda: setattr(sys.modules["changing"], "GAIN", 2),
+        lambda: setattr(other, "GAIN", 2),
+        lambda: table.write_text("2"),
+        lambda: code.options.update(gain=2),
+        lambda: object.__setattr__(code, "slot", 2),
+    ):
+        change()
+        names.append(content_of(code).name)
+    del sys.modules["changing"]
+    assert len(set(names)) == len(names)
+
+
+def test_a_global_that_only_shares_an_attributes_name_is_not_hashed(monkeypatch):
+    before = content_of(Flips()).name
+    monkeypatch.setitem(globals(), "p", 0.3)
+    assert content_of(Flips()).name == before
+
+
+class Lossy(farlink.Channel):
+    loss_db = 0
+
+    def __init__(self, ebn0_db=0.0):
+        self.ebn0_db = ebn0_db
+
+    def carry(self, words, code, rng):
+        return 1 - 2.0 * words + rng.normal(0, 10 ** ((self.loss_db - self.ebn0_db) / 20), words.shape)
+
+
+def test_an_attribute_that_is_set_later_is_named_and_kept_when_options_vary():
+    channel = Lossy(9)
+    assert channel.spec == "Lossy:ebn0_db=9"
+    channel.loss_db, channel.ebn0_db = 3, 4
+    (point,) = farlink.sweep("uncoded", channel, **FIXED).points
+    assert (point.channel, point.ebn0_db) == ("Lossy:ebn0_db=4,loss_db=3", 4)
+    assert counts("uncoded", channel, vary={"ebn0_db": [4, 6]}) == counts("uncoded", Lossy(), vary={"ebn0_db": [1, 3]})
+
+
+GAIN = 1
+
+
+class Scaled(farlink.Channel):
+    def carry(self, words, code, rng):
+        return GAIN * (1 - 2.0 * words)
+
+
+def test_a_worker_whose_module_has_another_setting_is_refused(monkeypatch):
+    class Stale(Executor):
+        def submit(self, function, *arguments):
+            monkeypatch.setitem(globals(), "GAIN", -1)
+            future = Future()
+            try:
+                future.set_result(function(*arguments))
+            except farlink.ServiceError as error:
+                future.set_exception(error)
+            return future
+
+    with pytest.raises(farlink.ServiceError, match=r"another value of .*\.GAIN"):
+        counts("uncoded", Scaled(), executor=Stale())

@@ -213,3 +213,26 @@ def test_the_command_goes_to_the_gateway_of_the_environment(stack, redis):
     before = redis.zcard("farlink:shelf")
     done = run_cli("threshold", "--code", "uncoded", "--ber", 1e-3, env={"FARLINK_URL": stack.url})
     assert "6.79" in done.stdout and redis.zcard("farlink:shelf") == before + 1
+
+
+@pytest.mark.parametrize("metric", ["ber", "bler"])
+def test_a_perfect_codes_interval_covers_the_truth_although_it_lies_on_the_bound(metric):
+    def excess(db):
+        (point,) = farlink.sweep("hamming-7-4", f"awgn:decisions=hard,ebn0_db={db}", max_blocks=1).points
+        return getattr(point, f"{metric}_theory") - 0.02
+
+    truth, asked = optimize.brentq(excess, 0, 9, xtol=1e-4), {metric: 0.02, "channel": "awgn:decisions=hard"}
+    found = [farlink.threshold("hamming-7-4", **asked, seed=seed).thresholds[0].ebn0_interval for seed in range(50)]
+    assert sum(low - 1e-3 <= truth <= high for low, high in found) >= 44 and all(low < high for low, high in found)
+
+
+def test_an_interval_allows_for_a_burst_that_has_not_come_yet():
+    channel = "burst:mean_good=1e7,mean_bad=1000,p_good=1e-3"
+    points = [farlink.sweep("uncoded", channel, seed=seed).points[0] for seed in range(55, 65)]
+    assert sum(covers(point.bler_interval, point.bler_theory) for point in points) >= 9
+
+
+@pytest.mark.parametrize("seed", [14, 20, 22])
+def test_a_search_settles_where_the_curve_is_all_but_flat(seed):
+    (found,) = farlink.threshold("uncoded", channel="fading", ber=0.25, seed=seed).thresholds
+    assert found.reached and found.ebn0_db == pytest.approx(10 * math.log10(1 / 3), abs=0.4)

@@ -77,9 +77,10 @@ def _print_ranking(ranking: "Ranking", why_unfinished: str) -> None:
         (
             each.code,
             f"{each.rate:.3f}",
-            _decibels(each.ebn0_db, each.ebn0_interval) or _decibels(each.estimate_db, each.estimate_interval),
-            _decibels(each.gain_db, each.gain_interval),
-            _decibels(each.gap_db, each.gap_interval),
+            _decibels(each.ebn0_db, each.ebn0_interval, each.method == "exact")
+            or _decibels(each.estimate_db, each.estimate_interval),
+            _decibels(each.gain_db, each.gain_interval, each.method == "exact"),
+            _decibels(each.gap_db, each.gap_interval, each.method == "exact"),
             _gap_for_length(each),
             each.method if each.reached else "estimate",
         )
@@ -114,10 +115,10 @@ def _gap_for_length(found: "Threshold") -> str:
     return f"{'' if is_proven else '~'}{found.length_gap_db:.2f}"
 
 
-def _decibels(value: float | None, interval: tuple[float, float] | None) -> str:
+def _decibels(value: float | None, interval: tuple[float, float] | None, is_exact: bool = False) -> str:
     if value is None or interval is None:
         return ""
-    if interval[0] == interval[1]:
+    if interval[0] == interval[1] and is_exact:
         return f"{value:z.2f}, exact"
     below, above = value - interval[0], interval[1] - value
     if max(below, above) > max(2 * min(below, above), 0.1):

@@ -48,7 +48,10 @@ def intervals_of(point: PointState) -> tuple[Interval, Interval]:
     """For the block error rate and the bit error rate. Without channel memory, a group is one block."""
     tally = point.tally
     groups = -(-tally.blocks // point.group_blocks)
+    # Allow for one more fade or burst than was seen, as the stop rule does: rare ones may not have come yet.
+    unseen_blocks = point.burst_blocks if tally.block_errors else 0
+    unseen_bits = unseen_blocks * point.block_bits / 2 if tally.bit_errors else 0
     return (
-        clumped(tally.block_errors, tally.blocks, tally.block_error_squares, groups),
-        clumped(tally.bit_errors, tally.bits, tally.bit_error_squares, groups),
+        clumped(tally.block_errors, tally.blocks, tally.block_error_squares + round(unseen_blocks**2), groups),
+        clumped(tally.bit_errors, tally.bits, tally.bit_error_squares + round(unseen_bits**2), groups),
     )

@@ -19,9 +19,9 @@ def fingerprint(code: Specified, channel: Specified, varied: Collection[str]) ->
     It is None for farlink's own codes and channels, unless a matrix is among them or a decoder has changed.
     """
     unsaid = []
-    for thing in (code, channel):
+    for thing, moving in ((code, varied), (channel, {*varied, *NOISE_LEVELS})):
         content = content_of(thing)
-        moves_along_the_curve = not thing.options.keys().isdisjoint({*varied, *NOISE_LEVELS})
+        moves_along_the_curve = not thing.options.keys().isdisjoint(moving)
         if content.definition:
             unsaid.append(content.definition if content.is_canonical or moves_along_the_curve else content.name)
         if content.results_since > SECOND_RELEASE:

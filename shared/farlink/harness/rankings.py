@@ -16,6 +16,7 @@ from farlink.theory.capacity import has_few_fades, limit_for_target
 from farlink.theory.error_rates import block_error_floor
 
 _OUTAGE = "a block meets one fade, so the gap is to the outage limit"
+_UNDER_OUTAGE = "the outage limit is for long codes and does not bind one so short, so no gap is given"
 _FEW_FADES = "a block meets too few fades for the Shannon limit to apply, so no gap is given"
 _NO_BOUND = "the Shannon limit does not bind so short a code at so high an error rate, so no gap is given"
 
@@ -65,10 +66,14 @@ class Goal:
             finite_length.least_db(limit, code, self.curve.at, bler) if 0 < bler < 0.5 else None
             for limit in (finite_length.sphere_packing, finite_length.approximate_best)
         )
+        low, high = interval
         # A perfect code lies on the sphere-packing bound, so chance alone puts half of its estimates under it.
-        is_near_bound = packing is not None and packing <= 2 * interval[1] - interval[0]
-        least_db = max(self.floor_db, packing if packing is not None and is_near_bound else -math.inf)
-        db, low, high = (max(each, least_db) for each in (db, *interval))
+        if packing is not None and db < packing <= 2 * high - low:
+            if self.metric == "bler":
+                db, low, high = packing, packing, max(high, packing + high - db)
+            else:  # for a BER target, the bound rests on a measured ratio of bit errors to block errors
+                packing = db
+        db, low, high = (max(each, self.floor_db) for each in (db, low, high))
         if normal is not None and normal > db:  # this code shows that the approximation is poor here
             normal = None
         limits = [each for each in (packing, normal) if each is not None]
@@ -115,7 +120,9 @@ class Goal:
         is_slow_fading = self.curve.code.rate < 1 and has_few_fades(self.curve.at(0), self.curve.code.n)
         if has_gap:
             return _OUTAGE if is_slow_fading else None
-        return _NO_BOUND if math.isfinite(self.shannon_db) else _FEW_FADES if is_slow_fading else None
+        if math.isfinite(self.shannon_db):
+            return _UNDER_OUTAGE if is_slow_fading else _NO_BOUND
+        return _FEW_FADES if is_slow_fading else None
 
 
 def best_first(thresholds: Sequence[Threshold]) -> list[Threshold]:

@@ -108,6 +108,8 @@ class SweepFile:
             elif key not in self._found and checkpoint.farlink_version is None and not _has_namesake(point, plan):
                 del self._found[old_key]
                 self._found[key] = checkpoint.model_copy(update={"key": key}), old
+                if not any(content_of(part).has_users_class for part in (link.code, link.channel)):
+                    continue
                 self.notes[
                     f"{point.code}: went on from counts of farlink 0.2.0, which knew a code or channel of your own "
                     "only by its name and arguments. If its methods have changed since, use a new file."

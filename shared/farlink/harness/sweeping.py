@@ -176,7 +176,7 @@ class _LocalSweep:
         )
         if file:
             result.notes += file.notes_on(points)
-            if status.ended or file.is_due:
+            if places and (status.ended or file.is_due):
                 try:
                     file.write(plan, result, places)
                 except FarlinkError as unwritten:

@@ -3,6 +3,7 @@
 import hashlib
 import os
 import socket
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterable
@@ -20,6 +21,7 @@ from farlink.kernels.jit import compiling_seconds
 from farlink.link.stages import Link
 from farlink.schemas.messages import Span, Tally
 from farlink.schemas.results import Method
+from farlink.specs.digests import scalar_text
 from farlink.specs.sources import source_digest
 from farlink.version import VERSION
 
@@ -75,7 +77,7 @@ def _this_worker() -> str:
 
 def _unpickled(content: bytes) -> Any:
     """A code or channel. A pickle only names the classes of a user's modules, so this worker's copies are checked."""
-    sources, pickled = cloudpickle.loads(content)
+    sources, settings, pickled = cloudpickle.loads(content)
     try:
         return cloudpickle.loads(pickled)
     finally:  # another copy of a module may also be why the pickle does not load
@@ -84,6 +86,12 @@ def _unpickled(content: bytes) -> Any:
                 raise ServiceError(
                     f"{_this_worker()} has another copy of the module {module} than this process imported; "
                     "put the same file on all, and restart any process that imported an older one"
+                )
+        for (module, name), expected in settings.items():
+            if module in sys.modules and scalar_text(getattr(sys.modules[module], name, None)) != expected:
+                raise ServiceError(
+                    f"{_this_worker()} has another value of {module}.{name} than this process; "
+                    "pass it to the constructor, so that it is sent to the workers"
                 )
 
 

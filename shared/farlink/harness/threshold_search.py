@@ -137,12 +137,15 @@ class ThresholdSearch:
         if last.state.method == "model" and not last.step.is_scout and not self._readings[-1].rate:
             return self._careful_at(self._readings[-1].db, 0.5)  # again, with more clusters
         guess_db, db_per_fall = self._aim()
-        side = self._side_step()
+        side_db = self._side_step() * db_per_fall
+        # Where the guess is poor, each try still goes past the careful points so far, and by more than the last did.
+        past_db = side_db * 2.0 ** (len(self._careful) - 3)
         if not any(each.low > self._target for each in self._careful):
-            return self._careful_at(guess_db - side * db_per_fall, 0.2)
+            return self._careful_at(min([guess_db - side_db, *(each.db - past_db for each in self._careful)]), 0.2)
+        db = max(guess_db + side_db, self._careful_with_errors[-1].db + past_db)
         deepest = max(each.db for each in self._readings if each.rate)
         error_free = [(deepest + each.db) / 2 for each in self._careful if not each.rate and each.db > deepest]
-        return self._careful_at(min([guess_db + side * db_per_fall, *error_free]), 0.8)
+        return self._careful_at(min([db, *error_free]), 0.8)
 
     def _side_step(self) -> float:
         """How far from the target a careful point must lie, in the rate's logarithm, to be surely on one side."""

@@ -174,10 +174,11 @@ class _BySpec:
 
 
 def _pickled(thing: Code | Channel) -> bytes:
-    """With the hashes of the user's modules that it comes from."""
+    """With what a worker needs to check its own copies of the user's modules."""
     try:
         pickled = cloudpickle.dumps(_BySpec(thing) if thing.identity and not is_users_matrix(thing) else thing)
-        return bytes(cloudpickle.dumps((dict(content_of(thing).sources), pickled)))
+        content = content_of(thing)
+        return bytes(cloudpickle.dumps((dict(content.sources), dict(content.settings), pickled)))
     except Exception as error:
         raise InputError(f"{thing.spec} cannot be sent to another process: {error}", "executor") from None
 

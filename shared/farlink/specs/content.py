@@ -5,6 +5,7 @@ canonical spec. Any other is hashed: its class, its constructor's arguments and 
 """
 
 import contextlib
+import copyreg
 import hashlib
 import os
 from collections.abc import Iterable, Iterator, Mapping
@@ -20,7 +21,8 @@ from farlink.specs.options import Value
 from farlink.specs.sources import source_digest
 from farlink.version import FIRST_RELEASE, Release
 
-_BOOKKEEPING = ("_given", "_has_used_defaults", "_is_sealed", "identity", "options", "spec")
+_MOST_FILES = 100
+_BOOKKEEPING = ("_derived_spec", "_given", "_has_used_defaults", "_is_sealed", "_set_later", "identity")
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,9 @@ class Content:
     """Which argument could not be read, if any. `name` may then be shared by objects that differ."""
     sources: Mapping[str, str | None] = field(default_factory=dict)
     """The hash of each of the user's modules that it is made from."""
+    settings: Mapping[tuple[str, str], str] = field(default_factory=dict)
+    """The numbers and texts that it reads from those modules, by module and name."""
+    has_users_class: bool = False
 
 
 _in_use: dict[int, Content] = {}
@@ -76,23 +81,33 @@ def _hashed(thing: Specified) -> Content:
     hasher, unknown = _SpecifiedHasher(), None
     whole = hasher.digest_or_type(thing)
     definition = [hasher.digest_or_type(type(thing))]
-    for name, value in thing._made_from().items():
+    for name, value in (thing._made_from() | vars(thing).get("_set_later", {})).items():
         try:
             hasher.digest(value)
         except UnknownContent as cause:
-            unknown = unknown or f"its argument {name} is or holds {cause}"
-        definition.append(_named_file(value) or ("" if isinstance(value, Value) else hasher.digest_or_type(value)))
+            if name in thing._made_from():
+                unknown = unknown or f"its argument {name} is or holds {cause}"
+        definition += _named_files(value)
+        definition.append("" if isinstance(value, Value) else hasher.digest_or_type(value))
     return Content(
         name=f"{type(thing).__name__}#{whole}",
         definition=hashlib.sha256(" ".join(definition).encode()).hexdigest(),
         results_since=hasher.results_since,
         unknown=unknown,
         sources={module: source_digest(module) for module in sorted(hasher.modules)},
+        settings=hasher.settings,
+        has_users_class=bool(hasher.own_packages),
     )
 
 
-def _named_file(argument: object) -> str | None:
-    return file_digest(os.path.expanduser(argument)) if isinstance(argument, str) else None
+def _named_files(argument: object, depth: int = 3) -> list[str]:
+    """The hashes of the files that an argument names, as text or in a short list or dict of texts."""
+    if isinstance(argument, str):
+        return list(filter(None, [file_digest(os.path.expanduser(argument))]))
+    if not isinstance(argument, list | tuple | dict) or len(argument) > _MOST_FILES or not depth:
+        return []
+    members = argument.values() if isinstance(argument, dict) else argument
+    return [digest for member in members for digest in _named_files(member, depth - 1)]
 
 
 class _SpecifiedHasher(Hasher):
@@ -110,15 +125,20 @@ class _SpecifiedHasher(Hasher):
         cls, arguments = type(value), value._made_from()
         if not is_ours(cls):
             self.own_packages.add(cls.__module__.partition(".")[0])
-        parts = [self.digest(cls), self.digest(arguments), *filter(None, map(_named_file, arguments.values()))]
+        digest = self.digest if self._is_strict else self.digest_or_type  # which gives each its own limit on size
+        parts = [self.digest(cls), *map(digest, arguments.values()), *_named_files(arguments)]
         # The attributes of our own classes follow from their arguments, and may be renamed in any release.
-        return parts if is_ours(cls) else [*parts, self.digest_or_type(_attributes(value))]
+        return (
+            parts if is_ours(cls) else parts + [name + self.digest_or_type(each) for name, each in _attributes(value)]
+        )
 
 
-def _attributes(thing: Specified) -> dict[str, object]:
+def _attributes(thing: Specified) -> Iterator[tuple[str, object]]:
     """Those that may bear on its results. A cached property follows from the others."""
-    return {
-        name: value
-        for name, value in sorted(vars(thing).items())
-        if name not in _BOOKKEEPING and not isinstance(getattr(type(thing), name, None), cached_property)
-    }
+    cls = type(thing)
+    slots = {name: getattr(thing, name, None) for name in copyreg._slotnames(cls)}  # type: ignore[attr-defined]
+    for name, value in sorted((vars(thing) | slots).items()):
+        is_cached = isinstance(getattr(cls, name, None), cached_property)
+        is_users_options = name == "options" and type(value).__module__ != Specified.__module__
+        if name not in _BOOKKEEPING and (is_users_options or not is_cached):
+            yield name, value

@@ -7,8 +7,10 @@ those of an installed library by their names.
 
 import contextlib
 import copyreg
+import dis
 import functools
 import hashlib
+import importlib.util
 import os
 import sys
 import types
@@ -17,11 +19,11 @@ from typing import Any
 
 from farlink.schemas.varying import plain
 
-_MAX_VALUES = 2_000_000  # a few seconds of hashing
+_MAX_VALUES = 100_000  # containers and objects in one argument or attribute: about a second of hashing
 _MAX_DEPTH = 100
 _SCRIPTS = ("__main__", "__mp_main__")
-_BEHAVIOUR_METHODS = ("__init__", "__post_init__", "__new__", "__call__", "__getitem__", "__getattr__")
-_SCALARS = (types.NoneType, types.EllipsisType, bool, int, float, complex, str)
+_NAMING_INSTRUCTIONS = ("LOAD_GLOBAL", "LOAD_NAME", "STORE_GLOBAL", "IMPORT_NAME")
+_SCALARS = {types.NoneType, types.EllipsisType, bool, int, float, complex, str}
 
 
 class UnknownContent(Exception):
@@ -31,10 +33,14 @@ class UnknownContent(Exception):
 def is_library(module_name: str) -> bool:
     """Whether a module is farlink's, the standard library's or an installed package's, and so not the user's own."""
     package = module_name.partition(".")[0]
-    if package in _SCRIPTS:
-        return False
+    if package == "farlink" or package in sys.stdlib_module_names:
+        return True
     path = getattr(sys.modules.get(module_name), "__dict__", {}).get("__file__") or ""
-    return package == "farlink" or package in sys.stdlib_module_names or "-packages" + os.sep in path
+    return package not in _SCRIPTS and _is_installed(path)
+
+
+def _is_installed(path: str) -> bool:
+    return f"{os.sep}site-packages{os.sep}" in path or f"{os.sep}dist-packages{os.sep}" in path
 
 
 class Hasher:
@@ -44,29 +50,36 @@ class Hasher:
         self.modules: set[str] = set()
         self.own_packages: set[str] = set()
         """Installed packages that count as the user's own, as a plug-in does."""
+        self._settings: dict[tuple[str, str], str] = {}
+        self._assigned: set[tuple[str, str]] = set()
         self._is_strict = True
         self._known: dict[tuple[int, bool], tuple[object, str]] = {}  # with the object, so that its id is not reused
         self._open: list[int] = []
         self._count = 0
+
+    @property
+    def settings(self) -> dict[tuple[str, str], str]:
+        """The numbers and texts that functions read from the user's modules and never assign, by module and name."""
+        return {place: text for place, text in self._settings.items() if place not in self._assigned}
 
     def digest(self, value: object) -> str:
         """Raises `UnknownContent` if any part of the value cannot be read."""
         if type(value).__module__ == "numpy" and not getattr(value, "shape", True) and type(plain(value)) in _SCALARS:
             value = plain(value)
         if type(value) in _SCALARS:
-            return _scalar_text(value)
+            return scalar_text(value)
         if known := self._known.get((id(value), self._is_strict)):
             return known[1]
         if id(value) in self._open:
             return f"<cycle {len(self._open) - self._open.index(id(value))}>"
-        self._count += 1
+        self._count = self._count + 1 if self._open else 0
         if self._count > _MAX_VALUES or len(self._open) > _MAX_DEPTH:
             raise UnknownContent("too large a structure to read")
         self._open.append(id(value))
         try:
             parts = list(self.parts(value))
         except UnknownContent:
-            if self._is_strict:
+            if self._is_strict or self._count > _MAX_VALUES:
                 raise
             parts = [type(value).__name__]
         finally:
@@ -78,16 +91,20 @@ class Hasher:
     def digest_or_type(self, value: object) -> str:
         """The digest, in which any part that cannot be read counts only by the name of its type."""
         was_strict, self._is_strict = self._is_strict, False
+        count, self._count = self._count, 0
         try:
             return self.digest(value)
         except UnknownContent:  # past the limits
             return type(value).__name__
         finally:
-            self._is_strict = was_strict
+            self._is_strict, self._count = was_strict, count
 
     def parts(self, value: Any) -> Iterable[str]:
         """The texts that a value's digest is made from."""
         kind = type(value)
+        if kind in (list, tuple, dict) and len(value) > _MAX_DEPTH and _holds_only_scalars(value):
+            with contextlib.suppress(ValueError):  # an integer too long to print
+                return [repr(value)]  # far quicker for a large table
         if kind in (list, tuple):
             return [kind.__name__, *map(self.digest, value)]
         if kind in (set, frozenset):
@@ -103,7 +120,7 @@ class Hasher:
         if isinstance(value, types.CodeType):
             return [value.co_code.hex(), *value.co_names, *map(self.digest, value.co_consts)]
         if isinstance(value, types.ModuleType):
-            return ["module", value.__name__]
+            return self._module(value)
         if isinstance(value, type):
             return self._class(value)
         return self._instance(value)
@@ -152,7 +169,7 @@ class Hasher:
             return
         yield from map(self.digest, cls.__bases__)
         for name, member in sorted(vars(cls).items()):
-            if not name.startswith(("__", "_abc_")) or name in _BEHAVIOUR_METHODS:
+            if not name.startswith(("__", "_abc_")) or isinstance(member, types.FunctionType):
                 yield f"{name}={self.digest_or_type(member)}"
 
     def _function(self, function: types.FunctionType) -> Iterator[str]:
@@ -169,17 +186,24 @@ class Hasher:
         constants = tuple(None if each is function.__doc__ else each for each in code.co_consts)
         yield self.digest(code.replace(co_consts=constants))
         yield self.digest([function.__defaults__, function.__kwdefaults__])
-        names = sorted(_names_in(code))
-        yield from self._referred_to([*captured, *_looked_up(function.__globals__, names)], names)
+        yield from map(self.digest, captured)
+        for action, name in sorted(_names_in(code)):
+            if action == "STORE_GLOBAL":
+                self._assigned.add((module_name, name))
+            elif action == "IMPORT_NAME":
+                yield self.digest(_imported(name, function.__globals__.get("__package__")))
+            elif name in function.__globals__ and not name.startswith("__"):
+                value = function.__globals__[name]
+                if type(value) in _SCALARS and value is not None and module_name not in _SCRIPTS:
+                    self._settings[module_name, name] = scalar_text(value)
+                yield f"{name}={self.digest(value)}"
 
-    def _referred_to(self, values: list[object], names: list[str]) -> Iterator[str]:
-        """A function's closure and globals, and the members that it names of any module of the user's among them."""
-        seen_modules = set()
-        for value in values:  # the list grows as modules are opened
-            if isinstance(value, types.ModuleType) and value not in seen_modules and self._is_users(value.__name__):
-                seen_modules.add(value)
-                values += _looked_up(vars(value), names)
-            yield self.digest(value)
+    def _module(self, module: types.ModuleType) -> Iterator[str]:
+        yield module.__name__
+        if self._is_users(module.__name__) and module.__name__ not in _SCRIPTS:
+            for name, member in sorted(vars(module).items()):
+                if not name.startswith("__"):
+                    yield f"{name}={self.digest_or_type(member)}"
 
 
 def file_digest(path: str | os.PathLike[Any]) -> str | None:
@@ -190,11 +214,14 @@ def file_digest(path: str | os.PathLike[Any]) -> str | None:
     return None
 
 
-def _scalar_text(value: object) -> str:
-    """4.0 is written as 4. Whole numbers are in hexadecimal, since Python refuses to print a huge one in decimal."""
-    if isinstance(value, float) and value.is_integer():
-        value = int(value)
+def scalar_text(value: object) -> str:
+    """Whole numbers are in hexadecimal, since Python refuses to print a huge one in decimal."""
     return hex(value) if type(value) is int else repr(value)
+
+
+def _holds_only_scalars(container: Any) -> bool:
+    values = container.values() if isinstance(container, dict) else ()
+    return {*map(type, container), *map(type, values)} <= _SCALARS
 
 
 def _closure_of(function: types.FunctionType) -> Iterator[object]:
@@ -203,11 +230,18 @@ def _closure_of(function: types.FunctionType) -> Iterator[object]:
             yield cell.cell_contents
 
 
-def _names_in(code: types.CodeType) -> set[str]:
-    """The globals and attributes that some bytecode names, with those of the functions inside it."""
+def _names_in(code: types.CodeType) -> set[tuple[str, str]]:
+    """The globals that some bytecode reads or assigns and the modules that it imports, each with the instruction."""
+    found = {(each.opname, each.argval) for each in dis.get_instructions(code) if each.opname in _NAMING_INSTRUCTIONS}
     inner = (each for each in code.co_consts if isinstance(each, types.CodeType))
-    return set(code.co_names).union(*map(_names_in, inner))
+    return found.union(*map(_names_in, inner))
 
 
-def _looked_up(namespace: dict[str, Any], names: list[str]) -> list[object]:
-    return [namespace[name] for name in names if name in namespace and not name.startswith("__")]
+def _imported(name: str, package: str | None) -> object:
+    """A module that a function imports when it runs, if that is the user's own; otherwise its name."""
+    for full_name in (f"{package}.{name}".rstrip("."), name) if package else (name,):
+        with contextlib.suppress(Exception):  # the function will say so itself, when it runs
+            top = importlib.util.find_spec(full_name.partition(".")[0])
+            if top and not _is_installed(top.origin or "") and not is_library(full_name):
+                return importlib.import_module(full_name)
+    return name

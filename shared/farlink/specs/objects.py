@@ -44,6 +44,8 @@ class Specified:
         def __setattr__(self, name, value):
             self._check_changeable(name)
             super().__setattr__(name, value)
+            if not is_ours(type(self)) and not _is_within_a_method_of(self):
+                self._note_change(name, value)
 
         def __delattr__(self, name):
             self._check_changeable(name)
@@ -52,12 +54,16 @@ class Specified:
     @cached_property
     def spec(self) -> str:
         """The spec as given, tidied. Where there is an `identity`, it builds this object again."""
-        return joined(type(self).__name__, {name: _label(value) for name, value in self._bound().arguments.items()})
+        described = self._bound().arguments | vars(self).get("_set_later", {})
+        spec = joined(type(self).__name__, {name: _label(value) for name, value in described.items()})
+        vars(self)["_derived_spec"] = spec
+        return spec
 
     @cached_property
     def options(self) -> Mapping[str, Value]:
         """Every option that has a value, defaults included."""
-        values = {name.lower(): plain(value) for name, value in self._made_from().items()}
+        later = vars(self).get("_set_later", {})
+        values = {name.lower(): plain(later.get(name, value)) for name, value in self._made_from().items()}
         return _Options({name: value for name, value in values.items() if isinstance(value, Value)})
 
     def with_options(self, changes: Mapping[str, Value]) -> Self:
@@ -83,9 +89,13 @@ class Specified:
                 raise SpecError(unknown_option(name, {type(self).__name__: list(names)}))
             bound.arguments[names[name.lower()]] = value
         try:
-            return type(self)(*bound.args, **bound.kwargs)
+            made = type(self)(*bound.args, **bound.kwargs)
         except Exception as error:
             raise SpecError(f"{joined(type(self).__name__, changes)} raised {type(error).__name__}: {error}") from error
+        for name, value in vars(self).get("_set_later", {}).items():
+            if name.lower() not in map(str.lower, changes):
+                setattr(made, name, value)
+        return made
 
     def _made_from(self) -> dict[str, Any]:
         """What it was made from, by the name of the constructor's parameter, defaults included."""
@@ -98,6 +108,17 @@ class Specified:
         takes_none = type(self).__init__ is object.__init__
         return (inspect.Signature() if takes_none else inspect.signature(self.__init__)).bind(*arguments, **keywords)  # type: ignore[misc]
 
+    def _note_change(self, name: str, value: object) -> None:
+        """An attribute that the user sets from outside shows in the spec, and is kept when options are varied."""
+        state = vars(self)
+        if name in ("spec", "options") or self.identity:
+            return
+        state["_set_later"] = state.get("_set_later", {}) | {name: value}
+        if state.get("_derived_spec") == state.get("spec"):  # and not one that the class chose
+            state.pop("spec", None)
+        if isinstance(state.get("options"), _Options):
+            del state["options"]
+
     def _check_changeable(self, name: str) -> None:
         """A plug-in may keep working state on itself, but not change what its spec says."""
         if self._is_sealed and (is_ours(type(self)) or name.lower() in {*self.options, "n", "k", "spec", "options"}):
@@ -105,6 +126,18 @@ class Specified:
                 f"{name} of {self.spec} cannot be changed, since results name it by its spec; "
                 "make another from a spec, or with with_options()"
             )
+
+
+def _is_within_a_method_of(thing: Specified) -> bool:
+    """Whether the code that is setting one of its attributes was called by one of its own methods."""
+    frame = inspect.currentframe()
+    frame = frame and frame.f_back and frame.f_back.f_back
+    while frame:
+        code = frame.f_code
+        if code.co_argcount and hasattr(type(thing), code.co_name) and frame.f_locals.get(code.co_varnames[0]) is thing:
+            return True
+        frame = frame.f_back
+    return False
 
 
 def is_ours(cls: type) -> bool:
