@@ -40,6 +40,7 @@ bench: .venv/has-bench ## Time us beside other libraries and the last release, t
 	$(BIN)/python -m benchmarks.progress
 	$(BIN)/python -m benchmarks.receiver
 	$(BIN)/python -m benchmarks.system
+	$(BIN)/python -m benchmarks.services
 	$(BIN)/python -m benchmarks.relay
 	$(BIN)/python -m benchmarks.cluster
 

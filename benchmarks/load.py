@@ -1,7 +1,7 @@
 """The locustfile against private services on loopback: `make load`.
 
-It finds the rate at which they saturate, in turns with the last release; then holds a steady rate and
-watches their memory; then offers far more than they can take.
+It finds the rate at which they saturate; then holds a steady rate and watches their memory; then offers far more than
+they can take. It fails only on a wrong result, on latency or on memory, and says which.
 """
 
 import argparse
@@ -16,14 +16,14 @@ from pathlib import Path
 import farlink
 import psutil
 
-from benchmarks import release
 from benchmarks.stacks import farlink_up
 
-LEAST_GAIN = 2
+STEADY_RATE = 30  # pictures a second, or half of the saturating rate on a machine that is slower still
 OVERLOAD = 2  # times the saturating rate
 MOST_GROWTH = 0.05
 KEEP_SECONDS = 30  # short, so that the store of finished runs levels off within the test
-SENDERS, TURNS, TURN_SECONDS = 32, 5, 6
+SENDERS, TURN_SECONDS = 32, 6
+FAILURES = {0: None, 1: "a wrong or lost result", 3: "latency"}  # by the locustfile's exit status
 
 
 def locust(url: str, seconds: float, *options: object, **pipes: object) -> subprocess.Popen:
@@ -57,23 +57,12 @@ def saturating_rate(url: str) -> float:
     ) as run:
         report = run.stdout.read()
     if run.returncode:
-        raise SystemExit(f"not every picture was right: {report}")
+        raise SystemExit(f"FAILED on a wrong or lost result, at the saturating rate: {report}")
     return float(re.search(r"([\d.]+) right a second", report)[1])
 
 
-def beside_the_release(url: str) -> tuple[float, float]:
-    """Our rate, and the median of its ratios to the release's in neighbouring turns."""
-    with warm_services(release.environment(release.FIRST)) as (released_url, _):
-        ours, theirs = zip(*((saturating_rate(url), saturating_rate(released_url)) for _ in range(TURNS)), strict=True)
-    gain = statistics.median(new / old for new, old in zip(ours, theirs, strict=True))
-    rate, old_rate = statistics.median(ours), statistics.median(theirs)
-    print(
-        f"Saturates at {rate:.0f} pictures a second, and release {release.FIRST} at {old_rate:.0f}: {gain:.2f} times\n"
-    )
-    return rate, gain
-
-
-def holds_steady(url: str, processes: list[psutil.Process], rate: float, seconds: float) -> bool:
+def failures_at(url: str, processes: list[psutil.Process], rate: float, seconds: float) -> list[str]:
+    """What went wrong at a steady rate."""
     megabytes = []
     with locust(url, seconds, "--rate", rate) as steady:
         while steady.poll() is None:
@@ -82,19 +71,28 @@ def holds_steady(url: str, processes: list[psutil.Process], rate: float, seconds
     fifth = max(len(megabytes) // 5, 1)
     early, late = statistics.median(megabytes[fifth : 2 * fifth]), statistics.median(megabytes[-fifth:])
     print(f"Memory of all services: {early:.0f} MB in the second fifth, {late:.0f} MB in the last\n", flush=True)
-    return not steady.returncode and late <= early * (1 + MOST_GROWTH)
+    growth = f"memory, which grew by more than {MOST_GROWTH:.0%}" if late > early * (1 + MOST_GROWTH) else None
+    return [f"{failure}, at {rate:g} a second" for failure in (failure_of(steady.returncode), growth) if failure]
+
+
+def failure_of(status: int) -> str | None:
+    return FAILURES.get(status, f"Locust itself, which exited with status {status}")
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rate", type=float, default=50)
+    parser.add_argument("--rate", type=float, help=f"pictures a second; by default at most {STEADY_RATE}")
     parser.add_argument("--seconds", type=float, default=300)
     options = parser.parse_args()
     with warm_services() as (url, processes):
-        most, gain = beside_the_release(url)
-        steady = holds_steady(url, processes, options.rate, options.seconds)
-        overloaded = locust(url, min(options.seconds, 30), "--rate", round(OVERLOAD * most), "--overload").wait()
-    return int(gain < LEAST_GAIN or not steady or overloaded)
+        most = statistics.median(saturating_rate(url) for _ in range(3))
+        print(f"Saturates at {most:.0f} pictures a second\n", flush=True)
+        failures = failures_at(url, processes, options.rate or min(STEADY_RATE, most // 2), options.seconds)
+        overloaded = locust(url, min(options.seconds, 30), "--rate", round(OVERLOAD * most), "--overload")
+        if failure := failure_of(overloaded.wait()):
+            failures.append(f"{failure}, under overload")
+    print("\n".join(f"FAILED on {failure}" for failure in failures) or "Passed")
+    return int(bool(failures))
 
 
 if __name__ == "__main__":

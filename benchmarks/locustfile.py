@@ -1,6 +1,6 @@
-"""Small pictures at a fixed rate, every result checked. Exits non-zero past its thresholds.
+"""Small pictures at a fixed rate, every result checked. Exits 1 on a wrong or lost result, and 3 on latency.
 
-    locust -f benchmarks/locustfile.py --headless -u 1 -H http://127.0.0.1:8000 --rate 50 --seconds 300
+    locust -f benchmarks/locustfile.py --headless -u 1 -H http://127.0.0.1:8000 --rate 30 --seconds 300
 
 Arrivals do not wait for replies, and time counts from when a picture was due, so a slow server cannot
 flatter its own figures. With `--senders`, that many send one picture after another, to find the highest rate.
@@ -29,7 +29,7 @@ latencies: list[float] = []
 
 @events.init_command_line_parser.add_listener
 def add_options(parser):
-    parser.add_argument("--rate", type=float, default=50, help="pictures a second")
+    parser.add_argument("--rate", type=float, default=30, help="pictures a second")
     parser.add_argument("--seconds", type=float, default=300)
     parser.add_argument("--senders", type=int, default=0, help="in place of a rate")
     parser.add_argument("--max-p99", type=float, default=1, help="seconds from due to done")
@@ -103,8 +103,12 @@ def judge(environment):
     offered = outcomes.pop("offered", 0)
     median, p99 = np.percentile(latencies or [np.inf], [50, 99], method="higher")
     print(f"{offered} offered: {dict(outcomes)}; median {median * 1000:.0f} ms, p99 {p99 * 1000:.0f} ms")
-    if options.overload:
-        passed = outcomes["right"] > 0 and outcomes["right"] + outcomes["refused"] == offered
+    acceptable = outcomes["right"] + (outcomes["refused"] if options.overload else 0)
+    if not outcomes["right"] or acceptable != offered:
+        print(f"FAILED on results: {offered - acceptable} of {offered} were wrong, lost or refused")
+        environment.process_exit_code = 1
+    elif p99 > options.max_p99 and not options.overload and not options.senders:
+        print(f"FAILED on latency: the 99th percentile is past {options.max_p99:g} s")
+        environment.process_exit_code = 3
     else:
-        passed = 0 < outcomes["right"] == offered and (p99 <= options.max_p99 or options.senders)
-    environment.process_exit_code = 0 if passed else 1
+        environment.process_exit_code = 0

@@ -74,7 +74,7 @@ def through_services() -> None:
             "Turbo sweep through the services (2 decoders), share of two threads' speed",
             100 * local / remote,
             "%",
-            least=70,
+            least=75,
         )
 
     with (

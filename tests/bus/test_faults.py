@@ -89,7 +89,9 @@ def test_expired_runs_leave_no_key(http, redis):
     assert post_file(http, b"x", payload="bytes").json()["status"] == "done"
     http.post("/v1/sweeps?wait=60", json={"codes": ["uncoded"], "channel": "bsc:p=1e-5"})
     of_live_workers = (b"rq:queues", b"rq:workers", b"rq:worker:")
-    wait_until(lambda: [key for key in redis.keys() if not key.startswith(of_live_workers)] == [b"farlink:metrics"])
+    wait_until(
+        lambda: [key for key in redis.scan_iter() if not key.startswith(of_live_workers)] == [b"farlink:metrics"]
+    )
     wait_until(lambda: len(redis.keys("rq:worker:*")) == redis.scard("rq:workers") == 4)
     assert redis.hget("farlink:metrics", "shelved_bytes") == b"0"
 

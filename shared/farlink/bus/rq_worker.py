@@ -11,6 +11,7 @@ RQ keeps its loop, signals, round robin, registries, failures and counters. The 
 
 import contextlib
 import logging
+import math
 import os
 import socket
 import sys
@@ -205,7 +206,7 @@ def _job_class(function: Callable[[], None], settings: Settings) -> type[Job]:
                 super().restore(fields | {name: raw_data[name] for name in _HARMLESS_FIELDS if name in raw_data})
             except ValueError:
                 super().restore(fields)
-            self.timeout = settings.batch_timeout_seconds
+            self.timeout = math.ceil(settings.batch_timeout_seconds)
             self.failure_ttl = min(_FAILURE_SECONDS, settings.run_ttl_seconds)
 
     return StageJob
