@@ -21,7 +21,9 @@ async def alive() -> dict[str, str]:
 @router.get("/readyz")
 def ready(desk: AtDesk) -> dict[str, str]:
     """200 while Redis can take a run, the gateway is moving its runs on, and a worker of each stage answers."""
-    if trouble := Server.read(desk.store.connection).unfit or desk.conductor.trouble or desk.conductor.stall:
+    if unfit := Server.read(desk.store.connection).unfit:
+        desk.conductor.trouble = unfit  # so that runs say so too, before the conductor's next look
+    if trouble := unfit or desk.conductor.trouble or desk.conductor.stall:
         raise HTTPException(503, trouble)
     if missing := desk.store.roster.missing_stages:
         raise HTTPException(503, f"no worker answers for: {', '.join(missing)}")
