@@ -159,9 +159,42 @@ def test_through_a_pipe():
     assert run_cli("deframe", "-", *link, input=stream, text=False).stdout.startswith(CONTENT)
 
 
-def test_a_code_without_framing_is_refused():
-    with pytest.raises(farlink.SpecError, match="no CCSDS framing"):
-        farlink.frame(b"x", "golay-23-12")
+@pytest.mark.parametrize("spec", ["golay-11-6", "hamming-13-10"])
+def test_a_code_that_is_not_binary_is_refused(spec):
+    with pytest.raises(farlink.SpecError, match="is ternary"):
+        farlink.frame(b"x", spec)
+
+
+@pytest.mark.parametrize(
+    "spec",
+    ["hamming-7-4", "hamming-64-57", "golay-23-12", "golay-24-12", "reed-muller-32-6", "repetition-3", "vasilev-15-11"],
+)
+@pytest.mark.parametrize("options", [{}, {"tm": True, "symbols": "bits"}])
+def test_any_binary_code_is_framed_and_corrects_an_error(spec, options):
+    for content in (b"hi", CONTENT[:300]):
+        stream = bytearray(farlink.frame(content, spec, **options))
+        stream[4 if options else 33] ^= 0x80 if options else 0xC0  # one bit of the first word, in either layout
+        result = farlink.deframe(stream, spec, **options)
+        assert result.data.startswith(content) and not any(result.data[len(content) :])
+        assert (result.frames[0].corrected, result.failed_frames) == (1, 0)
+
+
+def test_a_quiet_start_loses_nothing():
+    signal = farlink.frame(bytes(range(256)) * 20, "rs-255-223")
+    quiet = (bytes(1023) + b"\1") * 1024
+    result = farlink.deframe(quiet + signal, "rs-255-223")
+    assert (result.good_frames, result.frames[0].offset, result.advice) == (23, len(quiet), None)
+    deframer = farlink.Deframer("rs-255-223")
+    assert (deframer.feed(quiet[:4096]) + deframer.feed(signal) + deframer.finish())[0].offset == 4096
+
+
+@pytest.mark.parametrize("code", ["rs-conv:depth=1", None])
+@pytest.mark.parametrize("values", [b"\0\1", b"\0\0\0\1\xff", b"0", b"345", b"0123456789abcdef\n"])
+def test_no_kind_of_start_hides_a_signal(values, code):
+    start = np.random.default_rng(5).choice(np.frombuffer(values, np.uint8), 20_000).tobytes()
+    result = farlink.deframe(start + farlink.frame(CONTENT[:2000], "rs-conv:depth=1", tm=True), code, tm=True)
+    assert result.data.startswith(CONTENT[:2000])
+    assert next(frame.offset for frame in result.frames if not frame.failed) == len(start)
 
 
 @pytest.mark.parametrize("inverted", [False, True])

@@ -1,26 +1,56 @@
 """What to tell the user when no frame was good, or when good frames may still be the wrong bytes."""
 
+from collections import Counter
+from collections.abc import Sequence
+
 import numpy as np
 
 from farlink.ccsds.chain import Chain, randomizer_bits
-from farlink.ccsds.transfer_frames import continuity, crc_is_right
+from farlink.ccsds.frame_dumps import rising_counts
+from farlink.ccsds.transfer_frames import continuity, crc_is_right, is_uslp
 from farlink.codes.reed_solomon import CcsdsReedSolomon
 from farlink.kernels.arrays import Symbols
-from farlink.schemas.frames import Randomizer, Reception
+from farlink.schemas.frames import Frame, Randomizer, Reception
 
 WRONG_CRC = "its CRC is wrong"
 WITNESSES = 32
 """How many of a recording's first decoded frames are enough to judge its settings by."""
+
+_ENOUGH_FRAMES = 8
 
 RANDOMIZERS: tuple[Randomizer, ...] = (255, 131071, None)
 
 
 def doubt(chain: Chain, frames: list[bytes]) -> str | None:
     """Whether frames that the block code passed could have been sent with other settings."""
-    if not frames:
+    if not frames or chain.header_bits:
         return None
     bits = np.unpackbits(np.frombuffer(b"".join(frames), np.uint8)).reshape(len(frames), -1)
     return _doubt_strength(chain, bits) or _doubt_randomizer(chain, bits)
+
+
+def always_corrected_byte(frames: Sequence[Frame]) -> int | None:
+    """The byte at which Reed-Solomon's corrections begin in most frames, if there is one. Noise has no such place."""
+    places = Counter(frame.first_corrected_byte for frame in frames if frame.first_corrected_byte is not None)
+    for place, count in places.most_common(1):
+        nearby = sum(places[place + step] for step in range(-2, 3))  # a header's first bytes may sometimes be zero
+        if 5 * count >= 3 * len(frames) or 10 * nearby >= 9 * len(frames):
+            return place
+    return None
+
+
+def doubt_header(frames: Sequence[Frame]) -> str | None:
+    """A warning if Reed-Solomon seems to be "correcting" a header that lies outside its word."""
+    if (place := always_corrected_byte(frames)) is None:
+        return None
+    # In a few frames that may be chance, unless a run of bytes at the start became zeros.
+    are_zeroed = all(frame.corrected >= 8 and not any(bytes.fromhex(frame.frame)[: place + 4]) for frame in frames)
+    if len(frames) < _ENOUGH_FRAMES and not are_zeroed:
+        return None
+    return (
+        f"Reed-Solomon changed byte {place} in most frames, which noise does not do: if a header lies outside the "
+        "codeword, it was overwritten; give its length with --uncoded-header, or leave out --code"
+    )
 
 
 def why_nothing_was_good(chain: Chain, totals: Reception, reasons: set[str | None], blind_offsets: int | None) -> str:
@@ -103,5 +133,7 @@ def _doubt_randomizer(chain: Chain, frames: Symbols) -> str | None:
 
 def evidence_in(frames: list[bytes]) -> tuple[int, int]:
     """How many frames end in a right CRC, and how many headers follow one before. Chance gives a few."""
-    crcs, headers = sum(map(crc_is_right, frames)), continuity(frames)
-    return crcs * (2 * crcs >= len(frames)), headers * (4 * headers >= len(frames) - 1)
+    crcs = sum(map(crc_is_right, frames))
+    in_sequence = continuity(frames)
+    headers = in_sequence * (4 * in_sequence >= len(frames) - 1) + rising_counts(frames)
+    return crcs * (2 * crcs >= len(frames)), max(headers, 2 * sum(map(is_uslp, frames)))

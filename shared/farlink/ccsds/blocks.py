@@ -7,7 +7,7 @@ from farlink.ccsds.advice import WRONG_CRC
 from farlink.ccsds.chain import Chain
 from farlink.ccsds.readings import Reading
 from farlink.ccsds.transfer_frames import crc_is_right, read_aos_header, read_header
-from farlink.codes.base import Decoded
+from farlink.codes.base import Code, Decoded
 from farlink.codes.reed_solomon import ReedSolomon
 from farlink.decoders.soft_values import working_confidence
 from farlink.kernels.arrays import Flags, Soft, Symbols, Table
@@ -25,9 +25,14 @@ def decode_at(chain: Chain, reading: Reading, starts: Table, polarities: Table, 
     for first in range(0, len(starts), batch):
         some, senses = starts[first : first + batch], polarities[first : first + batch]
         blocks = sliding_window_view(reading.values, len(chain.mask))[some + len(chain.marker)]
+        is_one_sided = (
+            _are_one_sided(reading.values, some, chain.unit_bits) if any_erased(blocks.reshape(-1)) else False
+        )
         blocks *= signs(chain.mask).astype(blocks.dtype)
         blocks[senses < 0] *= -1
-        decoded = _decode(chain, blocks)
+        decoded = decode_blocks(chain, blocks)
+        decoded.failed[:] |= is_one_sided
+        first_corrected = _first_corrected_bytes(chain, blocks, decoded)
         constants, contents = _are_constant(chain, decoded.messages), np.packbits(decoded.messages, axis=1)
         for index, (start, sense) in enumerate(zip(some.tolist(), senses, strict=True)):
             content = contents[index].tobytes()
@@ -53,9 +58,27 @@ def decode_at(chain: Chain, reading: Reading, starts: Table, polarities: Table, 
                     crc_ok=crc_ok,
                     header=None if reason else read_header(content),
                     aos_header=None if reason else read_aos_header(content),
+                    first_corrected_byte=first_corrected.get(index),
                 )
             )
     return frames
+
+
+def _are_one_sided(values: Soft, starts: Table, size: int) -> Flags:
+    """Which CADUs have only erasures and one sign, as when bits stored as 0 and 1 are read as soft values."""
+    cadus = sliding_window_view(values, size)[starts]
+    has_one_sign = (cadus.min(axis=1) >= 0) | (cadus.max(axis=1) <= 0)
+    return np.asarray(has_one_sign & (4 * np.count_nonzero(cadus, axis=1) < 3 * size))
+
+
+def _first_corrected_bytes(chain: Chain, blocks: Soft, decoded: Decoded) -> dict[int, int]:
+    """By row, for the frames that Reed-Solomon changed."""
+    rows = np.flatnonzero(decoded.corrected)
+    if not isinstance(chain.block, ReedSolomon) or not len(rows):
+        return {}
+    changed = (blocks[rows, : decoded.messages.shape[1]] < 0) != decoded.messages[rows].view(np.bool_)
+    is_changed = changed.any(axis=1)
+    return dict(zip(rows[is_changed].tolist(), (changed.argmax(axis=1)[is_changed] // 8).tolist(), strict=True))
 
 
 def _are_constant(chain: Chain, messages: Symbols) -> Flags:
@@ -64,7 +87,7 @@ def _are_constant(chain: Chain, messages: Symbols) -> Flags:
     if isinstance(chain.block, ReedSolomon):  # which begins with its message, so few need encoding
         constant &= _repeat_a_byte(messages ^ chain.mask[: messages.shape[1]])
     some = messages[constant]
-    constant[constant] = _repeat_a_byte((chain.block.encode(some) if chain.block else some) ^ chain.mask)
+    constant[constant] = _repeat_a_byte(chain.encode(some) ^ chain.mask)
     return constant
 
 
@@ -72,8 +95,18 @@ def _repeat_a_byte(bits: Symbols) -> Flags:
     return np.asarray((bits[:, 8:] == bits[:, :-8]).all(axis=1))
 
 
-def _decode(chain: Chain, blocks: Soft) -> Decoded:
-    code = chain.block
+def decode_blocks(chain: Chain, blocks: Soft) -> Decoded:
+    """The frames, as bits, in the derandomized soft values that follow each marker."""
+    if chain.block is None:
+        return _decode(None, np.ascontiguousarray(blocks[:, : 8 * chain.frame_bytes]))
+    decoded = _decode(chain.block, np.ascontiguousarray(blocks[:, chain.header_bits :]))
+    if not chain.header_bits:
+        return decoded
+    headers = hard_decisions(np.ascontiguousarray(blocks[:, : chain.header_bits]))
+    return Decoded(np.hstack([headers, decoded.messages]), decoded.failed, decoded.corrected)
+
+
+def _decode(code: Code | None, blocks: Soft) -> Decoded:
     if code and not isinstance(code, ReedSolomon):
         sizes = np.abs(blocks).mean(axis=1, keepdims=True).clip(min=1e-30)  # so that no stretch's scale matters
         messages, failed = code.decode_blocks(blocks / sizes * np.float32(working_confidence(code.rate)))

@@ -7,18 +7,15 @@ import numpy as np
 
 from farlink.ccsds.transfer_frames import CRC_BYTES, HEADER_BYTES, OCF_BYTES, POINTER_BYTES
 from farlink.codes import registry
-from farlink.codes.base import Code
+from farlink.codes.base import Code, not_binary
 from farlink.codes.ccsds_ldpc import C2
 from farlink.codes.concatenated import Concatenated, Repeated
 from farlink.codes.convolutional import CcsdsConvolutional
 from farlink.codes.ldpc import Ldpc
-from farlink.codes.reed_muller import ReedMuller
 from farlink.codes.reed_solomon import CcsdsReedSolomon
-from farlink.codes.repetition import Repetition, Uncoded
-from farlink.codes.syndrome import SyndromeCode
+from farlink.codes.repetition import Uncoded
 from farlink.codes.trellis import Trellis
 from farlink.codes.turbo import Turbo
-from farlink.codes.vasilev import Vasilev
 from farlink.errors import InputError, SpecError
 from farlink.kernels.arrays import Symbols
 from farlink.schemas.frames import Framing, Randomizer
@@ -71,6 +68,10 @@ class Chain:
     def __init__(self, code: str | Code, framing: Framing) -> None:
         self.code, self.framing = registry.code(code), (framing := _implied(framing))
         self.block, self.trellis, marker = _layers(self.code, framing)
+        if framing.uncoded_header and not self.block:
+            raise InputError(f"{self.code.spec} has no block code for a header to skip, so leave out --uncoded-header")
+        if framing.check_bytes and self.block:
+            raise InputError("--check-bytes drops check bytes undecoded, so it goes with --code uncoded or conv")
         self.frame_bytes = self._frame_bytes()
         self.trellis = None if framing.symbols in ("cadu", "frames") else self.trellis
         self.block = None if framing.symbols == "frames" else self.block
@@ -82,7 +83,10 @@ class Chain:
         if self.data_bytes < 1:
             raise InputError(f"a frame of {self.frame_bytes} bytes has no room for data beside its header and CRC")
         self.marker = marker_bits(marker * framing.marker)
-        self.mask = randomizer_bits(framing.randomizer, self.block.n if self.block else 8 * self.frame_bytes)
+        self.header_bits = 8 * framing.uncoded_header if self.block else 0
+        """The bits between the marker and the codeword."""
+        sent_bits = self.header_bits + self.block.n if self.block else 8 * (self.frame_bytes + framing.check_bytes)
+        self.mask = randomizer_bits(framing.randomizer, sent_bits)
         self.unit_bits = len(self.marker) + len(self.mask)
         """The length of marker and block together, which the standard calls a CADU."""
         trellis = self.trellis
@@ -91,14 +95,20 @@ class Chain:
         )
         self.is_checked = self.block is not None or self.has_crc
 
+    def encode(self, frames: Symbols) -> Symbols:
+        """What follows each marker, before the randomizer, for frames of one bit an element and one frame a row."""
+        if self.block is None:
+            return np.pad(frames, ((0, 0), (0, len(self.mask) - frames.shape[1])))
+        words = self.block.encode(frames[:, self.header_bits :])
+        return np.hstack([frames[:, : self.header_bits], words]) if self.header_bits else words
+
     def _frame_bytes(self) -> int:
         wanted = self.framing.frame_bytes
         if self.block:
-            if wanted not in (None, self.block.k // 8):
-                raise InputError(
-                    f"{self.code.spec} fixes frames at {self.block.k // 8} bytes; change the code's options"
-                )
-            return self.block.k // 8
+            fixed = self.framing.uncoded_header + self.block.k // 8
+            if wanted not in (None, fixed):
+                raise InputError(f"{self.code.spec} fixes frames at {fixed} bytes; change the code's options")
+            return fixed
         if wanted or not self.trellis:
             return wanted or _DEFAULT_FRAME_BYTES
         if self.code.k % 8 or self.code.k > 8 * _MAX_FRAME_BYTES:
@@ -137,18 +147,16 @@ def _layers(code: Code, framing: Framing) -> tuple[Code | None, Trellis | None, 
             return code, None, LONG_MARKERS[code.nominal_rate]
         case Ldpc():
             return code, None, LONG_MARKERS["1/2"]
-    if code.alphabet != 2 or isinstance(code, Repetition | SyndromeCode | ReedMuller | Vasilev):
-        raise SpecError(
-            f"{code.spec} has no CCSDS framing; use uncoded, conv, rs-255-223, rs-255-239, rs-conv, turbo or ldpc",
-            "code",
-        )
+    if code.alphabet != 2:
+        raise SpecError(f"frames are sent as bits, and {code.spec} {not_binary(code)}; use a binary code", "code")
     return _filling_a_frame(code, framing), None, SHORT_MARKER
 
 
 def _filling_a_frame(code: Code, framing: Framing) -> Code:
     """As many blocks of a code as make the frame that was asked for, or else the smallest with room for data."""
     step = math.lcm(code.k, 8) // 8
-    frame_bytes = framing.frame_bytes or (_overhead(framing) // step + 1) * step
-    if frame_bytes % step:
+    smallest = (_overhead(framing) // step + 1) * step
+    frame_bytes = framing.frame_bytes - framing.uncoded_header if framing.frame_bytes else smallest
+    if frame_bytes < 1 or frame_bytes % step:
         raise InputError(f"a frame holds whole blocks of {code.spec}, so its bytes are a multiple of {step}")
     return Repeated(code, 8 * frame_bytes // code.k)

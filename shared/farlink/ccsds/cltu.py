@@ -1,17 +1,21 @@
 """Telecommand's CLTUs (CCSDS 231.0-B): a start sequence, codewords with no gaps, and perhaps a tail."""
 
+from collections import Counter
+
 import numpy as np
 
+from farlink.ccsds.advice import WRONG_CRC, flag
 from farlink.ccsds.chain import shift_register_bits
+from farlink.ccsds.tc_frames import LONGEST_FRAME, leading_frames, tc_header
+from farlink.ccsds.transfer_frames import crc_is_right
 from farlink.codes import registry
 from farlink.codes.base import Code
 from farlink.codes.telecommand import Codeblock
 from farlink.errors import InputError, SpecError
 from farlink.kernels.arrays import Soft, Symbols
 from farlink.kernels.bits import hard_decisions, signs
-from farlink.schemas.frames import Frame, Framing
+from farlink.schemas.frames import Frame, Framing, Randomizer
 
-_LONGEST_FRAME = 1024  # bytes, of a telecommand transfer frame
 _LONGEST_CLTU = 65_536  # bytes of data
 _FILL = b"\x55"
 _BCH_START, _BCH_TAIL = "eb90", "c5c5c5c5c5c5c579"
@@ -45,11 +49,13 @@ class Cltus:
             raise InputError(
                 "a CLTU holds the frame as it is, so leave out --tm, --aos, --packets, --crc, --nrz-m and --no-marker"
             )
+        if framing.uncoded_header or framing.check_bytes:
+            raise InputError("a CLTU is all codewords, so leave out --uncoded-header and --check-bytes")
         if not self.is_bch and framing.randomizer is None:
             raise InputError("a CLTU under LDPC is always randomized, so leave out --randomizer none")
         if framing.tail and self.code.n != 128:
             raise InputError("only a CLTU under ldpc-tc-128-64 has a choice of tail")
-        self.data_bytes = framing.frame_bytes or _LONGEST_FRAME
+        self.data_bytes = framing.frame_bytes or LONGEST_FRAME
         self.start = _bits(bytes.fromhex(_BCH_START if self.is_bch else _LDPC_START))
         self.tail = _bits(bytes.fromhex(_BCH_TAIL if self.is_bch else framing.tail or ""))
         self.word_mask = np.zeros(self.code.n, np.uint8) if self.is_bch else randomizer_bits(self.code.n)
@@ -66,8 +72,91 @@ class Cltus:
         return np.concatenate([self.start, words.reshape(-1), self.tail])
 
 
+class Commands:
+    """Reads the data of CLTUs as TC frames where their headers fit, which shows the fill and the randomizer."""
+
+    def __init__(self, cltus: Cltus) -> None:
+        self._cltus = cltus
+        self.randomizer = cltus.framing.randomizer
+        """The one that was given, or else the one under which TC frames last fitted."""
+        self._may_choose = cltus.is_bch and "randomizer" not in cltus.framing.model_fields_set
+        self._has_crcs: dict[int, bool] = {}  # by spacecraft
+        self._seen = Counter[str]()
+
+    @property
+    def has_found_frames(self) -> bool:
+        return bool(self._has_crcs)
+
+    def read(self, cltu: Frame) -> None:
+        """Replace a CLTU's data, as decoded, by its TC frames if they fit, and otherwise only derandomize it."""
+        sent = bytes.fromhex(cltu.frame)
+        frames = self._frames_in(sent, self.randomizer)
+        other: Randomizer = None if self.randomizer else 131071
+        rivals = self._frames_in(sent, other) if self._cltus.is_bch and not _have_crcs(frames) else []
+        # One CLTU in 16,000 of other data fits by chance, so among such data a header alone decides nothing.
+        if _have_crcs(rivals) or (rivals and not frames and (self.has_found_frames or not self._seen["other data"])):
+            if self._may_choose:
+                self.randomizer = other
+                frames = rivals
+            else:
+                self._seen["scrambled"] += 1
+        data = b"".join(frames) or self._derandomized(sent, self.randomizer)
+        cltu.frame = data.hex()
+        header = tc_header(data)
+        if _have_crcs(frames):
+            cltu.failed = False
+            cltu.reason = None
+            cltu.checked = cltu.crc_ok = True
+        if cltu.failed:
+            return
+        if header and frames:
+            if self._has_crcs.get(header.spacecraft) and not cltu.crc_ok:
+                self._note_wrong_crc(cltu)
+            self._has_crcs[header.spacecraft] = self._has_crcs.get(header.spacecraft) or bool(cltu.crc_ok)
+        elif header and header.spacecraft in self._has_crcs and header.length > len(data):
+            cltu.failed = True
+            cltu.reason = "it ends before the length that its TC header gives"
+        else:
+            self._seen["other data"] += 1
+
+    def advice(self) -> str | None:
+        """Why CLTUs that were delivered as good may be the wrong bytes."""
+        if scrambled := self._seen["scrambled"]:
+            fitting = flag(None if self.randomizer else 131071)
+            return f"the bytes are probably scrambled: {scrambled:,} CLTUs hold TC frames under {fitting}"
+        if wrong := self._seen["wrong CRC"]:
+            return f"{wrong:,} TC frames arrived with no bit error, but without the right CRC that earlier ones had"
+        return None
+
+    def _note_wrong_crc(self, cltu: Frame) -> None:
+        cltu.crc_ok = False
+        if cltu.corrected:  # three wrong bits in a BCH codeblock are "corrected" to four
+            cltu.failed = True
+            cltu.reason = WRONG_CRC
+        else:
+            self._seen["wrong CRC"] += 1
+
+    def _frames_in(self, sent: bytes, randomizer: Randomizer) -> list[bytes]:
+        """The TC frames of a CLTU, if nothing but fill follows them. Some senders randomize the fill too."""
+        data = self._derandomized(sent, randomizer)
+        frames = leading_frames(data)
+        end = sum(map(len, frames))
+        is_fill = not sent[end:].strip(_FILL) or not data[end:].strip(_FILL)
+        is_last_codeword = len(data) - end < self._cltus.code.k // 8
+        return frames if is_last_codeword and (is_fill or _have_crcs(frames)) else []
+
+    def _derandomized(self, sent: bytes, randomizer: Randomizer) -> bytes:
+        if not self._cltus.is_bch or randomizer is None:
+            return sent
+        return np.packbits(_bits(sent) ^ randomizer_bits(8 * len(sent))).tobytes()
+
+
+def _have_crcs(frames: list[bytes]) -> bool:
+    return bool(frames) and all(map(crc_is_right, frames))
+
+
 class CltuSearch:
-    """Finds CLTUs in either polarity. Each gives its data, with its fill, up to the first codeword that fails."""
+    """Finds CLTUs in either polarity. Each gives its data up to the first codeword that fails."""
 
     def __init__(self, cltus: Cltus) -> None:
         self._cltus, self._code = cltus, cltus.code
@@ -80,6 +169,7 @@ class CltuSearch:
         )
         self._held: Soft = np.empty(0, np.float32)
         self._origin = 0
+        self.commands = Commands(cltus)
 
     def frames_in(self, symbols: Soft, final: bool) -> list[Frame]:
         """Those that the symbols so far decide."""
@@ -125,10 +215,9 @@ class CltuSearch:
         broke_off = self._cltus.is_bch and not self._is_tail(after)
         if not messages or (broke_off and corrections.count(0) < _SURE_BLOCKS):
             return None, 0
-        data = np.concatenate(messages)
         frame = Frame(
             offset=self._origin + place,
-            frame=np.packbits(data ^ self._cltus.data_mask(len(data))).tobytes().hex(),
+            frame=np.packbits(np.concatenate(messages)).tobytes().hex(),
             failed=broke_off,
             reason="a codeblock failed, or the recording ended, before its tail" if broke_off else None,
             # With no tail, only what follows tells the end of a CLTU from a codeword that was lost.
@@ -141,6 +230,7 @@ class CltuSearch:
             crc_ok=None,
             header=None,
         )
+        self.commands.read(frame)
         return frame, len(messages) * n
 
     def _is_tail(self, values: Soft) -> bool:

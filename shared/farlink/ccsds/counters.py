@@ -96,6 +96,7 @@ class Counters:
             for spacecraft_id, craft in sorted(believed.items())
             for channel_id, channel in sorted(craft.channels.items())
         ]
+        totals.gaps_known = bool(believed)
         totals.idle_frames = sum(channel.idle_frames for channel in totals.channels)
         totals.counter_gaps = totals.missing_frames = totals.repeated_frames = 0
         for craft in believed.values():

@@ -6,14 +6,18 @@ from itertools import product
 
 import numpy as np
 
-from farlink.ccsds import layouts
-from farlink.ccsds.chain import marker_bits
+from farlink.ccsds import check_bytes, layouts
+from farlink.ccsds.chain import SHORT_MARKER, Chain, marker_bits
 from farlink.ccsds.cltu import Cltus, CltuSearch
 from farlink.ccsds.findings import Finding, finding_from
+from farlink.ccsds.frame_dumps import decoded_frames
 from farlink.ccsds.leads import Lead, Way, leads_beneath, leads_in, marker_places, pairings_for, ways_through_a_trellis
+from farlink.ccsds.packet_advice import USLP_IS_NOT_READ
+from farlink.ccsds.packet_files import is_packet_file
 from farlink.ccsds.pairings import STRAIGHT, marker_surprises, padded_signs
 from farlink.ccsds.readings import Reading
 from farlink.ccsds.recordings import PACKED, VALUE_TYPES, SymbolReader
+from farlink.ccsds.transfer_frames import HEADER_BYTES, uslp_length
 from farlink.ccsds.trials import Candidate, Trials
 from farlink.kernels.arrays import Soft, Table
 from farlink.kernels.bits import signs
@@ -26,12 +30,18 @@ _SLICE_SYMBOLS, _SLICE_OVERLAP = 1 << 20, 1 << 17
 _FIRST_LOOK_BYTES, _GROWTH = 256, 1.2
 _SURPRISE, _LAST_RESORT, _UNCHECKED_SURPRISE = 10, 3, 20  # bits
 _MOST_LEADS = 4
+_REVIEWED_FRAMES = 128
+_NOISY = 0.002  # of the markers' bits wrong; Reed-Solomon begins to fail at about twice that
+PACKET_FILE = Finding("uncoded", Framing(symbols="frames", packets=True), 0, is_checked=True)
+"""What is found of a file that is Space Packets, with no frames."""
 _FEWEST_WRONG = 4  # signs, to tell signed bytes from unsigned ones by
 _CLTU_CODES = ("bch-tc", "ldpc-tc-128-64", "ldpc-tc-512-256")
-_CLTU_RANDOMIZER = "a CLTU does not show whether it was randomized; if it looks scrambled, give --randomizer none"
+_CLTU_RANDOMIZER = (
+    "the CLTUs hold no TC frame to show whether they were randomized; if they look scrambled, give --randomizer none"
+)
 TRIED = (
     "BPSK, QPSK and OQPSK in every phase; no convolutional code, and each rate and convention of it; with and without "
-    "NRZ-M; the markers of Reed-Solomon, turbo and LDPC codes; and decoded TM or AOS frames back to back"
+    "NRZ-M; the markers of Reed-Solomon, turbo and LDPC codes; and decoded frames or Space Packets back to back"
 )
 
 
@@ -55,7 +65,10 @@ class Detector:
         while (size := len(self.held) - self._window_start) >= self._due or final:
             is_last = final and size <= WINDOW_BYTES
             window = bytes(self.held[self._window_start : self._window_start + WINDOW_BYTES])
-            found = _Window(window, self._given, self._name, not self.dropped_bytes + self._window_start, is_last)
+            is_first = not self.dropped_bytes + self._window_start
+            if is_first and self._may_be_packets and is_packet_file(window, is_last):
+                return PACKET_FILE
+            found = _Window(window, self._given, self._name, is_first, is_last)
             self.layouts |= dict.fromkeys(found.layouts)
             if (finding := found.best()) and (self._best is None or finding.merit >= self._best.merit):
                 self._best, self._best_at = finding, self._best_at if self._best else self._window_start
@@ -68,12 +81,31 @@ class Detector:
             self._move_on()
         return None
 
-    def why_nothing_was_found(self) -> str:
-        if layouts.looks_like_samples(bytes(self.held)):
+    @property
+    def _may_be_packets(self) -> bool:
+        given = self._given
+        is_signal = "symbols" in given.model_fields_set and given.symbols != "frames"
+        return not (is_signal or given.tm or given.aos or given.cltu)
+
+    def why_nothing_was_found(self, is_hex: bool) -> str:
+        """`is_hex` says that the bytes came from a hex dump."""
+        held = bytes(self.held)
+        size = f"{self.dropped_bytes + len(held):,} bytes{' of the hex dump' * is_hex}"
+        length = uslp_length(held)
+        if length and (length == len(held) or uslp_length(held[length:])):
+            return f"{USLP_IS_NOT_READ}; it only finds them if they are all of one length"
+        if not is_hex and held.count(b"\n") > 1 and layouts.is_printable(held):
+            return "no frame was found: the file is text, but could not be read as a hex dump"
+        if self._given.symbols == "frames":
+            return (
+                f"no frame length was found at which {size} show TM or AOS frame counts, or CRCs; "
+                "give --code uncoded and --frame-bytes"
+            )
+        if not is_hex and self._given.symbols not in PACKED and layouts.looks_like_samples(held):
             return f"this looks like raw IQ or audio samples, not symbols; {layouts.NEEDS_A_DEMODULATOR}"
         forms = ", ".join(self.layouts).replace("s8", "s8, u8") or "any layout"
         return (
-            f"no frame was found in {self.dropped_bytes + len(self.held):,} bytes, read as {forms}. "
+            f"no frame was found in {size}, read as {forms}. "
             f"Tried, as far as the flags allow: {TRIED}. With --code, a weaker signal or another code can be decoded; "
             f"and if this is raw IQ, {layouts.NEEDS_A_DEMODULATOR}"
         )
@@ -157,8 +189,15 @@ class _Window:
         return np.concatenate([*reader.read(self._content), reader.rest()])
 
     def _decoded_frames(self) -> Iterator[Finding]:
-        if frames := layouts.decoded_frames(self._content, self._is_whole, self._given.frame_bytes):
-            yield finding_from([Candidate("uncoded", None, frames)], None, self._given, symbols="frames")
+        given = self._given
+        size = given.frame_bytes and given.frame_bytes + given.check_bytes
+        if blocks := decoded_frames(self._content, self._is_whole, size):
+            frames = [block[: len(block) - given.check_bytes] for block in blocks]
+            found = finding_from([Candidate("uncoded", None, frames)], None, given, symbols="frames")
+            if all(layouts.is_printable(frame[:HEADER_BYTES]) for frame in frames) and not found.is_checked:
+                return  # a counter in lines of text passes for a frame count
+            ends_in_crc = found.is_checked and not any(block.endswith(bytes(16)) for block in blocks)
+            yield found if ends_in_crc else check_bytes.reviewed(found, blocks, False, None, given)
 
     def _with_markers(self, layout: SymbolFormat, modulation: Modulation) -> Iterator[Finding]:
         forms, least = self._forms(layout), _LAST_RESORT if self._is_whole else _SURPRISE
@@ -196,15 +235,42 @@ class _Window:
             return None
         known = {"symbols": form, "modulation": modulation, "nrz_m": lead.nrz_m}
         found = finding_from(candidates, lead.way.inner, self._given, **known)
+        if lead.marker == SHORT_MARKER and not candidates[0].holds:
+            found = self._reviewed(found, candidates, lead, reading)
         is_cadu = (
             form == "bits" and lead.way == Way() and not lead.nrz_m and not (starts % 8).any() and (senses > 0).all()
         )
         if is_cadu and found.framing.randomizer is None and "symbols" not in self._said:
             found = replace(found, framing=found.framing.model_copy(update={"symbols": "cadu"}))
-        is_believed = (
-            found.code.startswith(("rs", "turbo", "ldpc")) or lead.surprise >= _UNCHECKED_SURPRISE or may_be_alone
-        )
+        has_decoded = found.is_checked and found.code.startswith(("rs", "turbo", "ldpc"))
+        is_believed = has_decoded or lead.surprise >= _UNCHECKED_SURPRISE or may_be_alone
         return found if is_believed else None
+
+    def _reviewed(self, found: Finding, candidates: list[Candidate], lead: Lead, reading: Reading) -> Finding:
+        """The finding, once many more frames have shown whether they end in check bytes that do not decode."""
+        is_reed_solomon = found.code.startswith("rs") and not found.framing.uncoded_header
+        if found.is_checked and not is_reed_solomon:
+            return found
+        starts, senses = marker_places(reading, lead, _REVIEWED_FRAMES)
+        expected = signs(marker_bits(lead.marker)) * senses[:, None]
+        is_wrong = reading.values[starts[:, None] + np.arange(expected.shape[1])] * expected <= 0
+        is_noisy = bool(is_wrong.mean() > _NOISY)
+        if reading.trellis and reading.overruled is not None:
+            # Viterbi errs in bursts, which may miss every marker, but only when it overrules this many symbols.
+            redundancy = 1 - reading.trellis.period_bits / reading.trellis.period_symbols
+            overruled = reading.overruled[reading.symbol_of(int(starts[0])) : reading.symbol_of(int(starts[-1]) + 1)]
+            is_noisy |= bool(overruled.mean() > redundancy**2 / 4)
+        if is_noisy and is_reed_solomon:
+            return found
+        size = found.framing.frame_bytes or len(Chain(found.code, found.framing).mask) // 8
+        trials = Trials(reading, lead.marker, starts, senses, self._given, lambda _: True)
+        rivals = [each.randomizer for each in candidates if is_reed_solomon and found.doubt]
+        for randomizer in dict.fromkeys([found.framing.randomizer, *rivals]):
+            supposed = replace(found, framing=found.framing.model_copy(update={"randomizer": randomizer}))
+            blocks = trials.blocks(size, randomizer)
+            if (reviewed := check_bytes.reviewed(supposed, blocks, is_noisy, lead.way.inner, self._given)) != supposed:
+                return reviewed
+        return found
 
     def _without_markers(self, form: SymbolFormat) -> Iterator[Finding]:
         symbols = self._symbols(form)[:_SLICE_SYMBOLS]
@@ -221,18 +287,19 @@ class _Window:
     def _cltus(self, form: SymbolFormat) -> Iterator[Finding]:
         symbols = self._symbols(form)[:_SLICE_SYMBOLS]
         for spec in _CLTU_CODES:
-            framing = Framing(
-                symbols=form, cltu=True, randomizer=self._given.randomizer if spec == "bch-tc" else 131071
-            )
+            framing = Framing(symbols=form, cltu=True)
+            if spec == "bch-tc" and "randomizer" in self._said:
+                framing = framing.model_copy(update={"randomizer": self._given.randomizer})
             cltus = Cltus(spec, framing)
             if (
                 not cltus.is_bch
                 and marker_surprises(padded_signs(symbols), cltus.start).get(STRAIGHT, 0) < _LAST_RESORT
             ):
                 continue
-            frames = CltuSearch(cltus).frames_in(symbols, final=True)
+            search = CltuSearch(cltus)
+            frames = search.frames_in(symbols, final=True)
             if good := sum(frame.checked and not frame.failed for frame in frames):
-                is_open = spec == "bch-tc" and "randomizer" not in self._said
+                is_open = spec == "bch-tc" and "randomizer" not in self._said and not search.commands.has_found_frames
                 yield Finding(spec, framing, good, True, remark=_CLTU_RANDOMIZER if is_open else None)
 
 

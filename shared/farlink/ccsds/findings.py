@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from farlink.ccsds.advice import RANDOMIZERS, evidence_in, flag
+from farlink.ccsds.frame_dumps import rising_counts
 from farlink.ccsds.packets import find_zones
 from farlink.ccsds.transfer_frames import continuity, crc_is_right, place_of, read_header
 from farlink.ccsds.trials import Candidate
@@ -24,12 +25,14 @@ class Finding:
     doubt: str | None = None
     """Of the randomizer."""
     remark: str | None = None
+    may_be_weak: bool = False
+    """Whether it may be Reed-Solomon, still too weak to decode."""
 
     @property
     def is_settled(self) -> bool:
         """Whether more of the recording is unlikely to change it."""
-        if not self.is_checked and not (self.framing.frame_bytes or 1) % 255:
-            return False  # it may be Reed-Solomon, still too weak to decode
+        if self.may_be_weak:
+            return False
         is_plain = self.doubt is None and self.frames >= (2 if self.is_checked else 4)
         return is_plain or self.frames >= _ENOUGH_FRAMES
 
@@ -43,6 +46,7 @@ def finding_from(candidates: list[Candidate], inner: str | None, given: Framing,
     frames, is_coded = chosen.frames, chosen.spec != "uncoded"
     crcs = sum(map(crc_is_right, frames))
     options = known | {"randomizer": chosen.randomizer, "frame_bytes": None if is_coded else len(frames[0])}
+    options |= {"uncoded_header": chosen.header} if chosen.header else {}
     options["crc"] = 4 * crcs >= 3 * len(frames) if is_coded else crcs >= min(3, len(frames) / 5)
     if not given.model_fields_set & {"tm", "aos"} or not (given.tm or given.aos):
         options |= _kind_of([frame for frame in frames if not options["crc"] or crc_is_right(frame)])
@@ -50,13 +54,20 @@ def finding_from(candidates: list[Candidate], inner: str | None, given: Framing,
     if framing.aos and (found := find_zones(frames, framing))[1]:
         framing = framing.model_copy(update={"insert_zone": found[0].insert, "ocf": found[0].ocf})
     remark = None
+    may_be_weak = not is_coded and not framing.crc and not framing.check_bytes and not len(frames[0]) % 255
     if chosen.holds:
         remark = (
             f"all but the last bytes of each frame are a Reed-Solomon block: see --code {_spec(chosen.holds, inner)}"
         )
-    elif not is_coded and not framing.crc and not len(frames[0]) % 255:
-        remark = "frames of this length could be Reed-Solomon blocks, but none decodes"
-    return Finding(_spec(chosen.spec, inner), framing, len(frames), is_coded or bool(framing.crc), doubt, remark)
+    elif chosen.header and "uncoded_header" not in given.model_fields_set:
+        remark = f"a header of {chosen.header} bytes lies outside the Reed-Solomon word, so it is given as received"
+    elif may_be_weak:
+        remark = (
+            "frames of this length could be Reed-Solomon blocks, but none decodes; if they are, each ends in check "
+            "bytes, which --frame-bytes and --check-bytes drop"
+        )
+    is_checked = is_coded or bool(framing.crc)
+    return Finding(_spec(chosen.spec, inner), framing, len(frames), is_checked, doubt, remark, may_be_weak)
 
 
 def flags_of(code: str, framing: Framing) -> list[str]:
@@ -66,6 +77,8 @@ def flags_of(code: str, framing: Framing) -> list[str]:
     flags += flag(framing.randomizer).split() * (framing.symbols not in ("cadu", "frames"))
     flags += ["--nrz-m"] * framing.nrz_m + ["--no-marker"] * (not framing.marker and framing.symbols != "frames")
     flags += ["--frame-bytes", str(framing.frame_bytes)] * bool(framing.frame_bytes)
+    flags += ["--uncoded-header", str(framing.uncoded_header)] * bool(framing.uncoded_header)
+    flags += ["--check-bytes", str(framing.check_bytes)] * bool(framing.check_bytes)
     if framing.cltu:
         return [*flags, "--cltu"]
     flags += ["--crc" if framing.crc else "--no-crc"] + ["--tm"] * framing.tm + ["--aos"] * framing.aos
@@ -121,7 +134,8 @@ def _kind_of(frames: list[bytes]) -> dict[str, bool]:
         header = read_header(frames[0])
         is_usual = header is not None and header.segment_length_id == 3 and not header.packet_order_flag
         return {"tm": is_usual and header is not None and not header.sync_flag}
-    if not frames or len(places) < 0.9 * len(frames) or 4 * continuity(frames) < len(frames) - 1:
+    is_in_sequence = len(places) >= 0.9 * len(frames) and 4 * continuity(frames) >= len(frames) - 1
+    if not frames or not (is_in_sequence or rising_counts(frames)):
         return {}
     is_aos = 2 * sum(place.is_aos for place in places) > len(places)
     return {"tm": not is_aos, "aos": is_aos}

@@ -6,8 +6,10 @@ import numpy as np
 
 from farlink.ccsds.chain import Chain
 from farlink.ccsds.cltu import Cltus
+from farlink.ccsds.decoded_layouts import SynchronizedDecoder, is_behind_a_decoder
 from farlink.ccsds.packets import Packer
 from farlink.ccsds.recordings import PACKED, Content, bytes_of
+from farlink.ccsds.tc_frames import CommandSplitter
 from farlink.ccsds.transfer_frames import NO_PACKET_STARTS, OCF_BYTES, Zones, aos_frame, tm_frame, with_crc
 from farlink.channels import registry as channels
 from farlink.channels.awgn import Gaussian
@@ -44,8 +46,19 @@ class Framer:
             raise InputError("packets, an OCF and an insert zone go in transfer frames, so add --tm or --aos")
         if header is not None and isinstance(header, AosHeader) != options.aos:
             raise InputError("AOS frames take a farlink.AosHeader, and TM frames a TmHeader", "header")
+        if options.check_bytes:
+            raise InputError("check_bytes is for deframing; to send check bytes, use a Reed-Solomon code")
         self._chain = Cltus(code, options) if options.cltu else Chain(code, options)
         self._channel = None if channel is None else channels.channel(channel)
+        self._decoder: SynchronizedDecoder | None = None
+        if self._channel and options.symbols in ("cadu", "frames"):
+            if options.cltu:
+                raise InputError(f"CLTUs cross a channel as symbols, not {options.symbols}; use --symbols bits or s8")
+            link = Chain(code, options.model_copy(update={"symbols": "f32"}))
+            if is_behind_a_decoder(link, options.symbols):
+                self._chain = link
+                self._decoder = SynchronizedDecoder(link, options.symbols)
+        self._commands = CommandSplitter(self._chain.data_bytes) if options.cltu else None
         self._seed = validated(SendOptions, seed=seed).seed
         self._header = header or (AosHeader() if options.aos else TmHeader())
         self._packer = Packer(self._chain.data_bytes) if options.packets else None
@@ -56,20 +69,38 @@ class Framer:
         self._loose_bits = np.zeros(0, np.uint8)
         self.frames = self.symbols = 0
 
+    @property
+    def lost_frames(self) -> int:
+        """How many frames `symbols="frames"` has left out, since the block code could not decode them."""
+        return self._decoder.lost_frames if self._decoder else 0
+
     def feed(self, data: Content) -> bytes:
         """The symbols of every frame that is now complete."""
         return b"".join(map(self._symbols_for, bytes_of(data)))
+
+    def pause(self) -> bytes:
+        """Say that a live input has stopped for now, which ends a TC frame that has no CRC to confirm its length.
+
+        Returns
+        -------
+        bytes
+            That frame's CLTU, or nothing.
+        """
+        return self._written(self._coded(self._commands.split(b"", paused=True))) if self._commands else b""
 
     def finish(self) -> bytes:
         """The last frame, padded with zeros or an idle packet unless it goes in a CLTU. The stream has no tail."""
         idle = self._symbols_for(self._packer.filler()) if self._packer else b""
         rest, self._pending = self._pending, b""
-        frames = [rest if isinstance(self._chain, Cltus) else rest.ljust(self._chain.data_bytes, b"\0")] if rest else []
+        padded = [rest.ljust(self._chain.data_bytes, b"\0")] if rest else []
+        frames = self._commands.split(b"", final=True) if self._commands else padded
         last = self._written(self._coded(frames), final=True)
         loose, self._loose_bits = self._loose_bits, self._loose_bits[:0]
         return idle + last + np.packbits(loose).tobytes()
 
     def _symbols_for(self, data: bytes) -> bytes:
+        if self._commands:
+            return self._written(self._coded(self._commands.split(data)))
         if self._packer:
             self._packer.follow(data)
         size, pending = self._chain.data_bytes, self._pending + data
@@ -85,7 +116,7 @@ class Framer:
             return np.concatenate(list(map(chain.encode, contents)))
         frames = b"".join(self._frame(chain, content, number) for number, content in enumerate(contents, first))
         bits = np.unpackbits(np.frombuffer(frames, np.uint8)).reshape(-1, 8 * chain.frame_bytes)
-        blocks = (chain.block.encode(bits) if chain.block else bits) ^ chain.mask
+        blocks = chain.encode(bits) ^ chain.mask
         return self._line_coded(chain, np.hstack([np.tile(chain.marker, (len(blocks), 1)), blocks]).reshape(-1))
 
     def _frame(self, chain: Chain, data: bytes, number: int) -> bytes:
@@ -136,14 +167,19 @@ class Framer:
         part_of_a_symbol = len(bits) % self._channel.bits_per_symbol if self._channel and not final else 0
         bits, self._unsent = np.split(bits, [len(bits) - part_of_a_symbol])
         if not len(bits):
-            return b""
+            return self._packed(self._decoder.bits_from(np.empty(0, np.float32), final)) if self._decoder else b""
         values, clean = self._carried(bits)
         self.symbols += len(bits)
+        if self._decoder:
+            return self._packed(self._decoder.bits_from(values, final))
         if self._chain.framing.symbols in PACKED:
-            waiting = np.append(self._loose_bits, hard_decisions(values))
-            ready, self._loose_bits = np.split(waiting, [len(waiting) // 8 * 8])
-            return np.packbits(ready).tobytes()
+            return self._packed(hard_decisions(values))
         return _stored(-values, clean, self._chain.framing).tobytes()
+
+    def _packed(self, bits: Symbols) -> bytes:
+        waiting = np.append(self._loose_bits, bits)
+        ready, self._loose_bits = np.split(waiting, [len(waiting) // 8 * 8])
+        return np.packbits(ready).tobytes()
 
 
 def _stored(values: Soft, clean: float, framing: Framing) -> Soft:
@@ -171,10 +207,20 @@ def frame(
 ) -> bytes:
     """The symbol stream for `data`, damaged if there is a `channel`. In s8 and f32, positive means 1.
 
-    The data is bytes, an array, a path or an open file.
-    The options are `symbols` ("s8", "f32", "bits" and more), `randomizer` (131071, 255, None), `nrz_m`, `marker`,
-    `crc`, `tm`, `aos`, `insert_zone`, `ocf`, `packets`, `modulation`, `frame_bytes`, `cltu` and `tail`.
-    `header` is that of the first frame, and implies `tm` or `aos`.
+    Parameters
+    ----------
+    data : bytes, array, path or open file
+    code : str or Code
+        Any binary code.
+    channel : str or Channel, optional
+        With `symbols="frames"` or `"cadu"`, the result is what a receiver's decoders make of the damaged stream.
+    seed : int, default 0
+        Of the channel's noise.
+    header : TmHeader or AosHeader, optional
+        The first frame's header. It implies `tm` or `aos`.
+    **framing
+        `symbols` ("s8", "f32", "bits" and more), `randomizer` (131071, 255, None), `nrz_m`, `marker`, `crc`, `tm`,
+        `aos`, `insert_zone`, `ocf`, `packets`, `modulation`, `frame_bytes`, `uncoded_header`, `cltu` and `tail`.
 
     >>> frame(b"hello", "rs-255-223", symbols="bits")[:4].hex()
     '1acffc1d'

@@ -1,11 +1,11 @@
 """What a file's bytes could be. Its content decides, and its name only sets the order of trying."""
 
 import os
+import string
 
 import numpy as np
 
 from farlink.ccsds.chain import SHORT_MARKER
-from farlink.ccsds.transfer_frames import HEADER_BYTES, continuity, crc_is_right, place_of
 from farlink.errors import InputError
 from farlink.kernels.arrays import Table
 from farlink.schemas.frames import SymbolFormat
@@ -14,8 +14,7 @@ NEEDS_A_DEMODULATOR = "it needs a demodulator first, such as SatDump's or GNU Ra
 _SOUND_FILES = (b"RIFF", b"RF64", b"riff", b"fLaC", b"OggS")
 _COMPLEX_ENDINGS = (".c64", ".cf32", ".fc32", ".cfile")
 _SAMPLE = 1 << 16  # values
-_CLEAN_SYMBOL_BYTES = 4  # distinct ones, among floats of ±1
-_LONGEST_FRAME, _FRAMES_LOOKED_AT = 8192, 16
+_FILL_BYTES = 64
 
 
 def refuse_sound(start: bytes) -> None:
@@ -43,27 +42,16 @@ def byte_layouts(content: bytes, name: str) -> list[SymbolFormat]:
     return ["s8", "u8"] if ending in (".s8", ".soft", ".s") or (is_signed and ending != ".u8") else ["u8", "s8"]
 
 
-def decoded_frames(content: bytes, is_whole: bool, frame_bytes: int | None) -> list[bytes]:
-    """The first few, if the file is TM or AOS frames back to back, or any frames with a CRC."""
-    if len(set(content[:_SAMPLE])) <= _CLEAN_SYMBOL_BYTES:
-        return []
-    for size in [frame_bytes] if frame_bytes else range(HEADER_BYTES + 1, min(len(content), _LONGEST_FRAME) + 1):
-        is_exact = is_whole and not len(content) % size
-        if size > len(content) or not (is_exact or content[:1] in content[size : 4 * size : size]):
-            continue
-        frames = [
-            content[start : start + size] for start in range(0, len(content) - size + 1, size)[:_FRAMES_LOOKED_AT]
-        ]
-        needed = max(len(frames) // 2, min(3, len(frames) - 1) if is_exact else 3)
-        if 0 < needed <= min(continuity(frames), _counts_among(frames) - 1) or (
-            crc_is_right(frames[0]) and sum(map(crc_is_right, frames)) > needed
-        ):
-            return frames
-    return []
+def is_printable(content: bytes) -> bool:
+    """Whether nearly all of it is ASCII text."""
+    return len(content.translate(None, string.printable.encode())) < 0.05 * len(content)
 
 
 def looks_like_samples(content: bytes) -> bool:
     """Whether values, or pairs of them, follow their neighbours closely, as a waveform's do and symbols do not."""
+    rows = np.frombuffer(content, np.uint8, len(content) // _FILL_BYTES * _FILL_BYTES).reshape(-1, _FILL_BYTES)
+    is_fill = (rows[:, 1:] == rows[:, :-1]).mean(axis=1) > 0.5  # as in decoded frames, whose neighbours are equal
+    content = rows[~is_fill].tobytes()
     for kind in ("<f4",) if _are_floats(content) else ("<i2", "i1"):
         values = np.frombuffer(content, kind, len(content) // np.dtype(kind).itemsize // 2 * 2)[: 16 * _SAMPLE]
         points = (np.sign(np.nan_to_num(values)).astype(np.float32)).view(np.complex64)
@@ -72,14 +60,6 @@ def looks_like_samples(content: bytes) -> bool:
             if likeness > 0.3 * np.vdot(points, points).real:
                 return True
     return False
-
-
-def _counts_among(frames: list[bytes]) -> int:
-    """How many values the counts of the commonest spacecraft take. Coarse symbols often rise by one, but not far."""
-    places = list(filter(None, map(place_of, frames)))
-    crafts = [place.spacecraft for place in places]
-    ours = [place for place in places if place.spacecraft == max(crafts, key=crafts.count)]
-    return max(len({place.virtual_count for place in ours}), len({place.master_count for place in ours}))
 
 
 def _sample(values: Table) -> Table:

@@ -95,8 +95,8 @@ def leads_beneath(symbols: Soft, way: Way, line_codes: list[bool], least: float)
             yield Lead(surprise, way, nrz_m, SHORT_MARKER), replace(reading, values=differenced(reading.values, nrz_m))
 
 
-def marker_places(reading: Reading, lead: Lead) -> tuple[Table, Table]:
-    """The clearest run of markers: their bits and polarities."""
+def marker_places(reading: Reading, lead: Lead, most: int = MOST_FRAMES) -> tuple[Table, Table]:
+    """The clearest run of up to `most` markers: their bits and polarities."""
     scores = marker_scores(reading.values, marker_bits(lead.marker))
     sizes, reach = scores if lead.nrz_m else np.abs(scores), 4 * len(lead.marker)
     peaks = [
@@ -106,8 +106,8 @@ def marker_places(reading: Reading, lead: Lead) -> tuple[Table, Table]:
     ]
     starts = np.array(peaks, int)
     starts = starts[sizes[starts] >= 0.8 * np.median(sizes[starts])] if peaks else starts
-    first = int(np.convolve(sizes[starts], np.ones(MOST_FRAMES), "valid").argmax()) if peaks[MOST_FRAMES:] else 0
-    starts = starts[first : first + MOST_FRAMES]
+    first = int(np.convolve(sizes[starts], np.ones(most), "valid").argmax()) if peaks[most:] else 0
+    starts = starts[first : first + most]
     return starts, np.sign(scores[starts])
 
 

@@ -5,6 +5,7 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
+from typing import Literal
 
 from farlink.ccsds.transfer_frames import (
     NO_PACKET_STARTS,
@@ -18,12 +19,14 @@ from farlink.ccsds.transfer_frames import (
 from farlink.errors import InputError
 from farlink.schemas.frames import Framing, PacketCounts
 
-_HEADER_BYTES, _LEAST_BYTES = 6, 7
+PACKET_HEADER_BYTES = 6
+_LEAST_BYTES = 7
 _IDLE_APID = 2047
 _SPACE_PACKET_VERSIONS = (0, 4)  # INTEGRAL's is 4
 _ENCAPSULATION_VERSION = 7
 _LARGEST_INSERT_ZONE = 64
 _MOST_HELD = 64  # frames, while their layout is in doubt
+_MOST_HELD_WITH_IDLE = 1024
 
 
 def _length(data: bytes, start: int) -> int | None:
@@ -32,9 +35,15 @@ def _length(data: bytes, start: int) -> int | None:
     if header[0] >> 5 == _ENCAPSULATION_VERSION:
         size = 1 << (header[0] & 3)
         return 0 if len(header) < size else 1 if size == 1 else int.from_bytes(header[size // 2 : size]) or None
-    if header[0] >> 5 not in _SPACE_PACKET_VERSIONS or header[:_HEADER_BYTES] == bytes(_HEADER_BYTES):  # zeros are fill
+    return space_packet_length(data, start)
+
+
+def space_packet_length(data: bytes, start: int) -> int | None:
+    """The length of the Space Packet at `start`; 0 if its header is not whole yet, and None if it is no such packet."""
+    header = data[start : start + PACKET_HEADER_BYTES]
+    if header[0] >> 5 not in _SPACE_PACKET_VERSIONS or header == bytes(PACKET_HEADER_BYTES):  # zeros are fill
         return None
-    return int.from_bytes(header[4:6]) + _LEAST_BYTES if len(header) >= _HEADER_BYTES else 0
+    return int.from_bytes(header[4:6]) + _LEAST_BYTES if len(header) >= PACKET_HEADER_BYTES else 0
 
 
 @dataclass
@@ -110,16 +119,86 @@ def find_zones(frames: Sequence[bytes], framing: Framing) -> tuple[Zones, bool]:
     placed = [(place, frame) for frame in frames if (place := place_of(frame)) and (not crc or crc_is_right(frame))]
     if not framing.aos and not any(place.is_aos for place, _ in placed):
         return Zones(crc=crc), knows_crc
+    placed = [(place, frame) for place, frame in placed if not place.is_idle][:_MOST_HELD]
     inserts = range(_LARGEST_INSERT_ZONE + 1) if framing.insert_zone is None else [framing.insert_zone]
     scores = {}
     for insert, ocf in product(inserts, (False, True) if framing.ocf is None else [framing.ocf]):
-        zones, channels = Zones(insert, ocf, crc), defaultdict[object, _Channel](_Channel)
-        whole = sum(len(channels[place[:3]].packets_in(place, *data_zone(frame, zones))) for place, frame in placed)
-        agreement = sum(each.agreed - each.disagreed for each in channels.values())
-        ends_well = sum(each.begun == b"" for each in channels.values())
+        zones = Zones(insert, ocf, crc)
+        whole, channels = _tried(placed, zones)
+        agreement = sum(each.agreed - each.disagreed for each in channels)
+        ends_well = sum(each.begun == b"" for each in channels)
         scores[zones] = max(agreement, 0), ends_well * bool(whole) * (agreement >= 0)
     best, *others = sorted(scores, key=lambda zones: scores[zones], reverse=True)
     return best, knows_crc and (not others or scores[best][0] >= scores[others[0]][0] + 2)
+
+
+def pointer_agreement(frames: Sequence[bytes], framing: Framing) -> tuple[int, int]:
+    """How many first header pointers agree with the packet lengths before them, and how many do not, at best."""
+    placed = [(place, frame) for frame in frames if (place := place_of(frame)) and not place.is_idle][:_MOST_HELD]
+    layouts = [Zones()]
+    if 2 * sum(place.is_aos for place, _ in placed) > len(placed):
+        inserts = range(_LARGEST_INSERT_ZONE + 1) if framing.insert_zone is None else [framing.insert_zone]
+        layouts += [
+            Zones(insert, ocf)
+            for insert in inserts
+            if 4
+            * sum(_frame_kind(place, *data_zone(frame, Zones(insert))) == "pointer" for place, frame in placed[:16])
+            >= len(placed[:16])
+            for ocf in (False, True)
+        ]
+    results = (_tried(placed, zones)[1] for zones in layouts)
+    counts = [(sum(each.agreed for each in result), sum(each.disagreed for each in result)) for result in results]
+    return max(counts, key=lambda pair: (pair[0], -pair[1]))
+
+
+def _tried(placed: list[tuple[Place, bytes]], zones: Zones) -> tuple[int, list[_Channel]]:
+    """How many whole packets the frames give under a layout, and the state of each virtual channel after them."""
+    channels = defaultdict[object, _Channel](_Channel)
+    whole = sum(len(channels[place[:3]].packets_in(place, *data_zone(frame, zones))) for place, frame in placed)
+    return whole, list(channels.values())
+
+
+FrameKind = Literal["idle", "other data", "no pointer", "bad pointer", "pointer"]
+
+
+def _frame_kind(place: Place, pointer: int | None, zone: bytes) -> FrameKind:
+    if place.is_idle or pointer == ONLY_IDLE_DATA:
+        return "idle"
+    if pointer is None:
+        return "other data"
+    return "no pointer" if pointer == NO_PACKET_STARTS else "bad pointer" if pointer >= len(zone) else "pointer"
+
+
+class PacketTally:
+    """Counts whole packets by their kind and APID."""
+
+    def __init__(self) -> None:
+        self._by_apid = Counter[int]()
+        self._bytes = 0
+        self._idle = 0
+        self.encapsulated = 0
+
+    def add(self, packet: bytes) -> bool:
+        """Count a packet, and say whether it is one to deliver: a Space Packet that is not idle."""
+        if _is_wanted(packet):
+            self._by_apid[_apid(packet)] += 1
+            self._bytes += len(packet)
+            return True
+        if packet[0] >> 5 != _ENCAPSULATION_VERSION:
+            self._idle += 1
+        elif packet[0] >> 2 & 7:  # protocol 0 is fill
+            self.encapsulated += 1
+        return False
+
+    def counts(self, dropped: int, unfinished: int) -> PacketCounts:
+        return PacketCounts(
+            count=self._by_apid.total(),
+            bytes=self._bytes,
+            by_apid=dict(sorted(self._by_apid.items())),
+            idle=self._idle,
+            dropped=dropped,
+            unfinished=unfinished,
+        )
 
 
 class Unpacker:
@@ -130,7 +209,9 @@ class Unpacker:
         self.zones: Zones | None = None
         self._held: list[bytes] = []
         self._channels = defaultdict[object, _Channel](_Channel)
-        self._by_apid, self._bytes, self._idle, self._ended = Counter[int](), 0, 0, False
+        self._tally = PacketTally()
+        self._ended = False
+        self.frame_kinds = Counter[FrameKind]()
 
     def packets_in(self, frames: Sequence[bytes], final: bool) -> list[bytes]:
         self._ended, packets = final, []
@@ -142,23 +223,31 @@ class Unpacker:
     @property
     def counts(self) -> PacketCounts:
         channels = self._channels.values()
-        return PacketCounts(
-            count=self._by_apid.total(),
-            bytes=self._bytes,
-            by_apid=dict(sorted(self._by_apid.items())),
-            idle=self._idle,
+        return self._tally.counts(
             dropped=sum(each.dropped for each in channels),
             unfinished=sum(_is_wanted(each.begun) for each in channels) * self._ended,
         )
 
+    @property
+    def agreement(self) -> tuple[int, int]:
+        """How many first header pointers agreed with the packet lengths before them, and how many did not."""
+        channels = self._channels.values()
+        return sum(each.agreed for each in channels), sum(each.disagreed for each in channels)
+
+    @property
+    def encapsulated(self) -> int:
+        return self._tally.encapsulated
+
     def _released(self, is_last: bool) -> list[bytes]:
         if self.zones is None and (is_last or len(self._held).bit_count() == 1):
             zones, is_sure = find_zones(self._held, self._framing)
-            self.zones = zones if is_sure or is_last or len(self._held) == _MOST_HELD else None
+            idle = sum(place.is_idle for place in filter(None, map(place_of, self._held)))
+            is_full = len(self._held) - idle >= _MOST_HELD or len(self._held) == _MOST_HELD_WITH_IDLE
+            self.zones = zones if is_sure or is_last or is_full else None
         if (known := self.zones) is None:
             return []
         frames, self._held = self._held, []
-        return [packet for frame in frames for packet in self._unpacked(frame, known) if self._counted(packet)]
+        return [packet for frame in frames for packet in self._unpacked(frame, known) if self._tally.add(packet)]
 
     def _unpacked(self, frame: bytes, zones: Zones) -> list[bytes]:
         place = place_of(frame)
@@ -168,16 +257,9 @@ class Unpacker:
             or (zones.crc and not crc_is_right(frame))
         ):
             return []
-        return self._channels[place[:3]].packets_in(place, *data_zone(frame, zones))
-
-    def _counted(self, packet: bytes) -> bool:
-        """Whether it is wanted."""
-        if not _is_wanted(packet):
-            self._idle += packet[0] >> 5 != _ENCAPSULATION_VERSION
-            return False
-        self._by_apid[_apid(packet)] += 1
-        self._bytes += len(packet)
-        return True
+        pointer, zone = data_zone(frame, zones)
+        self.frame_kinds[_frame_kind(place, pointer, zone)] += 1
+        return self._channels[place[:3]].packets_in(place, pointer, zone)
 
 
 class Packer:

@@ -8,6 +8,8 @@ from farlink.ccsds.blind_search import BlindSearch
 from farlink.ccsds.chain import Chain
 from farlink.ccsds.cltu import Cltus, CltuSearch
 from farlink.ccsds.counters import Counters
+from farlink.ccsds.packet_advice import packet_advice
+from farlink.ccsds.packet_files import is_packet_file
 from farlink.ccsds.packets import Unpacker
 from farlink.ccsds.pairings import Pairing
 from farlink.ccsds.recordings import Content, SymbolReader
@@ -15,7 +17,7 @@ from farlink.ccsds.stretches import Stretches
 from farlink.ccsds.transfer_frames import CRC_BYTES, Zones, data_zone, place_of
 from farlink.codes.base import Code
 from farlink.kernels.arrays import Soft
-from farlink.schemas.frames import Frame, Framing, Reception
+from farlink.schemas.frames import Frame, Framing, Randomizer, Reception
 
 
 class Receiver:
@@ -32,6 +34,7 @@ class Receiver:
         self._unpacker = Unpacker(framing, channel) if framing.tm or framing.aos or framing.packets else None
         self._reasons: set[str | None] = set()
         self._witnesses: list[bytes] = []
+        self._first_good: list[Frame] = []
         self.packets: list[bytes] = []
 
     @property
@@ -42,6 +45,11 @@ class Receiver:
     def is_vouched_for(self) -> bool:
         """Whether CRCs or headers show that the randomizer is right."""
         return any(advice.evidence_in(self._witnesses))
+
+    @property
+    def randomizer(self) -> Randomizer:
+        """The one that was given, unless TC frames have shown another."""
+        return self._search.commands.randomizer if isinstance(self._search, CltuSearch) else self.framing.randomizer
 
     def feed(self, data: Content) -> list[Frame]:
         return [frame for symbols in self._reader.read(data) for frame in self._frames_in(symbols, final=False)]
@@ -61,12 +69,30 @@ class Receiver:
 
     def advice(self) -> str | None:
         totals = self._totals
-        if self._chain is None or not isinstance(self._search, Stretches):
-            return None if totals.good_frames else advice.why_no_cltu_was_good(totals)
+        if isinstance(self._search, CltuSearch):
+            return self._search.commands.advice() if totals.good_frames else advice.why_no_cltu_was_good(totals)
+        assert self._chain is not None
         if (doubt := advice.doubt(self._chain, self._witnesses)) or totals.good_frames:
             return doubt
         blind_offsets = search.offsets_tried if isinstance(search := self._search.search, BlindSearch) else None
         return advice.why_nothing_was_good(self._chain, totals, self._reasons, blind_offsets)
+
+    def warnings(self) -> list[str | None]:
+        """Signs that good frames are not what they seem, whether the link was given or found."""
+        warnings = [advice.doubt_header(self._first_good)]
+        if (
+            self.framing.symbols == "frames"
+            and self._totals.gaps_known
+            and is_packet_file(b"".join(self._witnesses), False)
+        ):
+            warnings.append("the file looks like Space Packets, not frames; give no options but --packets")
+        return warnings
+
+    def packet_advice(self) -> str | None:
+        """Why the good frames gave no packets, or why those that they gave may be wrong."""
+        if self._unpacker is None:
+            return "no Space Packets were written: the frames are telecommands, which -o writes whole"
+        return packet_advice(self._unpacker, self._totals, self._witnesses, self._channel)
 
     def _frames_in(self, symbols: Soft, final: bool) -> list[Frame]:
         self._totals.symbols += len(symbols)
@@ -92,5 +118,7 @@ class Receiver:
             self._witnesses.append(content)
         if frame.failed:
             return None
+        if len(self._first_good) < advice.WITNESSES:
+            self._first_good.append(frame.model_copy())
         self._counters.add(place_of(content) if self._chain else None, zlib.crc32(content))
         return content

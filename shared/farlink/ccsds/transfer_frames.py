@@ -11,6 +11,7 @@ from farlink.schemas.frames import AosHeader, TmHeader
 HEADER_BYTES, POINTER_BYTES, OCF_BYTES, CRC_BYTES = 6, 2, 4, 2
 ONLY_IDLE_DATA, NO_PACKET_STARTS = 0x7FE, 0x7FF  # as the first header pointer
 _IDLE_AOS_CHANNEL = 63
+_USLP_VERSION = 0b1100
 # The header's fields in order, after two bits of version, with their widths in bits.
 _WIDTHS = dict(zip(TmHeader.model_fields, (10, 3, 1, 8, 8, 1, 1, 1, 2, 11), strict=True))
 
@@ -103,6 +104,16 @@ def place_of(frame: bytes) -> Place | None:
         return Place(True, identity >> 6, channel, int.from_bytes(frame[2:5]), None, channel == _IDLE_AOS_CHANNEL)
     is_idle = int.from_bytes(frame[4:6]) & 0x47FF == ONLY_IDLE_DATA  # with the sync flag, it is no pointer
     return Place(False, identity >> 4, identity >> 1 & 7, frame[3], frame[2], is_idle)
+
+
+def uslp_length(data: bytes) -> int | None:
+    """The length of the USLP frame (CCSDS 732.1-B) that `data` begins with, or None for another version."""
+    is_full_header = len(data) > HEADER_BYTES and data[0] >> 4 == _USLP_VERSION and not data[3] & 1
+    return int.from_bytes(data[4:6]) + 1 if is_full_header else None
+
+
+def is_uslp(frame: bytes) -> bool:
+    return uslp_length(frame) == len(frame)
 
 
 def continuity(frames: Sequence[bytes]) -> int:

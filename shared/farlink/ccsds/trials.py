@@ -5,10 +5,11 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
-from farlink.ccsds.advice import RANDOMIZERS
+from farlink.ccsds.advice import RANDOMIZERS, always_corrected_byte
 from farlink.ccsds.blocks import decode_at
 from farlink.ccsds.chain import LONG_MARKERS, SHORT_MARKER, Chain, randomizer_bits
 from farlink.ccsds.readings import Reading
@@ -18,7 +19,10 @@ from farlink.kernels.arrays import Packed, Table
 from farlink.schemas.frames import Frame, Framing, Randomizer
 
 MOST_FRAMES = 16
-_DEPTHS, _WORD_BYTES = (1, 2, 3, 4, 5, 8), 255
+DEPTHS = (1, 2, 3, 4, 5, 8)
+WORD_BYTES = 255
+_SHORTEST_WORD = 17  # bytes
+_LONGEST_HEADER = 64  # bytes outside the word
 _SCREENED_FRAMES, _MOST_SHAPES = 3, 10
 _LONGEST_SEARCHED = 4096  # bytes, for a CRC
 _TURBO = {rate: [f"turbo:k={k},rate={rate}" for k in (1784, 3568, 7136, 8920)] for rate in LONG_MARKERS}
@@ -36,6 +40,16 @@ class Candidate:
     frames: list[bytes]
     holds: str | None = None
     """A block code that fills all but the last few bytes of each frame."""
+    header: int = 0
+    """The bytes of each frame that come before the codeword."""
+
+
+class _Shape(NamedTuple):
+    """Where Reed-Solomon words may lie after a marker, in bytes."""
+
+    header: int
+    depth: int
+    word: int
 
 
 class Trials:
@@ -49,23 +63,72 @@ class Trials:
         given = framing.model_fields_set
         self._randomizers = [framing.randomizer] if "randomizer" in given else RANDOMIZERS
         self._spacings = np.diff(starts) - self._marker_bits
+        self._header = framing.uncoded_header
 
     def candidates(self, may_be_alone: bool) -> list[Candidate]:
         """Those that explain the frames equally well. They differ only in their randomizer."""
+        if self._framing.check_bytes:
+            return self._plain(may_be_alone)
         if self._marker not in (SHORT_MARKER, ""):
             return self._iterative()
         has_c2 = self._reading.trellis is None
-        usual = {depth: {_WORD_BYTES, *(self._spacings // (8 * depth)).tolist()} for depth in _DEPTHS}
+        rooms = set((self._spacings // 8 - self._header).tolist())
+        shapes = [_Shape(self._header, *each) for each in product(DEPTHS, range(_SHORTEST_WORD, WORD_BYTES + 1))]
+        usual = {(depth, room // depth) for depth, room in product(DEPTHS, rooms)} | set(product(DEPTHS, [WORD_BYTES]))
         found = (
-            self._reed_solomon(lambda depth, length: length in usual[depth])
+            self._reed_solomon([shape for shape in shapes if shape[1:] in usual])
             or (self._iterative() if has_c2 else [])
-            or self._reed_solomon(lambda depth, length: length not in usual[depth])
+            or self._confirmed(self._reed_solomon([shape for shape in shapes if shape[1:] not in usual]))
         )
-        if not found or not self._leaves_bytes_over(found[0].spec):
+        if self._marker and "uncoded_header" not in self._framing.model_fields_set:
+            found = self._behind_a_header(found) or found
+        if not found or found[0].header or not self._leaves_bytes_over(found[0].spec):
             return found or self._plain(may_be_alone)
         return [
             replace(each, holds=found[0].spec) for each in self._plain(False) if each.randomizer == found[0].randomizer
         ]
+
+    def blocks(self, size: int, randomizer: Randomizer) -> list[bytes]:
+        """The `size` bytes after each marker, derandomized and not decoded."""
+        blocks = (self._bytes_after(index, size, randomizer).tobytes() for index in range(len(self._starts)))
+        return [block for block in blocks if len(block) == size]
+
+    def _confirmed(self, found: list[Candidate]) -> list[Candidate]:
+        """Among so many shapes, one frame may decode by chance. In a steady stream, a second must do so too."""
+        is_steady = len(self._spacings) > 2 and len(set(self._spacings)) == 1
+        return [each for each in found if len(each.frames) > 1 or not is_steady]
+
+    def _behind_a_header(self, found: list[Candidate]) -> list[Candidate]:
+        """Reed-Solomon words that begin some bytes after the marker, if they explain the frames better than `found`.
+
+        Taken for part of the word, a short header decodes as errors, in the same place in every frame.
+        """
+        ends = {int(spacing) // 8 for spacing, _ in Counter(self._spacings.tolist()).most_common(1)}
+        before: list[Frame] = []
+        if found:
+            before = self._decoded(found[0].spec, found[0].randomizer)
+            place = always_corrected_byte(before)
+            if place is None or place >= _LONGEST_HEADER:
+                return []
+            ends.add(code(found[0].spec).n // 8)
+        shapes = {
+            _Shape(header, depth, word)
+            for header, depth in product(range(1, _LONGEST_HEADER + 1), DEPTHS)
+            for word in [(end - header) // depth for end in ends if not (end - header) % depth]
+            + [WORD_BYTES] * bool(found)
+            if _SHORTEST_WORD <= word <= WORD_BYTES
+        }
+        shifted = self._reed_solomon(sorted(shapes))
+        if not shifted or not found:
+            return shifted if shifted and len(shifted[0].frames) > 1 else []
+        after = self._decoded(shifted[0].spec, shifted[0].randomizer, header=shifted[0].header)
+        corrected_before = sum(frame.corrected for frame in before) / len(before)
+        corrected_after = sum(frame.corrected for frame in after) / len(after)
+        if len(before) < 4:  # a burst of noise could fall at the start of so few
+            is_better = corrected_before >= 2 * corrected_after + 8 / len(before) ** 2
+        else:
+            is_better = corrected_before > corrected_after or len(after) > len(before)
+        return shifted if is_better and len(after) >= len(before) else []
 
     def _leaves_bytes_over(self, spec: str) -> bool:
         """A shortened block that ends just short of each next marker is in a frame, whose end must not be lost."""
@@ -82,48 +145,56 @@ class Trials:
                     return [_candidate(spec, randomizer, self._decoded(spec, randomizer))]
         return []
 
-    def _reed_solomon(self, is_tried: Callable[[int, int], bool]) -> list[Candidate]:
-        shapes = Counter[tuple[str, Randomizer]]()
+    def _reed_solomon(self, shapes: list[_Shape]) -> list[Candidate]:
+        scores = Counter[tuple[str, Randomizer, int]]()
         for number, index in enumerate(range(0, len(self._starts), len(self._starts) // _SCREENED_FRAMES + 1)):
-            for spec, randomizer, corrected in self._screened(index, number, is_tried):
-                shapes[spec, randomizer] += 1000 - corrected
+            for trial, corrected in self._screened(index, number, shapes):
+                scores[trial] += 1000 - corrected
         ranked = {}
-        for (spec, randomizer), _ in shapes.most_common(_MOST_SHAPES):
-            if frames := self._decoded(spec, randomizer):
-                corrected, block = sum(frame.corrected for frame in frames), code(spec)
-                ranked[spec, randomizer] = (len(frames), -corrected, -block.n, -block.k), frames
+        for (spec, randomizer, header), _ in scores.most_common(_MOST_SHAPES):
+            if frames := self._decoded(spec, randomizer, header=header):
+                block = code(spec)
+                # A longer header hides the errors in its bytes, which must not count in its favour.
+                cost = sum(frame.corrected for frame in frames) * (1 + 3 * 8 * header / block.n)
+                rank = (len(frames), -cost, -header, -block.n, -block.k)
+                ranked[spec, randomizer, header] = rank, frames
         best = max((rank for rank, _ in ranked.values()), default=None)
-        return [_candidate(*shape, frames) for shape, (rank, frames) in ranked.items() if rank == best]
+        return [
+            replace(_candidate(spec, randomizer, frames), header=header)
+            for (spec, randomizer, header), (rank, frames) in ranked.items()
+            if rank == best
+        ]
 
     def _screened(
-        self, index: int, word: int, is_tried: Callable[[int, int], bool]
-    ) -> Iterator[tuple[str, Randomizer, int]]:
-        """One word of a frame, cut at every length and filled up with zeros, is decoded as a word of full length."""
-        room = self._spacings[index] // 8 + 1 if index < len(self._spacings) else _DEPTHS[-1] * _WORD_BYTES
-        plain = {each: self._bytes_after(index, room, each) for each in RANDOMIZERS}
-        shapes = [
-            (depth, length, randomizer)
-            for depth, length in product(_DEPTHS, range(17, _WORD_BYTES + 1))
-            if depth * length <= len(plain[None]) and is_tried(depth, length) and self._allows(8 * depth * length)
+        self, index: int, word: int, shapes: list[_Shape]
+    ) -> Iterator[tuple[tuple[str, Randomizer, int], int]]:
+        """One word of a frame, cut to each shape and filled up with zeros, is decoded as a word of full length.
+
+        For each that decodes, it gives the code, randomizer and header length, and the number of corrections.
+        """
+        longest = max(self._header, _LONGEST_HEADER) + DEPTHS[-1] * WORD_BYTES
+        room = self._spacings[index] // 8 + 1 if index < len(self._spacings) else longest
+        plain = {each: self._bytes_after(index, min(room, longest), each) for each in RANDOMIZERS}
+        tried = [
+            (shape, slice(shape.header + word % shape.depth, end, shape.depth), randomizer)
+            for shape in shapes
+            if (end := shape.header + shape.depth * shape.word) <= len(plain[None]) and self._allows(8 * end)
             for randomizer in self._randomizers
         ]
-        words = np.zeros((len(shapes), _WORD_BYTES), np.uint8)
-        for row, (depth, length, randomizer) in enumerate(shapes):
-            words[row, -length:] = plain[randomizer][word % depth : depth * length : depth]
+        words = np.zeros((len(tried), WORD_BYTES), np.uint8)
+        for row, (shape, places, randomizer) in enumerate(tried):
+            words[row, -shape.word :] = plain[randomizer][places]
         for message, basis in product((223, 239), ("dual", "conventional")):
             decoded = code(f"rs-255-{message}:basis={basis}").decode(np.unpackbits(words, axis=1))
             for row in np.flatnonzero(~decoded.failed).tolist():
-                depth, length, randomizer = shapes[row]
-                fill = _WORD_BYTES - length
-                parts = (each[word % depth : depth * length : depth] for each in plain.values())
+                shape, places, randomizer = tried[row]
+                fill = WORD_BYTES - shape.word
                 # Bytes that are nearly all alike would pass for a word of any shape.
-                is_trivial = any(np.bincount(part).max() >= length - (_WORD_BYTES - message) // 2 for part in parts)
+                most_alike = max(np.bincount(each[places]).max() for each in plain.values())
+                is_trivial = most_alike >= shape.word - (WORD_BYTES - message) // 2
                 if fill < message and not is_trivial and not decoded.messages[row, : 8 * fill].any():
-                    yield (
-                        f"rs-255-{message}:depth={depth},fill={fill},basis={basis}",
-                        randomizer,
-                        int(decoded.corrected[row]),
-                    )
+                    spec = f"rs-255-{message}:depth={shape.depth},fill={fill},basis={basis}"
+                    yield (spec, randomizer, shape.header), int(decoded.corrected[row])
 
     def _plain(self, may_be_alone: bool) -> list[Candidate]:
         """With no block code, a CRC or else the markers' spacing gives the length."""
@@ -142,7 +213,8 @@ class Trials:
             return (len(self._reading.values) - int(self._starts[0]) - self._marker_bits) // 8 if may_be_alone else None
         units = self._spacings + self._marker_bits
         unit = max(units.tolist(), key=lambda each: (each % 8 == 0, np.count_nonzero(units % each == 0), -each))
-        return (unit - self._marker_bits) // 8 if unit % 8 == 0 or len(units) > 1 else None
+        length = (unit - self._marker_bits) // 8 - self._framing.check_bytes
+        return length if length > 0 and (unit % 8 == 0 or len(units) > 1) else None
 
     def _length_by_crc(self) -> int | None:
         room = min(self._spacings.min(initial=len(self._reading.values)) // 8, _LONGEST_SEARCHED)
@@ -172,12 +244,13 @@ class Trials:
         return np.packbits(bits ^ randomizer_bits(randomizer, len(bits)))
 
     def _decoded(
-        self, spec: str, randomizer: Randomizer, most: int = MOST_FRAMES, length: int | None = None
+        self, spec: str, randomizer: Randomizer, most: int = MOST_FRAMES, length: int | None = None, header: int = 0
     ) -> list[Frame]:
         """The frames that pass."""
-        if self._framing.frame_bytes not in (None, length or code(spec).k // 8) or (length or 0) > 65_536:
+        if self._framing.frame_bytes not in (None, length or header + code(spec).k // 8) or (length or 0) > 65_536:
             return []
-        chain = Chain(spec, Framing(randomizer=randomizer, marker=bool(self._marker), frame_bytes=length))
+        framing = Framing(randomizer=randomizer, marker=bool(self._marker), frame_bytes=length, uncoded_header=header)
+        chain = Chain(spec, framing)
         starts = self._starts if self._marker else np.arange(MOST_FRAMES) * chain.unit_bits
         whole = np.flatnonzero(starts + chain.unit_bits <= len(self._reading.values))
         whole = whole[:: -(-len(whole) // most) or 1]

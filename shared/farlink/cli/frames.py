@@ -42,8 +42,11 @@ Ocf = Annotated[bool | None, typer.Option("--ocf/--no-ocf", help="Frames hold an
 NoMarker = Annotated[bool, typer.Option("--no-marker", help="Blocks follow each other with no sync marker.")]
 Crc = Annotated[bool | None, typer.Option("--crc/--no-crc", help="Frames end in a CRC-16.  [default: with --tm]")]
 Tm = Annotated[bool | None, typer.Option("--tm/--no-tm", help="The file is in the data fields of TM transfer frames.")]
-Cltu = Annotated[bool, typer.Option("--cltu", help="Telecommand: frames of up to 1024 bytes, each in a CLTU.")]
+Cltu = Annotated[bool, typer.Option("--cltu", help="Telecommand: each TC frame, or 1024 other bytes, in a CLTU.")]
 Tail = Annotated[str | None, typer.Option(metavar="HEX", help="For CLTUs under ldpc-tc-128-64.  [default: none]")]
+UncodedHeader = Annotated[
+    int | None, typer.Option(metavar="BYTES", help="At the start of each frame, outside the block code's word.")
+]
 FrameBytes = Annotated[int | None, typer.Option(help="Frame size without a block code.  [default: 223, or conv's k/8]")]
 
 
@@ -63,6 +66,7 @@ def frame(
     ocf: Ocf = None,
     modulation: Modulation = None,
     frame_bytes: FrameBytes = None,
+    uncoded_header: UncodedHeader = None,
     cltu: Cltu = False,
     tail: Tail = None,
     packets: Annotated[bool, typer.Option("--packets", help="FILE is Space Packets, for TM or --aos frames.")] = False,
@@ -83,13 +87,17 @@ def frame(
     framer = farlink.Framer(code, channel=channel, seed=seed, header=header, **framing)
     with _reading(file) as pieces, _writing(output, file) as stream:
         for piece in pieces:
-            stream.write(framer.feed(piece))
+            stream.write(framer.feed(piece) + framer.pause())
+            stream.flush()
         stream.write(framer.finish())
-    print(f"{framer.frames:,} frames, {framer.symbols:,} symbols as {symbols}", file=sys.stderr)
+    lost = f"; {framer.lost_frames:,} did not decode and were left out" if framer.lost_frames else ""
+    print(f"{framer.frames:,} frames, {framer.symbols:,} symbols as {symbols}{lost}", file=sys.stderr)
 
 
 def deframe(
-    capture: Annotated[str, typer.Argument(metavar="CAPTURE", help="A symbol file, or - for standard input.")],
+    capture: Annotated[
+        str, typer.Argument(metavar="CAPTURE", help="Symbols, frames, packets or a hex dump, or - for standard input.")
+    ],
     code: Annotated[
         str | None, typer.Option(metavar="SPEC", help="Without it, whatever is not given is found.")
     ] = None,
@@ -105,6 +113,10 @@ def deframe(
     ocf: Ocf = None,
     modulation: Modulation = None,
     frame_bytes: FrameBytes = None,
+    uncoded_header: UncodedHeader = None,
+    check_bytes: Annotated[
+        int | None, typer.Option(metavar="BYTES", help="After each frame, to drop without decoding them.")
+    ] = None,
     cltu: Cltu = False,
     tail: Tail = None,
     packets: Annotated[str | None, typer.Option(metavar="OUT", help="Write the Space Packets here.")] = None,
@@ -140,7 +152,10 @@ def deframe(
                 stream.flush()
         totals = deframer.totals
         print(f"], {totals.model_dump_json().removeprefix('{')}" if as_json else _summary(totals), file=report)
-        if not totals.good_frames:
+        if _is_packet_file(totals):
+            if output and not packets:
+                raise FarlinkError(f"{totals.advice}; write them with --packets, not --output")
+        elif not totals.good_frames:
             raise FarlinkError(totals.advice)
         if totals.advice:
             print(f"Warning: {totals.advice}", file=sys.stderr)
@@ -197,11 +212,19 @@ def _line(found: "Frame") -> str:
     return "; ".join([f"{found.offset:>10}  {verdict}", *(detail for detail in details if isinstance(detail, str))])
 
 
+def _is_packet_file(totals: "Reception") -> bool:
+    return not totals.good_frames and bool(totals.packet_counts and totals.packet_counts.count)
+
+
 def _summary(totals: "Reception") -> str:
-    lines = [
-        f"{totals.good_frames:,} frames and {totals.failed_frames:,} failed in {totals.symbols:,} symbols; "
+    gaps = (
         f"{totals.counter_gaps:,} gaps in the frame counters, skipping {totals.missing_frames:,}"
-    ]
+        if totals.gaps_known
+        else "losses are unknown, since no TM or AOS frame counts were read"
+    )
+    lines = [f"{totals.good_frames:,} frames and {totals.failed_frames:,} failed in {totals.symbols:,} symbols; {gaps}"]
+    if _is_packet_file(totals):
+        lines = [f"Space Packets with no frames, in {totals.symbols // 8:,} bytes"]
     lines += (
         f"  spacecraft {each.spacecraft_id}, channel {each.virtual_channel_id}: {each.frames:,} frames, "
         f"{each.idle_frames:,} idle, {each.repeated_frames:,} repeated, {each.missing_frames:,} missing"

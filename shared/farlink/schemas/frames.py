@@ -34,6 +34,8 @@ class FramingArguments(TypedDict, total=False):
     insert_zone: int | None
     ocf: bool | None
     packets: bool
+    uncoded_header: int
+    check_bytes: int
 
 
 class Framing(Request):
@@ -53,6 +55,8 @@ class Framing(Request):
     insert_zone: int | None = Field(None, ge=0, le=2000, description="Bytes after an AOS header; by default, found.")
     ocf: bool | None = Field(None, description="Frames hold an operational control field; by default, found.")
     packets: bool = Field(False, description="The file is Space Packets.")
+    uncoded_header: int = Field(0, ge=0, le=2000, description="Bytes at a frame's start that the block code skips.")
+    check_bytes: int = Field(0, ge=0, le=2000, description="Bytes after each frame that `deframe` drops undecoded.")
 
 
 class TmHeader(Request):
@@ -93,6 +97,7 @@ class Frame(BaseModel):
     crc_ok: bool | None
     header: TmHeader | None = Field(description="If its first bits could be those of a TM frame.")
     aos_header: AosHeader | None = Field(None, description="If they could be those of an AOS frame.")
+    first_corrected_byte: int | None = Field(None, description="The frame's first byte that Reed-Solomon changed.")
 
 
 class ChannelCounts(BaseModel):
@@ -129,8 +134,9 @@ class Reception(BaseModel):
     repeated_frames: int = Field(0, description="Good frames whose count had already been seen.")
     counter_gaps: int = Field(0, description="Jumps in the master frame count or, for AOS, each channel's.")
     missing_frames: int = Field(0, description="Frames that those jumps skip; in TM, each modulo 256.")
+    gaps_known: bool = Field(False, description="False if no frame counts were read, so that 0 gaps means nothing.")
     channels: list[ChannelCounts] = []
-    packet_counts: PacketCounts | None = Field(None, description="If the frames are TM or AOS.")
+    packet_counts: PacketCounts | None = Field(None, description="If the frames are TM or AOS, or the file is packets.")
     detected: list[str] | None = Field(None, description="With no code given: the flags that would repeat the result.")
     advice: str | None = Field(
         None, description="If no frame was good, what to change; otherwise, why good frames may be the wrong bytes."

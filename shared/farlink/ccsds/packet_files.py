@@ -1,0 +1,144 @@
+"""Files of Space Packets with no frames around them: recognising one, and reading it."""
+
+import re
+from collections import Counter
+
+from farlink.ccsds.packets import PACKET_HEADER_BYTES, PacketTally, space_packet_length
+from farlink.schemas.frames import PacketCounts
+
+_MOST_LOOKED_AT = 256  # packets
+_SEQUENCE_MODULUS = 1 << 14
+_LONGEST_STEP = 255  # of a sequence count; a TM frame's two counts together step by 257
+_UNSEGMENTED = 3  # as the sequence flags
+_CHAIN = 8  # headers in a row that confirm one of a new APID
+_CLEAN_SYMBOL_BYTES = 4
+_LONGEST_PACKET = 65_542  # bytes
+
+
+def packet_starts(content: bytes) -> list[int]:
+    """The offsets to which the length fields lead from the file's start. The last need not be a packet's."""
+    starts = [0]
+    while len(starts) <= _MOST_LOOKED_AT and starts[-1] < len(content):
+        if not (length := space_packet_length(content, starts[-1])):
+            break
+        starts.append(starts[-1] + length)
+    return starts
+
+
+def is_packet_file(content: bytes, is_whole: bool) -> bool:
+    """Whether a file that begins with `content` is Space Packets back to back."""
+    *starts, end = packet_starts(content)
+    if not starts or len(set(content[: 1 << 16])) <= _CLEAN_SYMBOL_BYTES:
+        return False
+    counts: dict[bytes, list[int]] = {}
+    rising = 0
+    for start in starts:
+        earlier = counts.setdefault(content[start : start + 2], [])
+        count = int.from_bytes(content[start + 2 : start + 4]) % _SEQUENCE_MODULUS
+        rising += (
+            bool(earlier) and 0 < (count - earlier[-1]) % _SEQUENCE_MODULUS <= _LONGEST_STEP and count not in earlier
+        )
+        earlier.append(count)
+    repeats = len(starts) - len(counts)
+    is_unbroken = end + PACKET_HEADER_BYTES > len(content) or len(starts) == _MOST_LOOKED_AT
+    are_unsegmented = 10 * sum(content[start + 2] >> 6 == _UNSEGMENTED for start in starts) >= 9 * len(starts)
+    if is_whole and end == len(content) and (are_unsegmented or 2 * rising >= repeats):
+        return True
+    if 2 * rising >= repeats and rising >= (3 if is_unbroken and are_unsegmented else 6):
+        return True
+    return are_unsegmented and len(starts) >= (8 if is_unbroken else 16) and (repeats >= 4 or len(starts) >= 32)
+
+
+class PacketFile:
+    """Reads packets piece by piece. A packet whose length leads to no further header is dropped, never spliced."""
+
+    def __init__(self) -> None:
+        self._tally = PacketTally()
+        self._held = b""
+        self._origin = 0  # the byte of the file at which `_held` starts
+        self._identities: set[bytes] = set()  # the first two bytes of the packets so far
+        self._is_lost = False
+        self._cut = Counter[str]()
+        self._first_damage: int | None = None
+
+    @property
+    def counts(self) -> PacketCounts:
+        return self._tally.counts(dropped=self._cut["dropped"], unfinished=self._cut["unfinished"])
+
+    def packets_in(self, piece: bytes, final: bool) -> list[bytes]:
+        """The packets, but for idle ones, that this piece of the file confirms."""
+        data = self._held + piece
+        packets = []
+        start = 0
+        while start < len(data):
+            if self._is_lost:
+                start = self._next_known_header(data, start)
+            length = space_packet_length(data, start) if start < len(data) else 0
+            if length == 0:
+                break
+            end = start + (length or 0)
+            if length and not self._is_lost:
+                self._identities.add(data[start : start + 2])
+            leads_on = self._is_boundary(data, end, final) if length else False
+            if leads_on is None:
+                break
+            if leads_on:
+                packets.append(data[start:end])
+                start = end
+                self._is_lost = False
+            elif final and end > len(data) and self._next_known_header(data, start + 1) >= len(data) - 1:
+                break
+            else:
+                self._lose(data, start)
+                start += 1
+        self._held = data[start:]
+        self._origin += start
+        self._cut["unfinished"] = int(final and bool(self._held.strip(b"\0\r\n")) and not self._is_lost)
+        return [packet for packet in packets if self._tally.add(packet)]
+
+    def advice(self) -> str:
+        """What the file is, and what of it was not whole packets."""
+        counts = self.counts
+        apids = f"APID {next(iter(counts.by_apid))}" if len(counts.by_apid) == 1 else f"{len(counts.by_apid)} APIDs"
+        advice = f"the file is {counts.count:,} Space Packets of {apids}, with no transfer frames around them"
+        if self._first_damage is not None:
+            advice += (
+                f"; {counts.dropped:,} more were dropped, since their lengths lead to no further packet, "
+                f"first at byte {self._first_damage:,}"
+            )
+        return advice + "; it ends inside one more" * counts.unfinished
+
+    def _lose(self, data: bytes, start: int) -> None:
+        if not self._is_lost and data[start] | data[start + 1]:
+            self._cut["dropped"] += 1
+            self._first_damage = self._origin + start if self._first_damage is None else self._first_damage
+        self._is_lost = True
+
+    def _next_known_header(self, data: bytes, start: int) -> int:
+        """Where the next packet of a known APID may begin, or else the last byte, which may be half of a header."""
+        found = re.compile(b"|".join(map(re.escape, sorted(self._identities)))).search(data, start)
+        return found.start() if found else max(len(data) - 1, start)
+
+    def _is_boundary(self, data: bytes, start: int, final: bool) -> bool | None:
+        """Whether a packet, or the file's end, is at `start`; None if more of the file is needed to tell."""
+        for step in range(_CHAIN):
+            header = data[start : start + PACKET_HEADER_BYTES]
+            if len(header) < PACKET_HEADER_BYTES:
+                return start <= len(data) if final else None
+            if not any(header):
+                return self._is_padding(data[start:], final)
+            if header[:2] in self._identities:
+                return True
+            if not (length := space_packet_length(data, start)):
+                return False
+            start += length
+            if final and start > len(data):  # the file ends inside a packet of a new APID
+                return header[2] >> 6 == _UNSEGMENTED and (step > 0 or not self._is_lost)
+        return True
+
+    def _is_padding(self, rest: bytes, final: bool) -> bool | None:
+        """Whether the zeros that begin `rest` pad the file, and are not the inside of a packet."""
+        zeros = len(rest) - len(rest.lstrip(b"\0"))
+        if zeros > _LONGEST_PACKET:
+            return True
+        return (True if final else None) if zeros == len(rest) else False
