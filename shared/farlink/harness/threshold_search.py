@@ -220,15 +220,16 @@ class ThresholdSearch:
         return "; ".join(filter(None, [self._time_needed(), *notes[-1:]])) or None
 
     def _time_needed(self) -> str | None:
-        """Going by the speed of the last point that ran out of time."""
-        timed = [each for each in self._measured if each.state.stopped_by == "max_seconds"]
-        if not timed or (step := timed[-1].step).since is None or step.until is None:
+        """Going by the speed of the longest point that ran out of time."""
+        timed = (each for each in self._measured if each.state.stopped_by == "max_seconds")
+        longest = max(timed, key=lambda each: each.state.tally.blocks, default=None)
+        if not longest or longest.step.since is None or longest.step.until is None:
             return None
-        if timed[-1].state.method != "counted" or not any(each.rate for each in self._readings):
+        if longest.state.method != "counted" or not any(each.rate for each in self._readings):
             return None
         errors = min(self._options.min_errors, _ERRORS_TO_FINISH)
         blocks = errors * 2 * math.cosh(_SIDE_STEP) * self._blocks_an_error()
-        blocks_a_second = timed[-1].state.tally.blocks / (step.until - step.since)
+        blocks_a_second = longest.state.tally.blocks / (longest.step.until - longest.step.since)
         seconds = 2 * blocks / blocks_a_second  # doubled, since no point may take all of a code's time
         return f"it needs about {_rounded_time(seconds)} of its own"
 
