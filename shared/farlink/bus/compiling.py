@@ -22,7 +22,6 @@ from farlink.schemas.results import Method
 from farlink.settings import load_settings
 
 _MAX_HELPERS = 2
-_TRIAL_BLOCKS = 16
 
 
 class StillCompiling(Exception):
@@ -32,7 +31,8 @@ class StillCompiling(Exception):
 def warm_up(stage: Stage, code: str, channel: str, method: Method = "counted") -> None:
     """Load or compile the kernels that a stage needs, by running it on a few blocks."""
     link = link_of(code, channel, 0, method)
-    span = Span(point=0, first_block=0, blocks=_TRIAL_BLOCKS, first_byte=0, bits=_TRIAL_BLOCKS * link.block_bits)
+    blocks = link.trial_blocks
+    span = Span(point=0, first_block=0, blocks=blocks, first_byte=0, bits=blocks * link.block_bits)
     if stage is Stage.ENCODE:
         link.encode(link.random_messages(span), span)
     elif stage is Stage.CHANNEL:

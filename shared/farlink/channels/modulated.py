@@ -16,6 +16,7 @@ from farlink.kernels.simd import load, maximum, select, splat, store
 from farlink.specs import Family, Option
 
 _TRIAL_BITS = 60_000  # that find about how often a hard decision is wrong
+_PIECE_SYMBOLS = 1 << 21  # of the constellation, each of which takes some 40 bytes while it is worked on
 
 
 class Modulated(GaussianNoise):
@@ -43,6 +44,18 @@ class Modulated(GaussianNoise):
         self._axes = np.array([np.real(self.constellation.points), np.imag(self.constellation.points)], np.float32)
 
     def carry_symbols(self, symbols: Symbols, code: Code, seed: int, position: int) -> tuple[Soft, int]:
+        piece = _PIECE_SYMBOLS * self.bits_per_symbol
+        if len(symbols) <= piece:
+            return self._carry_piece(symbols, code, seed, position)
+        values: Table = np.empty(len(symbols), self.delivers)
+        errors = 0
+        for start in range(-(position % self.bits_per_symbol), len(symbols), piece):  # so that no symbol is cut
+            part = slice(max(start, 0), start + piece)
+            values[part], wrong = self._carry_piece(symbols[part], code, seed, position + part.start)
+            errors += wrong
+        return values, errors
+
+    def _carry_piece(self, symbols: Symbols, code: Code, seed: int, position: int) -> tuple[Soft, int]:
         width = self.bits_per_symbol
         first, before = divmod(position, width)
         count = -(-(before + len(symbols)) // (width * LANES)) * LANES

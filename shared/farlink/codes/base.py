@@ -61,6 +61,10 @@ class Code(Specified):
     soft_batch_symbols: int = 1 << 16
     """How many symbols make a good piece of work, with hard symbols and with soft values: enough to dwarf a trip
     through Redis, and over in a fraction of a second on the worst channel. Sweeps stop only between batches."""
+    _decoder_bytes: int = 0
+    """The decoder's working memory, where that is not a few bytes for each symbol of a batch."""
+    _decoder_passes: int = 1
+    """How often the decoder may start a block again, where its iterations do not limit that."""
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)

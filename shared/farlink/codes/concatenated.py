@@ -41,6 +41,8 @@ class Concatenated(Code):
         self.spec = f"{outer.spec} + {inner.spec}"
         self.batch_symbols = min(outer.batch_symbols, inner.batch_symbols)
         self.soft_batch_symbols = min(outer.batch_symbols, inner.soft_batch_symbols)
+        self._decoder_bytes = max(outer._decoder_bytes, inner._decoder_bytes)  # noqa: SLF001
+        self._decoder_passes = max(outer._decoder_passes, inner._decoder_passes)  # noqa: SLF001
 
     def _made_from(self) -> dict[str, Any]:
         # A spec that was given may name a file, which can change.

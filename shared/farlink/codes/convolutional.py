@@ -35,6 +35,7 @@ _FAINT, _CLEAR = 0.4, 2.0  # log-likelihood ratios
 _MOST_DECISIONS = 1 << 31  # steps times states, at a bit each
 _SETTLING = 12  # constraint lengths, after which a path has forgotten where it began
 _MOST_MEMORY_TO_TRY = 8
+_MOST_SLOTS_KEPT = 1 << 17  # a process keeps many codes, and a slot takes eight bytes
 
 
 class Convolutional(CompiledCode):
@@ -56,6 +57,10 @@ class Convolutional(CompiledCode):
         self.linear = not trellis.inverts  # inverting shifts the code off the zero word
         work = (trellis.outputs << 29) >> trellis.memory
         self.batch_symbols, self.soft_batch_symbols = min(self.batch_symbols, work), min(self.soft_batch_symbols, work)
+        # A bit for each decision; and for each symbol of one block, its slot and its value.
+        self._decoder_bytes = ((k + self.tail) << trellis.memory) // 8 + 10 * self.n
+        if self.bites_tail and trellis.memory <= _MOST_MEMORY_TO_TRY:
+            self._decoder_passes = 1 << trellis.memory
         self._cautions: tuple[str, ...] = ()
         if slip := _K.slips.get(k):  # the registry warns of this one
             self._cautions = (slip,)
@@ -80,8 +85,12 @@ class Convolutional(CompiledCode):
             catastrophic=trellis.is_catastrophic,
         )
 
-    @cached_property
+    @property
     def _slots(self) -> Table:
+        return self._kept_slots if self.n <= _MOST_SLOTS_KEPT else self.trellis.slots(self.k + self.tail)
+
+    @cached_property
+    def _kept_slots(self) -> Table:
         return self.trellis.slots(self.k + self.tail)
 
     def encode_blocks(self, messages: Symbols) -> Symbols:
@@ -113,10 +122,14 @@ class Convolutional(CompiledCode):
         if values.dtype == np.int8:
             values = values.clip(min=-127)  # -128 has no negative in int8
         memory, messages = self.trellis.memory, np.empty((len(values), self.k), np.uint8)
-        endings = (np.arange(1 << memory)[:, None] >> np.arange(self.k)[::-1].clip(max=memory) & 1).astype(np.uint8)
-        words, best = self.encode_blocks(endings), np.full(len(values), -np.inf)
-        for ending, word in zip(endings, words ^ words[0], strict=True):
-            start = self.trellis.branches.decode(values * signs(word), self._slots, self.k, True, memory)
+        ending = np.zeros((1, self.k), np.uint8)
+        zero_word = self.encode_blocks(ending)
+        slots = self._slots
+        best = np.full(len(values), -np.inf)
+        for last_bits in np.arange(1 << memory)[:, None] >> np.arange(memory)[::-1] & 1:
+            ending[0, -memory:] = last_bits
+            word = self.encode_blocks(ending) ^ zero_word
+            start = self.trellis.branches.decode(values * signs(word), slots, self.k, True, memory)
             found = np.pad(start, ((0, 0), (0, memory))) | ending
             fit = (values * signs(self.encode_blocks(found))).sum(axis=1)
             messages[fit > best], best = found[fit > best], np.maximum(fit, best)

@@ -22,6 +22,8 @@ from farlink.schemas.messages import Span, Tally
 from farlink.schemas.results import Method
 
 _MEMORIES_PER_GROUP = 16  # so that neighbouring groups are all but independent
+_TRIAL_BLOCKS = 16
+_TRIAL_SYMBOLS = 1 << 22
 
 
 @dataclass(frozen=True)
@@ -56,6 +58,11 @@ class Link:
     def burst_blocks(self) -> float:
         """How many blocks one fade or burst lasts; 0 if the channel forgets everything between its symbols."""
         return self.channel.memory / self.code.n if self.channel.memory > self.channel.bits_per_symbol else 0.0
+
+    @property
+    def trial_blocks(self) -> int:
+        """Enough blocks to need the kernels that a batch does, and fewer where blocks are very long."""
+        return min(max(_TRIAL_SYMBOLS // self.code.n, 1), _TRIAL_BLOCKS)
 
     def wire_bytes(self, blocks: int, received: bool) -> int:
         """The size of some blocks on their way to the channel, or from it."""
@@ -99,7 +106,7 @@ class Link:
 
     def warm_up_decoder(self) -> None:
         """Load or compile its kernels. Some are only for many blocks, for few, or for those that fail."""
-        for blocks in (16, 1):
+        for blocks in (self.trial_blocks, 1):
             span = Span(point=0, first_block=0, blocks=blocks, first_byte=0, bits=blocks * self.block_bits)
             noise = random_bytes(0, 0, self.wire_bytes(blocks, received=True))
             noise &= 0xBF if self.code.alphabet == 2 else 1  # so that even floats are finite
