@@ -2,6 +2,8 @@
 
 import codecs
 import contextlib
+import fcntl
+import hashlib
 import io
 import os
 import secrets
@@ -98,16 +100,58 @@ def whole_file(path: PathLike) -> Iterator[BinaryIO]:
                 yield stream
             return
         target = Path(path).resolve()
-        draft = target.with_name(f".farlink-{secrets.token_hex(6)}.part")
-        try:
-            with open(draft, "xb") as stream:
-                yield stream
-                stream.flush()
-                os.fsync(stream.fileno())  # or a power cut could leave the new name on an empty file
+        with _draft_of(target) as (draft, stream):
+            yield stream
+            stream.flush()
+            os.fsync(stream.fileno())  # or a power cut could leave the new name on an empty file
             if target.exists():
                 draft.chmod(stat.S_IMODE(target.stat().st_mode))
             draft.replace(target)
-        finally:
-            draft.unlink(missing_ok=True)
     except OSError as error:
         raise FarlinkError(f"cannot write {os.fspath(path)!r}: {error.strerror or error}") from None
+
+
+@contextlib.contextmanager
+def _draft_of(target: Path) -> Iterator[tuple[Path, BinaryIO]]:
+    """A new file beside the target, locked while it is written, and removed unless it has been renamed.
+
+    Its name follows from the target's, so that the next writer finds and removes one that a kill left behind.
+    """
+    draft = target.with_name(f".farlink-{hashlib.sha256(os.fsencode(target.name)).hexdigest()[:12]}.part")
+    _remove_if_abandoned(draft)
+    while (lock := _created_and_locked(draft)) is None:  # another writer is at work
+        draft = target.with_name(f".farlink-{secrets.token_hex(6)}.part")
+    try:
+        with open(os.dup(lock), "wb") as stream:
+            yield draft, stream
+    finally:
+        if _is_still_named(draft, lock):
+            draft.unlink()
+        os.close(lock)
+
+
+def _created_and_locked(draft: Path) -> int | None:
+    try:
+        descriptor = os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666)
+    except FileExistsError:
+        return None
+    with contextlib.suppress(OSError):  # where there are no locks, nobody can take it for abandoned either
+        fcntl.flock(descriptor, fcntl.LOCK_EX)
+    if _is_still_named(draft, descriptor):  # it looked abandoned until it was locked
+        return descriptor
+    os.close(descriptor)
+    return None
+
+
+def _remove_if_abandoned(draft: Path) -> None:
+    with contextlib.suppress(OSError), open(os.open(draft, os.O_RDWR | os.O_NOFOLLOW), "rb") as stream:
+        fcntl.flock(stream, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        if _is_still_named(draft, stream.fileno()):
+            draft.unlink()
+
+
+def _is_still_named(path: Path, descriptor: int) -> bool:
+    try:
+        return os.path.samestat(path.lstat(), os.fstat(descriptor))
+    except FileNotFoundError:
+        return False
