@@ -1,13 +1,14 @@
 """`/v1/matrices`: users' parity-check matrices, which reach the services by content and never by name."""
 
 import asyncio
+import re
 
 from farlink.bus import matrices
 from farlink.bus.server import wait_until_logged
 from farlink.codes.matrix import MatrixCode, checks_in, spec_by_content
 from farlink.codes.matrix_files import MAX_FILE_BYTES
 from farlink.schemas.catalogue import StoredMatrix
-from fastapi import APIRouter, Request
+from fastapi import APIRouter, HTTPException, Request
 from starlette.datastructures import UploadFile
 
 from .desk import PROBLEMS, AtDesk, Desk
@@ -36,11 +37,23 @@ async def store_a_matrix(request: Request, desk: AtDesk, transposed: bool | None
     return await asyncio.wrap_future(desk.heavy_work.submit(_store, desk, content, transposed))
 
 
+@router.delete("/{id}", status_code=204)
+def delete_a_matrix(id: str, desk: AtDesk) -> None:
+    """Free its room. That is refused with 409 while a run that names it is under way or stored."""
+    try:
+        is_deleted = re.fullmatch("[0-9a-f]{32}", id) and matrices.delete(desk.store.connection, id)
+    except matrices.InUse as error:
+        raise HTTPException(409, str(error)) from None
+    if not is_deleted:
+        raise HTTPException(404, "there is no such matrix; it may have expired, or been deleted")
+
+
 def _store(desk: Desk, content: bytes, transposed: bool | None) -> StoredMatrix:
     checks, _ = checks_in(content, "the file", transposed)  # the answer's n and k show how it was read
     code = MatrixCode(checks, 100, "accurate")
     stored = code.checks.as_npz(k=code.k, version=1)
-    desk.store.room.check(len(stored))
-    matrices.keep(desk.store.connection, desk.settings, code.checks.digest, stored)
+    if not matrices.keep(desk.store.connection, desk.settings, code.checks.digest):  # a renewal needs no room
+        desk.store.room.check_for_matrix(len(stored))
+        matrices.keep(desk.store.connection, desk.settings, code.checks.digest, stored)
     wait_until_logged(desk.store.connection)
     return StoredMatrix(id=code.checks.digest, spec=spec_by_content(code), n=code.n, k=code.k)

@@ -87,3 +87,8 @@ def lasting(run_id: str) -> list[str]:
 
 def matrix(matrix_id: str) -> str:
     return f"farlink:matrix:{matrix_id}"
+
+
+def matrix_uses(matrix_id: str) -> str:
+    """Sorted set: a run that names the matrix -> when it started."""
+    return f"{matrix(matrix_id)}:uses"

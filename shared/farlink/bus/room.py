@@ -9,7 +9,8 @@ from collections.abc import Callable, Iterator, Mapping
 
 from farlink.bus import keys, shelf
 from farlink.bus.connection import Connection, as_dict, ask, server_time
-from farlink.bus.server import INFO, Server, Unfit
+from farlink.bus.footprint import check_value
+from farlink.bus.server import INFO, Server, Unfit, read_largest_value
 from farlink.errors import FarlinkError, LimitError, ServiceError
 from farlink.settings import MIB, Settings
 
@@ -17,6 +18,7 @@ _ALLOCATOR_SLACK = 1.25  # Redis's memory for a byte of ours, at worst
 _SPARE_DISK = MIB
 _IDLE_SECONDS = 2
 _REWRITE_SECONDS = 3
+_CONFIG_SECONDS = 10  # between two readings of Redis's settings
 _MOST_DEAD_BYTES = 1024 * MIB
 
 
@@ -41,10 +43,20 @@ class Room:
         self._reserving = threading.Lock()
         self._log_size, self._busy_at = 0, 0.0
         self._rewrite_wanted = False
+        self._largest_value = 0
+        self._config_read_at = -math.inf
         self.log_is_overflowing = False
         """Runs should start no more batches until the log has been rewritten."""
         self.spare_bytes = 0.0
         """What was free at the last look, beyond all that runs were promised. Jobs of several batches borrow it."""
+
+    @property
+    def largest_value(self) -> int:
+        """The most bytes that Redis takes as one value."""
+        if time.monotonic() - self._config_read_at > _CONFIG_SECONDS:
+            self._largest_value = read_largest_value(self._connection)
+            self._config_read_at = time.monotonic()
+        return self._largest_value
 
     @contextlib.contextmanager
     def reserved(self, needs: Mapping[str, int]) -> Iterator[dict[str, FarlinkError]]:
@@ -71,6 +83,11 @@ class Room:
     def check(self, needed: int) -> None:
         """Raise unless a run that needs this many bytes may start now."""
         self._check(needed, *self._read())
+
+    def check_for_matrix(self, size: int) -> None:
+        """Raise unless a new matrix of this many bytes may be stored now. It is no run, so their number is no bar."""
+        check_value("the matrix", size, self.largest_value, "file")
+        self._check(size, *self._read(), noun="matrix")
 
     def measure_spare(self, server: Server, promised: int, shelved: int) -> None:
         memory = (server.number("maxmemory") or math.inf) - server.number("used_memory")
@@ -101,7 +118,7 @@ class Room:
         )
         return Server(info), {run_id: int(size) for run_id, size in as_dict(active).items()}, int(shelved or 0)
 
-    def _check(self, needed: int, server: Server, active: dict[bytes, int], shelved: int) -> None:
+    def _check(self, needed: int, server: Server, active: dict[bytes, int], shelved: int, noun: str = "run") -> None:
         limit, most_runs, promised = (
             self._settings.max_stored_bytes,
             self._settings.max_active_runs,
@@ -109,35 +126,35 @@ class Room:
         )
         if needed > limit:
             raise LimitError(
-                f"the run needs {needed:,} bytes in Redis, past the limit of {limit:,} (FARLINK_MAX_STORED_BYTES)"
+                f"the {noun} needs {needed:,} bytes in Redis, past the limit of {limit:,} (FARLINK_MAX_STORED_BYTES)"
             )
         if server.unfit:
             raise Unfit(server.unfit)
-        if len(active) >= most_runs:
+        if noun == "run" and len(active) >= most_runs:
             cause = f"{most_runs} runs are under way, which is the limit (FARLINK_MAX_ACTIVE_RUNS)"
             raise Busy(cause, self._soonest_end())
         if (short := shelved + promised + needed - limit) > 0:
-            cause = f"stored runs fill the {limit:,} bytes allowed (FARLINK_MAX_STORED_BYTES)"
+            cause = f"stored runs and matrices fill the {limit:,} bytes allowed (FARLINK_MAX_STORED_BYTES)"
             raise self._shortage(cause, short, promised)
-        self._check_memory(server, needed, promised)
-        self._check_disk(server, needed, promised)
+        self._check_memory(server, needed, promised, noun)
+        self._check_disk(server, needed, promised, noun)
 
-    def _check_memory(self, server: Server, needed: int, promised: int) -> None:
+    def _check_memory(self, server: Server, needed: int, promised: int, noun: str) -> None:
         if not (most := server.number("maxmemory")):
             return
         if _ALLOCATOR_SLACK * needed > most - server.number("used_memory_startup"):
             raise LimitError(
-                f"the run needs {needed:,} bytes, more than Redis's memory can hold (maxmemory is {most:,})"
+                f"the {noun} needs {needed:,} bytes, more than Redis's memory can hold (maxmemory is {most:,})"
             )
         used = server.number("used_memory") - server.number("mem_not_counted_for_evict")
         if (short := used + _ALLOCATOR_SLACK * (promised + needed) - most) > 0:
             raise self._shortage(f"Redis's memory is full (maxmemory is {most:,} bytes)", short, promised)
 
-    def _check_disk(self, server: Server, needed: int, promised: int) -> None:
+    def _check_disk(self, server: Server, needed: int, promised: int, noun: str) -> None:
         """The log takes all that runs may need, and a rewrite then takes a second copy of everything."""
         wanted = server.data_bytes + 2 * (promised + needed) + _SPARE_DISK
         if (short := wanted - self._free_disk()) > 0:
-            cause = f"Redis's disk has {self._free_disk():,} bytes free, and with this run it would need {wanted:,}"
+            cause = f"Redis's disk has {self._free_disk():,} bytes free, and with this {noun} it needs {wanted:,}"
             if server.dead_log_bytes >= short and self._free_disk() > server.data_bytes:
                 self._rewrite_wanted = True
                 raise Busy(cause, _REWRITE_SECONDS)
@@ -151,8 +168,9 @@ class Room:
         if expiry is None:  # it takes more than either the finished runs or those under way
             expiry = shelf.seconds_until_free(self._connection, math.ceil(short - promised), now)
         if expiry is None:
-            return Full(f"{cause}, and deleting runs would not make enough room")
-        return Busy(f"{cause}; delete some, send with a short keep_seconds, or run `farlink prune`", expiry + 1)
+            return Full(f"{cause}, and deleting runs and matrices would not make enough room")
+        advice = "delete some runs or matrices, send with a short keep_seconds, or run `farlink prune`"
+        return Busy(f"{cause}; {advice}", expiry + 1)
 
     def _free_disk(self) -> float:
         with contextlib.suppress(OSError):

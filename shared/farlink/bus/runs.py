@@ -12,8 +12,9 @@ from typing import Any
 
 from cachetools import TTLCache
 
-from farlink.bus import keys, payloads, shelf
+from farlink.bus import keys, matrices, payloads, shelf
 from farlink.bus.connection import Command, Connection, RedisError, as_dict, ask, server_time
+from farlink.bus.footprint import check_footprint
 from farlink.bus.heartbeats import Roster
 from farlink.bus.job_sizes import JobSizes
 from farlink.bus.ledger import Ledger
@@ -22,7 +23,7 @@ from farlink.bus.server import Unfit, wait_until_logged
 from farlink.bus.stored import StoredRun, parsed
 from farlink.bus.transaction import PRESENT, Transaction, commit_each
 from farlink.bus.work import link_of
-from farlink.errors import FarlinkError
+from farlink.errors import FarlinkError, InputError, SpecError
 from farlink.harness.plan import Plan
 from farlink.harness.sweeping import nothing_measured, shown
 from farlink.harness.upgrades import set_aside_outdated
@@ -91,28 +92,44 @@ class RunStore:
     def admit(self, offers: Sequence[Offer]) -> list[StoredRun | FarlinkError]:
         """Store runs and queue their first batches, or refuse them. They are in Redis's log when this returns."""
         runs = {offer.record.id: StoredRun(offer.record, offer.plan, self.now()) for offer in offers}
-        needs = {
-            offer.record.id: run.record_bytes + 2 * run.payload_bytes + offer.wire_bytes
-            for offer, run in zip(offers, runs.values(), strict=True)
-        }
-        with self.room.reserved(needs) as refusals:
+        needs: dict[str, int] = {}
+        refusals: dict[str, FarlinkError] = {}
+        for offer in offers:
+            try:
+                needs[offer.record.id] = self._bytes_needed(runs[offer.record.id], offer)
+            except InputError as refusal:
+                refusals[offer.record.id] = refusal
+        with self.room.reserved(needs) as without_room:
+            refusals |= without_room
             welcome = {offer.record.id: offer.original for offer in offers if offer.record.id not in refusals}
             transactions = [Transaction(finishes=False) for _ in welcome]
             try:
                 for (run_id, original), transaction in zip(welcome.items(), transactions, strict=True):
                     runs[run_id] = self._store(transaction, runs[run_id], original, needs[run_id])
-                if commit_each(self.connection, transactions):
+                if committed := commit_each(self.connection, transactions):
                     wait_until_logged(self.connection)
             except (RedisError, Unfit):
                 self.unwanted.update(welcome)
                 raise
-        for run_id in welcome:
-            log.info("Accepted a %s", runs[run_id].record.kind, extra={"run": run_id})
+        for run_id, is_stored in zip(welcome, committed, strict=True):
+            if is_stored:
+                log.info("Accepted a %s", runs[run_id].record.kind, extra={"run": run_id})
+            else:
+                self.unwanted.add(run_id)
+                refusals[run_id] = SpecError("its matrix has just been deleted; POST it to /v1/matrices again", "code")
         return [refusals.get(run_id, run) for run_id, run in runs.items()]
+
+    def _bytes_needed(self, run: StoredRun, offer: Offer) -> int:
+        """The most that a run can take in Redis. Raises if it is too large ever to be done."""
+        batch_bytes = check_footprint(run, self.room.largest_value)
+        # A search's first points need not be its largest.
+        wire_bytes = max(offer.wire_bytes, self.window * batch_bytes if run.is_search else 0)
+        return run.record_bytes + 2 * run.payload_bytes + wire_bytes
 
     def _store(self, transaction: Transaction, run: StoredRun, original: Packed | None, needed: int) -> StoredRun:
         run_id = run.record.id
         transaction.add("HSET", keys.ACTIVE, run_id, needed)
+        matrices.claim(transaction, run)
         if original is not None:
             run.record.checksum = payloads.checksum(original, run.plan.points[0])
             payloads.upload(self.connection, transaction, run_id, original)
@@ -286,8 +303,9 @@ class RunStore:
             self.ledger.open(transaction, batch)
 
     def _job_bytes(self) -> float:
-        """The most that one job's symbols may take, so that all runs' jobs together fit in Redis's spare room."""
-        return _SHARE_OF_SPARE * self.room.spare_bytes / (self.window * (self.active_runs + 1))
+        """The most that one job's symbols may take: one value, and a share of Redis's spare room."""
+        share = _SHARE_OF_SPARE * self.room.spare_bytes / (self.window * (self.active_runs + 1))
+        return min(share, self.room.largest_value)
 
     def _clear_away(self, transaction: Transaction, run: StoredRun) -> None:
         run_id, size = run.record.id, run.record_bytes

@@ -8,13 +8,13 @@ from typing import Self
 
 import redis
 
-from farlink.bus import keys
-from farlink.bus.connection import Connection, ask
-from farlink.bus.transaction import Transaction
+from farlink.bus.connection import Connection, as_dict, ask
 from farlink.bus.troubles import LOG_FAILS
 from farlink.errors import ServiceError
 
-INFO = "INFO", "memory", "persistence"
+INFO = "INFO", "memory", "persistence", "cluster"
+_DEFAULT_LARGEST_VALUE = 512 << 20
+_REST_OF_REQUEST = 1 << 17  # the other words of a transaction that holds a large value
 _LOGGING_SECONDS = 10  # Redis puts off a write for at most two
 
 
@@ -50,6 +50,8 @@ class Server:
 
     @cached_property
     def unfit(self) -> str | None:
+        if self.number("cluster_enabled"):
+            return "this Redis is in cluster mode, where a script cannot span our keys; use one with cluster-enabled no"
         if self._word("aof_last_write_status") == "err":
             return LOG_FAILS
         if self.number("maxmemory") and (policy := self._word("maxmemory_policy")) != "noeviction":
@@ -66,16 +68,16 @@ class Server:
         return found
 
 
-def check_server(connection: Connection) -> None:
-    """Raise unless Redis will do all that the services ask of it. A full disk may pass, so it is let by."""
-    server = Server.read(connection)
-    if server.unfit == LOG_FAILS:
-        return
-    if server.unfit:
-        raise Unfit(server.unfit)
-    trial = Transaction()
-    trial.add("PUBLISH", keys.Topics(connection).beats, b"")
-    trial.commit(connection)
+def read_largest_value(connection: Connection) -> int:
+    """The most bytes that Redis takes as one value. If it will not say, its default is assumed."""
+    try:
+        (reply,) = ask(connection, ("CONFIG", "GET", "proto-max-bulk-len", "client-query-buffer-limit"))
+    except redis.ResponseError:
+        reply = {}
+    limits = as_dict(reply)
+    value = int(limits.get(b"proto-max-bulk-len", _DEFAULT_LARGEST_VALUE))
+    request = int(limits.get(b"client-query-buffer-limit", 2 * _DEFAULT_LARGEST_VALUE))
+    return min(value, request - _REST_OF_REQUEST)
 
 
 def wait_until_logged(connection: Connection) -> None:

@@ -11,7 +11,7 @@ from farlink.schemas.results import Status
 BYTES = "shelved_bytes"  # a field of the metrics
 _AT_ONCE = 500
 _MOST_CONSULTED = 50_000
-_ANY_RUN = keys.run("[0-9a-f]" * 32)
+ANY_RUN = keys.run("[0-9a-f]" * 32)
 
 
 def put(transaction: Transaction, run_id: str, size: int, expires: float) -> None:
@@ -24,10 +24,16 @@ def put(transaction: Transaction, run_id: str, size: int, expires: float) -> Non
 
 def list_or_renew(connection: Connection, transaction: Transaction, name: str, size: int, expires: float) -> None:
     """For something other than a run, which may be on the shelf already."""
-    is_listed = connection.zscore(keys.SHELF, entry := f"{name}:{size}") is not None
-    transaction.require("ZSCORE", keys.SHELF, entry, gives=PRESENT if is_listed else None)
+    is_listed = _is_listed(connection, transaction, entry := f"{name}:{size}")
     transaction.add("ZADD", keys.SHELF, expires, entry)
     transaction.add("HINCRBY", keys.METRICS, BYTES, 0 if is_listed else size)
+
+
+def unlist(connection: Connection, transaction: Transaction, name: str, size: int) -> None:
+    """Undo `list_or_renew`."""
+    if _is_listed(connection, transaction, entry := f"{name}:{size}"):
+        transaction.add("ZREM", keys.SHELF, entry)
+        transaction.add("HINCRBY", keys.METRICS, BYTES, -size)
 
 
 def forget(connection: Connection, run_id: str) -> None:
@@ -88,8 +94,15 @@ def take_in_format_1(connection: Connection) -> None:
     transaction.commit(connection)
 
 
+def _is_listed(connection: Connection, transaction: Transaction, entry: str) -> bool:
+    """The transaction then requires that the answer still holds."""
+    is_listed = connection.zscore(keys.SHELF, entry) is not None
+    transaction.require("ZSCORE", keys.SHELF, entry, gives=PRESENT if is_listed else None)
+    return is_listed
+
+
 def _finished_runs(connection: Connection) -> Iterator[str]:
-    for key in connection.scan_iter(_ANY_RUN, 10_000):
+    for key in connection.scan_iter(ANY_RUN, 10_000):
         if (status := connection.hget(key, "status")) and Status(status.decode()).ended:
             yield key.decode().rpartition(":")[2]
 

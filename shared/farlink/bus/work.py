@@ -12,12 +12,13 @@ from farlink.link.stages import Link
 from farlink.schemas.messages import Span, Tally
 from farlink.schemas.results import Method
 
-_code, _channel = lru_cache(64)(code), lru_cache(1024)(channel)
+code_of = lru_cache(64)(code)
+_channel = lru_cache(1024)(channel)
 
 
 def link_of(code_spec: str, channel_spec: str, seed: int, method: Method = "counted") -> Link:
     """The link that a ledger entry or a point names. Its code and channel are built once a process."""
-    return LINKS[method](_code(code_spec), _channel(channel_spec), seed)
+    return LINKS[method](code_of(code_spec), _channel(channel_spec), seed)
 
 
 @dataclass(frozen=True)

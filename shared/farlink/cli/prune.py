@@ -11,12 +11,12 @@ from farlink.errors import InputError, ServiceError, quoted
 
 
 def prune(
-    older_than: Annotated[str, typer.Option(metavar="AGE", help="Since they ended, as in 30m, 1h or 2d; 0 for all.")],
+    older_than: Annotated[str, typer.Option(metavar="AGE", help="Since last used, as in 30m, 1h or 2d; 0 for all.")],
     data_dir: DataDir = None,
     redis_url: RedisUrl = None,
 ) -> None:
-    """Delete finished runs, to free memory and disk."""
-    from farlink.bus import shelf
+    """Delete finished runs, and matrices that no run needs, to free memory and disk."""
+    from farlink.bus import matrices, shelf
     from farlink.bus.connection import RedisError, connect
     from farlink.bus.server import rewrite_log
     from farlink.bus.troubles import cause_of
@@ -35,10 +35,13 @@ def prune(
         try:
             connection = cleanup.enter_context(connect(url))
             runs, size = shelf.prune(connection, age)
+            unused, matrix_bytes = matrices.prune(connection, age)
             rewrite_log(connection)
         except RedisError as error:
             raise ServiceError(cause_of(error)) from None
     print(f"Deleted {runs:,} finished runs, which took {size:,} bytes.")
+    if unused:
+        print(f"Deleted {unused:,} unused matrices, which took {matrix_bytes:,} bytes.")
 
 
 def _seconds(age: str) -> float:

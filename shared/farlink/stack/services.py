@@ -11,7 +11,8 @@ from pathlib import Path
 from typing import IO, Self
 
 from farlink.bus.connection import RedisError, connect, without_secrets
-from farlink.bus.server import Unfit, check_server
+from farlink.bus.server import Unfit
+from farlink.bus.trial import check_server
 from farlink.bus.troubles import cause_of, is_outage
 from farlink.errors import FarlinkError, InputError, ServiceError
 from farlink.lifeline import Tied
