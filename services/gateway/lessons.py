@@ -26,7 +26,7 @@ def play_a_round(
     strategy: StrategyKind = "standard",
     board: Annotated[str | None, Query(max_length=256, description="0s and 1s, with square 0 last.")] = None,
     square: int | None = None,
-    squares: Annotated[int | None, Query(le=256)] = None,
+    squares: Annotated[int | None, Query(ge=1, le=256)] = None,
     seed: int | None = None,
 ) -> ChessboardRound:
     """The Devil's chessboard: which coin to flip, so that the board names a square. What is left out is random."""
@@ -35,7 +35,7 @@ def play_a_round(
 
 @router.get("/perfect")
 def search_for_perfect_codes(
-    alphabet: int = 2, max_length: Annotated[int, Query(le=500)] = 100
+    alphabet: int = 2, max_length: Annotated[int, Query(ge=1, le=500)] = 100
 ) -> list[PerfectParameters]:
     """Every length and radius at which spheres could fill the space exactly, and what is found there."""
     return perfect_codes(alphabet, max_length)

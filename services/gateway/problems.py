@@ -1,6 +1,7 @@
 """Errors as RFC 9457 problem documents."""
 
 import errno
+import re
 from http import HTTPStatus
 
 from farlink.bus.connection import RedisError
@@ -18,6 +19,8 @@ from .metrics import REFUSALS
 
 MEDIA_TYPE = "application/problem+json"
 REDIS_IS_DOWN = "Redis is not answering; accepted runs are safe and go on when it is back"
+# The library's advice gives both forms, as in "--bytes (payload=bytes)". Only the second is of use here.
+_FLAG_AND_FIELD = re.compile(r"--[a-z-]{1,30} \((\w{1,30}=\w{1,30})\)")
 
 
 class Problem(BaseModel):
@@ -51,10 +54,16 @@ def _shortage(error: Exception) -> str | None:
     return None
 
 
+def _without_flags(error: InputError) -> str:
+    """The library's message, with the fields of a request in place of the command line's flags."""
+    message = _FLAG_AND_FIELD.sub(r"\1", str(error))
+    return message.removeprefix("--") if message.startswith(f"--{error.field} ") else message
+
+
 async def _answer(_: Request, error: Exception) -> Response:
     if isinstance(error, InputError):
         public = next(kind for kind in type(error).__mro__ if kind.__module__ == InputError.__module__)
-        return problem(422, str(error), error.field, public.__name__)
+        return problem(422, _without_flags(error), error.field, public.__name__)
     if isinstance(error, RequestValidationError):
         field, message = describe_problem(error.errors()[0])
         return problem(422, message, field)

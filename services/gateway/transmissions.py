@@ -28,6 +28,7 @@ from .guard import upload_too_large
 router = APIRouter(prefix="/v1/transmissions", tags=["transmissions"], responses=PROBLEMS)
 
 _KIND = "transmission"
+_SENT_AS_BEFORE = "An original is sent again as it was"
 _MAX_PAYLOAD_BYTES = 500 << 20  # one Redis value holds 512 MiB
 _SMALL_BYTES = _SMALL_PIXELS = 1 << 18  # beyond either, a file waits its turn to be unpacked
 _FILE: dict[int | str, dict[str, Any]] = {
@@ -51,7 +52,9 @@ class TransmissionForm(SendOptions):
     original: str | None = Field(None, description="In place of a file: the id of a transmission, to send the same.")
     code: str = Field(description="A code spec.", examples=["golay-23-12"])
     channel: str = Field(description="A channel spec.", examples=["bsc:p=0.05"])
-    payload: PayloadKind = Field("pixels", description="Send the picture's pixels, or the file as it is.")
+    payload: PayloadKind | None = Field(
+        None, description="Send the picture's pixels, which is the default, or the file as it is."
+    )
     keep_seconds: KeepSeconds = None
 
 
@@ -118,8 +121,12 @@ async def _admitted(form: TransmissionForm, desk: Desk) -> StoredRun:
     earlier = _done(earlier) if earlier.status.ended else earlier
     await run_in_threadpool(desk.store.room.check, 2 * earlier.payload_bytes)
 
+    notes = [note for note in earlier.record.notes if not note.startswith(_SENT_AS_BEFORE)]
+    if form.payload not in (None, kind := "pixels" if earlier.record.picture else "bytes"):
+        notes.append(f"{_SENT_AS_BEFORE}, so this went as {kind}; for payload={form.payload}, upload the file.")
+
     def offer() -> Offer:
-        payload = Payload(whole(desk, earlier, "original"), earlier.record.picture, tuple(earlier.record.notes))
+        payload = Payload(whole(desk, earlier, "original"), earlier.record.picture, tuple(notes))
         return _offer(form, desk, lambda: payload, earlier.record.name)
 
     if earlier.payload_bytes <= PIECE_BYTES:
@@ -132,7 +139,7 @@ async def _admitted_with_a_file(form: TransmissionForm, file: UploadFile, desk: 
 
     def offer(max_pixels: int) -> Offer:
         file.file.seek(0)
-        read = partial(from_stream, file.file, form.payload, max_pixels, form.resize)
+        read = partial(from_stream, file.file, form.payload or "pixels", max_pixels, form.resize)
         return _offer(form, desk, read, _safe_name(file.filename or ""))
 
     settings, size = desk.settings, file.size or 0

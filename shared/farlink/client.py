@@ -159,14 +159,14 @@ class Client:
         bler: float | None = None,
         channel: str | Channel = "awgn",
         min_errors: int = 400,
-        max_seconds: float = 120,
+        max_seconds: float | None = None,
         seed: AnySeed = 0,
         keep_seconds: float | None = None,
         rare: bool = False,
     ) -> Ranking:
-        """`farlink.threshold`, through the services."""
+        """`farlink.threshold`, through the services. `max_seconds` is by default 120, or their limit if less."""
         specs = {"codes": [self._code_spec(code) for code in listed(codes)], "channel": _spec(channel)}
-        limits = {"min_errors": min_errors, "max_seconds": max_seconds}
+        limits = {"min_errors": min_errors} | ({} if max_seconds is None else {"max_seconds": max_seconds})
         request = validated(ThresholdRequest, ber=ber, bler=bler, seed=seed, rare=rare, **specs, **limits)
         result = self._measure("/v1/thresholds", RankingRun, request, keep_seconds, None)
         ranking = Ranking(**{name: getattr(result, name) for name in Ranking.model_fields})
@@ -185,7 +185,7 @@ class Client:
         progress: Callable[[Result], None] | None,
     ) -> Result:
         later_fields = {"keep_seconds"} if request.rare else {"keep_seconds", "rare"}  # an older gateway refuses them
-        body = request.model_dump(exclude=later_fields) | _keeping(keep_seconds)
+        body = request.model_dump(exclude=later_fields, exclude_unset=True) | _keeping(keep_seconds)
         result = kind.model_validate_json(self._post_patiently(route, json=body).content)
         path = f"{route}/{result.id}"
         try:
@@ -266,7 +266,10 @@ class Client:
             return kind(f"{self.url} answered {reply.status_code}, and not as a farlink gateway does; check the URL")
         problem = reply.json()
         if reply.status_code in (400, 413, 422):
-            return _ERRORS.get(problem.get("error"), InputError)(problem["detail"], problem.get("field"))
+            error, detail = _ERRORS.get(problem.get("error"), InputError), problem["detail"]
+            if error is PayloadError:  # with the flag, as in process
+                detail = detail.replace(" payload=bytes", " --bytes (payload=bytes)")
+            return error(detail, problem.get("field"))
         if reply.status_code == 429:
             busy = _Busy(problem["detail"])
             busy.seconds = int(reply.headers.get("retry-after", 1))

@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -22,7 +22,12 @@ def threshold(
         str, typer.Option(metavar="SPEC", help="One with an ebn0_db, such as awgn:modulation=16qam.")
     ] = "awgn",
     min_errors: Annotated[int, count_option("Block errors to count on each side of the target.")] = 400,
-    max_seconds: Annotated[float, typer.Option(help="Time for all codes together, not counting compiling.")] = 120,
+    max_seconds: Annotated[
+        float | None,
+        typer.Option(
+            help="Time for all codes together, not counting compiling.", show_default="120, or a lower limit at --url"
+        ),
+    ] = None,
     seed: Seed = 0,
     threads: Threads = None,
     cluster: Cluster = None,
@@ -42,6 +47,7 @@ def threshold(
             executor=executor,
             progress=lambda point: status.update(f"Searching: {point.code} at {point.ebn0_db:.2f} dB"),
         )
+        time_limit: dict[str, Any] = {} if max_seconds is None else {"max_seconds": max_seconds}
         failure: FarlinkError | None = None
         try:
             ranking = (farlink.Client(url).threshold if url else here)(
@@ -50,9 +56,9 @@ def threshold(
                 bler=bler,
                 channel=channel,
                 min_errors=min_errors,
-                max_seconds=max_seconds,
                 seed=seed,
                 rare=rare,
+                **time_limit,
             )
         except FarlinkError as error:
             if error.result is None:

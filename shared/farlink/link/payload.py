@@ -66,7 +66,7 @@ def from_image(image: Image.Image, resize: int | None = None, earlier: Sequence[
 def from_stream(stream: BinaryIO, kind: PayloadKind, max_pixels: int, resize: int | None = None) -> Payload:
     if kind == "bytes":
         if resize:
-            raise InputError("only a picture's pixels can be resized; leave out --bytes, or --resize", "resize")
+            raise InputError("only a picture's pixels can be resized; send it as pixels, or leave out resize", "resize")
         return Payload(as_array(stream.read()))
     found = read_picture(stream, max_pixels)
     return from_measured(found, resize) if isinstance(found, Measured) else from_image(found[0], resize, found[1])

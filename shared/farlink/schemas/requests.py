@@ -73,7 +73,7 @@ class Target(Request):
 
     def chosen(self) -> tuple[Metric, float]:
         if (self.ber is None) == (self.bler is None):
-            raise InputError("give exactly one target, ber or bler, as in --ber 1e-5", "ber")
+            raise InputError("give exactly one target, ber or bler, such as a ber of 1e-5", "ber")
         return "ber" if self.ber else "bler", self.ber or self.bler or 0
 
 
