@@ -2,25 +2,23 @@
 
 import math
 from collections.abc import Iterable
-from functools import lru_cache
 from typing import Any
 
-from farlink.channels import registry as channels
-from farlink.channels.base import Channel, CompiledChannel
+from farlink.channels.base import Channel
 from farlink.channels.levels import GaussianNoise
 from farlink.codes.base import Code
 from farlink.codes.cautions import cautions_of
-from farlink.codes.compiled import CompiledCode
 from farlink.codes.turbo import Turbo
-from farlink.harness.clusters import can_model, modelled
+from farlink.harness.clusters import modelled
 from farlink.harness.intervals import intervals_of
-from farlink.harness.methods import exact_bounds
+from farlink.harness.methods import exact_bounds, sampled_scale
 from farlink.harness.plan import counts_of
 from farlink.harness.sampling import SampledLink, can_sample
 from farlink.link.stages import Link
 from farlink.schemas.records import PointState, RunRecord
-from farlink.schemas.results import Counts, Point
+from farlink.schemas.results import Counts, Interval, Point
 from farlink.theory import error_rates
+from farlink.theory.allowance import OutOfTime, counted_against, granted_to, worked_out
 from farlink.theory.capacity import has_few_fades, limit_on
 
 _TRUE_TAIL_DB = 10 * math.log10(6**2 / 2)  # the Es/N0 at which a wrong sign takes 6 sigma
@@ -39,13 +37,17 @@ _UNQUANTISED = "exact for values that are not rounded; the channel's int8 costs 
 _TAIL = "the simulated noise ends at 6.66 sigma, so counts above an Es/N0 of 12.5 dB may be too low; try --rare"
 _ONLY_A_FLOOR = "below what can be counted, only the floor is known: no formula describes an iterative decoder"
 _NO_METHOD = "no formula or sound sampler is known for this decoder on this channel, so errors can only be counted"
+_LEFT_OUT = (
+    "the run's formulas used up its time limit, so some points lack their theory, or are counted in place of a "
+    "formula; raise max_seconds, or ask for fewer points"
+)
 
 
 def describe_point(point: PointState, link: Link, record: RunRecord) -> Point:
     code, channel = link.code, link.channel
     bler_interval, ber_interval = intervals_of(point)
     settings = {**code.options, **channel.options}
-    is_ours = (isinstance(code, CompiledCode) or can_model(code)) and isinstance(channel, CompiledChannel)
+    theory, bounds, is_whole = _formulas(link, record)
     described = Point(
         code=point.code,
         channel=point.channel,
@@ -62,15 +64,16 @@ def describe_point(point: PointState, link: Link, record: RunRecord) -> Point:
         budget=channel.budget,
         fingerprint=point.fingerprint,
         hits=point.hits if point.burst_blocks else None,
-        **(_theory_of_ours(code, channel.spec) if is_ours else _theory(code, channel)),
+        **theory,
     )
+    wanted_a_method = record.rare and point.stopped_by != "min_errors"
     if isinstance(link, SampledLink):
-        _scale_up(described, link.odds.total)
-    elif link.method == "exact":
-        _take_formulas(described, link)
+        _scale_up(described, sampled_scale(code, channel))  # whatever the time: its trials mean nothing without it
+    elif bounds:
+        _take_formulas(described, link, *bounds)
     elif link.method == "model":
         _take_model(described, point, code)
-    elif record.rare and point.stopped_by != "min_errors" and not (can_sample(code) and described.theory_kind):
+    elif is_whole and wanted_a_method and not (can_sample(code) and described.theory_kind):
         described.note = _NO_METHOD if described.bler_floor is None or not isinstance(code, Turbo) else _ONLY_A_FLOOR
     elif _needs_the_far_tail(link):
         described.note = _TAIL
@@ -80,7 +83,8 @@ def describe_point(point: PointState, link: Link, record: RunRecord) -> Point:
         and 2 * point.hits < min(point.tally.block_errors, 2 * _ENOUGH_BURSTS)
     ):
         described.note = described.note or _FEW_BURSTS
-    described.note = "; ".join(filter(None, [*cautions_of(code), point.note or described.note])) or None
+    notes = [*cautions_of(code), point.note or described.note, None if is_whole else _LEFT_OUT]
+    described.note = "; ".join(filter(None, notes)) or None
     return described
 
 
@@ -96,8 +100,7 @@ def _scale_up(point: Point, factor: float) -> None:
     point.counts = Counts()
 
 
-def _take_formulas(point: Point, link: Link) -> None:
-    low, high = exact_bounds(link)
+def _take_formulas(point: Point, link: Link, low: float, high: float) -> None:
     point.bler_theory, point.theory_kind = high, "exact" if low == high else "upper_bound"
     point.bler_floor = low if low < high else None
     counted_low, counted_high = point.bler_interval
@@ -144,6 +147,17 @@ def _number(channel: Channel, option: str) -> float | None:
     return None if isinstance(value := channel.options.get(option), str) else value
 
 
+def _formulas(link: Link, record: RunRecord) -> tuple[dict[str, Any], Interval | None, bool]:
+    """A point's fields of theory, the bounds of an exact point, and whether the run had time for them all."""
+    theory: dict[str, Any] = {"bler_theory": None, "theory_kind": None}
+    try:
+        with counted_against(granted_to(record.id)):
+            theory = worked_out("theory", link.code, link.channel, lambda: _theory(link.code, link.channel))
+            return theory, exact_bounds(link) if link.method == "exact" else None, True
+    except OutOfTime:
+        return theory, None, False
+
+
 def _theory(code: Code, channel: Channel) -> dict[str, Any]:
     bler, kind = error_rates.block_error_rate(code, channel)
     limit = math.inf if has_few_fades(channel, code.n) else limit_on(channel, code.rate)
@@ -155,8 +169,3 @@ def _theory(code: Code, channel: Channel) -> dict[str, Any]:
         "bler_floor": error_rates.block_error_floor(code, channel),
         "shannon_limit_db": limit if math.isfinite(limit) else None,
     }
-
-
-@lru_cache(maxsize=1024)
-def _theory_of_ours(code: Code, channel_spec: str) -> dict[str, Any]:
-    return _theory(code, channels.channel(channel_spec))

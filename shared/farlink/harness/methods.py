@@ -1,12 +1,9 @@
 """Choosing how a point's error rate is obtained. The choice depends on the code and the channel alone."""
 
-from functools import lru_cache
-
 from farlink.channels.awgn import Gaussian
 from farlink.channels.base import Channel, CompiledChannel
 from farlink.channels.burst import Burst
 from farlink.codes.base import Code
-from farlink.codes.compiled import CompiledCode
 from farlink.harness.clusters import ClusterLink, can_model
 from farlink.harness.plan import new_point
 from farlink.harness.sampling import SampledLink, can_sample, odds_of
@@ -14,6 +11,7 @@ from farlink.link.stages import Link
 from farlink.schemas.records import PointState
 from farlink.schemas.results import Interval, Method, Metric
 from farlink.theory import bursts
+from farlink.theory.allowance import worked_out
 from farlink.theory.error_rates import (
     bit_error_rate,
     block_error_floor,
@@ -40,20 +38,29 @@ LINKS: dict[Method, type[Link]] = {kind.method: kind for kind in (Link, ExactLin
 
 def method_for(code: Code, channel: Channel, metric: Metric = "bler") -> Method:
     """The best way to a rare rate."""
+    return worked_out(("method", metric), code, channel, lambda: _best_method(code, channel, metric))
+
+
+def _best_method(code: Code, channel: Channel, metric: Metric) -> Method:
     if isinstance(channel, Burst) and metric == "bler" and counting_rule(code, channel):
         return "exact"
     if block_error_rate(code, channel)[1] == "exact" and (
         metric == "bler" or bit_error_rate(code, channel) is not None or bounded_distance_ber(code, channel)
     ):
         return "exact"
-    if isinstance(channel, CompiledChannel) and can_sample(code) and odds_of(code, channel):
+    if isinstance(channel, CompiledChannel) and can_sample(code) and sampled_scale(code, channel):
         return "sampled"
     return "model" if metric == "bler" and can_model(code) and isinstance(channel, Gaussian) else "counted"
 
 
+def sampled_scale(code: Code, channel: Channel) -> float:
+    """What the share of a sampled point's trials that fail is multiplied by; 0 where the code cannot be sampled."""
+    return worked_out("scale", code, channel, lambda: odds.total if (odds := odds_of(code, channel)) else 0.0)
+
+
 def exact_bounds(link: Link) -> Interval:
     """Equal, unless more words are interleaved on `burst` than can be followed."""
-    return (_bounds_of_ours if isinstance(link.code, CompiledCode) else _bounds)(link.code, link.channel)
+    return worked_out("bounds", link.code, link.channel, lambda: _bounds(link.code, link.channel))
 
 
 def _bounds(code: Code, channel: Channel) -> Interval:
@@ -63,15 +70,13 @@ def _bounds(code: Code, channel: Channel) -> Interval:
     return rate, rate
 
 
-_bounds_of_ours = lru_cache(maxsize=1024)(_bounds)
-
-
 def _is_better_counted(link: Link) -> bool:
     """Whether the formulas give only bounds, and even the lower one is high enough to count."""
     rule = counting_rule(link.code, link.channel)
     if not isinstance(link.channel, Burst) or not rule or bursts.words_followed(rule, bursts.PATIENT) == rule.words:
         return False
-    return (block_error_floor(link.code, link.channel) or 0) * _DEFAULT_SYMBOLS / link.code.n >= _FEWEST_TO_COUNT
+    floor = worked_out("floor", link.code, link.channel, lambda: block_error_floor(link.code, link.channel))
+    return (floor or 0) * _DEFAULT_SYMBOLS / link.code.n >= _FEWEST_TO_COUNT
 
 
 def limited_point(link: Link, min_errors: int, max_blocks: int | None, has_time_limit: bool) -> PointState:

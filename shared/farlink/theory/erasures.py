@@ -1,6 +1,7 @@
 """The exact chance that erasures cover a codeword, which leaves two messages equally likely."""
 
 import math
+from decimal import Context, Decimal, localcontext
 from fractions import Fraction
 from functools import lru_cache
 
@@ -14,13 +15,15 @@ from farlink.codes.reed_muller import ReedMuller
 from farlink.codes.repetition import Repetition
 from farlink.codes.telecommand import Codeblock
 
+_DIGITS = 60  # inclusion and exclusion cancels fewer than 25 of them
+
 
 def ambiguity(code: Code, p: float) -> float | None:
     match code:
         case Repetition():
             return p**code.n
         case ReedMuller():
-            return _first_order(code.k - 1, Fraction(p))
+            return _first_order(code.k - 1, p)
         case Hamming():
             return _over_sizes(code.n, _dependent_columns(code.n, code.n - code.k, code.distance == 4), p)
         case Codeblock() if code.corrects:
@@ -65,11 +68,13 @@ def _covering_sets(code: Golay) -> list[int]:
     return list(counts[: code.n - code.k + 1].tolist())
 
 
-def _first_order(m: int, p: Fraction) -> float:
+def _first_order(m: int, p: float) -> float:
     """Inclusion and exclusion over subcodes. One of dimension j covers all n places, or all but n / 2^j."""
-    n, total, without, with_ones = 1 << m, Fraction(0), 1, 1
-    for j in range(1, m + 2):
-        with_ones, without = without, without * ((1 << m - j + 1) - 1) // ((1 << j) - 1)  # subspaces of the slopes
-        covered = with_ones * p**n + (without << j) * p ** (n - (n >> j))
-        total -= (-1) ** j * (1 << j * (j - 1) // 2) * covered
+    n, total, without, with_ones = 1 << m, Decimal(0), 1, 1
+    with localcontext(Context(_DIGITS)):
+        erased = +Decimal(p)
+        for j in range(1, m + 2):
+            with_ones, without = without, without * ((1 << m - j + 1) - 1) // ((1 << j) - 1)  # subspaces of the slopes
+            covered = with_ones * erased**n + (without << j) * erased ** (n - (n >> j))
+            total -= (-1) ** j * (1 << j * (j - 1) // 2) * covered
     return float(total)

@@ -12,6 +12,7 @@ from farlink.kernels.arrays import Table
 
 _EXACT_WEIGHTS = 40  # past the lightest; the rest are summed as z^weight
 _MOST_ENTRIES = 1 << 23  # states times steps
+_MOST_STEPS = 1 << 13  # however few the states
 _SETTLED = 1e-10
 _HOPELESS = 1e3  # a sum this large bounds nothing
 
@@ -92,7 +93,7 @@ def _backward(
         onward[0] = home
         keep(onward)
         total += np.sum(branches[1])
-        if total > most or left << code.trellis.memory > _MOST_ENTRIES:
+        if total > most or left > _MOST_STEPS or left << code.trellis.memory > _MOST_ENTRIES:
             return None
         if left % (8 * period) == 0:
             if (np.abs(onward - earlier) <= _SETTLED * onward).all():

@@ -2,7 +2,6 @@
 
 import math
 from functools import lru_cache
-from itertools import product
 
 import numpy as np
 import scipy  # which loads its parts only when they are used
@@ -21,6 +20,8 @@ from farlink.codes.turbo import Turbo
 from farlink.kernels.arrays import Table
 from farlink.schemas.results import Interval, TheoryKind
 from farlink.theory import bursts, erasures, modulations, turbo_floor
+from farlink.theory.allowance import worked_out
+from farlink.theory.binomials import log_choose
 from farlink.theory.evidence import flip_probability
 from farlink.theory.rivals import union_bound
 from farlink.theory.structure import weight_distribution
@@ -31,6 +32,10 @@ _UNKNOWN = None, None
 
 def block_error_rate(code: Code, channel: Channel) -> Theory:
     """The block error rate, exact or bounded above, where a formula describes our decoder."""
+    return worked_out("block error rate", code, channel, lambda: _block_error_rate(code, channel))
+
+
+def _block_error_rate(code: Code, channel: Channel) -> Theory:
     rule = counting_rule(code, channel)
     if isinstance(channel, Burst):
         low, high = bursts.failure_bounds(rule, channel, bursts.QUICK) if rule else (None, None)
@@ -104,9 +109,8 @@ def bounded_distance_ber(code: Code, channel: Channel) -> tuple[float, Interval]
     t, symbols, bits = rule.errors, rule.symbols, rule.symbol_bits
     symbol_error = _more_than(0, bits, p)
     passed_on = p * _more_than(t - 1, symbols - 1, symbol_error)
-    log_ball = scipy.special.logsumexp(
-        [math.log(math.comb(symbols, i)) + i * math.log(2**bits - 1) for i in range(t + 1)]
-    )
+    radii = np.arange(t + 1)
+    log_ball = scipy.special.logsumexp(log_choose(symbols, radii) + radii * math.log(2**bits - 1))
     miscorrected = min(math.exp(log_ball - (code.n - code.k) / rule.words * math.log(2)), 1.0)
     symbols_changed = _more_than(t, symbols, symbol_error) * t / symbols
     estimate = passed_on + miscorrected * symbols_changed * 2 ** (bits - 1) / (2**bits - 1)
@@ -144,9 +148,15 @@ def _errors_left(code: Code) -> Table | None:
     if not (weights := weight_distribution(code)) or not code.distance:
         return None
     n, t = code.n, (code.distance - 1) // 2
-    left = [errors * math.comb(n, errors) for errors in range(n + 1)]
-    for (weight, count), missing in product(weights.items(), range(t + 1)):
-        for extra in range(min(t - missing, n - weight) + 1 if missing <= weight else 0):
-            patterns = count * math.comb(weight, missing) * math.comb(n - weight, extra)
-            left[weight - missing + extra] += patterns * (missing - extra)
-    return np.array([math.log(bits) if bits else -math.inf for bits in left])
+    heavy = np.array(list(weights))[:, None]
+    log_counts = np.array([math.log(count) for count in weights.values()])[:, None]
+    log_patterns = log_choose(n, np.arange(n + 1))
+    mean_left = np.arange(n + 1.0)
+    for missing in range(t + 1):  # of a codeword's ones, in a pattern that has `extra` ones elsewhere
+        extra = np.arange(t - missing + 1)
+        errors = (heavy - missing + extra).clip(0, n)
+        log_near = log_counts + log_choose(heavy, missing) + log_choose(n - heavy, extra)
+        shares = np.exp(log_near - log_patterns[errors])
+        mean_left += np.bincount(errors.ravel(), (shares * (missing - extra)).ravel(), n + 1)
+    # Up to t errors leave none; the sum above would leave its rounding, which outweighs a rare rate.
+    return np.concatenate([np.full(t + 1, -np.inf), log_patterns[t + 1 :] + np.log(mean_left[t + 1 :])])

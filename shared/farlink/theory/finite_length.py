@@ -11,12 +11,15 @@ import scipy
 from farlink.channels.awgn import Gaussian
 from farlink.channels.base import Channel
 from farlink.codes.base import Code
+from farlink.theory.allowance import worked_out
+from farlink.theory.binomials import log_choose
 from farlink.theory.capacity import bpsk_information
 from farlink.theory.evidence import flip_probability
 
 _LEAST_FOR_NORMAL = 100  # symbols; on shorter codes it falls under the proven bound
 _LEAST_BITS_EACH = 50  # of message and of checks
 _MOST_FOR_SHELLS = 1 << 17
+_MOST_EXACT_CHECKS = 4096  # exact integers keep a perfect code on its bound, but their cost grows with the square
 
 Limit = Callable[[Code, Channel], float | None]
 
@@ -88,12 +91,20 @@ def least_db(limit: Limit, code: Code, channel_at: Callable[[float], Channel], b
     def excess(db: float) -> float:
         return math.log(max(limit(code, channel_at(db)) or 0, 1e-300) / bler)
 
-    return float(scipy.optimize.brentq(excess, -20, 25, xtol=1e-5)) if excess(-20) > 0 > excess(25) else None
+    def root() -> float | None:
+        return float(scipy.optimize.brentq(excess, -20, 25, xtol=1e-5)) if excess(-20) > 0 > excess(25) else None
+
+    return worked_out((limit, bler), code, channel_at(0), root)
 
 
 @lru_cache(maxsize=64)
 def _last_shell(n: int, k: int) -> tuple[int, float]:
     """The lightest 2^(n - k) error patterns reach to this weight, and leave out this share of it."""
+    if n - k > _MOST_EXACT_CHECKS:
+        shells = log_choose(n, np.arange(n + 1)) - (n - k) * math.log(2)
+        spheres = np.logaddexp.accumulate(shells)
+        last = int(np.searchsorted(spheres, 0))
+        return last, math.expm1(spheres[last]) / math.exp(shells[last])
     room, shell, radius = 1 << n - k, 1, 0
     while room > shell:
         room, shell, radius = room - shell, shell * (n - radius) // (radius + 1), radius + 1

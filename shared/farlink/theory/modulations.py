@@ -68,11 +68,17 @@ def information(constellation: Constellation, esn0: float, k_factor: float | Non
     """The bits that a symbol can carry, all points being equally likely; in fading, on average over a known gain."""
     if k_factor is None:
         return _information(constellation, esn0)
-    nodes, weights = np.polynomial.legendre.leggauss(_FADE_NODES)
-    powers = scipy.stats.ncx2.ppf((nodes + 1) / 2, 2, 2 * k_factor) / (2 + 2 * k_factor)
+    powers, weights = _fades(k_factor)
     decibels = 10 * np.log10(powers * esn0)
     faint = 10 ** (np.minimum(decibels - _TABLE_DB[0], 0) / 10)  # below the table it is proportional to the power
     return float(weights / 2 @ (_tabulated(constellation)(decibels.clip(_TABLE_DB[0], _TABLE_DB[-1])) * faint))
+
+
+@lru_cache(maxsize=64)
+def _fades(k_factor: float) -> tuple[Table, Table]:
+    """The power gains that stand for Rician fading, and their Gauss-Legendre weights."""
+    nodes, weights = scipy.special.roots_legendre(_FADE_NODES)
+    return scipy.stats.ncx2.ppf((nodes + 1) / 2, 2, 2 * k_factor) / (2 + 2 * k_factor), weights
 
 
 @lru_cache(maxsize=16)

@@ -78,7 +78,11 @@ def _parts(code: Code) -> list[Code]:
 
 
 def sphere_size(n: int, radius: int, alphabet: int) -> int:
-    return sum(math.comb(n, i) * int((alphabet - 1) ** i) for i in range(radius + 1))
+    shell = sphere = 1
+    for errors in range(1, radius + 1):
+        shell = shell * (int(alphabet - 1) * int(n - errors + 1)) // errors
+        sphere += shell
+    return sphere
 
 
 def is_perfect(code: Code) -> bool:
