@@ -6,6 +6,7 @@ import math
 import re
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Annotated, Any
 
 from farlink.bus import matrices, shelf
@@ -25,8 +26,10 @@ from fastapi import Depends, HTTPException, Query, Request, Response
 from fastapi.concurrency import run_in_threadpool
 
 from .clerk import Clerk, caught
+from .formulas import Describer, planned
 from .metrics import ACCEPTED
 from .problems import MEDIA_TYPE, Problem
+from .slow_work import SlowWork
 from .waiting import WaitingRoom
 
 MAX_WAIT_SECONDS = 3600
@@ -53,6 +56,13 @@ class Desk:
         self.admit_small: Clerk[Callable[[], Offer], StoredRun] = Clerk(self._admit_each)
         self.light_work: Clerk[Callable[[], bytes], bytes] = Clerk(lambda jobs: list(map(caught, jobs)))
         self.heavy_work = ThreadPoolExecutor(_HEAVY_THREADS, "heavy")
+        """For large uploads and downloads alone."""
+        self.matrix_work = SlowWork("matrices", threads=1, places=4)
+        self.plot_work = SlowWork("plots", threads=1, places=4)  # matplotlib draws one at a time
+        self.ranking_work = SlowWork("rankings", threads=2, places=32, kept=64)
+        self.lesson_work = SlowWork("lessons", threads=2, places=32)
+        self.describer = Describer()
+        self._rare_plans = SlowWork("plans for rare errors", threads=4, places=32)
         self.download_places = asyncio.Semaphore(_LARGE_DOWNLOADS)
 
     @contextlib.contextmanager
@@ -66,6 +76,9 @@ class Desk:
         finally:
             self.conductor.stop()
             self.heavy_work.shutdown(wait=False, cancel_futures=True)
+            self.describer.stop()
+            for pool in (self.matrix_work, self.plot_work, self.ranking_work, self.lesson_work, self._rare_plans):
+                pool.stop()
             self.store.connection.close()
 
     def check_keep_seconds(self, seconds: float | None) -> None:
@@ -112,6 +125,11 @@ class Desk:
         if isinstance(result, Exception):
             raise result
         return result
+
+    async def admit_measurement(self, offer: Callable[[], Offer], max_seconds: float | None, rare: bool) -> StoredRun:
+        """For a sweep or a threshold search. With `rare`, planning it takes formulas for every point."""
+        admit = partial(self.admit, partial(planned, offer, max_seconds))
+        return await (self._rare_plans.run(admit) if rare else run_in_threadpool(admit))
 
     def _admit_each(self, offers: list[Callable[[], Offer]]) -> list[StoredRun | Exception]:
         made = list(map(caught, offers))

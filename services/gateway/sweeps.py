@@ -1,6 +1,5 @@
 """`/v1/sweeps`: measuring error rates."""
 
-import asyncio
 from functools import partial
 from typing import Annotated
 
@@ -19,6 +18,7 @@ from fastapi import APIRouter, Query, Request, Response
 from fastapi.concurrency import run_in_threadpool
 
 from .desk import PROBLEMS, AtDesk, Desk, Wait
+from .formulas import Steps, ranked
 
 router = APIRouter(prefix="/v1/sweeps", tags=["sweeps"], responses=PROBLEMS)
 
@@ -34,10 +34,8 @@ _KIND = "sweep"
 async def start_a_sweep(sweep: SweepRequest, request: Request, desk: AtDesk, wait: Wait = 0) -> Response:
     """Measure each code on each channel, at each value of the varied options or over a range of its own."""
     accepted = Response(status_code=202)
-    run = await desk.acknowledge(
-        request, await run_in_threadpool(desk.admit, partial(_offer, sweep, desk)), wait, accepted
-    )
-    reply = await run_in_threadpool(_reply, desk, run)
+    run = await desk.admit_measurement(partial(_offer, sweep, desk), sweep.max_seconds, sweep.rare)
+    reply = await _reply(desk, await desk.acknowledge(request, run, wait, accepted))
     reply.status_code, reply.headers["Location"] = accepted.status_code, accepted.headers["Location"]
     return reply
 
@@ -45,13 +43,13 @@ async def start_a_sweep(sweep: SweepRequest, request: Request, desk: AtDesk, wai
 @router.get("/{id}", response_model=Sweep)
 async def read_a_sweep(id: str, request: Request, desk: AtDesk, wait: Wait = 0) -> Response:
     """Its status, and the points so far."""
-    return await run_in_threadpool(_reply, desk, await desk.follow(request, id, _KIND, wait))
+    return await _reply(desk, await desk.follow(request, id, _KIND, wait))
 
 
 @router.delete("/{id}", response_model=Sweep)
 async def cancel_or_delete_a_sweep(id: str, desk: AtDesk) -> Response:
     """Cancel it, keeping the points so far or, if it has ended, delete it."""
-    return await run_in_threadpool(_reply, desk, await desk.remove(id, _KIND))
+    return await _reply(desk, await desk.remove(id, _KIND))
 
 
 @router.get("/{id}/results.csv", response_class=Response, responses={200: {"content": {"text/csv": {}}}})
@@ -66,17 +64,17 @@ async def points_as_a_plot(
     id: str, request: Request, desk: AtDesk, wait: Wait = 0, published: bool = False
 ) -> Response:
     """The waterfall plot."""
-    reply = await read_a_sweep(id, request, desk, wait)
-    return Response(
-        await asyncio.wrap_future(desk.heavy_work.submit(_svg, reply, published)), media_type="image/svg+xml"
-    )
+    run = await desk.follow(request, id, _KIND, wait)
+    svg = await desk.plot_work.once((id, run.revision, published), _svg, await _reply(desk, run), published)
+    return Response(svg, media_type="image/svg+xml")
 
 
 @router.get("/{id}/ranking")
-async def read_off_a_target(id: str, request: Request, desk: AtDesk, target: Annotated[Target, Query()]) -> Ranking:
+async def read_off_a_target(id: str, desk: AtDesk, target: Annotated[Target, Query()]) -> Ranking:
     """The Eb/N0 at which each of its curves so far crosses a target. `/v1/thresholds` measures that more closely."""
-    reply = await read_a_sweep(id, request, desk)
-    return await run_in_threadpool(lambda: read_off(_parsed(reply), *target.chosen()))
+    run = await desk.find(id, _KIND)
+    reply, chosen = await _reply(desk, run), target.chosen()
+    return await desk.ranking_work.once((id, run.revision, chosen), ranked, lambda: read_off(_parsed(reply), *chosen))
 
 
 def _offer(request: SweepRequest, desk: Desk) -> Offer:
@@ -91,7 +89,11 @@ def _offer(request: SweepRequest, desk: Desk) -> Offer:
     return desk.offer(record, plan, links, points_to_come=len(curves) * ranges.MOST_POINTS if guide else 0)
 
 
-def _reply(desk: Desk, run: StoredRun) -> Response:
+async def _reply(desk: Desk, run: StoredRun) -> Response:
+    return await desk.describer.describe(run, _as_json(desk, run))
+
+
+def _as_json(desk: Desk, run: StoredRun) -> Steps[Response]:
     """The sweep as JSON. A point is described again only when it has moved, so a poll costs next to nothing."""
     plan, points, notes = run.plan, [], dict[str, None]()
     for index in shown(plan):
@@ -100,6 +102,7 @@ def _reply(desk: Desk, run: StoredRun) -> Response:
             result = describe_point(point, link_of(point.code, point.channel, 0, point.method), run.record)
             text, note = result.model_dump_json().encode(), notes_of([result])
             run.memo[index] = point, text, note
+            yield
         points.append(text)
         notes |= dict.fromkeys(note)
     sweep = Sweep(**desk.standing(run), seed=run.record.seed, points=[], notes=list(notes))

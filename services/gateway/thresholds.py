@@ -11,9 +11,9 @@ from farlink.harness.threshold_search import MOST_POINTS
 from farlink.schemas.requests import ThresholdRequest
 from farlink.schemas.results import RankingRun, Status
 from fastapi import APIRouter, Request, Response
-from fastapi.concurrency import run_in_threadpool
 
 from .desk import PROBLEMS, AtDesk, Desk, Wait
+from .formulas import Steps
 
 router = APIRouter(prefix="/v1/thresholds", tags=["thresholds"], responses=PROBLEMS)
 
@@ -26,20 +26,20 @@ async def start_a_search(
     search: ThresholdRequest, request: Request, desk: AtDesk, response: Response, wait: Wait = 0
 ) -> RankingRun:
     """Find the Eb/N0 at which each code meets a bit or block error rate."""
-    run = await run_in_threadpool(desk.admit, partial(_offer, search, desk))
-    return await run_in_threadpool(_describe, desk, await desk.acknowledge(request, run, wait, response))
+    run = await desk.admit_measurement(partial(_offer, search, desk), search.max_seconds, search.rare)
+    return await _reply(desk, await desk.acknowledge(request, run, wait, response))
 
 
 @router.get("/{id}")
 async def read_a_search(id: str, request: Request, desk: AtDesk, wait: Wait = 0) -> RankingRun:
     """Its status, and the thresholds so far."""
-    return await run_in_threadpool(_describe, desk, await desk.follow(request, id, _KIND, wait))
+    return await _reply(desk, await desk.follow(request, id, _KIND, wait))
 
 
 @router.delete("/{id}")
 async def cancel_or_delete_a_search(id: str, desk: AtDesk) -> RankingRun:
     """Cancel it, keeping the thresholds so far or, if it has ended, delete it."""
-    return await run_in_threadpool(_describe, desk, await desk.remove(id, _KIND))
+    return await _reply(desk, await desk.remove(id, _KIND))
 
 
 def _offer(request: ThresholdRequest, desk: Desk) -> Offer:
@@ -56,10 +56,18 @@ def _offer(request: ThresholdRequest, desk: Desk) -> Offer:
     return desk.offer(record, plan, guide.extend(plan), len(request.codes) * MOST_POINTS)
 
 
-def _describe(desk: Desk, run: StoredRun) -> RankingRun:
+async def _reply(desk: Desk, run: StoredRun) -> RankingRun:
+    return await desk.describer.describe(run, _ranking(desk, run))
+
+
+def _ranking(desk: Desk, run: StoredRun) -> Steps[RankingRun]:
     assert run.guide and run.record.thresholds
     stops, ranking = run.memo.get("ranking", (None, None))
     if ranking is None or stops != (len(run.plan.points), run.status):
+        for index, point in enumerate(run.plan.points):
+            if point.stopped_by and point.tally.blocks:
+                run.guide.point(run.plan, index)  # which the guide remembers
+                yield
         ranking = thresholds.ranking_of(run.guide, run.plan, run.record.thresholds, run.status is Status.CANCELLED)
         run.memo["ranking"] = (len(run.plan.points), run.status), ranking
     return RankingRun(**dict(ranking), **desk.standing(run))

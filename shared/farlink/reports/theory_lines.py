@@ -25,15 +25,15 @@ class Line:
     rates: Sequence[float | None]
 
 
-def lines_beside(points: Sequence[Point], along: str, span: tuple[float, float]) -> Iterator[Line]:
-    """Formulas join the points' own values. The limit for the code's length runs across the whole `span`."""
+def lines_beside(points: Sequence[Point], along: str, span: tuple[float, float] | None) -> Iterator[Line]:
+    """Formulas join the points' own values. The limit for the code's length runs across the whole `span`, if any."""
     xs = [float(point.varied[along]) for point in points]
     mark = ", unquantised" * any(point.theory_unquantised for point in points)
     for kind in ("exact", "upper_bound"):
         yield Line(kind + mark, "bler", xs, [each.bler_theory if each.theory_kind == kind else None for each in points])
     yield Line("exact" + mark, "ber", xs, [point.ber_theory for point in points])
     yield Line("floor", "bler", xs, [point.bler_floor for point in points])
-    if along in ("ebn0_db", "esn0_db", "p"):
+    if span and along in ("ebn0_db", "esn0_db", "p"):
         with contextlib.suppress(InputError):  # a user's own
             yield from _best_of_this_length(points, along, span)
 

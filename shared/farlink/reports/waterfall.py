@@ -17,7 +17,7 @@ from farlink.reports import figures
 from farlink.reports.curves import axis_of, curves_along
 from farlink.reports.published import published_for
 from farlink.reports.theory_lines import lines_beside, shannon_limit_on
-from farlink.schemas.results import Metric, Point, Sweep
+from farlink.schemas.results import Interval, Metric, Point, Sweep
 
 _AXIS_LABELS = {
     "ebn0_db": "$E_b/N_0$ (dB)",
@@ -26,6 +26,7 @@ _AXIS_LABELS = {
     "distance_au": "Distance (au)",
     "bit_rate": "Bit rate (bit/s)",
 }
+_MOST_CURVES = 32  # in a legend, or with the limits for their lengths, which take 120 integrals each
 _MARK: dict[str, Any] = {"linestyle": "", "markersize": 6.5, "markerfacecoloralt": "white"}
 _STYLES: dict[str, dict[str, Any]] = {
     "counted": {"label": "counted", **_MARK},
@@ -89,7 +90,8 @@ class _Row:
                     axes.axvline(limit, color=colour, **self._style("Shannon"))
         for metric in self._panels:
             self._frame(metric)
-        sources = [self._draw_beside(points, colour, published) for _, points, colour, _ in curves]
+        span = self._panels["bler"].get_xlim() if len(curves) <= _MOST_CURVES else None
+        sources = [self._draw_beside(points, colour, span, published) for _, points, colour, _ in curves]
         handles = [Line2D([], [], color=c, marker=m, linewidth=2.2, label=_plain(label)) for label, _, c, m in curves]
         self._caption(handles, list(dict.fromkeys(source for some in sources for source in some)))
 
@@ -114,9 +116,9 @@ class _Row:
         if first_clean.any():
             axes.plot(x[first_clean], high[first_clean], color=colour, **self._style("no errors"))
 
-    def _draw_beside(self, points: list[Point], colour: str, published: bool) -> list[str]:
+    def _draw_beside(self, points: list[Point], colour: str, span: Interval | None, published: bool) -> list[str]:
         """The sources that it drew from."""
-        for line in lines_beside(points, self._along, self._panels["bler"].get_xlim()) if self._along else ():
+        for line in lines_beside(points, self._along, span) if self._along else ():
             axes, rates = self._panels[line.metric], np.array([rate or math.nan for rate in line.rates])
             if (rates > axes.get_ylim()[0]).any():
                 axes.plot(line.xs, rates, color=colour, **self._style(line.kind))
@@ -153,11 +155,14 @@ class _Row:
             return
         if not self._key.keys() & {"sampled", "model", "formula"}:
             self._key.pop("counted", None)
-        handles = [*handles[:32], *(self._key[kind] for kind in sorted(self._key, key=_place_in_key))]
+        title = f"{_plain(_shared_channel(self._points))}; bars are 95% intervals"
+        if len(handles) > _MOST_CURVES:
+            title += f"\nOf {len(handles)} curves, {_MOST_CURVES} are named; limits at a finite length are left out"
+        handles = [*handles[:_MOST_CURVES], *(self._key[kind] for kind in sorted(self._key, key=_place_in_key))]
         citations = "\n".join(f"Published: {_plain(source)}" for source in sources)
         layout = {"ncols": min(len(handles), 4), "title": citations, "title_fontsize": 7, "handlelength": 3}
         self._figure.legend(handles=handles, loc="outside lower center", frameon=False, fontsize=10, **layout)
-        self._figure.suptitle(f"{_plain(_shared_channel(self._points))}; bars are 95% intervals", fontsize=11)
+        self._figure.suptitle(title, fontsize=11)
 
 
 def _place_in_key(kind: str) -> int:
