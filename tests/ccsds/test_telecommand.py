@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from farlink.ccsds.cltu import randomizer_bits
 
+from tests.ccsds.samples import with_crc
 from tests.support import farlink_command, hex_bits, reference_json, run_cli
 
 DATA = np.random.default_rng(0).bytes(7 * 32 * 6)
@@ -168,3 +169,17 @@ def test_each_command_in_an_open_pipe_comes_out_at_once(crc):
             assert process.stdout.read(len(expected)) == expected
         process.stdin.close()
         assert process.stdout.read() == b""
+
+
+@pytest.mark.parametrize(("places", "is_failed"), [([3], True), ([28, 33], True), ([0], False), ([0, 1], False)])
+def test_a_miscorrection_that_spoils_a_header_or_fill_is_not_passed_in_silence(places, is_failed):
+    command = with_crc(bytes.fromhex("204d001d00") + bytes(range(23)))
+    damaged = bytearray(command + b"U" * 5)
+    for place in places:
+        damaged[place] ^= 0x08
+    link = {"cltu": True, "randomizer": None, "symbols": "bits"}
+    second = bytearray(farlink.frame(bytes(damaged), "bch-tc", **link))
+    second[4] ^= 1  # for the decoder to correct
+    result = farlink.deframe(farlink.frame(command, "bch-tc", **link) + second, "bch-tc", **link)
+    assert [frame.failed for frame in result.frames] == [False, is_failed]
+    assert is_failed or "may be miscorrected" in result.advice

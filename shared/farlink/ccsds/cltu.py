@@ -116,8 +116,12 @@ class Commands:
         elif header and header.spacecraft in self._has_crcs and header.length > len(data):
             cltu.failed = True
             cltu.reason = "it ends before the length that its TC header gives"
+        elif header and header.spacecraft in self._has_crcs and cltu.corrected and not _have_crcs(leading_frames(data)):
+            cltu.failed = True
+            cltu.reason = "after correction, its TC header does not fit its length and fill"
         else:
             self._seen["other data"] += 1
+            self._seen["corrected other data"] += cltu.corrected > 0
 
     def advice(self) -> str | None:
         """Why CLTUs that were delivered as good may be the wrong bytes."""
@@ -126,6 +130,8 @@ class Commands:
             return f"the bytes are probably scrambled: {scrambled:,} CLTUs hold TC frames under {fitting}"
         if wrong := self._seen["wrong CRC"]:
             return f"{wrong:,} TC frames arrived with no bit error, but without the right CRC that earlier ones had"
+        if self.has_found_frames and (doubtful := self._seen["corrected other data"]) == self._seen["other data"] > 0:
+            return f"{doubtful:,} corrected CLTUs hold no TC frame, though the others do; they may be miscorrected"
         return None
 
     def _note_wrong_crc(self, cltu: Frame) -> None:
