@@ -100,6 +100,20 @@ def test_a_lossy_pass_of_mostly_idle_frames():
     assert (good_frames(result), result.packets) == (frames, packets)
 
 
+@pytest.mark.parametrize(("kind", "crc"), [("tm", True), ("tm", False), ("aos", False)])
+def test_a_dump_that_falls_out_of_step_says_where(kind, crc):
+    frames = frames_of(space_packets(100), 200, kind, crc=crc)
+    result = farlink.deframe(b"".join([*frames[:20], frames[20][:90], *frames[21:]]))
+    assert good_frames(result)[:20] == frames[:20] and "at byte 4,200 the frames stop" in result.advice
+
+
+def test_a_second_spacecraft_or_padding_is_not_a_loss_of_step():
+    frames = frames_of(space_packets(100), 200)
+    others = [b"\x21" + frame[1:] for frame in frames[::3]]
+    content = b"".join(frames + others) + bytes(2000)
+    assert farlink.deframe(content, "uncoded", symbols="frames", frame_bytes=200).advice is None
+
+
 def test_bytes_that_are_no_frames_are_not_called_raw_iq():
     rng = random.Random(2)
     content = b"".join(rng.randbytes(40) + bytes([rng.randrange(256)]) * 900 for _ in range(20))
@@ -159,6 +173,13 @@ HEX_FORMS = {
     "CSV": lambda frames: ["n,time,frame", *(f"{n},{1604923200 + n},{frame.hex()}" for n, frame in enumerate(frames))],
     "Unix times": lambda frames: [f"{1604923200 + n} {frame.hex(' ')}" for n, frame in enumerate(frames)],
     "numbered": lambda frames: [f"{n:04}: {frame.hex(' ')}" for n, frame in enumerate(frames)],
+    "counted": lambda frames: [f"{n} {frame.hex(' ')}" for n, frame in enumerate(frames)],
+    "counted from 10": lambda frames: [f"{n}: {frame.hex(' ')}" for n, frame in enumerate(frames, 10)],
+    "CSV of spaced bytes": lambda frames: [f"{n},{frame.hex(' ')},-85,12" for n, frame in enumerate(frames, 7)],
+    "tabs": lambda frames: [f"{n}\t{frame.hex(' ')}\t20" for n, frame in enumerate(frames, 10)],
+    "indented JSON": lambda frames: json.dumps(
+        [{"id": n, "frame": frame.hex()} for n, frame in enumerate(frames)], indent=2
+    ).splitlines(),
     "JSON": lambda frames: [json.dumps({"time": stamp(n), "frame": frame.hex()}) for n, frame in enumerate(frames)],
     "coloured": lambda frames: [f"\x1b[32mINFO\x1b[0m {frame.hex()}" for frame in frames],
     "one string": lambda frames: [b"".join(frames).hex()],

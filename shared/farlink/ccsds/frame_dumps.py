@@ -1,7 +1,7 @@
 """Recognising decoded transfer frames that stand back to back, with no marker to show their length."""
 
 import math
-from collections import Counter, defaultdict
+from collections import Counter, defaultdict, deque
 from collections.abc import Sequence
 
 import numpy as np
@@ -21,6 +21,7 @@ _MOST_SPACECRAFT = 2
 _RARE = 0.005  # as a share of the places in a frame
 _LONG_RUN = 10  # frames
 _BITS_AGAINST = 4  # for each frame that does not count on
+_TELLING_RUN = 4  # frames
 
 
 def decoded_frames(content: bytes, is_whole: bool, frame_bytes: int | None) -> list[bytes]:
@@ -48,6 +49,46 @@ def decoded_frames(content: bytes, is_whole: bool, frame_bytes: int | None) -> l
         if is_checked or ((is_in_sequence or rising_counts(frames)) and _stand_out(frames, is_exact)):
             return frames
     return []
+
+
+class StepWatch:
+    """Notices where a dump falls out of step. With no markers, one short frame shifts all that follow it."""
+
+    def __init__(self) -> None:
+        self._spacecraft: set[object] = set()
+        self._strays = deque[tuple[int, bytes]](maxlen=_TELLING_RUN)  # the latest run of frames of no known spacecraft
+        self._lost_at: int | None = None
+
+    def add(self, start: int, frame: bytes) -> None:
+        """Follow the dump's next frame, good or failed, which begins at byte `start`."""
+        if self._lost_at is not None or len(set(frame)) < 2:
+            return
+        place = place_of(frame)
+        if place and place[:2] in self._spacecraft:
+            self._strays.clear()
+            return
+        self._strays.append((start, frame))
+        if len(self._strays) < _TELLING_RUN:
+            return
+        frames = [stray for _, stray in self._strays]
+        senders = [each[:2] for each in map(place_of, frames) if each]
+        has_crc = any(map(crc_is_right, frames))
+        counts_vary = len({each[2:5] for each in frames}) == _TELLING_RUN
+        are_of_one = counts_vary and len(senders) == _TELLING_RUN and len(set(senders)) == 1
+        if 2 * continuity(frames) >= _TELLING_RUN or (are_of_one and (has_crc or self._spacecraft)):
+            self._spacecraft.update(senders)
+            self._strays.clear()
+        elif self._spacecraft and not has_crc:
+            self._lost_at = self._strays[0][0]
+
+    def warning(self) -> str | None:
+        """Where the frames stopped having headers, if they did."""
+        if self._lost_at is None:
+            return None
+        return (
+            f"at byte {self._lost_at:,} the frames stop having their spacecraft's header: if the one before is cut "
+            "short or too long, it and those after it are wrong; split the file where the next header begins"
+        )
 
 
 def are_frames(lines: list[bytes], is_whole: bool) -> bool:

@@ -17,6 +17,7 @@ _NOT_UTF8 = "\ufffd"
 _BINARY_IN_HEX = re.compile(r"[0-9a-f \r\n]{12}.?[^\x00-\x7f].?[0-9a-f \r\n]{12}", re.IGNORECASE)
 _MOST_NOT_UTF8 = 64  # characters, as in a title in an old code page
 _LINE_END = re.compile(r"\r\n|\n|\r")
+_LEADING_NUMBER = re.compile(r"(\d{1,9})[\s,;:]+")
 _LONGEST_LINE = 1 << 16  # characters; a longer line is read in parts
 _LONGEST_RECORD = 1 << 14  # bytes of a dump with offsets that could still be one frame
 _LONGEST_REPEAT = 1 << 26  # bytes that a `*` may stand for
@@ -174,6 +175,7 @@ class _Parser:
         self._last: OffsetLine | None = None
         self._radix: int | None = None  # of the offsets
         self._repeats = False
+        self._number: int | None = None  # with which the last line of data began
 
     def records_in(self, text: str, final: bool) -> list[_Record]:
         """The records that this text completes."""
@@ -220,7 +222,7 @@ class _Parser:
                 f"line {self._line:,} of the hex dump is a * for repeated lines, with no offsets to say how many; "
                 "make the dump again with -v"
             )
-        data = line_bytes(line)
+        data = line_bytes(self._unnumbered(line))
         if data is None:
             self._note_damage()
             data = line_bytes(line[:-1]) if is_last else None  # a file that was cut inside a byte
@@ -229,6 +231,14 @@ class _Parser:
         if len(data) > 4:  # fewer may be a number in a heading
             self._has_offsets = False
         return [_Record(self._line, data, timestamp_of(line))] if self._has_offsets is False else []
+
+    def _unnumbered(self, line: str) -> str:
+        """A line's number could be a byte if it has two digits, but not if it counts on from one that could not."""
+        match = _LEADING_NUMBER.match(line)
+        counts_on = bool(match and self._number == int(match[1]) - 1)
+        if line:
+            self._number = int(match[1]) if match and (counts_on or len(match[1]) == 1) else None
+        return line[match.end() :] if match and counts_on and len(match[1]) == 2 and " " in match[0] else line
 
     def _with_offset(self, line: str, shown: OffsetLine | None) -> list[_Record]:
         if line == "*":

@@ -21,6 +21,10 @@ _OFFSET = re.compile(
 )
 _SPACED_WORDS = re.compile(r"[0-9a-f]{7}(?: {3,4}[0-9a-f]{4})+")  # hexdump -x
 _SECOND_HALF = re.compile(r"(?: | -)((?: [0-9a-f]{2})+)(?=\s|$)", re.IGNORECASE)
+_COLUMN_GAP = r"(?: *+[\t,;:'\"][\s,;:'\"-]*+| ++-)"
+_BETWEEN_COLUMNS = re.compile(
+    rf"(?:\d++{_COLUMN_GAP})*+((?:[0-9a-f]{{2}} ++){{8,}}[0-9a-f]{{2}})(?:{_COLUMN_GAP}\d++)*+", re.IGNORECASE
+)
 _WIDEST_GROUP = 16  # digits; anything longer is a field of its own
 _FEWEST_LABELLED = 8  # bytes, on a line that is mostly other text
 
@@ -77,10 +81,18 @@ def line_bytes(line: str) -> bytes | None:
         return None
     if run is None:
         return b""
-    groups = [digits.zfill(len(digits) + len(digits) % 2) for _, digits in _DIGITS.findall(run[0])]
+    if run[0].isdecimal() and len(run[0]) < 2 * _FEWEST_LABELLED and any(map(str.isalpha, rest)):
+        return b""  # a named number, as in indented JSON
+    groups = [digits.zfill(len(digits) + len(digits) % 2) for _, digits in _DIGITS.findall(_without_columns(run[0]))]
     data = bytes.fromhex("".join(_without_numbers(groups)))
     is_mostly_text = sum(map(str.isalnum, rest)) > 2 * len(data)
     return b"" if is_mostly_text and len(data) < _FEWEST_LABELLED else data
+
+
+def _without_columns(run: str) -> str:
+    """Drop numbers that other punctuation sets off from spaced bytes, as in `12: 1a cf fc 1d` or `1a cf fc 1d,-85`."""
+    match = _BETWEEN_COLUMNS.fullmatch(run)
+    return match[1] if match else run
 
 
 def _without_numbers(groups: list[str]) -> list[str]:

@@ -100,7 +100,8 @@ class PacketFile:
         """What the file is, and what of it was not whole packets."""
         counts = self.counts
         apids = f"APID {next(iter(counts.by_apid))}" if len(counts.by_apid) == 1 else f"{len(counts.by_apid)} APIDs"
-        advice = f"the file is {counts.count:,} Space Packets of {apids}, with no transfer frames around them"
+        packets = "1 Space Packet" if counts.count == 1 else f"{counts.count:,} Space Packets"
+        advice = f"the file is {packets} of {apids}, with no transfer frames"
         if self._first_damage is not None:
             advice += (
                 f"; {counts.dropped:,} more were dropped, since their lengths lead to no further packet, "

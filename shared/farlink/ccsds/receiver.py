@@ -8,6 +8,7 @@ from farlink.ccsds.blind_search import BlindSearch
 from farlink.ccsds.chain import Chain
 from farlink.ccsds.cltu import Cltus, CltuSearch
 from farlink.ccsds.counters import Counters
+from farlink.ccsds.frame_dumps import StepWatch
 from farlink.ccsds.packet_advice import packet_advice
 from farlink.ccsds.packet_files import is_packet_file
 from farlink.ccsds.packets import Unpacker
@@ -35,6 +36,7 @@ class Receiver:
         self._reasons: set[str | None] = set()
         self._witnesses: list[bytes] = []
         self._first_good: list[Frame] = []
+        self._step_watch = StepWatch()
         self.packets: list[bytes] = []
 
     @property
@@ -79,7 +81,7 @@ class Receiver:
 
     def warnings(self) -> list[str | None]:
         """Signs that good frames are not what they seem, whether the link was given or found."""
-        warnings = [advice.doubt_header(self._first_good)]
+        warnings = [advice.doubt_header(self._first_good), self._step_watch.warning()]
         if (
             self.framing.symbols == "frames"
             and self._totals.gaps_known
@@ -116,6 +118,8 @@ class Receiver:
         decoded = self._chain and frame.reason in (None, advice.WRONG_CRC) and len(content) == self._chain.frame_bytes
         if decoded and len(self._witnesses) < advice.WITNESSES:
             self._witnesses.append(content)
+        if self.framing.symbols == "frames":
+            self._step_watch.add(frame.offset // 8, content)
         if frame.failed:
             return None
         if len(self._first_good) < advice.WITNESSES:
