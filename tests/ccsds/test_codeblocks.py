@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from farlink.ccsds.chain import randomizer_bits
 
-from tests.ccsds.samples import MARKER, frames_of, good_frames, seeds, space_packets
+from tests.ccsds.samples import MARKER, frames_of, good_frames, seeds, space_packets, with_crc
 
 
 def encoded(spec, frame):
@@ -75,6 +75,75 @@ def test_blocks_that_noise_has_damaged_still_fail(rate):
 def test_uncoded_frames_of_a_codeblocks_length_stay_whole():
     frames = frames_of(space_packets(100), 1020)
     assert good_frames(farlink.deframe(cadus(frames))) == frames
+
+
+QUICKLY = {"randomizer": 131071, "uncoded_header": 0, "nrz_m": False, "modulation": "bpsk"}
+"""Options that shorten the search, and say nothing of where a frame ends."""
+
+
+@pytest.mark.parametrize(
+    ("spec", "ebn0_db", "size", "symbols"),
+    [
+        ("conv", 3.5, 255, "s8"),
+        ("conv", 2.5, 1275, "s8"),
+        ("conv", 5, 510, "bits"),
+        ("conv:rate=3/4", 3.8, 255, "s8"),
+        ("uncoded", 6, 510, "s8"),
+        ("uncoded", 5.5, 255, "s8"),
+    ],
+)
+@pytest.mark.extended
+def test_noise_that_reed_solomon_would_survive_shows_that_there_is_none(spec, ebn0_db, size, symbols):
+    link = {"frame_bytes": size, "tm": True, "crc": False, "symbols": symbols}
+    stream = farlink.frame(random.Random(0).randbytes(20 * size), spec, channel=f"awgn:ebn0_db={ebn0_db}", **link)
+    result = farlink.deframe(stream, symbols=symbols, **QUICKLY)
+    assert good_frames(result) == good_frames(farlink.deframe(stream, spec, **link)) and result.good_frames >= 20
+    assert "could be Reed-Solomon blocks" in result.advice
+
+
+@pytest.mark.extended
+def test_unchecked_frames_from_a_noisy_signal_come_with_a_warning():
+    stream = cadus(frames_of(space_packets(100), 200), 131071)
+    assert farlink.deframe(stream, **QUICKLY).advice is None
+    assert "may have bit errors" in farlink.deframe(with_errors(stream, 0.005), **QUICKLY).advice
+
+
+@pytest.mark.parametrize(
+    ("spec", "ebn0_db", "symbols"),
+    [
+        ("rs-conv", 1.5, "s8"),
+        ("rs-conv:e=8", 2, "s8"),
+        ("rs-conv", 3.5, "bits"),
+        ("rs-conv:rate=3/4", 2.8, "s8"),
+        ("rs-255-223:depth=5", 4.5, "s8"),
+    ],
+)
+@pytest.mark.extended
+def test_a_signal_too_weak_for_reed_solomon_gives_no_wrong_frame(spec, ebn0_db, symbols):
+    content = random.Random(0).randbytes(15_000)
+    link = {"tm": True, "crc": False, "symbols": symbols}
+    sent = good_frames(farlink.deframe(farlink.frame(content, spec, **link), spec, **link))
+    stream = farlink.frame(content, spec, channel=f"awgn:ebn0_db={ebn0_db}", **link)
+    result = farlink.deframe(stream, symbols=symbols, **QUICKLY)
+    assert set(good_frames(result)) <= set(sent) and result.failed_frames > len(sent) / 2
+
+
+@pytest.mark.parametrize("crc", [False, True])
+@pytest.mark.extended
+def test_packets_that_run_on_through_heavy_noise_show_that_there_are_no_check_bytes(crc):
+    frames = frames_of(space_packets(100, sizes=[200, 300]), 255, crc=crc)
+    result = farlink.deframe(with_errors(cadus(frames, 131071), 0.012), symbols="bits", **QUICKLY)
+    assert "uncoded" in result.detected and {len(frame) for frame in good_frames(result)} == {255}
+
+
+@pytest.mark.parametrize("size", [200, 255])
+@pytest.mark.parametrize("spared", [(3, 9), (40, 55)])
+@pytest.mark.extended
+def test_a_crc_is_found_though_noise_spoils_nearly_every_frame(size, spared):
+    sent = [with_crc(random.Random(number).randbytes(size - 2)) for number in range(60)]
+    frames = [frame if n in spared else bytes([frame[0] ^ 1]) + frame[1:] for n, frame in enumerate(sent)]
+    result = farlink.deframe(cadus(frames, 131071), symbols="bits", uncoded_header=0)
+    assert (good_frames(result), result.failed_frames) == ([sent[n] for n in spared], 58)
 
 
 AISTECHSAT_HEADER = bytes.fromhex("00010100514759809882")

@@ -7,7 +7,7 @@ import numpy as np
 
 from farlink.ccsds.chain import Chain, randomizer_bits
 from farlink.ccsds.frame_dumps import rising_counts
-from farlink.ccsds.transfer_frames import continuity, crc_is_right, is_uslp
+from farlink.ccsds.transfer_frames import continuity, crc_is_right, is_uslp, some_have_crcs
 from farlink.codes.reed_solomon import CcsdsReedSolomon
 from farlink.kernels.arrays import Symbols
 from farlink.schemas.frames import Frame, Randomizer, Reception
@@ -136,4 +136,4 @@ def evidence_in(frames: list[bytes]) -> tuple[int, int]:
     crcs = sum(map(crc_is_right, frames))
     in_sequence = continuity(frames)
     headers = in_sequence * (4 * in_sequence >= len(frames) - 1) + rising_counts(frames)
-    return crcs * (2 * crcs >= len(frames)), max(headers, 2 * sum(map(is_uslp, frames)))
+    return crcs * (2 * crcs >= len(frames) or some_have_crcs(frames)), max(headers, 2 * sum(map(is_uslp, frames)))

@@ -10,6 +10,7 @@ from itertools import product
 import numpy as np
 
 from farlink.ccsds.findings import Finding, finding_from
+from farlink.ccsds.noise import Noise
 from farlink.ccsds.packets import pointer_agreement
 from farlink.ccsds.transfer_frames import HEADER_BYTES, crc_is_right
 from farlink.ccsds.trials import DEPTHS, WORD_BYTES, Candidate
@@ -20,7 +21,7 @@ from farlink.schemas.frames import Framing
 _MARGIN = 2  # pointers, by which a reading must beat the whole block
 
 
-def reviewed(found: Finding, blocks: list[bytes], is_noisy: bool, inner: str | None, given: Framing) -> Finding:
+def reviewed(found: Finding, blocks: list[bytes], noise: Noise, inner: str | None, given: Framing) -> Finding:
     """Correct a finding that takes check bytes for data, or that fails sound frames for their check bytes.
 
     Parameters
@@ -29,8 +30,8 @@ def reviewed(found: Finding, blocks: list[bytes], is_noisy: bool, inner: str | N
         Of frames with Reed-Solomon, or with no block code.
     blocks : list of bytes
         What follows each marker, derandomized: a frame and any check bytes.
-    is_noisy : bool
-        Whether the markers have bit errors, so that a block which does not decode is probably damaged.
+    noise : Noise
+        Whether it explains blocks that do not decode.
     inner : str or None
         The options of the convolutional code.
     given : Framing
@@ -43,14 +44,14 @@ def reviewed(found: Finding, blocks: list[bytes], is_noisy: bool, inner: str | N
     spec, passed, corrected = _best_code(blocks, list(shapes))
     is_mostly_decoded = spec is not None and (corrected > 0 or 2 * len(passed) > len(blocks))
     has_block_code = found.code.startswith("rs")
-    if has_block_code and (is_noisy or is_mostly_decoded):
+    if has_block_code and (noise or is_mostly_decoded):
         return found
     size, is_flawless = (0, False) if is_mostly_decoded else _check_size(blocks, sizes, given)
-    if is_noisy and found.may_be_weak and not (size or is_flawless):
+    if noise == Noise.OVERWHELMING and found.may_be_weak and not (size or is_flawless):
         size = next(iter(sizes), 0)
     known = {name: getattr(found.framing, name) for name in ("symbols", "modulation", "nrz_m", "marker")}
     randomizer = found.framing.randomizer
-    if size and not is_noisy and (is_flawless or spec is None):
+    if size and not noise and (is_flawless or spec is None):
         frames = [block[:-size] for block in blocks]
         unchecked = finding_from([Candidate("uncoded", randomizer, frames)], inner, given, check_bytes=size, **known)
         remark = (
@@ -72,8 +73,8 @@ def reviewed(found: Finding, blocks: list[bytes], is_noisy: bool, inner: str | N
     spec = next(each for each in shapes if shapes[each] == size)
     weak = finding_from([Candidate(spec, randomizer, [block[:-size] for block in blocks])], inner, given, **known)
     remark = (
-        "the markers have bit errors and the blocks have the length of Reed-Solomon's, so the signal is probably too "
-        f"weak; if there is no such code, give --frame-bytes {len(blocks[0])}"
+        "the signal is noisy and the blocks have the length of Reed-Solomon's, so it is probably too weak for that "
+        f"code; if there is none, give --frame-bytes {len(blocks[0])}"
     )
     return replace(weak, is_checked=False, frames=found.frames, remark=remark, may_be_weak=True)
 
@@ -115,7 +116,7 @@ def _check_size(blocks: list[bytes], sizes: list[int], given: Framing) -> tuple[
     if best >= _MARGIN and 10 * disagreed <= agreed:
         return 0, True
     needed = max(best, 0) + _MARGIN
-    found = 0, False
+    found = 0, agreed > _MARGIN  # even in noise, no packet would run on through check bytes
     for size in sizes:
         is_padding = len(blocks[0]) % WORD_BYTES and not disagreed and not any(any(each[-size:]) for each in blocks)
         cut_agreed, cut_disagreed = pointer_agreement([block[:-size] for block in blocks], given)

@@ -12,12 +12,13 @@ from farlink.ccsds.cltu import Cltus, CltuSearch
 from farlink.ccsds.findings import Finding, finding_from
 from farlink.ccsds.frame_dumps import decoded_frames
 from farlink.ccsds.leads import Lead, Way, leads_beneath, leads_in, marker_places, pairings_for, ways_through_a_trellis
+from farlink.ccsds.noise import Noise, noise_in
 from farlink.ccsds.packet_advice import USLP_IS_NOT_READ
 from farlink.ccsds.packet_files import is_packet_file
 from farlink.ccsds.pairings import STRAIGHT, marker_surprises, padded_signs
 from farlink.ccsds.readings import Reading
 from farlink.ccsds.recordings import PACKED, VALUE_TYPES, SymbolReader
-from farlink.ccsds.transfer_frames import HEADER_BYTES, uslp_length
+from farlink.ccsds.transfer_frames import HEADER_BYTES, some_have_crcs, uslp_length
 from farlink.ccsds.trials import Candidate, Trials
 from farlink.kernels.arrays import Soft, Table
 from farlink.kernels.bits import signs
@@ -31,7 +32,7 @@ _FIRST_LOOK_BYTES, _GROWTH = 256, 1.2
 _SURPRISE, _LAST_RESORT, _UNCHECKED_SURPRISE = 10, 3, 20  # bits
 _MOST_LEADS = 4
 _REVIEWED_FRAMES = 128
-_NOISY = 0.002  # of the markers' bits wrong; Reed-Solomon begins to fail at about twice that
+_UNCHECKED_IN_NOISE = "the signal is noisy, and no block code or CRC was found, so the frames may have bit errors"
 PACKET_FILE = Finding("uncoded", Framing(symbols="frames", packets=True), 0, is_checked=True)
 """What is found of a file that is Space Packets, with no frames."""
 _FEWEST_WRONG = 4  # signs, to tell signed bytes from unsigned ones by
@@ -197,7 +198,7 @@ class _Window:
             if all(layouts.is_printable(frame[:HEADER_BYTES]) for frame in frames) and not found.is_checked:
                 return  # a counter in lines of text passes for a frame count
             ends_in_crc = found.is_checked and not any(block.endswith(bytes(16)) for block in blocks)
-            yield found if ends_in_crc else check_bytes.reviewed(found, blocks, False, None, given)
+            yield found if ends_in_crc else check_bytes.reviewed(found, blocks, Noise.SLIGHT, None, given)
 
     def _with_markers(self, layout: SymbolFormat, modulation: Modulation) -> Iterator[Finding]:
         forms, least = self._forms(layout), _LAST_RESORT if self._is_whole else _SURPRISE
@@ -215,7 +216,7 @@ class _Window:
                         form != forms[-1] and _errs_where_sure(symbols, reading, lead, starts, senses)
                     ):
                         continue
-                    if found := self._tried(lead, reading, starts, senses, form, modulation):
+                    if found := self._tried(lead, reading, starts, senses, form, modulation, _are_soft(symbols)):
                         yield found
 
     def _read(self, symbols: Soft, leads: list[Lead], ways: list[Way], least: float) -> Iterator[tuple[Lead, Reading]]:
@@ -227,7 +228,14 @@ class _Window:
         yield from ((lead, lead.way.reading(symbols, lead.nrz_m)) for lead in leads[len(clear) :])
 
     def _tried(
-        self, lead: Lead, reading: Reading, starts: Table, senses: Table, form: SymbolFormat, modulation: Modulation
+        self,
+        lead: Lead,
+        reading: Reading,
+        starts: Table,
+        senses: Table,
+        form: SymbolFormat,
+        modulation: Modulation,
+        is_soft: bool,
     ) -> Finding | None:
         may_be_alone = self._is_whole and len(starts) == 1 and starts[0] < 8
         trials = Trials(reading, lead.marker, starts, senses, self._given, lambda _: True)
@@ -236,7 +244,7 @@ class _Window:
         known = {"symbols": form, "modulation": modulation, "nrz_m": lead.nrz_m}
         found = finding_from(candidates, lead.way.inner, self._given, **known)
         if lead.marker == SHORT_MARKER and not candidates[0].holds:
-            found = self._reviewed(found, candidates, lead, reading)
+            found = self._reviewed(found, candidates, lead, reading, is_soft)
         is_cadu = (
             form == "bits" and lead.way == Way() and not lead.nrz_m and not (starts % 8).any() and (senses > 0).all()
         )
@@ -246,31 +254,30 @@ class _Window:
         is_believed = has_decoded or lead.surprise >= _UNCHECKED_SURPRISE or may_be_alone
         return found if is_believed else None
 
-    def _reviewed(self, found: Finding, candidates: list[Candidate], lead: Lead, reading: Reading) -> Finding:
-        """The finding, once many more frames have shown whether they end in check bytes that do not decode."""
+    def _reviewed(
+        self, found: Finding, candidates: list[Candidate], lead: Lead, reading: Reading, is_soft: bool
+    ) -> Finding:
+        """The finding, once many more frames show whether they end in a CRC, or in check bytes that fail."""
         is_reed_solomon = found.code.startswith("rs") and not found.framing.uncoded_header
         if found.is_checked and not is_reed_solomon:
             return found
         starts, senses = marker_places(reading, lead, _REVIEWED_FRAMES)
-        expected = signs(marker_bits(lead.marker)) * senses[:, None]
-        is_wrong = reading.values[starts[:, None] + np.arange(expected.shape[1])] * expected <= 0
-        is_noisy = bool(is_wrong.mean() > _NOISY)
-        if reading.trellis and reading.overruled is not None:
-            # Viterbi errs in bursts, which may miss every marker, but only when it overrules this many symbols.
-            redundancy = 1 - reading.trellis.period_bits / reading.trellis.period_symbols
-            overruled = reading.overruled[reading.symbol_of(int(starts[0])) : reading.symbol_of(int(starts[-1]) + 1)]
-            is_noisy |= bool(overruled.mean() > redundancy**2 / 4)
-        if is_noisy and is_reed_solomon:
+        noise = noise_in(reading, lead.marker, starts, senses, is_soft)
+        if noise and is_reed_solomon:
             return found
         size = found.framing.frame_bytes or len(Chain(found.code, found.framing).mask) // 8
         trials = Trials(reading, lead.marker, starts, senses, self._given, lambda _: True)
+        for each in candidates if not found.is_checked and "crc" not in self._said else ():
+            if some_have_crcs(blocks := trials.blocks(size, each.randomizer)):  # though noise spoilt the first few
+                known = {name: getattr(found.framing, name) for name in ("symbols", "modulation", "nrz_m")}
+                return finding_from([replace(each, frames=blocks)], lead.way.inner, self._given, **known)
         rivals = [each.randomizer for each in candidates if is_reed_solomon and found.doubt]
         for randomizer in dict.fromkeys([found.framing.randomizer, *rivals]):
             supposed = replace(found, framing=found.framing.model_copy(update={"randomizer": randomizer}))
             blocks = trials.blocks(size, randomizer)
-            if (reviewed := check_bytes.reviewed(supposed, blocks, is_noisy, lead.way.inner, self._given)) != supposed:
+            if (reviewed := check_bytes.reviewed(supposed, blocks, noise, lead.way.inner, self._given)) != supposed:
                 return reviewed
-        return found
+        return replace(found, remark="; ".join(filter(None, [_UNCHECKED_IN_NOISE, found.remark]))) if noise else found
 
     def _without_markers(self, form: SymbolFormat) -> Iterator[Finding]:
         symbols = self._symbols(form)[:_SLICE_SYMBOLS]
@@ -301,6 +308,11 @@ class _Window:
             if good := sum(frame.checked and not frame.failed for frame in frames):
                 is_open = spec == "bch-tc" and "randomizer" not in self._said and not search.commands.has_found_frames
                 yield Finding(spec, framing, good, True, remark=_CLTU_RANDOMIZER if is_open else None)
+
+
+def _are_soft(symbols: Soft) -> bool:
+    """Hard decisions may be stored in any layout, as two values."""
+    return len(np.unique(symbols[:: len(symbols) // 1024 + 1])) > 3  # a third may stand for an erasure
 
 
 def _errs_where_sure(symbols: Soft, reading: Reading, lead: Lead, starts: Table, senses: Table) -> bool:

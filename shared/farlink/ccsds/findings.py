@@ -8,7 +8,7 @@ import numpy as np
 from farlink.ccsds.advice import RANDOMIZERS, evidence_in, flag
 from farlink.ccsds.frame_dumps import rising_counts
 from farlink.ccsds.packets import find_zones
-from farlink.ccsds.transfer_frames import continuity, crc_is_right, place_of, read_header
+from farlink.ccsds.transfer_frames import continuity, crc_is_right, place_of, read_header, some_have_crcs
 from farlink.ccsds.trials import Candidate
 from farlink.schemas.frames import Framing
 
@@ -47,7 +47,9 @@ def finding_from(candidates: list[Candidate], inner: str | None, given: Framing,
     crcs = sum(map(crc_is_right, frames))
     options = known | {"randomizer": chosen.randomizer, "frame_bytes": None if is_coded else len(frames[0])}
     options |= {"uncoded_header": chosen.header} if chosen.header else {}
-    options["crc"] = 4 * crcs >= 3 * len(frames) if is_coded else crcs >= min(3, len(frames) / 5)
+    options["crc"] = (
+        4 * crcs >= 3 * len(frames) if is_coded else crcs >= min(3, len(frames) / 5) or some_have_crcs(frames)
+    )
     if not given.model_fields_set & {"tm", "aos"} or not (given.tm or given.aos):
         options |= _kind_of([frame for frame in frames if not options["crc"] or crc_is_right(frame)])
     framing = given.model_copy(update=options | given.model_dump(exclude_unset=True, exclude={"modulation"}))

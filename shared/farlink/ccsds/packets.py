@@ -135,16 +135,16 @@ def find_zones(frames: Sequence[bytes], framing: Framing) -> tuple[Zones, bool]:
 def pointer_agreement(frames: Sequence[bytes], framing: Framing) -> tuple[int, int]:
     """How many first header pointers agree with the packet lengths before them, and how many do not, at best."""
     placed = [(place, frame) for frame in frames if (place := place_of(frame)) and not place.is_idle][:_MOST_HELD]
-    layouts = [Zones()]
+    layouts = [Zones(), Zones(crc=True)]
     if 2 * sum(place.is_aos for place, _ in placed) > len(placed):
         inserts = range(_LARGEST_INSERT_ZONE + 1) if framing.insert_zone is None else [framing.insert_zone]
         layouts += [
-            Zones(insert, ocf)
+            Zones(insert, ocf, crc)
             for insert in inserts
             if 4
             * sum(_frame_kind(place, *data_zone(frame, Zones(insert))) == "pointer" for place, frame in placed[:16])
             >= len(placed[:16])
-            for ocf in (False, True)
+            for ocf, crc in product((False, True), repeat=2)
         ]
     results = (_tried(placed, zones)[1] for zones in layouts)
     counts = [(sum(each.agreed for each in result), sum(each.disagreed for each in result)) for result in results]

@@ -51,6 +51,11 @@ def crc_is_right(frame: bytes) -> bool:
     return binascii.crc_hqx(frame, 0xFFFF) == 0
 
 
+def some_have_crcs(frames: Sequence[bytes]) -> bool:
+    """Whether more frames end in a right CRC than chance allows, however many others noise has spoilt."""
+    return len(set(filter(crc_is_right, frames))) >= 2
+
+
 def tm_frame(
     header: TmHeader, data: Content, *, secondary_header: Content = b"", ocf: Content = b"", crc: bool = True
 ) -> bytes:
