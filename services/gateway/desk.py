@@ -106,7 +106,7 @@ class Desk:
         """Before a run is accepted."""
         matrix_id = str(code.options["id"]) if isinstance(code, MatrixCode) and "id" in code.options else None
         if matrix_id and not matrices.keep(self.store.connection, self.settings, matrix_id):
-            raise SpecError(f"the matrix {matrix_id} has expired; POST its file to /v1/matrices again", "code")
+            raise SpecError(f"the matrix {matrix_id} has expired or was deleted; POST its file to /v1/matrices", "code")
         if isinstance(count := code.options.get("iterations"), int) and count > (most := self.settings.max_iterations):
             raise LimitError(
                 f"{code.spec} runs more iterations than the limit of {most} (FARLINK_MAX_ITERATIONS)", "code"

@@ -1,6 +1,5 @@
 """`/v1/matrices`: users' parity-check matrices, which reach the services by content and never by name."""
 
-import asyncio
 import re
 
 from farlink.bus import matrices
@@ -34,7 +33,7 @@ async def store_a_matrix(request: Request, desk: AtDesk, transposed: bool | None
             content = await file.read(MAX_FILE_BYTES + 1) if isinstance(file, UploadFile) else (file or "").encode()
     else:
         content = await request.body()
-    return await asyncio.wrap_future(desk.heavy_work.submit(_store, desk, content, transposed))
+    return await desk.matrix_work.run(_store, desk, content, transposed)
 
 
 @router.delete("/{id}", status_code=204)

@@ -89,7 +89,7 @@ def test_a_cancel_that_comes_just_as_a_point_ends_does_not_pass_for_the_end_of_t
     store = RunStore(redis, Settings())
     run = StoredRun(record, Plan([]), store.now())
     (link,), span = run.guide.extend(run.plan), run.plan.issue()
-    tallies = {b"0-0": link.run(link.random_messages(span), span)[1].model_dump_json()}
+    tallies = {b"0-0": link.run(link.random_messages(span), span)[1].model_dump_json().encode()}
     after = store._stepped(run, tallies, Status.CANCELLED, None)
     assert after.plan.points[0].stopped_by == "min_errors" and after.status is Status.CANCELLED
 

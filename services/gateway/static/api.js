@@ -26,6 +26,19 @@ async function request(path, { headers = {}, ...options } = {}) {
 }
 
 export const get = async (path) => (await request(path)).json();
+
+/** As `get`, but waits its turn while the gateway is busy with others of its kind. */
+export async function getInTurn(path) {
+  for (;;) {
+    try {
+      return await get(path);
+    } catch (problem) {
+      if (problem.status !== 429) throw problem;
+      await new Promise((resolve) => setTimeout(resolve, RETRY_MILLISECONDS));
+    }
+  }
+}
+
 export const getFile = async (path) => (await request(path)).blob();
 export const remove = async (path) => (await request(path, { method: "DELETE", keepalive: true })).json();
 

@@ -181,7 +181,7 @@ export class MeasureView {
     const [held, failed] = [sweeps.find((sweep) => sweep.waiting_for), sweeps.find((sweep) => sweep.status === "failed")];
     const ending = sweeps.some((sweep) => sweep.status === "cancelled") ? "Cancelled. These are the points so far." : "Done. Click a point to see a picture at that noise.";
     const status = failed ? `It failed: ${failed.error}.` : held ? `Waiting for ${held.waiting_for}.` : isRunning ? "Measuring…" : ending;
-    const notes = [...new Set(sweeps.flatMap((sweep) => sweep.notes))].map((note) => note.replace("; try --rare", ""));
+    const notes = [...new Set(sweeps.flatMap((sweep) => sweep.notes))];
     byId("measure-status").textContent = this.curves.length ? [status, ...notes].join(" ") : "Press Measure to count errors on random messages.";
     byId("cancel").hidden = !isRunning;
     Object.assign(byId("measure-progress"), { hidden: !isRunning, value: Math.min(1, ...sweeps.map((sweep) => sweep.progress)) });

@@ -22,8 +22,10 @@ export class Ranking {
     if (this.isBusy || question === this.asked) return;
     Object.assign(this, { isBusy: true, asked: question });
     this.stopSearching();
-    const found = await Promise.all(curves.map((curve) => api.get(`${curve.path}/ranking?${metric}=${target}`).catch(() => null)));
-    this.draw(curves, found.map((ranking) => ranking?.thresholds[0]), metric, target, "read off the curves");
+    const replies = await Promise.allSettled(curves.map((curve) => api.getInTurn(`${curve.path}/ranking?${metric}=${target}`)));
+    const problem = replies.find((reply) => reply.reason)?.reason;
+    const how = problem ? `not every curve could be read: ${problem.message}` : "read off the curves";
+    this.draw(curves, replies.map((reply) => reply.value?.thresholds[0]), metric, target, how);
     this.isBusy = false;
     this.show(...this.latest);
   }

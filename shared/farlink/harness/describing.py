@@ -34,7 +34,9 @@ _FEW_BURSTS = (
 )
 _ENOUGH_BURSTS = 10
 _UNQUANTISED = "exact for values that are not rounded; the channel's int8 costs up to 2.4% at 1e-12"
-_TAIL = "the simulated noise ends at 6.66 sigma, so counts above an Es/N0 of 12.5 dB may be too low; try --rare"
+_TAIL = (
+    "the simulated noise ends at 6.66 sigma, so counts above an Es/N0 of 12.5 dB may be too low; try the rare option"
+)
 _ONLY_A_FLOOR = "below what can be counted, only the floor is known: no formula describes an iterative decoder"
 _NO_METHOD = "no formula or sound sampler is known for this decoder on this channel, so errors can only be counted"
 _LEFT_OUT = (
