@@ -1,7 +1,3 @@
-from .ccsds.deframer import Deframer as Deframer
-from .ccsds.deframer import deframe as deframe
-from .ccsds.framer import Framer as Framer
-from .ccsds.framer import frame as frame
 from .ccsds.transfer_frames import tm_frame as tm_frame
 from .channels.base import Channel as Channel
 from .channels.base import Received as Received
@@ -24,6 +20,8 @@ from .harness.sending import Delivery as Delivery
 from .harness.sending import send as send
 from .harness.sweeping import sweep as sweep
 from .harness.thresholds import threshold as threshold
+from .receiver.deframer import Deframer as Deframer
+from .receiver.deframer import deframe as deframe
 from .relay.running import Relay as Relay
 from .reports.tables import save_csv as save_csv
 from .reports.waterfall import save_plot as save_plot
@@ -45,5 +43,7 @@ from .theory.capacity import capacity as capacity
 from .theory.capacity import shannon_limit as shannon_limit
 from .theory.perfect import perfect_codes as perfect_codes
 from .theory.structure import inspect as inspect
+from .transmitter.framer import Framer as Framer
+from .transmitter.framer import frame as frame
 
 __version__: str

@@ -4,7 +4,7 @@ import farlink
 import numpy as np
 import pytest
 import scipy
-from farlink.channels.constellations import constellation
+from farlink.modem.constellations import constellation
 
 from tests.support import random_messages, reference_json
 

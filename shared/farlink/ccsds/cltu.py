@@ -4,7 +4,6 @@ from collections import Counter
 
 import numpy as np
 
-from farlink.ccsds.advice import WRONG_CRC, flag
 from farlink.ccsds.chain import shift_register_bits
 from farlink.ccsds.tc_frames import LONGEST_FRAME, leading_frames, tc_header
 from farlink.ccsds.transfer_frames import crc_is_right
@@ -14,6 +13,7 @@ from farlink.codes.telecommand import Codeblock
 from farlink.errors import InputError, SpecError
 from farlink.kernels.arrays import Soft, Symbols
 from farlink.kernels.bits import hard_decisions, signs
+from farlink.receiver.diagnostics import WRONG_CRC, flag
 from farlink.schemas.frames import Frame, Framing, Randomizer
 
 _LONGEST_CLTU = 65_536  # bytes of data

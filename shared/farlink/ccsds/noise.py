@@ -6,9 +6,9 @@ from statistics import NormalDist
 import numpy as np
 
 from farlink.ccsds.chain import marker_bits
-from farlink.ccsds.readings import Reading
 from farlink.kernels.arrays import Table
 from farlink.kernels.bits import signs
+from farlink.receiver.inner_decoding import Reading
 
 _NOISY = 0.002  # of the markers' bits wrong; Reed-Solomon begins to fail at about twice that
 _WEAK = 0.0065  # of the markers' bits wrong; few (255,239) blocks decode

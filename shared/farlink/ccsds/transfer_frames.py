@@ -4,7 +4,7 @@ import binascii
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from farlink.ccsds.recordings import Content, bytes_of
+from farlink.ccsds.symbol_files import Content, bytes_of
 from farlink.errors import InputError
 from farlink.schemas.frames import AosHeader, TmHeader
 

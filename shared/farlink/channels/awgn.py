@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from farlink.channels.base import FULL_SCALE, Channel, confidence
-from farlink.channels.constellations import constellation
 from farlink.channels.levels import RECEIVER_OPTIONS, GaussianNoise, level_options
 from farlink.channels.modulated import Modulated
 from farlink.codes.base import Code
@@ -13,6 +12,7 @@ from farlink.kernels.arrays import Soft, Symbols
 from farlink.kernels.bits import hard_decisions
 from farlink.kernels.jit import inline, kernel
 from farlink.kernels.random import CHUNK, fill_normal
+from farlink.modem.constellations import constellation
 from farlink.specs import Family
 
 _HEADROOM = 4.0  # standard deviations between a clean symbol and full scale

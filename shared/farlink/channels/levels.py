@@ -3,9 +3,9 @@
 import math
 
 from farlink.channels.base import CompiledChannel
-from farlink.channels.constellations import MODULATION_ALIASES, MODULATIONS
 from farlink.codes.base import Code
 from farlink.errors import SpecError
+from farlink.modem.constellations import MODULATION_ALIASES, MODULATIONS
 from farlink.specs import Option, format_value
 
 DB_LIMIT = 200

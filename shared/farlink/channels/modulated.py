@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from farlink.channels.base import Channel, confidence
-from farlink.channels.constellations import constellation
 from farlink.channels.levels import RECEIVER_OPTIONS, GaussianNoise, level_options
 from farlink.codes.base import Code
 from farlink.kernels.arrays import Soft, Symbols, Table
@@ -13,6 +12,7 @@ from farlink.kernels.bits import hard_decisions, pack, unpack
 from farlink.kernels.jit import kernel
 from farlink.kernels.random import LANES, bernoulli, exponential, logarithm, normals
 from farlink.kernels.simd import load, maximum, select, splat, store
+from farlink.modem.constellations import constellation
 from farlink.specs import Family, Option
 
 _TRIAL_BITS = 60_000  # that find about how often a hard decision is wrong

@@ -12,7 +12,6 @@ from farlink.channels import registry as channels
 from farlink.channels.awgn import Gaussian
 from farlink.channels.base import Channel, check_carries
 from farlink.channels.burst import Burst
-from farlink.channels.constellations import Constellation
 from farlink.channels.erasure import Erasure
 from farlink.channels.modulated import Modulated
 from farlink.channels.symmetric import Symmetric
@@ -20,6 +19,7 @@ from farlink.codes import registry as codes
 from farlink.codes.base import Code
 from farlink.errors import InputError, quoted
 from farlink.kernels.arrays import Table
+from farlink.modem.constellations import Constellation
 from farlink.schemas.results import Metric
 from farlink.schemas.varying import plain
 from farlink.theory.modulations import information

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import scipy
 
-from farlink.channels.constellations import Constellation
 from farlink.channels.modulated import Modulated
 from farlink.codes.base import Code
 from farlink.kernels.arrays import Table
+from farlink.modem.constellations import Constellation
 
 _NOISE_NODES = 24  # on each axis
 _FADE_NODES = 200

@@ -3,15 +3,15 @@
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from farlink.ccsds.advice import WRONG_CRC
 from farlink.ccsds.chain import Chain
-from farlink.ccsds.readings import Reading
 from farlink.ccsds.transfer_frames import crc_is_right, read_aos_header, read_header
 from farlink.codes.base import Code, Decoded
 from farlink.codes.reed_solomon import ReedSolomon
 from farlink.decoders.soft_values import working_confidence
 from farlink.kernels.arrays import Flags, Soft, Symbols, Table
 from farlink.kernels.bits import any_erased, hard_decisions, signs
+from farlink.receiver.diagnostics import WRONG_CRC
+from farlink.receiver.inner_decoding import Reading
 from farlink.schemas.frames import Frame
 
 STUCK = "it is one byte over and over, as from a stuck transmitter or receiver"

@@ -4,16 +4,16 @@ import copy
 import shlex
 from typing import Self, Unpack
 
-from farlink.ccsds.detection import PACKET_FILE, WINDOW_BYTES, Detector, symbols_in
-from farlink.ccsds.findings import Finding, flags_of
-from farlink.ccsds.hex_dumps import HexDump, is_hex_dump
-from farlink.ccsds.leads import pairings_for
-from farlink.ccsds.packet_files import PacketFile
-from farlink.ccsds.receiver import Receiver
-from farlink.ccsds.recordings import PACKED, Content, file_pieces
+from farlink.ccsds.symbol_files import PACKED, Content, file_pieces
 from farlink.codes.base import Code
 from farlink.errors import InputError, quoted
 from farlink.files import name_of
+from farlink.receiver.detect.detector import PACKET_FILE, WINDOW_BYTES, Detector, symbols_in
+from farlink.receiver.detect.hypothesis import Finding, flags_of
+from farlink.receiver.detect.sync_search import pairings_for
+from farlink.receiver.hex_dumps import HexDump, is_hex_dump
+from farlink.receiver.packet_files import PacketFile
+from farlink.receiver.pipeline import Receiver
 from farlink.schemas.frames import Deframed, Frame, Framing, FramingArguments, Reception, symbols_by_name
 from farlink.schemas.requests import validated
 

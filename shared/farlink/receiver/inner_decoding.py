@@ -9,12 +9,12 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from farlink.ccsds.chain import Chain
-from farlink.ccsds.pairings import STRAIGHT, Pairing, check_scores, marker_surprises, padded_signs
 from farlink.codes.trellis import Trellis
 from farlink.decoders.soft_values import working_gains
 from farlink.decoders.viterbi import STEPS
 from farlink.kernels.arrays import Flags, Soft, Symbols, Table
 from farlink.kernels.bits import signs
+from farlink.receiver.iq_ambiguity import STRAIGHT, Pairing, check_scores, marker_surprises, padded_signs
 
 GRID = 840  # symbols; every puncturing period divides it
 _LEVELLING_SAMPLE = 64

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from farlink.ccsds.blind_search import BlindSearch
 from farlink.ccsds.chain import Chain
-from farlink.ccsds.marker_search import MarkerSearch
-from farlink.ccsds.pairings import Pairing
-from farlink.ccsds.readings import GRID
 from farlink.kernels.arrays import Soft
+from farlink.receiver.frame_sync import MarkerSearch
+from farlink.receiver.inner_decoding import GRID
+from farlink.receiver.iq_ambiguity import Pairing
+from farlink.receiver.markerless_sync import BlindSearch
 from farlink.schemas.frames import Frame
 
 _CORE_SYMBOLS, _BLIND_CORE_SYMBOLS = 1 << 19, 1 << 17

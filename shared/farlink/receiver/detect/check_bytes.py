@@ -9,13 +9,13 @@ from itertools import product
 
 import numpy as np
 
-from farlink.ccsds.findings import Finding, finding_from
 from farlink.ccsds.noise import Noise
 from farlink.ccsds.packets import pointer_agreement
 from farlink.ccsds.transfer_frames import HEADER_BYTES, crc_is_right
-from farlink.ccsds.trials import DEPTHS, WORD_BYTES, Candidate
 from farlink.codes.base import Decoded
 from farlink.codes.registry import code
+from farlink.receiver.detect.code_search import DEPTHS, WORD_BYTES, Candidate
+from farlink.receiver.detect.hypothesis import Finding, finding_from
 from farlink.schemas.frames import Framing
 
 _MARGIN = 2  # pointers, by which a reading must beat the whole block

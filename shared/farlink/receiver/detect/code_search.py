@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from farlink.ccsds.advice import RANDOMIZERS, always_corrected_byte
-from farlink.ccsds.blocks import decode_at
 from farlink.ccsds.chain import LONG_MARKERS, SHORT_MARKER, Chain, randomizer_bits
-from farlink.ccsds.readings import Reading
 from farlink.ccsds.transfer_frames import CRC_BYTES
 from farlink.codes.registry import code
 from farlink.kernels.arrays import Packed, Table
+from farlink.receiver.diagnostics import RANDOMIZERS, always_corrected_byte
+from farlink.receiver.inner_decoding import Reading
+from farlink.receiver.outer_decoding import decode_at
 from farlink.schemas.frames import Frame, Framing, Randomizer
 
 MOST_FRAMES = 16

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from farlink.ccsds.packet_files import packet_starts
 from farlink.ccsds.transfer_frames import HEADER_BYTES, Place, continuity, crc_is_right, is_uslp, place_of
+from farlink.receiver.packet_files import packet_starts
 
 _SAMPLE_BYTES = 1 << 16
 _CLEAN_SYMBOL_BYTES = 4  # distinct ones, among floats of ±1

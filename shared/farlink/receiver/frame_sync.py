@@ -13,13 +13,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from farlink.ccsds.blocks import STUCK, decode_at
 from farlink.ccsds.chain import Chain
-from farlink.ccsds.pairings import STRAIGHT, Pairing, hard_scores
-from farlink.ccsds.readings import Reading, readings_of
 from farlink.kernels.arrays import Soft, Symbols, Table
 from farlink.kernels.jit import kernel
 from farlink.kernels.simd import absolute, load, maximum, select, splat, square_root, store
+from farlink.receiver.inner_decoding import Reading, readings_of
+from farlink.receiver.iq_ambiguity import STRAIGHT, Pairing, hard_scores
+from farlink.receiver.outer_decoding import STUCK, decode_at
 from farlink.schemas.frames import Frame
 
 _FAINT = 2.0  # worth decoding beside a likely one. Any less, and a shifted or inverted Reed-Solomon word could pass

@@ -6,12 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from farlink.ccsds.blocks import decode_at
 from farlink.ccsds.chain import Chain
-from farlink.ccsds.pairings import STRAIGHT, Pairing
-from farlink.ccsds.readings import Reading, reading_of, readings_of
 from farlink.codes.iterative import IterativeCode
 from farlink.kernels.arrays import Soft
+from farlink.receiver.inner_decoding import Reading, reading_of, readings_of
+from farlink.receiver.iq_ambiguity import STRAIGHT, Pairing
+from farlink.receiver.outer_decoding import decode_at
 from farlink.schemas.frames import Frame
 
 _SEARCH_SYMBOLS = 1 << 25  # offsets times block length: some seconds of turbo decoding

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from farlink.ccsds.blocks import decode_blocks
 from farlink.ccsds.chain import Chain
-from farlink.ccsds.pairings import STRAIGHT
-from farlink.ccsds.readings import GRID, reading_of
 from farlink.codes.reed_solomon import ReedSolomon
 from farlink.kernels.arrays import Soft, Symbols
 from farlink.kernels.bits import hard_decisions, signs
+from farlink.receiver.inner_decoding import GRID, reading_of
+from farlink.receiver.iq_ambiguity import STRAIGHT
+from farlink.receiver.outer_decoding import decode_blocks
 from farlink.schemas.frames import SymbolFormat
 
 

@@ -7,11 +7,11 @@ from typing import IO, Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from farlink.ccsds.carrier import Carrier
 from farlink.errors import InputError, quoted
 from farlink.files import PathLike, reading
 from farlink.kernels.arrays import Soft
 from farlink.kernels.bits import signs
+from farlink.modem.carrier import Carrier
 from farlink.schemas.frames import Modulation, SymbolFormat
 
 Content: TypeAlias = bytes | bytearray | memoryview | PathLike | IO[Any] | ArrayLike

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from farlink.ccsds.advice import RANDOMIZERS, evidence_in, flag
-from farlink.ccsds.frame_dumps import rising_counts
 from farlink.ccsds.packets import find_zones
 from farlink.ccsds.transfer_frames import continuity, crc_is_right, place_of, read_header, some_have_crcs
-from farlink.ccsds.trials import Candidate
+from farlink.receiver.detect.code_search import Candidate
+from farlink.receiver.detect.frame_dumps import rising_counts
+from farlink.receiver.diagnostics import RANDOMIZERS, evidence_in, flag
 from farlink.schemas.frames import Framing
 
 _UNEVEN = 1.5  # times the spread of byte counts that chance gives

@@ -6,22 +6,30 @@ from itertools import product
 
 import numpy as np
 
-from farlink.ccsds import check_bytes, layouts
 from farlink.ccsds.chain import SHORT_MARKER, Chain, marker_bits
 from farlink.ccsds.cltu import Cltus, CltuSearch
-from farlink.ccsds.findings import Finding, finding_from
-from farlink.ccsds.frame_dumps import decoded_frames
-from farlink.ccsds.leads import Lead, Way, leads_beneath, leads_in, marker_places, pairings_for, ways_through_a_trellis
 from farlink.ccsds.noise import Noise, noise_in
-from farlink.ccsds.packet_advice import USLP_IS_NOT_READ
-from farlink.ccsds.packet_files import is_packet_file
-from farlink.ccsds.pairings import STRAIGHT, marker_surprises, padded_signs
-from farlink.ccsds.readings import Reading
-from farlink.ccsds.recordings import PACKED, VALUE_TYPES, SymbolReader
+from farlink.ccsds.symbol_files import PACKED, VALUE_TYPES, SymbolReader
 from farlink.ccsds.transfer_frames import HEADER_BYTES, some_have_crcs, uslp_length
-from farlink.ccsds.trials import Candidate, Trials
 from farlink.kernels.arrays import Soft, Table
 from farlink.kernels.bits import signs
+from farlink.receiver.detect import check_bytes, file_format
+from farlink.receiver.detect.code_search import Candidate, Trials
+from farlink.receiver.detect.frame_dumps import decoded_frames
+from farlink.receiver.detect.hypothesis import Finding, finding_from
+from farlink.receiver.detect.sync_search import (
+    Lead,
+    Way,
+    leads_beneath,
+    leads_in,
+    marker_places,
+    pairings_for,
+    ways_through_a_trellis,
+)
+from farlink.receiver.inner_decoding import Reading
+from farlink.receiver.iq_ambiguity import STRAIGHT, marker_surprises, padded_signs
+from farlink.receiver.packet_diagnostics import USLP_IS_NOT_READ
+from farlink.receiver.packet_files import is_packet_file
 from farlink.schemas.frames import Framing, Modulation, SymbolFormat
 
 WINDOW_BYTES = 1 << 20
@@ -95,20 +103,20 @@ class Detector:
         length = uslp_length(held)
         if length and (length == len(held) or uslp_length(held[length:])):
             return f"{USLP_IS_NOT_READ}; it only finds them if they are all of one length"
-        if not is_hex and held.count(b"\n") > 1 and layouts.is_printable(held):
+        if not is_hex and held.count(b"\n") > 1 and file_format.is_printable(held):
             return "no frame was found: the file is text, but could not be read as a hex dump"
         if self._given.symbols == "frames":
             return (
                 f"no frame length was found at which {size} show TM or AOS frame counts, or CRCs; "
                 "give --code uncoded and --frame-bytes"
             )
-        if not is_hex and self._given.symbols not in PACKED and layouts.looks_like_samples(held):
-            return f"this looks like raw IQ or audio samples, not symbols; {layouts.NEEDS_A_DEMODULATOR}"
+        if not is_hex and self._given.symbols not in PACKED and file_format.looks_like_samples(held):
+            return f"this looks like raw IQ or audio samples, not symbols; {file_format.NEEDS_A_DEMODULATOR}"
         forms = ", ".join(self.layouts).replace("s8", "s8, u8") or "any layout"
         return (
             f"no frame was found in {size}, read as {forms}. "
             f"Tried, as far as the flags allow: {TRIED}. With --code, a weaker signal or another code can be decoded; "
-            f"and if this is raw IQ, {layouts.NEEDS_A_DEMODULATOR}"
+            f"and if this is raw IQ, {file_format.NEEDS_A_DEMODULATOR}"
         )
 
     def _has_waited_enough(self, best: Finding, is_full: bool) -> bool:
@@ -136,8 +144,8 @@ class _Window:
         self._content, self._given, self._name = content, given, name
         self._is_first, self._is_whole, self._said = is_first, is_first and is_last, given.model_fields_set
         if is_first:
-            layouts.refuse_sound(content)
-        self.layouts = [given.symbols] if "symbols" in self._said else layouts.layouts_for(content, name, is_first)
+            file_format.refuse_sound(content)
+        self.layouts = [given.symbols] if "symbols" in self._said else file_format.layouts_for(content, name, is_first)
         self._line_codes = [given.nrz_m] if "nrz_m" in self._said else [False, True]
         self._pairings = pairings_for(given.modulation if "modulation" in self._said else None)
         if given.symbols == "cadu":
@@ -182,7 +190,9 @@ class _Window:
 
     def _forms(self, form: SymbolFormat) -> list[SymbolFormat]:
         return (
-            layouts.byte_layouts(self._content, self._name) if form == "s8" and "symbols" not in self._said else [form]
+            file_format.byte_layouts(self._content, self._name)
+            if form == "s8" and "symbols" not in self._said
+            else [form]
         )
 
     def _symbols(self, form: SymbolFormat, modulation: Modulation = "bpsk") -> Soft:
@@ -195,7 +205,7 @@ class _Window:
         if blocks := decoded_frames(self._content, self._is_whole, size):
             frames = [block[: len(block) - given.check_bytes] for block in blocks]
             found = finding_from([Candidate("uncoded", None, frames)], None, given, symbols="frames")
-            if all(layouts.is_printable(frame[:HEADER_BYTES]) for frame in frames) and not found.is_checked:
+            if all(file_format.is_printable(frame[:HEADER_BYTES]) for frame in frames) and not found.is_checked:
                 return  # a counter in lines of text passes for a frame count
             ends_in_crc = found.is_checked and not any(block.endswith(bytes(16)) for block in blocks)
             yield found if ends_in_crc else check_bytes.reviewed(found, blocks, Noise.SLIGHT, None, given)

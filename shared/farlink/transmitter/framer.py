@@ -6,9 +6,8 @@ import numpy as np
 
 from farlink.ccsds.chain import Chain
 from farlink.ccsds.cltu import Cltus
-from farlink.ccsds.decoded_layouts import SynchronizedDecoder, is_behind_a_decoder
 from farlink.ccsds.packets import Packer
-from farlink.ccsds.recordings import PACKED, Content, bytes_of
+from farlink.ccsds.symbol_files import PACKED, Content, bytes_of
 from farlink.ccsds.tc_frames import CommandSplitter
 from farlink.ccsds.transfer_frames import NO_PACKET_STARTS, OCF_BYTES, Zones, aos_frame, tm_frame, with_crc
 from farlink.channels import registry as channels
@@ -20,6 +19,7 @@ from farlink.kernels.arrays import Soft, Symbols
 from farlink.kernels.bits import hard_decisions, signs
 from farlink.schemas.frames import AosHeader, Framing, FramingArguments, TmHeader
 from farlink.schemas.requests import AnySeed, SendOptions, validated
+from farlink.transmitter.decoded_layouts import SynchronizedDecoder, is_behind_a_decoder
 
 _CLEAN_S8, _CLEAN_S16 = 32, 1024
 _STEPS_IN_A_RATIO = 8  # for a channel that gives ratios

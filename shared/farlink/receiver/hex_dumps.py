@@ -6,9 +6,9 @@ import string
 from collections import Counter
 from typing import NamedTuple
 
-from farlink.ccsds.frame_dumps import are_frames
-from farlink.ccsds.hex_lines import OffsetLine, line_bytes, offset_line, timestamp_of
 from farlink.errors import InputError
+from farlink.receiver.detect.frame_dumps import are_frames
+from farlink.receiver.hex_lines import OffsetLine, line_bytes, offset_line, timestamp_of
 
 _SAMPLE_BYTES = 4096  # by which text is told from a binary file
 _CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0b\x0e-\x19\x1b-\x1f]|\x1a(?!$)")

@@ -8,14 +8,14 @@ from itertools import product
 import numpy as np
 
 from farlink.ccsds.chain import LONG_MARKERS, SHORT_MARKER, marker_bits
-from farlink.ccsds.marker_search import marker_scores
-from farlink.ccsds.pairings import ALL_PAIRINGS, STRAIGHT, Pairing, check_scores, marker_surprises, padded_signs
-from farlink.ccsds.readings import Reading, as_sent, differenced, reading_of
-from farlink.ccsds.trials import MOST_FRAMES
 from farlink.codes.convolutional import CONVENTIONS, CcsdsConvolutional
 from farlink.codes.registry import code
 from farlink.codes.trellis import Trellis
 from farlink.kernels.arrays import Soft, Table
+from farlink.receiver.detect.code_search import MOST_FRAMES
+from farlink.receiver.frame_sync import marker_scores
+from farlink.receiver.inner_decoding import Reading, as_sent, differenced, reading_of
+from farlink.receiver.iq_ambiguity import ALL_PAIRINGS, STRAIGHT, Pairing, check_scores, marker_surprises, padded_signs
 
 _INNER_CODES = [f"rate=1/2,convention={each}" for each in CONVENTIONS] + [
     f"rate={rate},convention={each}" for rate in ("2/3", "3/4", "5/6", "7/8") for each in CONVENTIONS[:2]

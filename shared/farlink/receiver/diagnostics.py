@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from farlink.ccsds.chain import Chain, randomizer_bits
-from farlink.ccsds.frame_dumps import rising_counts
 from farlink.ccsds.transfer_frames import continuity, crc_is_right, is_uslp, some_have_crcs
 from farlink.codes.reed_solomon import CcsdsReedSolomon
 from farlink.kernels.arrays import Symbols
+from farlink.receiver.detect.frame_dumps import rising_counts
 from farlink.schemas.frames import Frame, Randomizer, Reception
 
 WRONG_CRC = "its CRC is wrong"

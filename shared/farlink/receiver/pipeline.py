@@ -3,21 +3,21 @@
 import zlib
 from collections.abc import Sequence
 
-from farlink.ccsds import advice
-from farlink.ccsds.blind_search import BlindSearch
 from farlink.ccsds.chain import Chain
 from farlink.ccsds.cltu import Cltus, CltuSearch
-from farlink.ccsds.counters import Counters
-from farlink.ccsds.frame_dumps import StepWatch
-from farlink.ccsds.packet_advice import packet_advice
-from farlink.ccsds.packet_files import is_packet_file
 from farlink.ccsds.packets import Unpacker
-from farlink.ccsds.pairings import Pairing
-from farlink.ccsds.recordings import Content, SymbolReader
-from farlink.ccsds.stretches import Stretches
+from farlink.ccsds.symbol_files import Content, SymbolReader
 from farlink.ccsds.transfer_frames import CRC_BYTES, Zones, data_zone, place_of
 from farlink.codes.base import Code
 from farlink.kernels.arrays import Soft
+from farlink.receiver import diagnostics
+from farlink.receiver.counters import Counters
+from farlink.receiver.detect.frame_dumps import StepWatch
+from farlink.receiver.iq_ambiguity import Pairing
+from farlink.receiver.markerless_sync import BlindSearch
+from farlink.receiver.packet_diagnostics import packet_advice
+from farlink.receiver.packet_files import is_packet_file
+from farlink.receiver.windows import Stretches
 from farlink.schemas.frames import Frame, Framing, Randomizer, Reception
 
 
@@ -46,7 +46,7 @@ class Receiver:
     @property
     def is_vouched_for(self) -> bool:
         """Whether CRCs or headers show that the randomizer is right."""
-        return any(advice.evidence_in(self._witnesses))
+        return any(diagnostics.evidence_in(self._witnesses))
 
     @property
     def randomizer(self) -> Randomizer:
@@ -72,16 +72,16 @@ class Receiver:
     def advice(self) -> str | None:
         totals = self._totals
         if isinstance(self._search, CltuSearch):
-            return self._search.commands.advice() if totals.good_frames else advice.why_no_cltu_was_good(totals)
+            return self._search.commands.advice() if totals.good_frames else diagnostics.why_no_cltu_was_good(totals)
         assert self._chain is not None
-        if (doubt := advice.doubt(self._chain, self._witnesses)) or totals.good_frames:
+        if (doubt := diagnostics.doubt(self._chain, self._witnesses)) or totals.good_frames:
             return doubt
         blind_offsets = search.offsets_tried if isinstance(search := self._search.search, BlindSearch) else None
-        return advice.why_nothing_was_good(self._chain, totals, self._reasons, blind_offsets)
+        return diagnostics.why_nothing_was_good(self._chain, totals, self._reasons, blind_offsets)
 
     def warnings(self) -> list[str | None]:
         """Signs that good frames are not what they seem, whether the link was given or found."""
-        warnings = [advice.doubt_header(self._first_good), self._step_watch.warning()]
+        warnings = [diagnostics.doubt_header(self._first_good), self._step_watch.warning()]
         if (
             self.framing.symbols == "frames"
             and self._totals.gaps_known
@@ -115,14 +115,16 @@ class Receiver:
         self._totals.good_frames += not frame.failed
         self._reasons.add(frame.reason)
         content = bytes.fromhex(frame.frame)
-        decoded = self._chain and frame.reason in (None, advice.WRONG_CRC) and len(content) == self._chain.frame_bytes
-        if decoded and len(self._witnesses) < advice.WITNESSES:
+        decoded = (
+            self._chain and frame.reason in (None, diagnostics.WRONG_CRC) and len(content) == self._chain.frame_bytes
+        )
+        if decoded and len(self._witnesses) < diagnostics.WITNESSES:
             self._witnesses.append(content)
         if self.framing.symbols == "frames":
             self._step_watch.add(frame.offset // 8, content)
         if frame.failed:
             return None
-        if len(self._first_good) < advice.WITNESSES:
+        if len(self._first_good) < diagnostics.WITNESSES:
             self._first_good.append(frame.model_copy())
         self._counters.add(place_of(content) if self._chain else None, zlib.crc32(content))
         return content

@@ -1,0 +1,1 @@
+"""From bits to constellation points and back. Nothing here knows a channel or a standard's framing."""
