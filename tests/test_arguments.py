@@ -16,7 +16,7 @@ import numpy as np
 import pytest
 from farlink.channels.registry import CHANNELS
 from farlink.codes.registry import CODES
-from farlink.harness.intervals import clumped
+from farlink.estimators.intervals import clumped
 from PIL import Image
 from scipy import stats
 

@@ -6,8 +6,8 @@ from typing import Annotated
 from farlink.bus.runs import Offer
 from farlink.bus.stored import StoredRun
 from farlink.bus.work import link_of
+from farlink.estimators.points import describe_point, notes_of
 from farlink.harness import ranges
-from farlink.harness.describing import describe_point, notes_of
 from farlink.harness.grid import curves_of, listed
 from farlink.harness.sweeping import notes_on_gaps, plan_sweep, shown
 from farlink.reports.curves import read_off

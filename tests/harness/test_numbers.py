@@ -7,7 +7,7 @@ import farlink
 import numpy as np
 import pytest
 from farlink.codes.registry import CODES
-from farlink.harness.intervals import clumped
+from farlink.estimators.intervals import clumped
 from farlink.theory.error_rates import block_error_rate
 from scipy import stats
 

@@ -8,8 +8,8 @@ import farlink
 import numba
 import numpy as np
 import pytest
+from farlink.estimators.intervals import clopper_pearson
 from farlink.harness.crossings import Reading, best_estimate
-from farlink.harness.intervals import clopper_pearson
 from farlink.harness.rankings import best_first
 from farlink.theory.error_rates import bounded_distance_ber
 from scipy import optimize, stats

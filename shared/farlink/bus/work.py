@@ -6,7 +6,7 @@ from functools import lru_cache
 
 from farlink.channels.registry import channel
 from farlink.codes.registry import code
-from farlink.harness.methods import LINKS
+from farlink.estimators.selection import LINKS
 from farlink.kernels.arrays import Packed
 from farlink.link.stages import Link
 from farlink.schemas.messages import Span, Tally

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, Self, TypeAlias
 from farlink.link.stages import Link
 from farlink.schemas.messages import Span, Tally
 from farlink.schemas.records import PlanState, PointState, Reached
-from farlink.schemas.results import Counts, StopReason
+from farlink.schemas.results import StopReason
 from farlink.version import VERSION
 
 _FIRST_BATCH_SYMBOLS = 1 << 16  # small, because a noisy point needs no more
@@ -88,10 +88,6 @@ def new_point(link: Link, max_blocks: int | None = None, payload_bits: int | Non
 def _batch_blocks(symbols: int, n: int, least: int) -> int:
     # Powers of two, so that a batch is either whole groups of blocks or part of one group.
     return 1 << max(symbols // n, least).bit_length() - 1
-
-
-def counts_of(point: PointState) -> Counts:
-    return Counts(**point.tally.model_dump(include=set(Counts.model_fields)))
 
 
 class Plan:

@@ -7,8 +7,8 @@ from itertools import count
 from typing import TypeAlias, TypeVar
 
 from farlink.channels.erasure import Erasure
+from farlink.estimators.selection import method_for
 from farlink.harness.grid import Curve
-from farlink.harness.methods import method_for
 from farlink.harness.searches import Ask, Measured
 from farlink.link.stages import Link
 from farlink.schemas.requests import SweepOptions

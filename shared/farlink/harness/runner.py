@@ -6,9 +6,9 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from queue import Empty, SimpleQueue
 
+from farlink.harness.executors import Submit, Workers
 from farlink.harness.plan import Plan, Stretch
 from farlink.harness.tasks import Done
-from farlink.harness.workers import Submit, Workers
 
 _REPORT_SECONDS = 0.2
 NO_WORKERS = "the cluster had no workers"

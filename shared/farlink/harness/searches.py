@@ -8,10 +8,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
-from farlink.harness.describing import describe_point
+from farlink.estimators.points import describe_point
+from farlink.estimators.selection import LINKS
 from farlink.harness.grid import Curve
-from farlink.harness.methods import LINKS, limited_point
 from farlink.harness.plan import Plan
+from farlink.harness.point_limits import limited_point
 from farlink.link.stages import Link
 from farlink.schemas.records import PointState, RunRecord, Step
 from farlink.schemas.results import Method, Point

@@ -18,14 +18,14 @@ from farlink.codes.base import Code
 from farlink.codes.cautions import cautions_of
 from farlink.errors import LimitError
 from farlink.files import PathLike, check_output, name_of, write_file
-from farlink.harness.plan import Plan, counts_of, new_point
+from farlink.harness.executors import workers_for
+from farlink.harness.plan import Plan, new_point
 from farlink.harness.runner import run_plan
-from farlink.harness.workers import workers_for
 from farlink.link.payload import Payload, Source, load
 from farlink.link.stages import Link
 from farlink.pictures import pixels
 from farlink.schemas.messages import Span, Tally
-from farlink.schemas.records import RunRecord
+from farlink.schemas.records import RunRecord, counts_of
 from farlink.schemas.requests import AnySeed, SendOptions, validated
 from farlink.schemas.results import Batches, Status, Transmission, notebooks
 from farlink.settings import Settings, load_settings

@@ -10,17 +10,18 @@ from typing import Any, TypeAlias
 from farlink.channels.base import Channel
 from farlink.codes.base import Code
 from farlink.errors import FarlinkError, InputError
+from farlink.estimators.points import describe_point, notes_of
+from farlink.estimators.selection import LINKS, method_for
 from farlink.files import PathLike
-from farlink.harness.describing import describe_point, notes_of
+from farlink.harness.checkpoints import SweepFile, check_savable, sweep_file
+from farlink.harness.executors import Workers, workers_for
 from farlink.harness.grid import Curve, curves_of, listed, most_points
 from farlink.harness.labels import told_apart
-from farlink.harness.methods import LINKS, limited_point, method_for
 from farlink.harness.plan import Plan
+from farlink.harness.point_limits import limited_point
 from farlink.harness.ranges import MOST_POINTS, next_in_range
 from farlink.harness.runner import NO_WORKERS, run_plan
-from farlink.harness.saving import SweepFile, check_savable, sweep_file
 from farlink.harness.searches import Guide
-from farlink.harness.workers import Workers, workers_for
 from farlink.link.stages import Link
 from farlink.schemas.records import PointState, RunRecord
 from farlink.schemas.requests import AnySeed, SweepOptions, validated

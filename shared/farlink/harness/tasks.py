@@ -15,7 +15,7 @@ import cloudpickle
 from cachetools import LRUCache
 
 from farlink.errors import ServiceError
-from farlink.harness.methods import LINKS
+from farlink.estimators.selection import LINKS
 from farlink.harness.plan import Row, Stretch, row_of
 from farlink.kernels.jit import compiling_seconds
 from farlink.link.stages import Link

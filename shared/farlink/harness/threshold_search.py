@@ -10,8 +10,8 @@ from dataclasses import replace
 
 from farlink.channels.awgn import Gaussian
 from farlink.codes.repetition import Repetition
+from farlink.estimators.selection import method_for
 from farlink.harness.crossings import Reading, bend_db, crossings, fitted_line
-from farlink.harness.methods import method_for
 from farlink.harness.rankings import Goal
 from farlink.harness.searches import Ask, Measured
 from farlink.kernels.random import stream_key

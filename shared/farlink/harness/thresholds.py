@@ -9,6 +9,7 @@ from farlink.channels.registry import CHANNELS
 from farlink.codes import registry
 from farlink.codes.base import Code
 from farlink.errors import FarlinkError, InputError, ServiceError
+from farlink.harness.executors import workers_for
 from farlink.harness.grid import Curve, listed
 from farlink.harness.labels import tagged
 from farlink.harness.plan import Plan
@@ -17,7 +18,6 @@ from farlink.harness.runner import NO_WORKERS, run_plan
 from farlink.harness.searches import Ask, Guide, Measured
 from farlink.harness.sweeping import nothing_measured
 from farlink.harness.threshold_search import ThresholdSearch
-from farlink.harness.workers import workers_for
 from farlink.schemas.records import RunRecord
 from farlink.schemas.requests import AnySeed, ThresholdOptions, validated
 from farlink.schemas.results import Point, Ranking

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 
 from farlink.harness.labels import fingerprint
-from farlink.harness.methods import limited_point
 from farlink.harness.plan import Plan
+from farlink.harness.point_limits import limited_point
 from farlink.link.stages import Link
 from farlink.schemas.records import PointState, RunRecord
 from farlink.specs import content_of

@@ -10,10 +10,10 @@ from pydantic import ValidationError
 
 from farlink import numerals
 from farlink.errors import InputError, LimitError, quoted
+from farlink.estimators.intervals import clopper_pearson
 from farlink.files import PathLike, as_text, name_of, reading
-from farlink.harness.intervals import clopper_pearson
+from farlink.harness.checkpoints import saved_points
 from farlink.harness.labels import NOISE_LEVELS, tagged, told_apart
-from farlink.harness.saving import saved_points
 from farlink.reports.curves import axis_of
 from farlink.schemas.records import SavedSweep
 from farlink.schemas.requests import describe_problem

@@ -7,7 +7,7 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from farlink.schemas.messages import Tally
 from farlink.schemas.requests import SweepRequest, ThresholdRequest
-from farlink.schemas.results import Method, StopReason, Sweep, View
+from farlink.schemas.results import Counts, Method, StopReason, Sweep, View
 
 PictureMode = Literal["1", "L", "LA", "RGB", "RGBA", "I;16", "RGB;16"]
 
@@ -137,3 +137,7 @@ class SavedSweep(Sweep):
     """A result, with what each of its points needs to go on."""
 
     checkpoints: list[Checkpoint]
+
+
+def counts_of(point: PointState) -> Counts:
+    return Counts(**point.tally.model_dump(include=set(Counts.model_fields)))

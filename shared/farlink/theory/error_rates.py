@@ -22,9 +22,9 @@ from farlink.schemas.results import Interval, TheoryKind
 from farlink.theory import bursts, erasures, modulations, turbo_floor
 from farlink.theory.allowance import worked_out
 from farlink.theory.binomials import log_choose
-from farlink.theory.evidence import flip_probability
-from farlink.theory.rivals import union_bound
+from farlink.theory.output_law import flip_probability
 from farlink.theory.structure import weight_distribution
+from farlink.theory.union_bound import union_bound
 
 Theory = tuple[float, TheoryKind] | tuple[None, None]
 _UNKNOWN = None, None

@@ -14,7 +14,7 @@ from farlink.codes.base import Code
 from farlink.theory.allowance import worked_out
 from farlink.theory.binomials import log_choose
 from farlink.theory.capacity import bpsk_information
-from farlink.theory.evidence import flip_probability
+from farlink.theory.output_law import flip_probability
 
 _LEAST_FOR_NORMAL = 100  # symbols; on shorter codes it falls under the proven bound
 _LEAST_BITS_EACH = 50  # of message and of checks

@@ -22,9 +22,9 @@ from farlink.kernels.random import hashed, stream_key, uniform
 from farlink.link.stages import Link
 from farlink.schemas.messages import Span
 from farlink.theory import error_events
-from farlink.theory.evidence import Evidence, evidence_of
-from farlink.theory.rivals import rivals_of
+from farlink.theory.output_law import Evidence, evidence_of
 from farlink.theory.structure import all_words
+from farlink.theory.union_bound import rivals_of
 
 _COUNTABLE = 0.05  # from this sum on, plain counting is the quicker
 _MOST_DRAWS = 10_000  # for one trial

@@ -9,13 +9,12 @@ from farlink.channels.levels import GaussianNoise
 from farlink.codes.base import Code
 from farlink.codes.cautions import cautions_of
 from farlink.codes.turbo import Turbo
-from farlink.harness.clusters import modelled
-from farlink.harness.intervals import intervals_of
-from farlink.harness.methods import exact_bounds, sampled_scale
-from farlink.harness.plan import counts_of
-from farlink.harness.sampling import SampledLink, can_sample
+from farlink.estimators.burst_model import modelled
+from farlink.estimators.importance_sampling import SampledLink, can_sample
+from farlink.estimators.intervals import intervals_of
+from farlink.estimators.selection import exact_bounds, sampled_scale
 from farlink.link.stages import Link
-from farlink.schemas.records import PointState, RunRecord
+from farlink.schemas.records import PointState, RunRecord, counts_of
 from farlink.schemas.results import Counts, Interval, Point
 from farlink.theory import error_rates
 from farlink.theory.allowance import OutOfTime, counted_against, granted_to, worked_out

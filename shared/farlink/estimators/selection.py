@@ -4,27 +4,18 @@ from farlink.channels.awgn import Gaussian
 from farlink.channels.base import Channel, CompiledChannel
 from farlink.channels.burst import Burst
 from farlink.codes.base import Code
-from farlink.harness.clusters import ClusterLink, can_model
-from farlink.harness.plan import new_point
-from farlink.harness.sampling import SampledLink, can_sample, odds_of
+from farlink.estimators.burst_model import ClusterLink, can_model
+from farlink.estimators.importance_sampling import SampledLink, can_sample, odds_of
 from farlink.link.stages import Link
-from farlink.schemas.records import PointState
 from farlink.schemas.results import Interval, Method, Metric
 from farlink.theory import bursts
 from farlink.theory.allowance import worked_out
 from farlink.theory.error_rates import (
     bit_error_rate,
-    block_error_floor,
     block_error_rate,
     bounded_distance_ber,
     counting_rule,
 )
-
-_DEFAULT_SYMBOLS = 1_000_000_000  # a point, when neither blocks nor time is limited
-_MODELLED_SYMBOLS = 4 * _DEFAULT_SYMBOLS
-_FEWEST_TO_COUNT = 10  # errors expected in that many symbols
-_FIRST_TRIALS = 1024  # most of them hit, so that even the first batch gives a narrow interval
-_BESIDE_A_FORMULA = 1 << 24  # symbols that are worth counting, for their bit errors
 
 
 class ExactLink(Link):
@@ -68,26 +59,3 @@ def _bounds(code: Code, channel: Channel) -> Interval:
         return bursts.failure_bounds(rule, channel, bursts.PATIENT)
     rate = block_error_rate(code, channel)[0] or 0.0
     return rate, rate
-
-
-def _is_better_counted(link: Link) -> bool:
-    """Whether the formulas give only bounds, and even the lower one is high enough to count."""
-    rule = counting_rule(link.code, link.channel)
-    if not isinstance(link.channel, Burst) or not rule or bursts.words_followed(rule, bursts.PATIENT) == rule.words:
-        return False
-    floor = worked_out("floor", link.code, link.channel, lambda: block_error_floor(link.code, link.channel))
-    return (floor or 0) * _DEFAULT_SYMBOLS / link.code.n >= _FEWEST_TO_COUNT
-
-
-def limited_point(link: Link, min_errors: int, max_blocks: int | None, has_time_limit: bool) -> PointState:
-    """A new point of a sweep, with the limit on its blocks that suits its method."""
-    point = new_point(link, max_blocks)
-    if link.method == "sampled":
-        point.first_batch = min(max(point.first_batch, _FIRST_TRIALS), point.full_batch)
-    if link.method == "exact" and not _is_better_counted(link):
-        quick = _BESIDE_A_FORMULA // link.code.n
-        is_countable = 0 < min_errors < quick * (block_error_rate(link.code, link.channel)[0] or 0)
-        point.max_blocks = min(max(quick * is_countable, point.first_batch), max_blocks or quick + point.first_batch)
-    elif max_blocks is None and not has_time_limit:
-        point.max_blocks = (_MODELLED_SYMBOLS if link.method == "model" else _DEFAULT_SYMBOLS) // link.code.n
-    return point

@@ -13,7 +13,7 @@ from farlink.codes.base import Code
 from farlink.codes.convolutional import Convolutional
 from farlink.kernels.arrays import Table
 from farlink.theory import error_events
-from farlink.theory.evidence import evidence_of
+from farlink.theory.output_law import evidence_of
 from farlink.theory.structure import weight_distribution
 
 _EXACT_WEIGHTS = 40
