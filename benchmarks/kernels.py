@@ -7,7 +7,7 @@ from functools import partial
 import farlink
 import numpy as np
 import scipy
-from farlink.codes import ldpc
+from farlink.codes.ldpc import ar4ja
 
 from benchmarks import peers
 from benchmarks.jobs import SYMBOLS, damaged_words, hard, soft, sweep
@@ -25,7 +25,7 @@ def on_bsc(spec: str) -> farlink.Point:
 def edge_updates(as_any_matrix: bool) -> Job:
     """Ten iterations on pure noise, which never stops early: on AR4JA's circulants, or on its matrix as a user's."""
     code = farlink.code("ldpc:k=1024,iterations=10")
-    circulants = ldpc.parity_checks(512, 2)
+    circulants = ar4ja.parity_checks(512, 2)
     terms, along = circulants.terms()[..., None], np.arange(circulants.size)
     rows, columns = terms[:, 0] * len(along) + along, terms[:, 1] * len(along) + (along + terms[:, 2]) % len(along)
     checks = scipy.sparse.coo_array((np.ones(rows.size), (rows.ravel(), columns.ravel())))

@@ -15,7 +15,7 @@ from farlink.bus.connection import RedisError, configured_url, connect
 from farlink.bus.runs import Offer, RunStore
 from farlink.bus.stored import POINT_BYTES, StoredRun
 from farlink.codes.base import Code
-from farlink.codes.matrix import MatrixCode
+from farlink.codes.ldpc.matrix import MatrixCode
 from farlink.errors import LimitError, SpecError
 from farlink.harness.plan import Plan
 from farlink.link.stages import Link

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable
 from urllib.parse import urlsplit
 
-from farlink.codes.matrix_files import MAX_FILE_BYTES
+from farlink.codes.ldpc.matrix_files import MAX_FILE_BYTES
 from farlink.settings import Settings
 from fastapi import Response
 from starlette.datastructures import Headers

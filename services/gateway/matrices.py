@@ -4,8 +4,8 @@ import re
 
 from farlink.bus import matrices
 from farlink.bus.server import wait_until_logged
-from farlink.codes.matrix import MatrixCode, checks_in, spec_by_content
-from farlink.codes.matrix_files import MAX_FILE_BYTES
+from farlink.codes.ldpc.matrix import MatrixCode, checks_in, spec_by_content
+from farlink.codes.ldpc.matrix_files import MAX_FILE_BYTES
 from farlink.schemas.catalogue import StoredMatrix
 from fastapi import APIRouter, HTTPException, Request
 from starlette.datastructures import UploadFile

@@ -7,7 +7,7 @@ from .codes.base import Code as Code
 from .codes.base import Decoded as Decoded
 from .codes.checking import check_code as check_code
 from .codes.concatenated import Concatenated as Concatenated
-from .codes.matrix import matrix_code as matrix_code
+from .codes.ldpc.matrix import matrix_code as matrix_code
 from .codes.registry import code as code
 from .codes.vasilev import Vasilev as Vasilev
 from .errors import FarlinkError as FarlinkError

@@ -13,7 +13,7 @@ import httpx
 
 from farlink.channels.base import Channel
 from farlink.codes.base import Code
-from farlink.codes.matrix import is_users_matrix, spec_by_content
+from farlink.codes.ldpc.matrix import is_users_matrix, spec_by_content
 from farlink.codes.registry import CODES
 from farlink.errors import FarlinkError, InputError, LimitError, PayloadError, ServiceError, SpecError, quoted
 from farlink.harness.grid import listed

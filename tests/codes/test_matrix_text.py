@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import scipy
 from farlink import numerals
-from farlink.codes.matrix_files import read_matrix
+from farlink.codes.ldpc.matrix_files import read_matrix
 from farlink.relay.plans import read_plan
 
 from tests.support import alist, all_words, random_checks, reference, reference_json

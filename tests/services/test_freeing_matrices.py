@@ -5,7 +5,7 @@ import pytest
 from farlink.bus import keys, matrices, shelf
 from farlink.bus.connection import connect
 from farlink.bus.runs import Offer, RunStore
-from farlink.codes import matrix
+from farlink.codes.ldpc import matrix
 from farlink.harness.grid import curves_of
 from farlink.harness.sweeping import plan_sweep
 from farlink.schemas.requests import SweepRequest

@@ -8,7 +8,7 @@ from farlink.bus.connection import Connection, ask, server_time
 from farlink.bus.stored import StoredRun
 from farlink.bus.transaction import Transaction
 from farlink.bus.work import code_of
-from farlink.codes import matrix
+from farlink.codes.ldpc import matrix
 from farlink.errors import ServiceError
 from farlink.settings import Settings
 

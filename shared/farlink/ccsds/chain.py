@@ -8,10 +8,10 @@ import numpy as np
 from farlink.ccsds.transfer_frames import CRC_BYTES, HEADER_BYTES, OCF_BYTES, POINTER_BYTES
 from farlink.codes import registry
 from farlink.codes.base import Code, not_binary
-from farlink.codes.ccsds_ldpc import C2
 from farlink.codes.concatenated import Concatenated, Repeated
 from farlink.codes.convolutional import CcsdsConvolutional
-from farlink.codes.ldpc import Ldpc
+from farlink.codes.ldpc.ar4ja import Ldpc
+from farlink.codes.ldpc.ccsds import C2
 from farlink.codes.reed_solomon import CcsdsReedSolomon
 from farlink.codes.repetition import Uncoded
 from farlink.codes.trellis import Trellis

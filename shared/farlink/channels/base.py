@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from farlink.codes import guarding
 from farlink.codes import registry as codes
+from farlink.codes import user_methods
 from farlink.codes.base import Code, not_binary
 from farlink.codes.inputs import checked_symbols, finite_blocks, likely_slip
 from farlink.errors import InputError, SpecError
@@ -85,7 +85,7 @@ class Channel(Specified):
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        guarding.guard(cls, {"carry": _checked_ratios, "carry_symbols": _checked_values})
+        user_methods.guard(cls, {"carry": _checked_ratios, "carry_symbols": _checked_values})
 
     # What a channel supplies
 
@@ -173,23 +173,23 @@ def confidence(p: float) -> float:
 
 
 def _checked_ratios(channel: Channel, llrs: Any, words: Symbols, *_: object) -> Soft:
-    array = guarding.numbers(llrs, "log-likelihood ratios", words.shape)
+    array = user_methods.numbers(llrs, "log-likelihood ratios", words.shape)
     if array.dtype.kind in "bu":
-        raise guarding.Broken(f"signed log-likelihood ratios, got {array.dtype}; for bits, return 1 - 2.0 * bits")
+        raise user_methods.Broken(f"signed log-likelihood ratios, got {array.dtype}; for bits, return 1 - 2.0 * bits")
     blocks = finite_blocks(array, channel.spec)
     if words.any() and blocks[words == 1].sum(dtype=float) > 0 and (slip := likely_slip(blocks)):
-        raise guarding.Broken(f"log-likelihood ratios, but its values {slip}")
+        raise user_methods.Broken(f"log-likelihood ratios, but its values {slip}")
     return blocks
 
 
 def _checked_values(channel: Channel, returned: Any, symbols: Symbols, code: Code, *_: object) -> tuple[Soft, int]:
     if not isinstance(returned, tuple) or len(returned) != 2:
-        raise guarding.Broken(f"a pair, (values, errors), got {type(returned).__name__}")
+        raise user_methods.Broken(f"a pair, (values, errors), got {type(returned).__name__}")
     if channel.delivers is np.uint8:
-        return guarding.symbols(returned[0], "symbols", symbols.shape, code.alphabet), int(returned[1])
-    values = guarding.numbers(returned[0], "values", symbols.shape)
+        return user_methods.symbols(returned[0], "symbols", symbols.shape, code.alphabet), int(returned[1])
+    values = user_methods.numbers(returned[0], "values", symbols.shape)
     if values.dtype != channel.delivers or not np.isfinite(values).all():
-        raise guarding.Broken(f"finite {np.dtype(channel.delivers)} values, as `delivers` says, got {values.dtype}")
+        raise user_methods.Broken(f"finite {np.dtype(channel.delivers)} values, as `delivers` says, got {values.dtype}")
     return np.array(values), int(returned[1])
 
 

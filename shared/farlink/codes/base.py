@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from farlink.codes import guarding
+from farlink.codes import user_methods
 from farlink.codes.inputs import checked_llrs, checked_symbols
-from farlink.decoders.answers import Answers, count_changed
+from farlink.decoders.reencoding import Answers, count_changed
 from farlink.decoders.soft_values import working_confidence
 from farlink.errors import InputError, quoted
 from farlink.kernels.arrays import Flags, Guess, Packed, Soft, Symbols
@@ -69,8 +69,8 @@ class Code(Specified):
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         decoders = "decode_blocks", "decode_hard_blocks", "decode_scaled_blocks"
-        guarding.guard(cls, {"encode_blocks": _checked_words} | dict.fromkeys(decoders, _checked_guess))
-        guarding.guard(cls, {"encode_packed": _checked_stream, "decode_packed": _checked_packed_guess})
+        user_methods.guard(cls, {"encode_blocks": _checked_words} | dict.fromkeys(decoders, _checked_guess))
+        user_methods.guard(cls, {"encode_packed": _checked_stream, "decode_packed": _checked_packed_guess})
 
     # What a code supplies
 
@@ -193,7 +193,7 @@ def as_code(code: str | Code) -> Code:
 
 
 def _checked_words(code: Code, words: Any, messages: Symbols) -> Symbols:
-    return guarding.symbols(words, "words", (len(messages), code.n), code.alphabet)
+    return user_methods.symbols(words, "words", (len(messages), code.n), code.alphabet)
 
 
 def _checked_guess(code: Code, guess: Any, blocks: Soft, *_: object) -> Guess:
@@ -201,7 +201,7 @@ def _checked_guess(code: Code, guess: Any, blocks: Soft, *_: object) -> Guess:
 
 
 def _checked_stream(code: Code, words: Any, _: Packed, blocks: int) -> Packed:
-    return guarding.symbols(words, "bytes", ((blocks * code.n + 7) // 8,), 256)
+    return user_methods.symbols(words, "bytes", ((blocks * code.n + 7) // 8,), 256)
 
 
 def _checked_packed_guess(code: Code, guess: Any, _: Packed, blocks: int, *__: object) -> tuple[Packed, Flags]:
@@ -210,6 +210,6 @@ def _checked_packed_guess(code: Code, guess: Any, _: Packed, blocks: int, *__: o
 
 def _checked_pair(guess: Any, noun: str, shape: tuple[int, ...], alphabet: int, blocks: int) -> Guess:
     if not isinstance(guess, tuple | list) or len(guess) != 2:
-        raise guarding.Broken(f"a pair, ({noun}, failed), got {type(guess).__name__}")
-    messages = guarding.symbols(guess[0], noun, shape, alphabet)
-    return messages, guarding.symbols(guess[1], "failed", (blocks,), 2).view(np.bool_)
+        raise user_methods.Broken(f"a pair, ({noun}, failed), got {type(guess).__name__}")
+    messages = user_methods.symbols(guess[0], noun, shape, alphabet)
+    return messages, user_methods.symbols(guess[1], "failed", (blocks,), 2).view(np.bool_)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from farlink.codes.base import Code
-from farlink.decoders.answers import Answers
+from farlink.decoders.reencoding import Answers
 from farlink.kernels.arrays import Guess, Soft
 
 _FLOAT_RANGE = 1e4  # beside a value this many times larger, float32 sums keep three digits of another

@@ -10,7 +10,7 @@ from farlink.codes.base import Code
 from farlink.codes.cautions import with_cautions
 from farlink.codes.compiled import CompiledCode
 from farlink.codes.trellis import Trellis
-from farlink.decoders.answers import Answers
+from farlink.decoders.reencoding import Answers
 from farlink.decoders.soft_values import working_gains
 from farlink.decoders.viterbi import STEPS
 from farlink.errors import SpecError

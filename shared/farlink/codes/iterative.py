@@ -10,7 +10,7 @@ from farlink.codes.base import Decoded
 from farlink.codes.compiled import CompiledCode
 from farlink.codes.inputs import checked_symbols
 from farlink.decoders import soft_values
-from farlink.decoders.answers import Answers
+from farlink.decoders.reencoding import Answers
 from farlink.kernels.arrays import Guess, Soft, Symbols, Table
 from farlink.kernels.bits import signs
 from farlink.specs import Option

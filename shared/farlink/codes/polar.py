@@ -12,7 +12,7 @@ from farlink.codes.base import Code
 from farlink.codes.cautions import with_cautions
 from farlink.codes.compiled import CompiledCode
 from farlink.decoders import successive_cancellation
-from farlink.decoders.answers import Answers
+from farlink.decoders.reencoding import Answers
 from farlink.decoders.soft_values import working_gains
 from farlink.decoders.successive_cancellation import subtrees, transform
 from farlink.errors import SpecError

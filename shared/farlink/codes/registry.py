@@ -4,13 +4,10 @@ from functools import lru_cache
 
 from farlink.codes import (
     bch,
-    ccsds_ldpc,
     concatenated,
     convolutional,
     golay,
     hamming,
-    ldpc,
-    matrix,
     polar,
     qary_hamming,
     reed_muller,
@@ -22,6 +19,7 @@ from farlink.codes import (
     vasilev,
 )
 from farlink.codes.base import Code, with_checked_sizes
+from farlink.codes.ldpc import ar4ja, ccsds, matrix
 from farlink.specs import Registry
 
 CODES: Registry[Code] = Registry(
@@ -45,11 +43,11 @@ CODES: Registry[Code] = Registry(
         convolutional.CASSINI,
         polar.POLAR,
         matrix.MATRIX,
-        ccsds_ldpc.TELECOMMAND_LDPC,
-        ccsds_ldpc.LDPC_C2,
+        ccsds.TELECOMMAND_LDPC,
+        ccsds.LDPC_C2,
         concatenated.RS_CONV,
         turbo.TURBO,
-        ldpc.LDPC,
+        ar4ja.LDPC,
     ],
 )
 

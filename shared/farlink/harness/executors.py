@@ -18,7 +18,7 @@ from farlink.channels import registry as channels
 from farlink.channels.base import Channel
 from farlink.codes import registry as codes
 from farlink.codes.base import Code
-from farlink.codes.matrix import is_users_matrix
+from farlink.codes.ldpc.matrix import is_users_matrix
 from farlink.errors import FarlinkError, InputError, ServiceError, quoted
 from farlink.harness import tasks
 from farlink.harness.plan import Stretch

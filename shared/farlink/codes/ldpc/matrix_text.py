@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from farlink.codes.parity_checks import MAX_COLUMNS
+from farlink.codes.ldpc.parity_checks import MAX_COLUMNS
 from farlink.errors import InputError, LimitError, quoted
 from farlink.kernels.arrays import Table
 

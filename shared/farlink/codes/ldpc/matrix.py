@@ -13,9 +13,9 @@ from numpy.typing import ArrayLike
 from farlink.codes.base import Code
 from farlink.codes.cautions import cautions_of, with_cautions
 from farlink.codes.iterative import IterativeCode, decoder_options
-from farlink.codes.matrix_files import MAX_FILE_BYTES, SavedMatrix, read_matrix
-from farlink.codes.matrix_orientation import orientation_cautions
-from farlink.codes.parity_checks import COLUMN_RANGES, ParityChecks, tidy_column_ranges
+from farlink.codes.ldpc.matrix_files import MAX_FILE_BYTES, SavedMatrix, read_matrix
+from farlink.codes.ldpc.matrix_orientation import orientation_cautions
+from farlink.codes.ldpc.parity_checks import COLUMN_RANGES, ParityChecks, tidy_column_ranges
 from farlink.decoders import belief_propagation
 from farlink.decoders.check_rules import LANES, belief_type
 from farlink.errors import InputError, LimitError, SpecError, quoted

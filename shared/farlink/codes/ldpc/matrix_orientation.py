@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 import scipy
 
-from farlink.codes.parity_checks import ParityChecks
+from farlink.codes.ldpc.parity_checks import ParityChecks
 from farlink.errors import InputError, LimitError
 
 _SAMPLED_COLUMNS = 32

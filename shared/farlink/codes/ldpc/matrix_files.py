@@ -12,8 +12,8 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
-from farlink.codes.matrix_text import Row, least_rows, might_be_a_row, not_numbers, titles_and_rows
-from farlink.codes.parity_checks import MAX_COLUMNS, MAX_ONES, ParityChecks, check_shape
+from farlink.codes.ldpc.matrix_text import Row, least_rows, might_be_a_row, not_numbers, titles_and_rows
+from farlink.codes.ldpc.parity_checks import MAX_COLUMNS, MAX_ONES, ParityChecks, check_shape
 from farlink.errors import InputError, LimitError
 from farlink.files import as_text
 from farlink.kernels.arrays import Table

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from farlink.codes.base import Code
-from farlink.codes.matrix import DECODER_OPTIONS, MatrixCode
-from farlink.codes.parity_checks import ParityChecks
+from farlink.codes.ldpc.matrix import DECODER_OPTIONS, MatrixCode
+from farlink.codes.ldpc.parity_checks import ParityChecks
 from farlink.kernels.arrays import Symbols
 from farlink.kernels.elimination import Equations
 from farlink.specs import Family
