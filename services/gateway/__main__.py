@@ -7,9 +7,9 @@ import sys
 import uvicorn
 from farlink.bus.logs import log_as_json
 from farlink.errors import FarlinkError
-from farlink.lifeline import exit_with_parent
 from farlink.settings import load_settings
 from farlink.stack.services import SOCKET_VARIABLE, listen
+from farlink.subprocesses import exit_with_parent
 
 
 class _Server(uvicorn.Server):

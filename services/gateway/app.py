@@ -5,15 +5,15 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
 import farlink
-from farlink.lifeline import pulse
 from farlink.settings import Settings
+from farlink.subprocesses import pulse
 from fastapi import FastAPI
 
 from . import catalogue, health, lessons, matrices, sweeps, thresholds, transmissions
-from .desk import Desk
-from .guard import Guard
+from .middleware import Guard
 from .pages import add_pages
 from .problems import answer_errors_as_problems
+from .run_service import Desk
 
 
 async def _keep_pulsing() -> None:

@@ -10,7 +10,7 @@ from farlink.reports.published import published_for
 from farlink.schemas.catalogue import ChannelEntry, CodeEntry, PublishedCurve
 from fastapi import APIRouter, Response
 
-from .desk import PROBLEMS
+from .run_service import PROBLEMS
 
 router = APIRouter(prefix="/v1", tags=["catalogue"], responses=PROBLEMS)
 

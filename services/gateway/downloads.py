@@ -20,7 +20,7 @@ from fastapi import HTTPException, Response
 from fastapi.responses import StreamingResponse
 from starlette.types import Receive, Scope, Send
 
-from .desk import Desk
+from .run_service import Desk
 
 log = logging.getLogger("farlink.gateway")
 

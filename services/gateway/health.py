@@ -4,8 +4,8 @@ from farlink.bus.server import Server
 from fastapi import APIRouter, HTTPException, Response
 from prometheus_client import CONTENT_TYPE_LATEST
 
-from .desk import PROBLEMS, AtDesk
 from .metrics import exposition
+from .run_service import PROBLEMS, AtDesk
 
 router = APIRouter(tags=["operations"], responses={503: PROBLEMS[503]})
 

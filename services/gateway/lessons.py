@@ -7,7 +7,7 @@ from farlink.theory import lessons
 from farlink.theory.perfect import perfect_codes
 from fastapi import APIRouter, Query
 
-from .desk import PROBLEMS, AtDesk
+from .run_service import PROBLEMS, AtDesk
 
 router = APIRouter(prefix="/v1/lessons", tags=["lessons"], responses=PROBLEMS)
 

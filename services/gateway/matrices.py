@@ -10,7 +10,7 @@ from farlink.schemas.catalogue import StoredMatrix
 from fastapi import APIRouter, HTTPException, Request
 from starlette.datastructures import UploadFile
 
-from .desk import PROBLEMS, AtDesk, Desk
+from .run_service import PROBLEMS, AtDesk, Desk
 
 router = APIRouter(prefix="/v1/matrices", tags=["matrices"], responses=PROBLEMS)
 

@@ -3,8 +3,8 @@
 from collections import Counter as Multiset
 from collections.abc import Iterator
 
-from farlink.bus import shelf
-from farlink.bus.figures import read_figures
+from farlink.bus import retention
+from farlink.bus.metrics import read_figures
 from farlink.bus.runs import RunStore
 from farlink.schemas.messages import Stage
 from prometheus_client import CollectorRegistry, Counter, ProcessCollector, generate_latest
@@ -45,7 +45,7 @@ class _SystemCollector(Collector):
         yield GaugeMetricFamily(
             "farlink_redis_log_bytes", "Size of Redis's log.", figures.server.number("aof_current_size")
         )
-        yield GaugeMetricFamily("farlink_stored_bytes", "What finished runs take.", figures.counter(shelf.BYTES))
+        yield GaugeMetricFamily("farlink_stored_bytes", "What finished runs take.", figures.counter(retention.BYTES))
         yield from _GATEWAY.collect()
 
 

@@ -4,10 +4,10 @@ import errno
 import re
 from http import HTTPStatus
 
+from farlink.bus.admission import Busy, Full
 from farlink.bus.connection import RedisError
-from farlink.bus.room import Busy, Full
+from farlink.bus.errors import cause_of, complain, is_outage
 from farlink.bus.server import Unfit
-from farlink.bus.troubles import cause_of, complain, is_outage
 from farlink.errors import InputError
 from farlink.schemas.requests import describe_problem
 from fastapi import FastAPI, Request, Response

@@ -7,7 +7,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 from cachetools import LRUCache
-from farlink.bus.room import Busy
+from farlink.bus.admission import Busy
 
 Result = TypeVar("Result")
 

@@ -17,8 +17,8 @@ from farlink.schemas.results import Ranking, Status, Sweep
 from fastapi import APIRouter, Query, Request, Response
 from fastapi.concurrency import run_in_threadpool
 
-from .desk import PROBLEMS, AtDesk, Desk, Wait
 from .formulas import Steps, ranked
+from .run_service import PROBLEMS, AtDesk, Desk, Wait
 
 router = APIRouter(prefix="/v1/sweeps", tags=["sweeps"], responses=PROBLEMS)
 

@@ -12,8 +12,8 @@ from farlink.schemas.requests import ThresholdRequest
 from farlink.schemas.results import RankingRun, Status
 from fastapi import APIRouter, Request, Response
 
-from .desk import PROBLEMS, AtDesk, Desk, Wait
 from .formulas import Steps
+from .run_service import PROBLEMS, AtDesk, Desk, Wait
 
 router = APIRouter(prefix="/v1/thresholds", tags=["thresholds"], responses=PROBLEMS)
 

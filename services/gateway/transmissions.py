@@ -21,9 +21,9 @@ from fastapi import APIRouter, Form, HTTPException, Query, Request, Response, Up
 from fastapi.concurrency import run_in_threadpool
 from pydantic import Field
 
-from .desk import PROBLEMS, AtDesk, Desk, Wait
 from .downloads import ERROR_MAP, PictureFormat, download, whole
-from .guard import upload_too_large
+from .middleware import upload_too_large
+from .run_service import PROBLEMS, AtDesk, Desk, Wait
 
 router = APIRouter(prefix="/v1/transmissions", tags=["transmissions"], responses=PROBLEMS)
 

@@ -22,7 +22,7 @@ from .harness.sweeping import sweep as sweep
 from .harness.thresholds import threshold as threshold
 from .receiver.deframer import Deframer as Deframer
 from .receiver.deframer import deframe as deframe
-from .relay.running import Relay as Relay
+from .relay.server import Relay as Relay
 from .reports.tables import save_csv as save_csv
 from .reports.waterfall import save_plot as save_plot
 from .schemas.frames import AosHeader as AosHeader

@@ -14,7 +14,7 @@ import farlink
 import numpy as np
 import pytest
 import rq
-from farlink.bus import conductor, keys
+from farlink.bus import dispatcher, keys
 from farlink.bus.connection import ask, connect
 from farlink.bus.job_sizes import JOB_SECONDS, MOST_JOB_BYTES, JobSizes
 from farlink.bus.runs import Offer, RunStore
@@ -231,7 +231,7 @@ def test_a_sweep_of_thousands_of_points_can_be_cancelled(start_stack):
 @contextlib.contextmanager
 def conducted(folder):
     with own_redis(folder) as path, connect(f"unix://{path}") as redis:
-        thread = conductor.Conductor(store := RunStore(redis, Settings()), lambda _: None, lambda *_: None)
+        thread = dispatcher.Conductor(store := RunStore(redis, Settings()), lambda _: None, lambda *_: None)
         thread.start()
         yield store, thread
         thread.stop()
@@ -254,7 +254,7 @@ def test_a_search_never_works_in_the_thread_that_moves_runs(tmp_path, monkeypatc
 
 
 def test_a_conductor_that_is_stuck_is_reported(tmp_path, monkeypatch):
-    monkeypatch.setattr(conductor, "_STALLED_SECONDS", 1)
+    monkeypatch.setattr(dispatcher, "_STALLED_SECONDS", 1)
     with conducted(tmp_path) as (store, thread):
         wait_until(lambda: thread.trouble is None and thread.stall is None)
         monkeypatch.setattr(store.roster, "update", (released := threading.Event()).wait)

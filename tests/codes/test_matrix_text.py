@@ -10,7 +10,7 @@ import pytest
 import scipy
 from farlink import numerals
 from farlink.codes.ldpc.matrix_files import read_matrix
-from farlink.relay.plans import read_plan
+from farlink.relay.contact_plans import read_plan
 
 from tests.support import alist, all_words, random_checks, reference, reference_json
 

@@ -9,8 +9,8 @@ import pytest
 from farlink.relay import frames
 from farlink.relay.contacts import Schedule, Window
 from farlink.relay.direction import Direction
-from farlink.relay.preparing import directions
 from farlink.relay.radio import Radio
+from farlink.relay.setup import directions
 from farlink.schemas.relay import RelayOptions
 from hypothesis import given
 from hypothesis import strategies as st

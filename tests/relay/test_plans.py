@@ -5,7 +5,7 @@ import math
 
 import farlink
 import pytest
-from farlink.relay.plans import read_plan
+from farlink.relay.contact_plans import read_plan
 
 from tests.support import reference
 

@@ -7,12 +7,12 @@ import farlink
 import numpy as np
 import pytest
 from farlink.bus.connection import connect
+from farlink.bus.errors import cause_of
 from farlink.bus.footprint import batch_memory, check_footprint
 from farlink.bus.runs import RunStore
 from farlink.bus.server import read_largest_value
 from farlink.bus.stored import StoredRun
 from farlink.bus.trial import check_server
-from farlink.bus.troubles import cause_of
 from farlink.bus.work import link_of
 from farlink.channels import modulated
 from farlink.harness.grid import curves_of

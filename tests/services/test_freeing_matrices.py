@@ -2,7 +2,7 @@
 
 import farlink
 import pytest
-from farlink.bus import keys, matrices, shelf
+from farlink.bus import keys, matrices, retention
 from farlink.bus.connection import connect
 from farlink.bus.runs import Offer, RunStore
 from farlink.codes.ldpc import matrix
@@ -46,7 +46,7 @@ def test_a_matrix_stays_while_a_run_names_it(start_stack, tmp_path):
             assert [http.delete(path).status_code for _ in range(2)] == [204, 404]
         assert post_file(http, b"x", sent["spec"], payload="bytes", wait=0).status_code == 422
         assert not redis.keys("farlink:matrix:*") and not redis.exists(keys.SHELF)
-        assert redis.hget(keys.METRICS, shelf.BYTES) == b"0"
+        assert redis.hget(keys.METRICS, retention.BYTES) == b"0"
         assert http.delete(f"/v1/matrices/{unused['id']}").status_code == 404
 
 

@@ -9,7 +9,7 @@ from types import SimpleNamespace
 import farlink
 import pytest
 import uvicorn
-from farlink.bus.room import Busy
+from farlink.bus.admission import Busy
 from farlink.settings import Settings
 from farlink.theory import allowance, bursts
 from farlink_services.gateway import formulas, lessons, sweeps

@@ -15,11 +15,11 @@ from farlink.bus.connection import configured_url, connect
 from farlink.bus.matrices import serve_matrices
 from farlink.bus.work import link_of
 from farlink.kernels import jit
-from farlink.lifeline import Tied, exit_with_parent
 from farlink.link.catalogue import list_codes
 from farlink.schemas.messages import Batch, Span, Stage
 from farlink.schemas.results import Method
 from farlink.settings import load_settings
+from farlink.subprocesses import Tied, exit_with_parent
 
 _MAX_HELPERS = 2
 

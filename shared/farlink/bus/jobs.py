@@ -18,10 +18,10 @@ import rq
 from farlink.bus import keys, payloads
 from farlink.bus.compiling import Compiler, StillCompiling
 from farlink.bus.connection import Connection, RedisError, ask, server_time
+from farlink.bus.errors import complain
 from farlink.bus.ledger import Ledger
 from farlink.bus.matrices import serve_matrices
 from farlink.bus.transaction import Transaction
-from farlink.bus.troubles import complain
 from farlink.bus.work import Output, StageFunction, Task, link_of
 from farlink.errors import InputError, ServiceError
 from farlink.kernels.arrays import Packed

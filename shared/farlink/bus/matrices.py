@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Collection
 
-from farlink.bus import keys, shelf
+from farlink.bus import keys, retention
 from farlink.bus.connection import Connection, ask, server_time
 from farlink.bus.stored import StoredRun
 from farlink.bus.transaction import Transaction
@@ -42,7 +42,7 @@ def keep(connection: Connection, settings: Settings, matrix_id: str, content: by
         transaction.add("ZADD", uses, now, _RENEWED)
         for each in (key, uses):
             transaction.add("PEXPIREAT", each, round((now + lifetime) * 1000))
-        shelf.list_or_renew(connection, transaction, _shelf_name(matrix_id), size, now + lifetime)
+        retention.list_or_renew(connection, transaction, _shelf_name(matrix_id), size, now + lifetime)
         if transaction.commit(connection):
             return True
     return False
@@ -79,7 +79,7 @@ def delete(connection: Connection, matrix_id: str, unused_since: float | None = 
         transaction.require("ZCARD", uses_key, gives=len(uses))  # or it has just been used
         transaction.require("ZCOUNT", uses_key, f"({last_used!r}", "+inf", gives=0)
         transaction.add("UNLINK", key, uses_key)
-        shelf.unlist(connection, transaction, _shelf_name(matrix_id), size)
+        retention.unlist(connection, transaction, _shelf_name(matrix_id), size)
         if transaction.commit(connection):
             return size
     return 0
@@ -102,7 +102,7 @@ def _count_runs(connection: Connection, matrix_id: str, uses: Collection[bytes])
     """How many of the runs in Redis name the matrix."""
     if _COMPLETE in uses:
         return sum(ask(connection, *(("EXISTS", keys.run(name.decode())) for name in uses)))  # a marker is no run
-    texts = (connection.hmget(key, "record", "plan") for key in connection.scan_iter(shelf.ANY_RUN, 10_000))
+    texts = (connection.hmget(key, "record", "plan") for key in connection.scan_iter(retention.ANY_RUN, 10_000))
     return sum(matrix_id.encode() in b"".join(filter(None, fields)).lower() for fields in texts)
 
 

@@ -30,9 +30,9 @@ from rq.worker import DequeueStrategy, WorkerStatus
 
 from farlink.bus import keys
 from farlink.bus.connection import Connection, RedisError, ask
+from farlink.bus.errors import complain
 from farlink.bus.jobs import RETRY_SECONDS, JobContext, job_context
 from farlink.bus.transaction import Transaction
-from farlink.bus.troubles import complain
 from farlink.schemas.messages import Stage
 from farlink.settings import Settings
 

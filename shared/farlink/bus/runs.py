@@ -12,13 +12,13 @@ from typing import Any
 
 from cachetools import TTLCache
 
-from farlink.bus import keys, matrices, payloads, shelf
+from farlink.bus import keys, matrices, payloads, retention
+from farlink.bus.admission import Room
 from farlink.bus.connection import Command, Connection, RedisError, as_dict, ask, server_time
 from farlink.bus.footprint import check_footprint
 from farlink.bus.heartbeats import Roster
 from farlink.bus.job_sizes import JobSizes
 from farlink.bus.ledger import Ledger
-from farlink.bus.room import Room
 from farlink.bus.server import Unfit, wait_until_logged
 from farlink.bus.stored import StoredRun, parsed
 from farlink.bus.transaction import PRESENT, Transaction, commit_each
@@ -204,7 +204,7 @@ class RunStore:
         transaction = Transaction()
         self._close_batches(transaction, run_id)
         transaction.commit(self.connection)
-        shelf.forget(self.connection, run_id)
+        retention.forget(self.connection, run_id)
 
     def _stepped(
         self,
@@ -314,7 +314,9 @@ class RunStore:
             size += 2 * run.payload_bytes
         else:
             transaction.add("UNLINK", keys.original(run_id), keys.received(run_id))
-        shelf.put(transaction, run_id, size, self.now() + (run.record.keep_seconds or self._settings.run_ttl_seconds))
+        retention.put(
+            transaction, run_id, size, self.now() + (run.record.keep_seconds or self._settings.run_ttl_seconds)
+        )
 
     def _close_batches(self, transaction: Transaction, run_id: str, any_open: bool = True) -> None:
         transaction.add("HDEL", keys.ACTIVE, run_id)

@@ -9,9 +9,9 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
 from farlink.bus.connection import RedisError
+from farlink.bus.errors import complain
 from farlink.bus.runs import RunStore
 from farlink.bus.stored import StoredRun
-from farlink.bus.troubles import complain
 from farlink.errors import FarlinkError
 from farlink.schemas.results import Status
 

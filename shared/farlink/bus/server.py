@@ -9,7 +9,7 @@ from typing import Self
 import redis
 
 from farlink.bus.connection import Connection, as_dict, ask
-from farlink.bus.troubles import LOG_FAILS
+from farlink.bus.errors import LOG_FAILS
 from farlink.errors import ServiceError
 
 INFO = "INFO", "memory", "persistence", "cluster"

@@ -4,9 +4,9 @@ import contextlib
 
 from farlink.bus import keys
 from farlink.bus.connection import Command, Connection, RedisError, ask
+from farlink.bus.errors import LOG_FAILS
 from farlink.bus.server import Server, Unfit
 from farlink.bus.transaction import Transaction, commit_each
-from farlink.bus.troubles import LOG_FAILS
 
 _KEYS = _TEXT, _HASH, _SET, _SORTED, _QUEUE = (
     "farlink:trial:text",

@@ -13,16 +13,16 @@ from collections.abc import Callable
 from farlink.bus import keys
 from farlink.bus.compiling import Compiler, warm_up
 from farlink.bus.connection import Connection, RedisError, configured_url, connect
+from farlink.bus.errors import complain
 from farlink.bus.heartbeats import BEAT_SECONDS, Heartbeat
 from farlink.bus.jobs import JobContext
 from farlink.bus.logs import log_as_json
 from farlink.bus.matrices import serve_matrices
 from farlink.bus.rq_worker import StageWorker
-from farlink.bus.troubles import complain
 from farlink.errors import FarlinkError
-from farlink.lifeline import exit_with_parent, pulse
 from farlink.schemas.messages import Stage
 from farlink.settings import load_settings
+from farlink.subprocesses import exit_with_parent, pulse
 
 log = logging.getLogger("farlink.worker")
 

@@ -8,7 +8,7 @@ from rich.live import Live
 from rich.table import Table
 
 from farlink.cli import display
-from farlink.relay.running import Relay
+from farlink.relay.server import Relay
 from farlink.schemas.relay import DirectionStats, RelayStats
 
 _REDRAW_SECONDS, _LINE_SECONDS = 0.5, 5

@@ -16,10 +16,10 @@ def prune(
     redis_url: RedisUrl = None,
 ) -> None:
     """Delete finished runs, and matrices that no run needs, to free memory and disk."""
-    from farlink.bus import matrices, shelf
+    from farlink.bus import matrices, retention
     from farlink.bus.connection import RedisError, connect
+    from farlink.bus.errors import cause_of
     from farlink.bus.server import rewrite_log
-    from farlink.bus.troubles import cause_of
     from farlink.stack import embedded
     from farlink.stack.services import InUse, redis_for
 
@@ -34,7 +34,7 @@ def prune(
             url = embedded.server_url(folder)
         try:
             connection = cleanup.enter_context(connect(url))
-            runs, size = shelf.prune(connection, age)
+            runs, size = retention.prune(connection, age)
             unused, matrix_bytes = matrices.prune(connection, age)
             rewrite_log(connection)
         except RedisError as error:

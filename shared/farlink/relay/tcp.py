@@ -8,8 +8,8 @@ from collections.abc import Awaitable
 from typing import Any
 
 from farlink.relay.addresses import Address, host_of, is_allowed
+from farlink.relay.driver import Lane, Path
 from farlink.relay.frames import payload_that_fits
-from farlink.relay.lanes import Lane, Path
 
 _MOST_CONNECTIONS = 64  # whose client has finished, and whose bytes or replies are still on their way
 _FULL_QUEUE_SECONDS = 0.005

@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any
 
 from farlink.relay.addresses import Address, host_of, is_allowed
-from farlink.relay.lanes import Lane, Path
+from farlink.relay.driver import Lane, Path
 
 _MOST_SENDERS = 400
 _THINKING_SECONDS = 30  # that a destination may take to reply

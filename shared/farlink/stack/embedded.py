@@ -13,7 +13,7 @@ from pathlib import Path
 from urllib.parse import quote
 
 from farlink.errors import FarlinkError
-from farlink.lifeline import Tied, exit_with_parent
+from farlink.subprocesses import Tied, exit_with_parent
 
 SERVER_FLAGS = (
     *("--appendonly", "yes", "--appendfsync", "everysec", "--save", ""),

@@ -11,14 +11,14 @@ from pathlib import Path
 from typing import IO, Self
 
 from farlink.bus.connection import RedisError, connect, without_secrets
+from farlink.bus.errors import cause_of, is_outage
 from farlink.bus.server import Unfit
 from farlink.bus.trial import check_server
-from farlink.bus.troubles import cause_of, is_outage
 from farlink.errors import FarlinkError, InputError, ServiceError
-from farlink.lifeline import Tied
 from farlink.settings import Settings
 from farlink.stack import embedded
 from farlink.stack.supervisor import START_SECONDS, Child, Supervisor, reap
+from farlink.subprocesses import Tied
 
 SOCKET_VARIABLE = "FARLINK_LISTEN_FD"
 _WORKER_PATIENCE, _GATEWAY_PATIENCE = 2.0, 15.0  # seconds of silence

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from farlink.lifeline import Tied
+from farlink.subprocesses import Tied
 
 log = logging.getLogger("farlink.stack")
 

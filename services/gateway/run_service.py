@@ -9,9 +9,9 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Annotated, Any
 
-from farlink.bus import matrices, shelf
-from farlink.bus.conductor import Conductor
+from farlink.bus import matrices, retention
 from farlink.bus.connection import RedisError, configured_url, connect
+from farlink.bus.dispatcher import Conductor
 from farlink.bus.runs import Offer, RunStore
 from farlink.bus.stored import POINT_BYTES, StoredRun
 from farlink.codes.base import Code
@@ -25,12 +25,12 @@ from farlink.settings import Settings
 from fastapi import Depends, HTTPException, Query, Request, Response
 from fastapi.concurrency import run_in_threadpool
 
-from .clerk import Clerk, caught
+from .batcher import Clerk, caught
 from .formulas import Describer, planned
+from .long_polls import WaitingRoom
 from .metrics import ACCEPTED
 from .problems import MEDIA_TYPE, Problem
 from .slow_work import SlowWork
-from .waiting import WaitingRoom
 
 MAX_WAIT_SECONDS = 3600
 _HEAVY_THREADS = 2  # each can take a gigabyte for a picture, and keeps much of what it has once taken
@@ -167,7 +167,7 @@ class Desk:
         """Cancel a run that is under way, keeping its counts; delete one that has ended."""
         run = await self.find(run_id, kind)
         if run.status.ended:
-            await run_in_threadpool(shelf.forget, self.store.connection, run_id)
+            await run_in_threadpool(retention.forget, self.store.connection, run_id)
             return run
         cancelled = await run_in_threadpool(lambda: self.store.advance(run_id, Status.CANCELLED) or run)
         self.waiting.tell_ended([cancelled])

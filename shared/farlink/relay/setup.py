@@ -10,9 +10,9 @@ from farlink.codes.base import Code
 from farlink.errors import InputError, LimitError
 from farlink.files import PathLike
 from farlink.kernels.random import stream_key
+from farlink.relay.contact_plans import read_plan
 from farlink.relay.contacts import Schedule
 from farlink.relay.direction import Direction
-from farlink.relay.plans import read_plan
 from farlink.relay.radio import Radio
 from farlink.schemas.relay import RelayOptions
 

@@ -14,8 +14,8 @@ from farlink.channels.base import Channel
 from farlink.codes.base import Code
 from farlink.errors import FarlinkError, InputError, quoted
 from farlink.files import PathLike, check_output, name_of
-from farlink.relay import addresses, preparing
-from farlink.relay.lanes import Lane, Path
+from farlink.relay import addresses, setup
+from farlink.relay.driver import Lane, Path
 from farlink.relay.pcap import Capture
 from farlink.relay.tcp import TcpPorts
 from farlink.relay.udp import UdpPorts
@@ -85,7 +85,7 @@ class Relay:
         if pcap is not None:
             check_output(pcap, name_of(plan) or None)
         codes, channels = (code, back_code or code), (channel, back_channel or channel)
-        self._directions, self._pcap = preparing.directions(codes, channels, self._options, plan, nodes), pcap
+        self._directions, self._pcap = setup.directions(codes, channels, self._options, plan, nodes), pcap
         self._cleanup, self._ended = contextlib.ExitStack(), Future[None]()
         self._loop: asyncio.AbstractEventLoop | None = None
         self._started = self._stopped = 0.0
@@ -123,7 +123,7 @@ class Relay:
             raise FarlinkError("a relay runs once; make another")
         with contextlib.ExitStack() as cleanup:
             for direction in self._directions:
-                preparing.warm_up(direction)
+                setup.warm_up(direction)
             sockets = [cleanup.enter_context(listen.listening()) for listen, _ in self._ends]
             bound = zip(self._ends, sockets, strict=True)
             self._ends = [(replace(listen, port=near.getsockname()[1]), to) for (listen, to), near in bound]

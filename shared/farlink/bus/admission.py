@@ -7,7 +7,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
 
-from farlink.bus import keys, shelf
+from farlink.bus import keys, retention
 from farlink.bus.connection import Connection, as_dict, ask, server_time
 from farlink.bus.footprint import check_value
 from farlink.bus.server import INFO, Server, Unfit, read_largest_value
@@ -114,7 +114,7 @@ class Room:
 
     def _read(self) -> tuple[Server, dict[bytes, int], int]:
         info, active, shelved = ask(
-            self._connection, INFO, ("HGETALL", keys.ACTIVE), ("HGET", keys.METRICS, shelf.BYTES)
+            self._connection, INFO, ("HGETALL", keys.ACTIVE), ("HGET", keys.METRICS, retention.BYTES)
         )
         return Server(info), {run_id: int(size) for run_id, size in as_dict(active).items()}, int(shelved or 0)
 
@@ -162,11 +162,11 @@ class Room:
 
     def _shortage(self, cause: str, short: float, promised: int) -> ServiceError:
         now = server_time(self._connection)
-        expiry = shelf.seconds_until_free(self._connection, math.ceil(short), now)
+        expiry = retention.seconds_until_free(self._connection, math.ceil(short), now)
         if short <= promised:
             return Busy(cause, min(self._soonest_end(), math.inf if expiry is None else expiry + 1))
         if expiry is None:  # it takes more than either the finished runs or those under way
-            expiry = shelf.seconds_until_free(self._connection, math.ceil(short - promised), now)
+            expiry = retention.seconds_until_free(self._connection, math.ceil(short - promised), now)
         if expiry is None:
             return Full(f"{cause}, and deleting runs and matrices would not make enough room")
         advice = "delete some runs or matrices, send with a short keep_seconds, or run `farlink prune`"

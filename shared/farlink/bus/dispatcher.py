@@ -14,15 +14,15 @@ from typing import Any
 import redis
 from rq.suspension import WORKERS_SUSPENDED
 
-from farlink.bus import keys, shelf
+from farlink.bus import keys, retention
 from farlink.bus.connection import RedisError, as_dict, ask
+from farlink.bus.errors import cause_of, complain, is_outage
 from farlink.bus.heartbeats import LEASE_SECONDS
 from farlink.bus.reconciler import Reconciler
 from farlink.bus.runs import RunStore
 from farlink.bus.searcher import Searcher
 from farlink.bus.server import INFO, Server
 from farlink.bus.stored import StoredRun
-from farlink.bus.troubles import cause_of, complain, is_outage
 
 log = logging.getLogger("farlink.conductor")
 
@@ -90,7 +90,7 @@ class Conductor(threading.Thread):
             for caution in Server.read(self._connection).cautions:
                 complain(caution)
             with self._bearing_refusals():
-                shelf.take_in_format_1(self._connection)
+                retention.take_in_format_1(self._connection)
             while not self._stopping.is_set():
                 news = self._listen(listener)
                 with self._bearing_refusals():
@@ -145,7 +145,12 @@ class Conductor(threading.Thread):
         self._store.roster.update()
         self._store.set_clock()
         asked_at = time.monotonic()
-        questions = INFO, ("HGETALL", keys.ACTIVE), ("HGET", keys.METRICS, shelf.BYTES), ("EXISTS", WORKERS_SUSPENDED)
+        questions = (
+            INFO,
+            ("HGETALL", keys.ACTIVE),
+            ("HGET", keys.METRICS, retention.BYTES),
+            ("EXISTS", WORKERS_SUSPENDED),
+        )
         info, active_runs, shelved, is_suspended = ask(self._connection, *questions)
         server, active = Server(info), as_dict(active_runs)
         promised = sum(map(int, active.values()))
@@ -192,5 +197,5 @@ class Conductor(threading.Thread):
         self._reconciler.resend_lost()
         if self.knows_the_workers:
             self._reconciler.tidy_rq()
-        shelf.strike_off_expired(self._connection, self._store.now())
+        retention.strike_off_expired(self._connection, self._store.now())
         self._moved_at = time.monotonic()
