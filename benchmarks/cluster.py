@@ -15,7 +15,7 @@ from unittest import mock
 import distributed
 import farlink
 import psutil
-from farlink.harness.plan import Stretch, row_of
+from farlink.harness.plan import BatchRange, row_of
 from farlink.schemas.messages import Tally
 
 from benchmarks.system import TURBO, report, sweep
@@ -36,7 +36,7 @@ class Sleepers(Executor):
         threading.Thread(target=self._wake).start()
 
     def submit(self, function, /, *arguments) -> Future:
-        stretch, future = Stretch(*arguments[-1]), Future()
+        stretch, future = BatchRange(*arguments[-1]), Future()
         blocks, start = stretch.end - stretch.first, max(time.monotonic(), self._free_at[0])
         batch = min(blocks, stretch.full_batch)
         done = [row_of(Tally(blocks=batch, bits=batch * stretch.block_bits))] * (blocks // batch), blocks / self._speed

@@ -16,7 +16,7 @@ import numpy as np
 import pytest
 from farlink.channels.registry import CHANNELS
 from farlink.codes.registry import CODES
-from farlink.estimators.intervals import clumped
+from farlink.estimators.intervals import design_effect_interval
 from PIL import Image
 from scipy import stats
 
@@ -232,7 +232,7 @@ def test_results_show_themselves_in_a_notebook():
 
 
 def test_one_bad_block_bounds_the_bit_error_rate_from_below():
-    low, _ = clumped(errors=40, trials=1000 * 1024, squares=1600, groups=1000)
+    low, _ = design_effect_interval(errors=40, trials=1000 * 1024, squares=1600, groups=1000)
     assert low == pytest.approx(stats.binomtest(1, 1000).proportion_ci().low / 1024)
 
 

@@ -14,7 +14,7 @@ from farlink.subprocesses import exit_with_parent
 
 class _Server(uvicorn.Server):
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
-        self.config.app.state.desk.waiting.close()  # type: ignore[union-attr]
+        self.config.app.state.service.waiting.close()  # type: ignore[union-attr]
         await super().shutdown(sockets)
 
 

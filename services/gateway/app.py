@@ -13,7 +13,7 @@ from . import catalogue, health, lessons, matrices, sweeps, thresholds, transmis
 from .middleware import Guard
 from .pages import add_pages
 from .problems import answer_errors_as_problems
-from .run_service import Desk
+from .run_service import RunService
 
 
 async def _keep_pulsing() -> None:
@@ -24,12 +24,12 @@ async def _keep_pulsing() -> None:
 
 
 def create_app(settings: Settings) -> FastAPI:
-    desk = Desk(settings)
+    service = RunService(settings)
 
     @asynccontextmanager
     async def lifespan(_: FastAPI) -> AsyncIterator[None]:
         pulsing = asyncio.create_task(_keep_pulsing())
-        with desk.open():
+        with service.open():
             yield
         pulsing.cancel()
 
@@ -41,10 +41,10 @@ def create_app(settings: Settings) -> FastAPI:
         docs_url=None,  # FastAPI's own pages load scripts from the internet
         redoc_url=None,
     )
-    app.state.desk = desk
+    app.state.service = service
     for routes in (transmissions, sweeps, thresholds, matrices, catalogue, lessons, health):
         app.include_router(routes.router)
     add_pages(app)
     answer_errors_as_problems(app)
-    app.add_middleware(Guard, settings=settings, redis_is_down=lambda: desk.conductor.redis_is_down)
+    app.add_middleware(Guard, settings=settings, redis_is_down=lambda: service.dispatcher.redis_is_down)
     return app

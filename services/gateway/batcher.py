@@ -10,7 +10,7 @@ Result = TypeVar("Result")
 _MOST_AT_ONCE = 32
 
 
-class Clerk(Generic[Item, Result]):
+class Batcher(Generic[Item, Result]):
     """`work` gets all the items that came while it was busy, and gives a result or an exception for each."""
 
     def __init__(self, work: Callable[[list[Item]], Sequence[Result | Exception]]) -> None:

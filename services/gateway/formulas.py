@@ -8,7 +8,7 @@ from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeAlias, TypeVar
 
-from farlink.bus.runs import Offer
+from farlink.bus.runs import Submission
 from farlink.bus.stored import StoredRun
 from farlink.errors import LimitError
 from farlink.theory.allowance import Allowance, OutOfTime, counted_against, grant
@@ -23,7 +23,7 @@ _TURN_SECONDS = 0.05
 _THREADS = 4
 
 
-def planned(offer: Callable[[], Offer], max_seconds: float | None) -> Offer:
+def planned(offer: Callable[[], Submission], max_seconds: float | None) -> Submission:
     """Make the offer of a run with this time limit, or refuse it if choosing its points' methods takes too long."""
     allowance = Allowance(min(_seconds_for(max_seconds), _REQUEST_SECONDS))
     more_time = ", or raise max_seconds" if allowance.seconds < _REQUEST_SECONDS else ""

@@ -5,7 +5,7 @@ from fastapi import APIRouter, HTTPException, Response
 from prometheus_client import CONTENT_TYPE_LATEST
 
 from .metrics import exposition
-from .run_service import PROBLEMS, AtDesk
+from .run_service import PROBLEMS, Service
 
 router = APIRouter(tags=["operations"], responses={503: PROBLEMS[503]})
 
@@ -19,18 +19,18 @@ async def alive() -> dict[str, str]:
 
 @router.head("/readyz", include_in_schema=False)
 @router.get("/readyz")
-def ready(desk: AtDesk) -> dict[str, str]:
+def ready(service: Service) -> dict[str, str]:
     """200 while Redis can take a run, the gateway is moving its runs on, and a worker of each stage answers."""
-    if unfit := Server.read(desk.store.connection).unfit:
-        desk.conductor.trouble = unfit  # so that runs say so too, before the conductor's next look
-    if trouble := unfit or desk.conductor.trouble or desk.conductor.stall:
+    if unfit := Server.read(service.store.connection).unfit:
+        service.dispatcher.trouble = unfit  # so that runs say so too, before the conductor's next look
+    if trouble := unfit or service.dispatcher.trouble or service.dispatcher.stall:
         raise HTTPException(503, trouble)
-    if missing := desk.store.roster.missing_stages:
+    if missing := service.store.live_workers.missing_stages:
         raise HTTPException(503, f"no worker answers for: {', '.join(missing)}")
     return {"status": "ready"}
 
 
 @router.get("/metrics", response_class=Response, responses={200: {"content": {"text/plain": {}}}})
-def metrics(desk: AtDesk) -> Response:
+def metrics(service: Service) -> Response:
     """Prometheus metrics for the whole system."""
-    return Response(exposition(desk.store), media_type=CONTENT_TYPE_LATEST)
+    return Response(exposition(service.store), media_type=CONTENT_TYPE_LATEST)

@@ -11,7 +11,7 @@ from fastapi import Request
 _CLIENT_CHECK_SECONDS = 1
 
 
-class WaitingRoom:
+class LongPolls:
     """Belongs to the event loop; the `tell` methods may be called from any thread."""
 
     def __init__(self) -> None:

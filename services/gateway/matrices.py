@@ -10,7 +10,7 @@ from farlink.schemas.catalogue import StoredMatrix
 from fastapi import APIRouter, HTTPException, Request
 from starlette.datastructures import UploadFile
 
-from .run_service import PROBLEMS, AtDesk, Desk
+from .run_service import PROBLEMS, RunService, Service
 
 router = APIRouter(prefix="/v1/matrices", tags=["matrices"], responses=PROBLEMS)
 
@@ -22,7 +22,7 @@ _BODY = {
 
 
 @router.post("", status_code=201, openapi_extra={"requestBody": {"required": True, "content": _BODY}})
-async def store_a_matrix(request: Request, desk: AtDesk, transposed: bool | None = None) -> StoredMatrix:
+async def store_a_matrix(request: Request, service: Service, transposed: bool | None = None) -> StoredMatrix:
     """An alist, .qc, dense text or .npz. The same matrix always gets the same id, for `matrix:id=`.
 
     `transposed` says whether the file's columns are the checks; a matrix with more rows than columns may need it.
@@ -33,26 +33,26 @@ async def store_a_matrix(request: Request, desk: AtDesk, transposed: bool | None
             content = await file.read(MAX_FILE_BYTES + 1) if isinstance(file, UploadFile) else (file or "").encode()
     else:
         content = await request.body()
-    return await desk.matrix_work.run(_store, desk, content, transposed)
+    return await service.matrix_work.run(_store, service, content, transposed)
 
 
 @router.delete("/{id}", status_code=204)
-def delete_a_matrix(id: str, desk: AtDesk) -> None:
+def delete_a_matrix(id: str, service: Service) -> None:
     """Free its room. That is refused with 409 while a run that names it is under way or stored."""
     try:
-        is_deleted = re.fullmatch("[0-9a-f]{32}", id) and matrices.delete(desk.store.connection, id)
+        is_deleted = re.fullmatch("[0-9a-f]{32}", id) and matrices.delete(service.store.connection, id)
     except matrices.InUse as error:
         raise HTTPException(409, str(error)) from None
     if not is_deleted:
         raise HTTPException(404, "there is no such matrix; it may have expired, or been deleted")
 
 
-def _store(desk: Desk, content: bytes, transposed: bool | None) -> StoredMatrix:
+def _store(service: RunService, content: bytes, transposed: bool | None) -> StoredMatrix:
     checks, _ = checks_in(content, "the file", transposed)  # the answer's n and k show how it was read
     code = MatrixCode(checks, 100, "accurate")
     stored = code.checks.as_npz(k=code.k, version=1)
-    if not matrices.keep(desk.store.connection, desk.settings, code.checks.digest):  # a renewal needs no room
-        desk.store.room.check_for_matrix(len(stored))
-        matrices.keep(desk.store.connection, desk.settings, code.checks.digest, stored)
-    wait_until_logged(desk.store.connection)
+    if not matrices.keep(service.store.connection, service.settings, code.checks.digest):  # a renewal needs no room
+        service.store.room.check_for_matrix(len(stored))
+        matrices.keep(service.store.connection, service.settings, code.checks.digest, stored)
+    wait_until_logged(service.store.connection)
     return StoredMatrix(id=code.checks.digest, spec=spec_by_content(code), n=code.n, k=code.k)

@@ -6,8 +6,8 @@ from http import HTTPStatus
 
 from farlink.bus.admission import Busy, Full
 from farlink.bus.connection import RedisError
-from farlink.bus.errors import cause_of, complain, is_outage
-from farlink.bus.server import Unfit
+from farlink.bus.errors import cause_of, is_outage, warn_once
+from farlink.bus.server import RedisUnsafe
 from farlink.errors import InputError
 from farlink.schemas.requests import describe_problem
 from fastapi import FastAPI, Request, Response
@@ -44,7 +44,7 @@ def problem(
 
 
 def _shortage(error: Exception) -> str | None:
-    if isinstance(error, Full | Unfit):
+    if isinstance(error, Full | RedisUnsafe):
         return str(error)
     # FastAPI reports any failure to read a form as a fault of the request.
     if any(
@@ -70,11 +70,11 @@ async def _answer(_: Request, error: Exception) -> Response:
     if isinstance(error, Busy):
         return problem(429, str(error), retry_after=error.retry_after)
     if isinstance(error, RedisError):
-        complain(error)
+        warn_once(error)
         return problem(503, REDIS_IS_DOWN if is_outage(error) else cause_of(error))
     if cause := _shortage(error):
-        complain(cause)
-        return problem(503 if isinstance(error, Unfit) else 507, cause)
+        warn_once(cause)
+        return problem(503 if isinstance(error, RedisUnsafe) else 507, cause)
     if isinstance(error, HTTPException):
         response = problem(error.status_code, error.detail)
         response.headers.update(error.headers or {})
@@ -83,5 +83,5 @@ async def _answer(_: Request, error: Exception) -> Response:
 
 
 def answer_errors_as_problems(app: FastAPI) -> None:
-    for kind in (InputError, RequestValidationError, Busy, Full, Unfit, RedisError, HTTPException, Exception):
+    for kind in (InputError, RequestValidationError, Busy, Full, RedisUnsafe, RedisError, HTTPException, Exception):
         app.add_exception_handler(kind, _answer)

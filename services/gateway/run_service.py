@@ -11,8 +11,8 @@ from typing import Annotated, Any
 
 from farlink.bus import matrices, retention
 from farlink.bus.connection import RedisError, configured_url, connect
-from farlink.bus.dispatcher import Conductor
-from farlink.bus.runs import Offer, RunStore
+from farlink.bus.dispatcher import Dispatcher
+from farlink.bus.runs import RunStore, Submission
 from farlink.bus.stored import POINT_BYTES, StoredRun
 from farlink.codes.base import Code
 from farlink.codes.ldpc.matrix import MatrixCode
@@ -25,9 +25,9 @@ from farlink.settings import Settings
 from fastapi import Depends, HTTPException, Query, Request, Response
 from fastapi.concurrency import run_in_threadpool
 
-from .batcher import Clerk, caught
+from .batcher import Batcher, caught
 from .formulas import Describer, planned
-from .long_polls import WaitingRoom
+from .long_polls import LongPolls
 from .metrics import ACCEPTED
 from .problems import MEDIA_TYPE, Problem
 from .slow_work import SlowWork
@@ -48,13 +48,13 @@ PROBLEMS: dict[int | str, dict[str, Any]] = {
 }
 
 
-class Desk:
+class RunService:
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         self.store = RunStore(connect(configured_url(settings)), settings)
-        self._read: Clerk[str, StoredRun | None] = Clerk(self.store.read)
-        self.admit_small: Clerk[Callable[[], Offer], StoredRun] = Clerk(self._admit_each)
-        self.light_work: Clerk[Callable[[], bytes], bytes] = Clerk(lambda jobs: list(map(caught, jobs)))
+        self._read: Batcher[str, StoredRun | None] = Batcher(self.store.read)
+        self.admit_small: Batcher[Callable[[], Submission], StoredRun] = Batcher(self._admit_each)
+        self.light_work: Batcher[Callable[[], bytes], bytes] = Batcher(lambda jobs: list(map(caught, jobs)))
         self.heavy_work = ThreadPoolExecutor(_HEAVY_THREADS, "heavy")
         """For large uploads and downloads alone."""
         self.matrix_work = SlowWork("matrices", threads=1, places=4)
@@ -68,13 +68,13 @@ class Desk:
     @contextlib.contextmanager
     def open(self) -> Iterator[None]:
         matrices.serve_matrices(self.store.connection)
-        self.waiting = WaitingRoom()
-        self.conductor = Conductor(self.store, self.waiting.tell_ended, self.waiting.tell_active)
-        self.conductor.start()
+        self.waiting = LongPolls()
+        self.dispatcher = Dispatcher(self.store, self.waiting.tell_ended, self.waiting.tell_active)
+        self.dispatcher.start()
         try:
             yield
         finally:
-            self.conductor.stop()
+            self.dispatcher.stop()
             self.heavy_work.shutdown(wait=False, cancel_futures=True)
             self.describer.stop()
             for pool in (self.matrix_work, self.plot_work, self.ranking_work, self.lesson_work, self._rare_plans):
@@ -90,15 +90,15 @@ class Desk:
             raise LimitError(f"max_seconds is past the limit of {longest:g} (FARLINK_MAX_SWEEP_SECONDS)", "max_seconds")
         return longest
 
-    def offer(self, record: RunRecord, plan: Plan, links: Sequence[Link], points_to_come: int) -> Offer:
+    def offer(self, record: RunRecord, plan: Plan, links: Sequence[Link], points_to_come: int) -> Submission:
         """Of a run that measures error rates."""
         largest = max(link.wire_bytes(point.full_batch, True) for link, point in zip(links, plan.points, strict=True))
-        return Offer(record, plan, self.store.window * largest + points_to_come * POINT_BYTES)
+        return Submission(record, plan, self.store.window * largest + points_to_come * POINT_BYTES)
 
     def standing(self, run: StoredRun) -> dict[str, Any]:
         """The fields of a `Run`, for such a run."""
         by_time = 0 if run.status.ended else self.store.seconds_used(run) / (run.plan.max_seconds or math.inf)
-        share = min(max(run.guide.progress(run.plan) if run.guide else run.plan.progress, by_time), 1)
+        share = min(max(run.search_driver.progress(run.plan) if run.search_driver else run.plan.progress, by_time), 1)
         where = {"status": run.status, "error": run.error, "waiting_for": self.waiting_for(run)}
         return {"id": run.record.id, "progress": share, **where}
 
@@ -119,33 +119,35 @@ class Desk:
             raise HTTPException(404, f"there is no such {kind}; finished runs are kept for at most {hours:g} hours")
         return run
 
-    def admit(self, offer: Callable[[], Offer]) -> StoredRun:
+    def admit(self, offer: Callable[[], Submission]) -> StoredRun:
         """For a run that takes a while to plan or to store, in a thread of the caller's choosing."""
         (result,) = self.store.admit([offer()])
         if isinstance(result, Exception):
             raise result
         return result
 
-    async def admit_measurement(self, offer: Callable[[], Offer], max_seconds: float | None, rare: bool) -> StoredRun:
+    async def admit_measurement(
+        self, offer: Callable[[], Submission], max_seconds: float | None, rare: bool
+    ) -> StoredRun:
         """For a sweep or a threshold search. With `rare`, planning it takes formulas for every point."""
         admit = partial(self.admit, partial(planned, offer, max_seconds))
         return await (self._rare_plans.run(admit) if rare else run_in_threadpool(admit))
 
-    def _admit_each(self, offers: list[Callable[[], Offer]]) -> list[StoredRun | Exception]:
+    def _admit_each(self, offers: list[Callable[[], Submission]]) -> list[StoredRun | Exception]:
         made = list(map(caught, offers))
-        admitted = iter(self.store.admit([offer for offer in made if isinstance(offer, Offer)]))
-        return [next(admitted) if isinstance(offer, Offer) else offer for offer in made]
+        admitted = iter(self.store.admit([offer for offer in made if isinstance(offer, Submission)]))
+        return [next(admitted) if isinstance(offer, Submission) else offer for offer in made]
 
     def waiting_for(self, run: StoredRun) -> str | None:
         if run.status.ended:
             return None
-        if self.conductor.trouble:
-            return f"the services to recover: {self.conductor.trouble}"
+        if self.dispatcher.trouble:
+            return f"the services to recover: {self.dispatcher.trouble}"
         if self.store.is_suspended:
             return "`rq resume`, since the workers are suspended"
-        if self.conductor.knows_the_workers and (missing := self.store.roster.missing_stages):
+        if self.dispatcher.knows_the_workers and (missing := self.store.live_workers.missing_stages):
             return f"a worker: none is running for {' or '.join(missing)}"
-        if any(worker.compiling for worker in self.store.roster.workers):
+        if any(worker.compiling for worker in self.store.live_workers.workers):
             return "a code to be compiled for this processor, which happens only the first time"
         return None
 
@@ -182,9 +184,9 @@ class Desk:
         return await self.find(run.record.id, run.record.kind)
 
 
-async def _desk(request: Request) -> Desk:
-    desk: Desk = request.app.state.desk
-    return desk
+async def _run_service(request: Request) -> RunService:
+    service: RunService = request.app.state.service
+    return service
 
 
-AtDesk = Annotated[Desk, Depends(_desk)]
+Service = Annotated[RunService, Depends(_run_service)]

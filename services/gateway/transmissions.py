@@ -7,7 +7,7 @@ from functools import partial
 from typing import Annotated, Any
 
 from farlink.bus.connection import PIECE_BYTES
-from farlink.bus.runs import Offer
+from farlink.bus.runs import Submission
 from farlink.bus.stored import StoredRun
 from farlink.bus.work import link_of
 from farlink.errors import InputError, LimitError
@@ -23,7 +23,7 @@ from pydantic import Field
 
 from .downloads import ERROR_MAP, PictureFormat, download, whole
 from .middleware import upload_too_large
-from .run_service import PROBLEMS, AtDesk, Desk, Wait
+from .run_service import PROBLEMS, RunService, Service, Wait
 
 router = APIRouter(prefix="/v1/transmissions", tags=["transmissions"], responses=PROBLEMS)
 
@@ -62,104 +62,104 @@ class TransmissionForm(SendOptions):
 async def send_a_file(
     form: Annotated[TransmissionForm, Form(media_type="multipart/form-data")],
     request: Request,
-    desk: AtDesk,
+    service: Service,
     response: Response,
     wait: Wait = 0,
 ) -> Transmission:
     """Send a picture or a file through a code and a channel."""
-    return _describe(desk, await desk.acknowledge(request, await _admitted(form, desk), wait, response))
+    return _describe(service, await service.acknowledge(request, await _admitted(form, service), wait, response))
 
 
 @router.get("/{id}")
-async def read_a_transmission(id: str, request: Request, desk: AtDesk, wait: Wait = 0) -> Transmission:
+async def read_a_transmission(id: str, request: Request, service: Service, wait: Wait = 0) -> Transmission:
     """Its status, progress and counts."""
-    return _describe(desk, await desk.follow(request, id, _KIND, wait))
+    return _describe(service, await service.follow(request, id, _KIND, wait))
 
 
 @router.delete("/{id}")
-async def cancel_or_delete_a_transmission(id: str, desk: AtDesk) -> Transmission:
+async def cancel_or_delete_a_transmission(id: str, service: Service) -> Transmission:
     """Cancel it and free its data or, if it has ended, delete it."""
-    return _describe(desk, await desk.remove(id, _KIND))
+    return _describe(service, await service.remove(id, _KIND))
 
 
 @router.get("/{id}/received", response_class=Response, responses=_FILE)
 async def what_arrived(
-    id: str, request: Request, desk: AtDesk, wait: Wait = 0, stretch: Stretch = False, form: Format = "png"
+    id: str, request: Request, service: Service, wait: Wait = 0, stretch: Stretch = False, form: Format = "png"
 ) -> Response:
     """The picture as it arrived, or the bytes."""
-    return await download(desk, await _finished(desk, request, id, wait), "received", stretch, form)
+    return await download(service, await _finished(service, request, id, wait), "received", stretch, form)
 
 
 @router.get("/{id}/original", response_class=Response, responses=_FILE)
 async def what_was_sent(
-    id: str, request: Request, desk: AtDesk, stretch: Stretch = False, form: Format = "png"
+    id: str, request: Request, service: Service, stretch: Stretch = False, form: Format = "png"
 ) -> Response:
     """The picture as it was sent, or the bytes."""
-    run = await desk.follow(request, id, _KIND, 0)
-    return await download(desk, _done(run) if run.status.ended else run, "original", stretch, form)
+    run = await service.follow(request, id, _KIND, 0)
+    return await download(service, _done(run) if run.status.ended else run, "original", stretch, form)
 
 
 @router.get("/{id}/errors", response_class=Response, responses={200: {"content": {"image/png": {}}}})
-async def map_of_errors(id: str, request: Request, desk: AtDesk, wait: Wait = 0) -> Response:
+async def map_of_errors(id: str, request: Request, service: Service, wait: Wait = 0) -> Response:
     """A PNG that is white wherever a pixel arrived wrong."""
-    run = await _finished(desk, request, id, wait)
+    run = await _finished(service, request, id, wait)
     if run.record.picture is None:
         raise HTTPException(409, "this transmission sent bytes, so there are no pixels to map")
-    return await download(desk, run, ERROR_MAP)
+    return await download(service, run, ERROR_MAP)
 
 
-async def _admitted(form: TransmissionForm, desk: Desk) -> StoredRun:
-    check_delay(form.delay, desk.settings)
-    desk.check_keep_seconds(form.keep_seconds)
+async def _admitted(form: TransmissionForm, service: RunService) -> StoredRun:
+    check_delay(form.delay, service.settings)
+    service.check_keep_seconds(form.keep_seconds)
     if form.file is not None and form.original is None:
-        return await _admitted_with_a_file(form, form.file, desk)
+        return await _admitted_with_a_file(form, form.file, service)
     if form.file is not None or form.original is None:
         raise InputError("file: either this or original, the id of a transmission, is required", "file")
     if form.resize:
         raise InputError("an original is sent again as it was, so leave out resize", "resize")
-    earlier = await desk.find(form.original, _KIND)
+    earlier = await service.find(form.original, _KIND)
     earlier = _done(earlier) if earlier.status.ended else earlier
-    await run_in_threadpool(desk.store.room.check, 2 * earlier.payload_bytes)
+    await run_in_threadpool(service.store.room.check, 2 * earlier.payload_bytes)
 
     notes = [note for note in earlier.record.notes if not note.startswith(_SENT_AS_BEFORE)]
     if form.payload not in (None, kind := "pixels" if earlier.record.picture else "bytes"):
         notes.append(f"{_SENT_AS_BEFORE}, so this went as {kind}; for payload={form.payload}, upload the file.")
 
-    def offer() -> Offer:
-        payload = Payload(whole(desk, earlier, "original"), earlier.record.picture, tuple(notes))
-        return _offer(form, desk, lambda: payload, earlier.record.name)
+    def offer() -> Submission:
+        payload = Payload(whole(service, earlier, "original"), earlier.record.picture, tuple(notes))
+        return _offer(form, service, lambda: payload, earlier.record.name)
 
     if earlier.payload_bytes <= PIECE_BYTES:
-        return await desk.admit_small(offer)
-    return await asyncio.wrap_future(desk.heavy_work.submit(desk.admit, offer))
+        return await service.admit_small(offer)
+    return await asyncio.wrap_future(service.heavy_work.submit(service.admit, offer))
 
 
-async def _admitted_with_a_file(form: TransmissionForm, file: UploadFile, desk: Desk) -> StoredRun:
+async def _admitted_with_a_file(form: TransmissionForm, file: UploadFile, service: RunService) -> StoredRun:
     """Memory follows pixels and not the file's size, so a file is small only once its header has said so."""
 
-    def offer(max_pixels: int) -> Offer:
+    def offer(max_pixels: int) -> Submission:
         file.file.seek(0)
         read = partial(from_stream, file.file, form.payload or "pixels", max_pixels, form.resize)
-        return _offer(form, desk, read, _safe_name(file.filename or ""))
+        return _offer(form, service, read, _safe_name(file.filename or ""))
 
-    settings, size = desk.settings, file.size or 0
+    settings, size = service.settings, file.size or 0
     if size > settings.max_upload_bytes:
         raise HTTPException(413, upload_too_large(settings))
     least_bytes = size if form.payload == "bytes" else 0
     if size <= _SMALL_BYTES:
         try:
-            return await desk.admit_small(partial(offer, min(_SMALL_PIXELS, settings.max_pixels)))
+            return await service.admit_small(partial(offer, min(_SMALL_PIXELS, settings.max_pixels)))
         except TooManyPixels as error:
             least_bytes = (
                 error.least_bytes if error.pixels <= settings.max_pixels else 0
             )  # or that is the cause to name
-    await run_in_threadpool(desk.store.room.check, 0 if form.resize else 2 * least_bytes)
-    return await asyncio.wrap_future(desk.heavy_work.submit(desk.admit, partial(offer, settings.max_pixels)))
+    await run_in_threadpool(service.store.room.check, 0 if form.resize else 2 * least_bytes)
+    return await asyncio.wrap_future(service.heavy_work.submit(service.admit, partial(offer, settings.max_pixels)))
 
 
-def _offer(form: TransmissionForm, desk: Desk, read: Callable[[], Payload], name: str) -> Offer:
-    settings, link = desk.settings, link_of(form.code, form.channel, form.seed)
-    desk.check_code(link.code)
+def _offer(form: TransmissionForm, service: RunService, read: Callable[[], Payload], name: str) -> Submission:
+    settings, link = service.settings, link_of(form.code, form.channel, form.seed)
+    service.check_code(link.code)
     payload = read()
     if len(payload.data) > _MAX_PAYLOAD_BYTES:
         raise LimitError(f"the pixels take over {_MAX_PAYLOAD_BYTES:,} bytes; scale the picture down", "file")
@@ -174,25 +174,25 @@ def _offer(form: TransmissionForm, desk: Desk, read: Callable[[], Payload], name
             "code",
         )
     # With a delay, every batch can be in space at once.
-    in_flight = blocks if form.delay else min(blocks, desk.store.window * plan.points[0].full_batch)
-    return Offer(record, plan, link.wire_bytes(in_flight, received=True), payload.data)
+    in_flight = blocks if form.delay else min(blocks, service.store.window * plan.points[0].full_batch)
+    return Submission(record, plan, link.wire_bytes(in_flight, received=True), payload.data)
 
 
-def _describe(desk: Desk, run: StoredRun) -> Transmission:
+def _describe(service: RunService, run: StoredRun) -> Transmission:
     (point,) = run.plan.points
     result = describe_transmission(run.record, run.plan, run.status, link_of(point.code, point.channel, 0))
-    result.error, result.waiting_for = run.error, desk.waiting_for(run)
+    result.error, result.waiting_for = run.error, service.waiting_for(run)
     batches = result.batches
     batches.encoded, batches.transmitted, batches.decoded = (run.passed.get(stage, 0) for stage in Stage)
     return result
 
 
-async def _finished(desk: Desk, request: Request, run_id: str, wait: float) -> StoredRun:
+async def _finished(service: RunService, request: Request, run_id: str, wait: float) -> StoredRun:
     """Redis need not be asked about one that was done: if it has gone since, so has its data."""
-    run = desk.store.last_seen(run_id)
+    run = service.store.last_seen(run_id)
     if run and run.status is Status.DONE and run.record.kind == _KIND and run.record.picture:
         return run
-    return _done(await desk.follow(request, run_id, _KIND, wait))
+    return _done(await service.follow(request, run_id, _KIND, wait))
 
 
 def _done(run: StoredRun) -> StoredRun:

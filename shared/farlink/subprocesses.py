@@ -14,7 +14,7 @@ from collections.abc import Callable, Mapping, Sequence
 _TIED = "FARLINK_TIED_TO_PARENT"
 
 
-class Tied(subprocess.Popen[bytes]):
+class ChildProcess(subprocess.Popen[bytes]):
     """`python -m module arguments`, on a lifeline."""
 
     def __init__(
@@ -40,7 +40,7 @@ class Tied(subprocess.Popen[bytes]):
 
 
 def exit_with_parent(farewell: Callable[[], object] = lambda: None) -> None:
-    """If this process is `Tied`, end it when its parent goes."""
+    """If this process is `ChildProcess`, end it when its parent goes."""
 
     def watch() -> None:
         with contextlib.suppress(OSError):  # a reset, if the parent left pulses unread

@@ -17,11 +17,11 @@ import rq
 from farlink.bus import dispatcher, keys
 from farlink.bus.connection import ask, connect
 from farlink.bus.job_sizes import JOB_SECONDS, MOST_JOB_BYTES, JobSizes
-from farlink.bus.runs import Offer, RunStore
+from farlink.bus.runs import RunStore, Submission
 from farlink.bus.transaction import Transaction
 from farlink.harness.grid import curves_of
 from farlink.harness.plan import new_point
-from farlink.harness.searches import Guide
+from farlink.harness.searches import SearchDriver
 from farlink.harness.sweeping import plan_sweep
 from farlink.link.stages import Link
 from farlink.schemas.messages import Batch, JobResult, Tally
@@ -231,7 +231,7 @@ def test_a_sweep_of_thousands_of_points_can_be_cancelled(start_stack):
 @contextlib.contextmanager
 def conducted(folder):
     with own_redis(folder) as path, connect(f"unix://{path}") as redis:
-        thread = dispatcher.Conductor(store := RunStore(redis, Settings()), lambda _: None, lambda *_: None)
+        thread = dispatcher.Dispatcher(store := RunStore(redis, Settings()), lambda _: None, lambda *_: None)
         thread.start()
         yield store, thread
         thread.stop()
@@ -240,10 +240,12 @@ def conducted(folder):
 def test_a_search_never_works_in_the_thread_that_moves_runs(tmp_path, monkeypatch):
     request = SweepRequest(codes=["uncoded"], channel="bsc")
     record, plan, _, (link,) = plan_sweep(curves_of(request.codes, ["bsc"], {}, 99), request)
-    record.ranges, threads, extend = request, [], Guide.extend
-    monkeypatch.setattr(Guide, "extend", lambda *given: threads.append(threading.current_thread()) or extend(*given))
+    record.ranges, threads, extend = request, [], SearchDriver.extend
+    monkeypatch.setattr(
+        SearchDriver, "extend", lambda *given: threads.append(threading.current_thread()) or extend(*given)
+    )
     with conducted(tmp_path) as (store, thread):
-        store.admit([Offer(record, plan, 0)])
+        store.admit([Submission(record, plan, 0)])
         (key,) = store.connection.smembers(keys.OPEN)
         batch, transaction = Batch.model_validate_json(store.connection.get(key)), Transaction()
         tally = link.run(link.random_messages(batch.span), batch.span)[1]
@@ -257,7 +259,7 @@ def test_a_conductor_that_is_stuck_is_reported(tmp_path, monkeypatch):
     monkeypatch.setattr(dispatcher, "_STALLED_SECONDS", 1)
     with conducted(tmp_path) as (store, thread):
         wait_until(lambda: thread.trouble is None and thread.stall is None)
-        monkeypatch.setattr(store.roster, "update", (released := threading.Event()).wait)
+        monkeypatch.setattr(store.live_workers, "update", (released := threading.Event()).wait)
         assert "has not moved" in wait_until(lambda: thread.stall)
         released.set()
         wait_until(lambda: thread.stall is None)

@@ -7,7 +7,7 @@ import farlink
 import numpy as np
 import pytest
 from farlink.codes.registry import CODES
-from farlink.estimators.intervals import clumped
+from farlink.estimators.intervals import design_effect_interval
 from farlink.theory.error_rates import block_error_rate
 from scipy import stats
 
@@ -111,7 +111,7 @@ def test_intervals_cover_the_truth(spec, channel, limits):
 
 
 def test_failed_blocks_whose_bits_are_all_right_leave_a_bound_on_ber():
-    assert clumped(0, 10_000, squares=0, groups=100) == (0, pytest.approx(1 - 0.025 ** (1 / 100)))
+    assert design_effect_interval(0, 10_000, squares=0, groups=100) == (0, pytest.approx(1 - 0.025 ** (1 / 100)))
 
 
 @pytest.mark.extended

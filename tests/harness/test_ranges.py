@@ -67,8 +67,8 @@ def test_the_services_and_a_resumed_run_find_the_same_points(client, tmp_path):
 def test_a_search_goes_on_in_a_gateway_that_has_only_redis(http, redis):
     reply = http.post("/v1/thresholds?wait=120", json={"codes": ["hamming-7-4", "uncoded"], "ber": 1e-3})
     run = parsed(redis.hgetall(keys.run(reply.json()["id"])))
-    assert reply.status_code == 200 and run.guide.extend(run.plan) == []
-    assert ranking_of(run.guide, run.plan, run.record.thresholds, False) == farlink.Ranking(**reply.json())
+    assert reply.status_code == 200 and run.search_driver.extend(run.plan) == []
+    assert ranking_of(run.search_driver, run.plan, run.record.thresholds, False) == farlink.Ranking(**reply.json())
 
 
 def test_a_threshold_search_is_refused_cancelled_and_deleted_as_a_sweep_is(http):
@@ -88,7 +88,7 @@ def test_a_cancel_that_comes_just_as_a_point_ends_does_not_pass_for_the_end_of_t
         record = RunRecord(kind="sweep", seed=0, ranges=SweepRequest(codes=["hamming-7-4"], channel="awgn"))
     store = RunStore(redis, Settings())
     run = StoredRun(record, Plan([]), store.now())
-    (link,), span = run.guide.extend(run.plan), run.plan.issue()
+    (link,), span = run.search_driver.extend(run.plan), run.plan.issue()
     tallies = {b"0-0": link.run(link.random_messages(span), span)[1].model_dump_json().encode()}
     after = store._stepped(run, tallies, Status.CANCELLED, None)
     assert after.plan.points[0].stopped_by == "min_errors" and after.status is Status.CANCELLED

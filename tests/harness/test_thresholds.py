@@ -9,7 +9,7 @@ import numba
 import numpy as np
 import pytest
 from farlink.estimators.intervals import clopper_pearson
-from farlink.harness.crossings import Reading, best_estimate
+from farlink.harness.crossings import CurvePoint, best_estimate
 from farlink.harness.rankings import best_first
 from farlink.theory.error_rates import bounded_distance_ber
 from scipy import optimize, stats
@@ -152,7 +152,7 @@ def test_an_estimate_from_an_unfinished_search_covers_the_truth(levels):
         for db in levels:
             blocks = min(int(20 / golay_hard(db)), 80_000)
             errors = rng.binomial(blocks, golay_hard(db))
-            readings.append(Reading(db, errors / blocks, *clopper_pearson(errors, blocks), None))
+            readings.append(CurvePoint(db, errors / blocks, *clopper_pearson(errors, blocks), None))
         found += filter(None, [best_estimate(readings, 1e-4)])
     assert len(found) > 80 and all(low <= db <= high for db, (low, high) in found)
     assert np.median([db for db, _ in found]) == pytest.approx(truth, abs=0.35)

@@ -4,7 +4,7 @@ import farlink
 import pytest
 from farlink.bus import keys, matrices, retention
 from farlink.bus.connection import connect
-from farlink.bus.runs import Offer, RunStore
+from farlink.bus.runs import RunStore, Submission
 from farlink.codes.ldpc import matrix
 from farlink.harness.grid import curves_of
 from farlink.harness.sweeping import plan_sweep
@@ -75,5 +75,5 @@ def test_a_run_is_refused_if_its_matrix_goes_while_it_is_planned(tmp_path, monke
         request = SweepRequest(codes=[code.spec], channel="bsc:p=0.01")
         record, plan, *_ = plan_sweep(curves_of(request.codes, [request.channel], {}, 10), request)
         assert matrices.delete(redis, code.checks.digest) == len(content)
-        (refusal,) = RunStore(redis, Settings()).admit([Offer(record, plan, 0)])
+        (refusal,) = RunStore(redis, Settings()).admit([Submission(record, plan, 0)])
         assert isinstance(refusal, farlink.SpecError) and not redis.keys("farlink:run:*")

@@ -7,7 +7,7 @@ from itertools import product
 import farlink
 import numpy as np
 import pytest
-from farlink.codes.compiled import SignDecoding
+from farlink.codes.compiled import BoundedDistanceRule
 from farlink.theory import bursts, erasures, error_events, finite_length
 from farlink.theory.error_rates import bit_error_rate, block_error_rate, bounded_distance_ber
 from farlink.theory.structure import all_words, sphere_size, weight_distribution
@@ -62,7 +62,7 @@ def test_bursts_equal_an_enumeration_of_error_patterns(shape):
     for errors in patterns.T:
         chances = chances * np.where(errors[:, None], flips, 1 - flips) @ [[8 / 9, 1 / 9], [1 / 3, 2 / 3]]
     fails = (patterns.reshape(-1, symbols, words, bits).any(axis=3).sum(axis=1) > t).any(axis=1)
-    exact, rule = chances[fails].sum(), SignDecoding(*shape, None)
+    exact, rule = chances[fails].sum(), BoundedDistanceRule(*shape, None)
     assert bursts.failure_bounds(rule, channel, bursts.PATIENT) == (close(exact), close(exact))
     for work in 0, 50:
         low, high = bursts.failure_bounds(rule, channel, work)

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Mapping
 from farlink.bus import keys, retention
 from farlink.bus.connection import Connection, as_dict, ask, server_time
 from farlink.bus.footprint import check_value
-from farlink.bus.server import INFO, Server, Unfit, read_largest_value
+from farlink.bus.server import INFO, RedisUnsafe, Server, read_largest_value
 from farlink.errors import FarlinkError, LimitError, ServiceError
 from farlink.settings import MIB, Settings
 
@@ -34,7 +34,7 @@ class Full(ServiceError):
     """There is no room for the run, and none is coming."""
 
 
-class Room:
+class AdmissionControl:
     """`soonest_end` gives the seconds until one of the runs under way should end."""
 
     def __init__(self, connection: Connection, settings: Settings, soonest_end: Callable[[], float]) -> None:
@@ -129,7 +129,7 @@ class Room:
                 f"the {noun} needs {needed:,} bytes in Redis, past the limit of {limit:,} (FARLINK_MAX_STORED_BYTES)"
             )
         if server.unfit:
-            raise Unfit(server.unfit)
+            raise RedisUnsafe(server.unfit)
         if noun == "run" and len(active) >= most_runs:
             cause = f"{most_runs} runs are under way, which is the limit (FARLINK_MAX_ACTIVE_RUNS)"
             raise Busy(cause, self._soonest_end())

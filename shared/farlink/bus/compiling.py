@@ -19,7 +19,7 @@ from farlink.link.catalogue import list_codes
 from farlink.schemas.messages import Batch, Span, Stage
 from farlink.schemas.results import Method
 from farlink.settings import load_settings
-from farlink.subprocesses import Tied, exit_with_parent
+from farlink.subprocesses import ChildProcess, exit_with_parent
 
 _MAX_HELPERS = 2
 
@@ -45,7 +45,7 @@ class Compiler:
     """Runs a stage, but hands any compiling to a helper that fills the disk cache."""
 
     def __init__(self) -> None:
-        self._helpers: dict[tuple[str, ...], Tied] = {}
+        self._helpers: dict[tuple[str, ...], ChildProcess] = {}
         self._waiting_runs: set[str] = set()
         self._lock = threading.Lock()
 
@@ -71,7 +71,7 @@ class Compiler:
         finally:
             jit.on_cache_miss.reset(token)
 
-    def _running(self) -> list[Tied]:
+    def _running(self) -> list[ChildProcess]:
         for helper in self._helpers.values():
             if helper.returncode is None and helper.poll() is not None:
                 helper.lifeline.close()
@@ -86,7 +86,7 @@ class Compiler:
                 return
             if helper is None and len(running) < _MAX_HELPERS:
                 jit.announce_compile(name)
-                self._helpers[link] = Tied(__name__, batch.stage, *link)
+                self._helpers[link] = ChildProcess(__name__, batch.stage, *link)
             self._waiting_runs.add(batch.run)
         raise StillCompiling
 

@@ -16,7 +16,7 @@ from rq.suspension import WORKERS_SUSPENDED
 
 from farlink.bus import keys, retention
 from farlink.bus.connection import RedisError, as_dict, ask
-from farlink.bus.errors import cause_of, complain, is_outage
+from farlink.bus.errors import cause_of, is_outage, warn_once
 from farlink.bus.heartbeats import LEASE_SECONDS
 from farlink.bus.reconciler import Reconciler
 from farlink.bus.runs import RunStore
@@ -32,7 +32,7 @@ _STALLED_SECONDS = 5
 _MOST_MESSAGES = 1000  # between two steps
 
 
-class Conductor(threading.Thread):
+class Dispatcher(threading.Thread):
     """`on_end` gets the runs that are seen to end, and `on_round` the ids of all that are under way."""
 
     def __init__(
@@ -88,7 +88,7 @@ class Conductor(threading.Thread):
             self._listening_since = self._heard_at = time.monotonic()
             self._attended = dict.fromkeys(self._attended, 0.0)  # their news may have been missed
             for caution in Server.read(self._connection).cautions:
-                complain(caution)
+                warn_once(caution)
             with self._bearing_refusals():
                 retention.take_in_format_1(self._connection)
             while not self._stopping.is_set():
@@ -105,7 +105,7 @@ class Conductor(threading.Thread):
             self._note(error)
 
     def _note(self, error: redis.RedisError) -> None:
-        complain(error)
+        warn_once(error)
         self.redis_is_down, self.trouble = is_outage(error), cause_of(error)
 
     def _listen(self, listener: Any) -> dict[str, None]:
@@ -119,7 +119,7 @@ class Conductor(threading.Thread):
             if message["type"] != "message" or not message["data"]:
                 continue
             if message["channel"] == self._topics.beats:
-                self._store.roster.hear(message["data"])
+                self._store.live_workers.hear(message["data"])
                 continue
             news[message["data"].decode()] = None
             if message["channel"] == self._topics.holds:
@@ -142,7 +142,7 @@ class Conductor(threading.Thread):
 
     def _take_stock(self) -> None:
         self._connection.publish(self._topics.beats, b"")
-        self._store.roster.update()
+        self._store.live_workers.update()
         self._store.set_clock()
         asked_at = time.monotonic()
         questions = (
@@ -159,16 +159,16 @@ class Conductor(threading.Thread):
         self._store.is_suspended = bool(is_suspended)
         self.redis_is_down, self.trouble = False, server.unfit
         if server.unfit:
-            complain(server.unfit)
+            warn_once(server.unfit)
         self._attended = {run: self._attended.get(run, asked_at) for run in map(bytes.decode, active)}
         self._on_round(set(self._attended), asked_at)
-        paused = set(self._attended) if is_suspended else self._store.roster.runs_awaiting_kernels
+        paused = set(self._attended) if is_suspended else self._store.live_workers.runs_awaiting_kernels
         self._attended |= dict.fromkeys((paused ^ self._paused) & self._attended.keys(), 0.0)  # to set their clocks now
         self._paused = paused
         try:
             self._store.room.keep_log_short(server, promised)
         except redis.ResponseError as error:
-            complain(f"Could not have Redis's log rewritten, so deleted runs stay on its disk: {cause_of(error)}")
+            warn_once(f"Could not have Redis's log rewritten, so deleted runs stay on its disk: {cause_of(error)}")
 
     def _advance(self, run_ids: list[str]) -> None:
         self._attended |= dict.fromkeys(run_ids, time.monotonic())
@@ -179,7 +179,7 @@ class Conductor(threading.Thread):
                 for run_id in run_ids:
                     self._advance([run_id])
             else:
-                complain(f"Could not read run {run_ids[0]}: {error}")
+                warn_once(f"Could not read run {run_ids[0]}: {error}")
             return
         for run_id, run in runs.items():
             if run is None:

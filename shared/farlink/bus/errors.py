@@ -51,4 +51,4 @@ class Complaints:
             self._log.warning("%s", f"{words}: {cause}" if not isinstance(cause, str) and is_outage(cause) else words)
 
 
-complain = Complaints(logging.getLogger("farlink.bus")).about
+warn_once = Complaints(logging.getLogger("farlink.bus")).about

@@ -29,7 +29,7 @@ class Heartbeat(BaseModel):
     """The runs that need the kernels that it is compiling."""
 
 
-class Roster:
+class LiveWorkers:
     """The workers that have been heard within a lease."""
 
     def __init__(self) -> None:

@@ -18,7 +18,7 @@ import rq
 from farlink.bus import keys, payloads
 from farlink.bus.compiling import Compiler, StillCompiling
 from farlink.bus.connection import Connection, RedisError, ask, server_time
-from farlink.bus.errors import complain
+from farlink.bus.errors import warn_once
 from farlink.bus.ledger import Ledger
 from farlink.bus.matrices import serve_matrices
 from farlink.bus.transaction import Transaction
@@ -217,7 +217,7 @@ class _StageJob:
                     cause = "Redis hangs up on its output, as it does on a value past proto-max-bulk-len"
                     raise ServiceError(cause) from None
                 if not hang_ups:
-                    complain(error)
+                    warn_once(error)
                 time.sleep(RETRY_SECONDS)
 
     def _redis_answers(self) -> bool:

@@ -12,7 +12,7 @@ from farlink.schemas.messages import Stage
 
 
 @dataclass(frozen=True)
-class Figures:
+class MetricsSnapshot:
     workers: list[Heartbeat]
     queued: Counter[Stage]
     batches_left: Counter[Stage]
@@ -25,7 +25,7 @@ class Figures:
         return float(self.counters.get(":".join(name).encode(), 0))
 
 
-def read_figures(store: RunStore) -> Figures:
+def read_figures(store: RunStore) -> MetricsSnapshot:
     reads = store.connection.pipeline(transaction=False).zcard(keys.HELD).hkeys(keys.ACTIVE).hgetall(keys.METRICS)
     for queue in store.ledger.queues.values():
         reads.llen(queue.key)
@@ -37,4 +37,6 @@ def read_figures(store: RunStore) -> Figures:
     for run in store.read([run_id.decode() for run_id in active]) if active else ():
         if run and not run.status.ended:
             left.update(batches_left(run, store.seconds_used(run)))
-    return Figures(store.roster.workers, queued, left, held, len(active), Server.read(store.connection), counters)
+    return MetricsSnapshot(
+        store.live_workers.workers, queued, left, held, len(active), Server.read(store.connection), counters
+    )

@@ -54,7 +54,7 @@ class Reconciler:
             reads.lrange(queue.key, 0, -1)
         texts, *queues = reads.execute()
         accounted = {job.decode() for jobs in queues for job in jobs}
-        accounted.update(job_id for worker in self._store.roster.workers for job_id in worker.job_ids)
+        accounted.update(job_id for worker in self._store.live_workers.workers for job_id in worker.job_ids)
 
         now = time.monotonic()
         self._missing_since = {
@@ -76,7 +76,7 @@ class Reconciler:
         )
         names = {key.decode().removeprefix(Worker.redis_worker_namespace_prefix) for key in registered}
         silent = {name for name in names if keys.stage_of_worker(name)}
-        silent -= {heartbeat.worker for heartbeat in self._store.roster.workers}
+        silent -= {heartbeat.worker for heartbeat in self._store.live_workers.workers}
         self._silent_since = {name: self._silent_since.get(name, now) for name in silent}
         for name, since in self._silent_since.items():
             if now - since >= GRACE_SECONDS:

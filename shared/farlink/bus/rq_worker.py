@@ -30,7 +30,7 @@ from rq.worker import DequeueStrategy, WorkerStatus
 
 from farlink.bus import keys
 from farlink.bus.connection import Connection, RedisError, ask
-from farlink.bus.errors import complain
+from farlink.bus.errors import warn_once
 from farlink.bus.jobs import RETRY_SECONDS, JobContext, job_context
 from farlink.bus.transaction import Transaction
 from farlink.schemas.messages import Stage
@@ -163,7 +163,7 @@ class StageWorker(rq.SimpleWorker):
             except RedisError as error:
                 if self._context.is_stopping:
                     raise
-                complain(error)
+                warn_once(error)
                 time.sleep(RETRY_SECONDS)
 
 
@@ -216,7 +216,7 @@ def _is_news(record: logging.LogRecord) -> bool:
     """RQ logs every failed job and every try to reach Redis. We log each such trouble once, in our own words."""
     error = record.exc_info[1] if record.exc_info else None
     if isinstance(error, RedisError):
-        complain(error)
+        warn_once(error)
     return error is not None and not isinstance(error, RedisError)
 
 
@@ -226,4 +226,4 @@ def _bearing_redis_errors() -> Iterator[None]:
     try:
         yield
     except RedisError as error:
-        complain(error)
+        warn_once(error)

@@ -13,13 +13,13 @@ from typing import Any
 from cachetools import TTLCache
 
 from farlink.bus import keys, matrices, payloads, retention
-from farlink.bus.admission import Room
+from farlink.bus.admission import AdmissionControl
 from farlink.bus.connection import Command, Connection, RedisError, as_dict, ask, server_time
 from farlink.bus.footprint import check_footprint
-from farlink.bus.heartbeats import Roster
+from farlink.bus.heartbeats import LiveWorkers
 from farlink.bus.job_sizes import JobSizes
 from farlink.bus.ledger import Ledger
-from farlink.bus.server import Unfit, wait_until_logged
+from farlink.bus.server import RedisUnsafe, wait_until_logged
 from farlink.bus.stored import StoredRun, parsed
 from farlink.bus.transaction import PRESENT, Transaction, commit_each
 from farlink.bus.work import link_of
@@ -44,7 +44,7 @@ _COMPILING_SECONDS = 120  # or this, while their kernels are being compiled
 
 
 @dataclass(frozen=True)
-class Offer:
+class Submission:
     record: RunRecord
     plan: Plan
     wire_bytes: int
@@ -56,8 +56,8 @@ class RunStore:
     def __init__(self, connection: Connection, settings: Settings) -> None:
         self.connection = connection
         self.ledger = Ledger(connection)
-        self.roster = Roster()
-        self.room = Room(connection, settings, self._soonest_end)
+        self.live_workers = LiveWorkers()
+        self.room = AdmissionControl(connection, settings, self._soonest_end)
         self.unwanted: set[str] = set()
         """Runs that were refused and may be in Redis all the same."""
         self.is_suspended = False
@@ -75,7 +75,7 @@ class RunStore:
     @property
     def window(self) -> int:
         """How many jobs a run may have in flight."""
-        return _JOBS_PER_WORKER * max(len(self.roster.workers), 3)
+        return _JOBS_PER_WORKER * max(len(self.live_workers.workers), 3)
 
     def now(self) -> float:
         """By Redis's clock."""
@@ -89,7 +89,7 @@ class RunStore:
         self._clock_offset = server_time(self.connection) - time.monotonic()
         return self._clock_offset
 
-    def admit(self, offers: Sequence[Offer]) -> list[StoredRun | FarlinkError]:
+    def admit(self, offers: Sequence[Submission]) -> list[StoredRun | FarlinkError]:
         """Store runs and queue their first batches, or refuse them. They are in Redis's log when this returns."""
         runs = {offer.record.id: StoredRun(offer.record, offer.plan, self.now()) for offer in offers}
         needs: dict[str, int] = {}
@@ -108,7 +108,7 @@ class RunStore:
                     runs[run_id] = self._store(transaction, runs[run_id], original, needs[run_id])
                 if committed := commit_each(self.connection, transactions):
                     wait_until_logged(self.connection)
-            except (RedisError, Unfit):
+            except (RedisError, RedisUnsafe):
                 self.unwanted.update(welcome)
                 raise
         for run_id, is_stored in zip(welcome, committed, strict=True):
@@ -119,7 +119,7 @@ class RunStore:
                 refusals[run_id] = SpecError("its matrix has just been deleted; POST it to /v1/matrices again", "code")
         return [refusals.get(run_id, run) for run_id, run in runs.items()]
 
-    def _bytes_needed(self, run: StoredRun, offer: Offer) -> int:
+    def _bytes_needed(self, run: StoredRun, offer: Submission) -> int:
         """The most that a run can take in Redis. Raises if it is too large ever to be done."""
         batch_bytes = check_footprint(run, self.room.largest_value)
         # A search's first points need not be its largest.
@@ -155,8 +155,8 @@ class RunStore:
 
     def search_on(self, run_id: str) -> StoredRun | None:
         """Advance a search, and add the points that it now asks for. Its formulas may take seconds."""
-        if (run := self.last_seen(run_id)) and run.guide:
-            run.guide.extend(run.plan.fork())  # the guide remembers its answers, so the step itself is quick
+        if (run := self.last_seen(run_id)) and run.search_driver:
+            run.search_driver.extend(run.plan.fork())  # the guide remembers its answers, so the step itself is quick
         return self.advance_each([run_id], searching=True)[run_id]
 
     def advance_each(
@@ -224,22 +224,22 @@ class RunStore:
             plan.absorb(point, first_block, *result.tallies)
         run = replace(self._with_clock_set(before), plan=plan, revision=_new_revision())
         plan.tick(self.seconds_used(run), self._overtime())
-        if searching and run.guide:
-            run.guide.extend(plan)
+        if searching and run.search_driver:
+            run.search_driver.extend(plan)
         # Between two of a search's points, its plan only seems finished.
         is_over = plan.finished and (searching or not run.is_search or plan.time_spent >= 1)
         if ending is Status.FAILED or (ending and not is_over):
             plan.cancel()
             return replace(run, status=ending, error=error)
         if is_over and _measured_nothing(run):
-            missing = " or ".join(self.roster.missing_stages)
+            missing = " or ".join(self.live_workers.missing_stages)
             cause = f"no {missing} worker was running" if missing else "the workers were busy with other runs"
             return replace(run, status=Status.FAILED, error=nothing_measured(plan, cause))
         return replace(run, status=Status.DONE) if is_over else run
 
     def _with_clock_set(self, run: StoredRun) -> StoredRun:
         """A time limit stands still while work is suspended, or the run's kernels are being compiled."""
-        is_paused = self.is_suspended or run.record.id in self.roster.runs_awaiting_kernels
+        is_paused = self.is_suspended or run.record.id in self.live_workers.runs_awaiting_kernels
         if run.plan.max_seconds is None or is_paused == bool(run.paused_at):
             return run
         if run.paused_at:
@@ -281,7 +281,7 @@ class RunStore:
         # is a job of its own.
         in_space = run.passed.get(Stage.CHANNEL, 0) - run.passed.get(Stage.DECODE, 0) if record.delay else 0
         job_bytes = 0 if record.delay else self._job_bytes()
-        decoders = sum(worker.stage is Stage.DECODE for worker in self.roster.workers)
+        decoders = sum(worker.stage is Stage.DECODE for worker in self.live_workers.workers)
 
         def wanted_blocks(index: int) -> float:
             return self._job_sizes.wanted_blocks(plan.points[index], job_bytes)
@@ -356,7 +356,7 @@ class RunStore:
             self._remembered[run_id] = self._remembered[run_id]
 
     def _overtime(self) -> float:
-        if any(worker.compiling for worker in self.roster.workers):
+        if any(worker.compiling for worker in self.live_workers.workers):
             self._compiling_at = time.monotonic()
         return _COMPILING_SECONDS if time.monotonic() - self._compiling_at < _OVERTIME_SECONDS else _OVERTIME_SECONDS
 

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
 from farlink.bus.connection import RedisError
-from farlink.bus.errors import complain
+from farlink.bus.errors import warn_once
 from farlink.bus.runs import RunStore
 from farlink.bus.stored import StoredRun
 from farlink.errors import FarlinkError
@@ -49,7 +49,7 @@ class Searcher:
             after = self._search_or_fail(run.record.id)
             run.memo[_SEARCHED] = stopped
         except RedisError as error:  # the conductor will ask again
-            complain(error)
+            warn_once(error)
         finally:
             with self._lock:
                 self._under_way.discard(run.record.id)

@@ -18,7 +18,7 @@ _REST_OF_REQUEST = 1 << 17  # the other words of a transaction that holds a larg
 _LOGGING_SECONDS = 10  # Redis puts off a write for at most two
 
 
-class Unfit(ServiceError):
+class RedisUnsafe(ServiceError):
     """Redis answers, but a run would not be safe in it."""
 
 
@@ -85,10 +85,10 @@ def wait_until_logged(connection: Connection) -> None:
     deadline = time.monotonic() + _LOGGING_SECONDS
     while not (server := Server.read(connection)).unfit and server.number("aof_buffer_length"):
         if time.monotonic() >= deadline:
-            raise Unfit(f"Redis's disk is so slow that its log is over {_LOGGING_SECONDS} s behind")
+            raise RedisUnsafe(f"Redis's disk is so slow that its log is over {_LOGGING_SECONDS} s behind")
         time.sleep(0.002)
     if server.unfit:
-        raise Unfit(server.unfit)
+        raise RedisUnsafe(server.unfit)
 
 
 def rewrite_log(connection: Connection) -> None:

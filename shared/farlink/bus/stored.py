@@ -6,9 +6,9 @@ from typing import Any
 
 from farlink.harness.grid import curves_of, listed
 from farlink.harness.plan import Plan
-from farlink.harness.searches import Guide
+from farlink.harness.searches import SearchDriver
 from farlink.harness.sweeping import range_guide
-from farlink.harness.thresholds import threshold_guide
+from farlink.harness.thresholds import threshold_driver
 from farlink.schemas.messages import Stage
 from farlink.schemas.records import PlanState, PointState, RunRecord
 from farlink.schemas.results import Status
@@ -41,13 +41,13 @@ class StoredRun:
         return bool(self.record.ranges or self.record.thresholds)
 
     @property
-    def guide(self) -> Guide | None:
+    def search_driver(self) -> SearchDriver | None:
         """What adds its points, if anything does."""
         if "guide" not in self.memo and (ranges := self.record.ranges):
             curves = curves_of(ranges.codes, listed(ranges.channel), ranges.vary, math.inf)
             self.memo["guide"] = range_guide(self.record, curves, ranges)
         if "guide" not in self.memo and (asked := self.record.thresholds):
-            self.memo["guide"] = threshold_guide(self.record, asked.codes, asked.channel, asked)
+            self.memo["guide"] = threshold_driver(self.record, asked.codes, asked.channel, asked)
         return self.memo.get("guide")
 
     @property

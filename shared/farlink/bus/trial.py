@@ -5,7 +5,7 @@ import contextlib
 from farlink.bus import keys
 from farlink.bus.connection import Command, Connection, RedisError, ask
 from farlink.bus.errors import LOG_FAILS
-from farlink.bus.server import Server, Unfit
+from farlink.bus.server import RedisUnsafe, Server
 from farlink.bus.transaction import Transaction, commit_each
 
 _KEYS = _TEXT, _HASH, _SET, _SORTED, _QUEUE = (
@@ -44,7 +44,7 @@ def check_server(connection: Connection) -> None:
     if server.unfit == LOG_FAILS:
         return
     if server.unfit:
-        raise Unfit(server.unfit)
+        raise RedisUnsafe(server.unfit)
     try:
         _try_scripts(connection)
         ask(connection, ("BLPOP", _QUEUE, 0.01), ("MULTI",), ("EXEC",))

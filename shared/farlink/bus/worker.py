@@ -13,7 +13,7 @@ from collections.abc import Callable
 from farlink.bus import keys
 from farlink.bus.compiling import Compiler, warm_up
 from farlink.bus.connection import Connection, RedisError, configured_url, connect
-from farlink.bus.errors import complain
+from farlink.bus.errors import warn_once
 from farlink.bus.heartbeats import BEAT_SECONDS, Heartbeat
 from farlink.bus.jobs import JobContext
 from farlink.bus.logs import log_as_json
@@ -64,7 +64,7 @@ def _keep_lease(stage: Stage, worker: StageWorker, compiler: Compiler, connectio
         try:
             connection.publish(topic, heartbeat.model_dump_json())
         except RedisError as error:
-            complain(error)
+            warn_once(error)
         time.sleep(BEAT_SECONDS)
 
 

@@ -76,7 +76,7 @@ class Chain:
         self.trellis = None if framing.symbols in ("cadu", "frames") else self.trellis
         self.block = None if framing.symbols == "frames" else self.block
         self.convention = getattr(getattr(self.code, "inner", self.code), "convention", None)
-        self.vouches = isinstance(self.block, CcsdsReedSolomon | Turbo | Ldpc | C2)
+        self.detects_errors = isinstance(self.block, CcsdsReedSolomon | Turbo | Ldpc | C2)
         """Whether noise all but never decodes, so that a block which does must have been sent."""
         self.has_crc = framing.tm if framing.crc is None else framing.crc
         self.data_bytes = self.frame_bytes - _overhead(framing)
@@ -87,11 +87,11 @@ class Chain:
         """The bits between the marker and the codeword."""
         sent_bits = self.header_bits + self.block.n if self.block else 8 * (self.frame_bytes + framing.check_bytes)
         self.mask = randomizer_bits(framing.randomizer, sent_bits)
-        self.unit_bits = len(self.marker) + len(self.mask)
+        self.cadu_bits = len(self.marker) + len(self.mask)
         """The length of marker and block together, which the standard calls a CADU."""
         trellis = self.trellis
         self.unit_symbols = (
-            self.unit_bits * trellis.period_symbols // trellis.period_bits if trellis else self.unit_bits
+            self.cadu_bits * trellis.period_symbols // trellis.period_bits if trellis else self.cadu_bits
         )
         self.is_checked = self.block is not None or self.has_crc
 

@@ -8,7 +8,7 @@ import numpy as np
 from farlink.ccsds.chain import marker_bits
 from farlink.kernels.arrays import Table
 from farlink.kernels.bits import signs
-from farlink.receiver.inner_decoding import Reading
+from farlink.receiver.inner_decoding import InnerDecoded
 
 _NOISY = 0.002  # of the markers' bits wrong; Reed-Solomon begins to fail at about twice that
 _WEAK = 0.0065  # of the markers' bits wrong; few (255,239) blocks decode
@@ -23,7 +23,7 @@ class Noise(IntEnum):
     """Reed-Solomon might not decode a single block."""
 
 
-def noise_in(reading: Reading, marker: str, starts: Table, senses: Table, is_soft: bool) -> Noise:
+def noise_in(reading: InnerDecoded, marker: str, starts: Table, senses: Table, is_soft: bool) -> Noise:
     """The noise among a run of frames.
 
     Parameters

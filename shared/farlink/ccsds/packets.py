@@ -10,8 +10,8 @@ from typing import Literal
 from farlink.ccsds.transfer_frames import (
     NO_PACKET_STARTS,
     ONLY_IDLE_DATA,
-    Place,
-    Zones,
+    FrameId,
+    OptionalFields,
     crc_is_right,
     data_zone,
     place_of,
@@ -52,12 +52,12 @@ class _Channel:
 
     begun: bytes | None = None
     """What has come of the current packet; None while waiting for a pointer."""
-    last: tuple[Place, int] | None = None
+    last: tuple[FrameId, int] | None = None
     agreed: int = 0
     disagreed: int = 0
     dropped: int = 0
 
-    def packets_in(self, place: Place, pointer: int | None, zone: bytes) -> list[bytes]:
+    def packets_in(self, place: FrameId, pointer: int | None, zone: bytes) -> list[bytes]:
         if not self._moves_on(place, zlib.crc32(zone)) or place.is_idle or pointer == ONLY_IDLE_DATA:
             return []
         starts_here = pointer is not None and pointer != NO_PACKET_STARTS
@@ -73,7 +73,7 @@ class _Channel:
             self.begun = zone[start:] if start == len(zone) or length is not None else None
         return packets if self.disagreed <= 2 * self.agreed + 1 else []  # or the channel carries something else
 
-    def _moves_on(self, place: Place, fingerprint: int) -> bool:
+    def _moves_on(self, place: FrameId, fingerprint: int) -> bool:
         last, self.last = self.last, (place, fingerprint)
         if last and (step := (place.virtual_count - last[0].virtual_count) % place.modulus) != 1:
             if step == 0 and fingerprint == last[1] and not place.is_idle:
@@ -112,18 +112,18 @@ def _is_wanted(packet: bytes | None) -> bool:
     return bool(packet and any(packet) and packet[0] >> 5 != _ENCAPSULATION_VERSION and _apid(packet) != _IDLE_APID)
 
 
-def find_zones(frames: Sequence[bytes], framing: Framing) -> tuple[Zones, bool]:
+def find_zones(frames: Sequence[bytes], framing: Framing) -> tuple[OptionalFields, bool]:
     """The layout under which packet lengths best lead to the pointers, and whether that is beyond doubt."""
     crc = framing.crc if framing.crc is not None else framing.tm or 2 * sum(map(crc_is_right, frames)) > len(frames)
     knows_crc = framing.crc is not None or framing.tm or len(frames) > 2 or crc
     placed = [(place, frame) for frame in frames if (place := place_of(frame)) and (not crc or crc_is_right(frame))]
     if not framing.aos and not any(place.is_aos for place, _ in placed):
-        return Zones(crc=crc), knows_crc
+        return OptionalFields(crc=crc), knows_crc
     placed = [(place, frame) for place, frame in placed if not place.is_idle][:_MOST_HELD]
     inserts = range(_LARGEST_INSERT_ZONE + 1) if framing.insert_zone is None else [framing.insert_zone]
     scores = {}
     for insert, ocf in product(inserts, (False, True) if framing.ocf is None else [framing.ocf]):
-        zones = Zones(insert, ocf, crc)
+        zones = OptionalFields(insert, ocf, crc)
         whole, channels = _tried(placed, zones)
         agreement = sum(each.agreed - each.disagreed for each in channels)
         ends_well = sum(each.begun == b"" for each in channels)
@@ -135,14 +135,17 @@ def find_zones(frames: Sequence[bytes], framing: Framing) -> tuple[Zones, bool]:
 def pointer_agreement(frames: Sequence[bytes], framing: Framing) -> tuple[int, int]:
     """How many first header pointers agree with the packet lengths before them, and how many do not, at best."""
     placed = [(place, frame) for frame in frames if (place := place_of(frame)) and not place.is_idle][:_MOST_HELD]
-    layouts = [Zones(), Zones(crc=True)]
+    layouts = [OptionalFields(), OptionalFields(crc=True)]
     if 2 * sum(place.is_aos for place, _ in placed) > len(placed):
         inserts = range(_LARGEST_INSERT_ZONE + 1) if framing.insert_zone is None else [framing.insert_zone]
         layouts += [
-            Zones(insert, ocf, crc)
+            OptionalFields(insert, ocf, crc)
             for insert in inserts
             if 4
-            * sum(_frame_kind(place, *data_zone(frame, Zones(insert))) == "pointer" for place, frame in placed[:16])
+            * sum(
+                _frame_kind(place, *data_zone(frame, OptionalFields(insert))) == "pointer"
+                for place, frame in placed[:16]
+            )
             >= len(placed[:16])
             for ocf, crc in product((False, True), repeat=2)
         ]
@@ -151,7 +154,7 @@ def pointer_agreement(frames: Sequence[bytes], framing: Framing) -> tuple[int, i
     return max(counts, key=lambda pair: (pair[0], -pair[1]))
 
 
-def _tried(placed: list[tuple[Place, bytes]], zones: Zones) -> tuple[int, list[_Channel]]:
+def _tried(placed: list[tuple[FrameId, bytes]], zones: OptionalFields) -> tuple[int, list[_Channel]]:
     """How many whole packets the frames give under a layout, and the state of each virtual channel after them."""
     channels = defaultdict[object, _Channel](_Channel)
     whole = sum(len(channels[place[:3]].packets_in(place, *data_zone(frame, zones))) for place, frame in placed)
@@ -161,7 +164,7 @@ def _tried(placed: list[tuple[Place, bytes]], zones: Zones) -> tuple[int, list[_
 FrameKind = Literal["idle", "other data", "no pointer", "bad pointer", "pointer"]
 
 
-def _frame_kind(place: Place, pointer: int | None, zone: bytes) -> FrameKind:
+def _frame_kind(place: FrameId, pointer: int | None, zone: bytes) -> FrameKind:
     if place.is_idle or pointer == ONLY_IDLE_DATA:
         return "idle"
     if pointer is None:
@@ -206,7 +209,7 @@ class Unpacker:
 
     def __init__(self, framing: Framing, virtual_channel: int | None) -> None:
         self._framing, self._virtual_channel = framing, virtual_channel
-        self.zones: Zones | None = None
+        self.zones: OptionalFields | None = None
         self._held: list[bytes] = []
         self._channels = defaultdict[object, _Channel](_Channel)
         self._tally = PacketTally()
@@ -249,7 +252,7 @@ class Unpacker:
         frames, self._held = self._held, []
         return [packet for frame in frames for packet in self._unpacked(frame, known) if self._tally.add(packet)]
 
-    def _unpacked(self, frame: bytes, zones: Zones) -> list[bytes]:
+    def _unpacked(self, frame: bytes, zones: OptionalFields) -> list[bytes]:
         place = place_of(frame)
         if (
             place is None

@@ -16,7 +16,7 @@ _USLP_VERSION = 0b1100
 _WIDTHS = dict(zip(TmHeader.model_fields, (10, 3, 1, 8, 8, 1, 1, 1, 2, 11), strict=True))
 
 
-class Place(NamedTuple):
+class FrameId(NamedTuple):
     """Where a frame of either kind says that it belongs."""
 
     is_aos: bool
@@ -31,7 +31,7 @@ class Place(NamedTuple):
         return 1 << 24 if self.is_aos else 256
 
 
-class Zones(NamedTuple):
+class OptionalFields(NamedTuple):
     """The optional parts that no flag announces. TM announces its OCF, and has no insert zone."""
 
     insert: int = 0
@@ -86,7 +86,7 @@ def read_header(frame: bytes) -> TmHeader | None:
     return TmHeader.model_validate(fields)
 
 
-def aos_frame(header: AosHeader, pointer: int, data: bytes, zones: Zones) -> bytes:
+def aos_frame(header: AosHeader, pointer: int, data: bytes, zones: OptionalFields) -> bytes:
     """With no CRC, and zeros in any insert zone and OCF."""
     identity = 1 << 14 | header.spacecraft_id << 6 | header.virtual_channel_id
     start = identity.to_bytes(2) + header.virtual_count.to_bytes(3) + bytes([header.replay << 7])
@@ -100,15 +100,15 @@ def read_aos_header(frame: bytes) -> AosHeader | None:
     return AosHeader(**where, virtual_count=place.virtual_count, replay=frame[5] > 127)
 
 
-def place_of(frame: bytes) -> Place | None:
+def place_of(frame: bytes) -> FrameId | None:
     if len(frame) < HEADER_BYTES or frame[0] >> 7:
         return None
     identity = int.from_bytes(frame[:2]) & 0x3FFF
     if frame[0] >> 6:
         channel = identity & 63
-        return Place(True, identity >> 6, channel, int.from_bytes(frame[2:5]), None, channel == _IDLE_AOS_CHANNEL)
+        return FrameId(True, identity >> 6, channel, int.from_bytes(frame[2:5]), None, channel == _IDLE_AOS_CHANNEL)
     is_idle = int.from_bytes(frame[4:6]) & 0x47FF == ONLY_IDLE_DATA  # with the sync flag, it is no pointer
-    return Place(False, identity >> 4, identity >> 1 & 7, frame[3], frame[2], is_idle)
+    return FrameId(False, identity >> 4, identity >> 1 & 7, frame[3], frame[2], is_idle)
 
 
 def uslp_length(data: bytes) -> int | None:
@@ -132,7 +132,7 @@ def continuity(frames: Sequence[bytes]) -> int:
     return found
 
 
-def data_zone(frame: bytes, zones: Zones) -> tuple[int | None, bytes]:
+def data_zone(frame: bytes, zones: OptionalFields) -> tuple[int | None, bytes]:
     """The first header pointer, or None if the data is not packets; and TM's data field or AOS's packet zone."""
     end = len(frame) - CRC_BYTES * zones.crc
     if frame[0] >> 6:

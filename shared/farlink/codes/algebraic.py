@@ -5,10 +5,10 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from farlink.codes.compiled import CompiledCode, SignDecoding
+from farlink.codes.compiled import BoundedDistanceRule, CompiledCode
 from farlink.decoders import errata
 from farlink.errors import SpecError
-from farlink.kernels.arrays import Flags, Guess, Soft, Symbols, Table
+from farlink.kernels.arrays import Decisions, Flags, Soft, Symbols, Table
 from farlink.kernels.bits import pack, unpack
 from farlink.kernels.fields import USUAL_POLYNOMIALS, BinaryField, NotPrimitive, binary_field
 from farlink.numerals import tidy
@@ -38,7 +38,9 @@ class AlgebraicCode(CompiledCode):
         )
         self.n, self.k = depth * length * symbol_bits, depth * message * symbol_bits
         self.distance = len(roots) + 1
-        self.sign_decoding = SignDecoding(depth, length, symbol_bits, errors=len(roots) // 2, erasures=len(roots))
+        self.sign_decoding = BoundedDistanceRule(
+            depth, length, symbol_bits, errors=len(roots) // 2, erasures=len(roots)
+        )
         self.batch_symbols = min(self.batch_symbols, _WORK * symbol_bits // len(roots))
         self.soft_batch_symbols = min(self.soft_batch_symbols, self.batch_symbols)
         self._to_wire = np.arange(field.order + 1).astype(field.exp.dtype)
@@ -79,13 +81,13 @@ class AlgebraicCode(CompiledCode):
         words = self._words(messages)
         return self._bits(np.hstack([words, self._check_symbols(words)]))
 
-    def decode_hard_blocks(self, words: Symbols, confidence: float | None) -> Guess:
+    def decode_hard_blocks(self, words: Symbols, confidence: float | None) -> Decisions:
         return self._corrections_to(words)[:2]
 
     def _corrections_to(self, words: Symbols) -> tuple[Symbols, Flags, NDArray[np.int32]]:
         return self._mend(self._words(words), np.empty((len(words) * self.depth, 0), np.bool_))
 
-    def decode_scaled_blocks(self, values: Soft, scale: float) -> Guess:
+    def decode_scaled_blocks(self, values: Soft, scale: float) -> Decisions:
         if values.all():
             return self.decode_hard_blocks((values < 0).view(np.uint8), None)
         return self._mend(self._words((values < 0).view(np.uint8)), self._words((values == 0).view(np.uint8)) != 0)[:2]

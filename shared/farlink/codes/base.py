@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike, NDArray
 
 from farlink.codes import user_methods
 from farlink.codes.inputs import checked_llrs, checked_symbols
-from farlink.decoders.reencoding import Answers, count_changed
+from farlink.decoders.reencoding import Reencoded, count_changed
 from farlink.decoders.soft_values import working_confidence
 from farlink.errors import InputError, quoted
-from farlink.kernels.arrays import Flags, Guess, Packed, Soft, Symbols
+from farlink.kernels.arrays import Decisions, Flags, Packed, Soft, Symbols
 from farlink.kernels.bits import signs
 from farlink.specs import Specified
 
@@ -78,16 +78,16 @@ class Code(Specified):
         """Codewords (blocks, n) for uint8 messages (blocks, k)."""
         raise InputError(f"{type(self).__name__} must define encode_blocks(self, messages)")
 
-    def decode_blocks(self, llrs: Soft) -> Guess:
+    def decode_blocks(self, llrs: Soft) -> Decisions:
         """Messages (blocks, k) and which blocks failed (blocks,), for finite float32 ratios (blocks, n)."""
         needed = "decode_blocks(self, llrs)" if self.alphabet == 2 else "decode_hard_blocks(self, words, confidence)"
         raise InputError(f"{type(self).__name__} must define {needed}")
 
-    def decode_hard_blocks(self, words: Symbols, confidence: float | None) -> Guess:
+    def decode_hard_blocks(self, words: Symbols, confidence: float | None) -> Decisions:
         """Optional: the same for uint8 symbols, whose ratios have the size `confidence` if that is known."""
         return self.decode_scaled_blocks(signs(words), confidence or working_confidence(self.rate))
 
-    def decode_scaled_blocks(self, values: Soft, scale: float) -> Guess:
+    def decode_scaled_blocks(self, values: Soft, scale: float) -> Decisions:
         """Optional: the same for a channel's int8 values; `values * scale` are the true ratios."""
         return self.decode_blocks(values * np.float32(scale))
 
@@ -148,11 +148,11 @@ class Code(Specified):
         messages, failed = self.decode_hard_blocks(words, None)
         return messages, failed, count_changed(self.encode_blocks(messages), words)
 
-    def _answers_to(self, llrs: Soft) -> Answers:
+    def _answers_to(self, llrs: Soft) -> Reencoded:
         return self._compared(self.decode_blocks(llrs), llrs)
 
-    def _compared(self, guess: Guess, llrs: Soft) -> Answers:
-        return Answers.of(guess, self.encode_blocks(guess[0]), llrs)
+    def _compared(self, guess: Decisions, llrs: Soft) -> Reencoded:
+        return Reencoded.of(guess, self.encode_blocks(guess[0]), llrs)
 
     def _nothing(self, shape: tuple[int, ...]) -> Decoded:
         return self._result(np.empty(0, np.uint8), np.empty(0, np.bool_), np.empty(0, np.int32), shape)
@@ -196,7 +196,7 @@ def _checked_words(code: Code, words: Any, messages: Symbols) -> Symbols:
     return user_methods.symbols(words, "words", (len(messages), code.n), code.alphabet)
 
 
-def _checked_guess(code: Code, guess: Any, blocks: Soft, *_: object) -> Guess:
+def _checked_guess(code: Code, guess: Any, blocks: Soft, *_: object) -> Decisions:
     return _checked_pair(guess, "messages", (len(blocks), code.k), code.alphabet, len(blocks))
 
 
@@ -208,7 +208,7 @@ def _checked_packed_guess(code: Code, guess: Any, _: Packed, blocks: int, *__: o
     return _checked_pair(guess, "bytes", ((blocks * code.k + 7) // 8,), 256, blocks)
 
 
-def _checked_pair(guess: Any, noun: str, shape: tuple[int, ...], alphabet: int, blocks: int) -> Guess:
+def _checked_pair(guess: Any, noun: str, shape: tuple[int, ...], alphabet: int, blocks: int) -> Decisions:
     if not isinstance(guess, tuple | list) or len(guess) != 2:
         raise user_methods.Broken(f"a pair, ({noun}, failed), got {type(guess).__name__}")
     messages = user_methods.symbols(guess[0], noun, shape, alphabet)

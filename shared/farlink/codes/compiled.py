@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from farlink.codes.base import Code
-from farlink.decoders.reencoding import Answers
-from farlink.kernels.arrays import Guess, Soft
+from farlink.decoders.reencoding import Reencoded
+from farlink.kernels.arrays import Decisions, Soft
 
 _FLOAT_RANGE = 1e4  # beside a value this many times larger, float32 sums keep three digits of another
 
 
 @dataclass(frozen=True)
-class SignDecoding:
+class BoundedDistanceRule:
     """A decoder that reads only signs, and succeeds exactly when no word has more than so many bad symbols."""
 
     words: int
@@ -27,19 +27,19 @@ class CompiledCode(Code):
 
     linear = True
     thread_safe = True
-    sign_decoding: SignDecoding | None = None
+    sign_decoding: BoundedDistanceRule | None = None
     # Changing these changes where sweeps stop.
     batch_symbols = 1 << 22
     soft_batch_symbols = 1 << 21
 
-    def decode_blocks(self, llrs: Soft) -> Guess:
+    def decode_blocks(self, llrs: Soft) -> Decisions:
         found = self._answers_to(llrs)
         return found.messages, found.failed
 
-    def decode_scaled_blocks(self, values: Soft, scale: float) -> Guess:
+    def decode_scaled_blocks(self, values: Soft, scale: float) -> Decisions:
         raise TypeError("soft values describe bits")  # `decode_soft` and the channels refuse earlier
 
-    def _answers_to(self, llrs: Soft) -> Answers:
+    def _answers_to(self, llrs: Soft) -> Reencoded:
         """Decode float32 values, whose scale and range may be anything."""
         found = self._compared(self.decode_scaled_blocks(llrs, 1.0), llrs)
         if not self.maximum_likelihood:

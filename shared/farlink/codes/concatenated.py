@@ -10,7 +10,7 @@ from farlink.codes.base import Code, as_code
 from farlink.codes.convolutional import TRELLIS_OPTIONS, CcsdsConvolutional
 from farlink.codes.reed_solomon import CcsdsReedSolomon, block_options
 from farlink.errors import InputError, quoted
-from farlink.kernels.arrays import Guess, Soft, Symbols
+from farlink.kernels.arrays import Decisions, Soft, Symbols
 from farlink.specs import Family, Option
 
 
@@ -56,16 +56,16 @@ class Concatenated(Code):
         between = self.outer.encode_blocks(messages.reshape(-1, self.outer.k))
         return self.inner.encode_blocks(between.reshape(-1, self.inner.k)).reshape(-1, self.n)
 
-    def decode_hard_blocks(self, words: Symbols, confidence: float | None) -> Guess:
+    def decode_hard_blocks(self, words: Symbols, confidence: float | None) -> Decisions:
         return self._decode_outer(self.inner.decode_hard_blocks(words.reshape(-1, self.inner.n), confidence)[0])
 
-    def decode_scaled_blocks(self, values: Soft, scale: float) -> Guess:
+    def decode_scaled_blocks(self, values: Soft, scale: float) -> Decisions:
         return self._decode_outer(self.inner.decode_scaled_blocks(values.reshape(-1, self.inner.n), scale)[0])
 
-    def decode_blocks(self, llrs: Soft) -> Guess:
+    def decode_blocks(self, llrs: Soft) -> Decisions:
         return self._decode_outer(self.inner.decode_blocks(llrs.reshape(-1, self.inner.n))[0])
 
-    def _decode_outer(self, between: Symbols) -> Guess:
+    def _decode_outer(self, between: Symbols) -> Decisions:
         messages, failed = self.outer.decode_hard_blocks(between.reshape(-1, self.outer.n), None)
         return messages.reshape(-1, self.k), failed.reshape(-1, self._between // self.outer.n).any(axis=1)  # type: ignore[return-value]
 
@@ -80,7 +80,7 @@ class Repeated(Code):
     def encode_blocks(self, messages: Symbols) -> Symbols:
         return self.part.encode_blocks(messages.reshape(-1, self.part.k)).reshape(-1, self.n)
 
-    def decode_blocks(self, llrs: Soft) -> Guess:
+    def decode_blocks(self, llrs: Soft) -> Decisions:
         messages, failed = self.part.decode_blocks(llrs.reshape(-1, self.part.n))
         return messages.reshape(-1, self.k), np.asarray(failed.reshape(-1, self._count).any(axis=1))
 

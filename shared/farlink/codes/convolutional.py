@@ -10,11 +10,11 @@ from farlink.codes.base import Code
 from farlink.codes.cautions import with_cautions
 from farlink.codes.compiled import CompiledCode
 from farlink.codes.trellis import Trellis
-from farlink.decoders.reencoding import Answers
-from farlink.decoders.soft_values import working_gains
+from farlink.decoders.reencoding import Reencoded
+from farlink.decoders.soft_values import llr_scale_estimates
 from farlink.decoders.viterbi import STEPS
 from farlink.errors import SpecError
-from farlink.kernels.arrays import Flags, Guess, Soft, Symbols, Table
+from farlink.kernels.arrays import Decisions, Flags, Soft, Symbols, Table
 from farlink.kernels.bits import any_erased, signs
 from farlink.numerals import tidy
 from farlink.schemas.theory import ConvolutionalDefinition
@@ -100,7 +100,7 @@ class Convolutional(CompiledCode):
         symbols = self.trellis.encode(messages, self.tail)
         return symbols if symbols.shape[1] == self.n else symbols.take(self._slots, axis=1)
 
-    def decode_scaled_blocks(self, values: Soft, scale: float) -> Guess:
+    def decode_scaled_blocks(self, values: Soft, scale: float) -> Decisions:
         return self.likeliest(values), self._ambiguous(values)
 
     def likeliest(self, values: Soft) -> Symbols:
@@ -147,17 +147,17 @@ class Convolutional(CompiledCode):
             ambiguous[blocks] = ~self.likeliest(probes).all(axis=1)
         return ambiguous
 
-    def _answers_to(self, llrs: Soft) -> Answers:
+    def _answers_to(self, llrs: Soft) -> Reencoded:
         """Scale is nothing to Viterbi but resolution: where all that it overruled was faint, listen closer."""
 
-        def answers(values: Soft, gains: Table) -> Answers:
+        def answers(values: Soft, gains: Table) -> Reencoded:
             steps = STEPS.of(values, gains)
             found = self._compared((self.likeliest(steps), np.zeros(len(steps), np.bool_)), values)
             if found.erased.any():
                 found.failed = self._ambiguous(steps)
             return found
 
-        gains = working_gains(llrs, self.rate, sample=64)
+        gains = llr_scale_estimates(llrs, self.rate, sample=64)
         found = answers(llrs, gains)
         while (faint := np.flatnonzero(found.overruled * (found.strongest_overruled * gains < _FAINT))).size:
             gains[faint] = _CLEAR / found.strongest_overruled[faint].astype(np.float64)

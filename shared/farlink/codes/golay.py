@@ -8,7 +8,7 @@ from farlink.codes.base import Code
 from farlink.codes.cyclic import parity_matrix
 from farlink.codes.syndrome import SyndromeCode, extended, span
 from farlink.decoders.tetrads import likeliest
-from farlink.kernels.arrays import Guess, Soft, Table
+from farlink.kernels.arrays import Decisions, Soft, Table
 from farlink.specs import Family
 from farlink.specs.options import only_members
 
@@ -46,7 +46,7 @@ class Golay(SyndromeCode):
         cosets = np.unique((words[:, None] ^ span(octads)).min(axis=1))
         return tetrads, cosets, (cosets[:, None, None] >> tetrads & 1) @ (1 << np.arange(4))
 
-    def decode_scaled_blocks(self, values: Soft, scale: float) -> Guess:
+    def decode_scaled_blocks(self, values: Soft, scale: float) -> Decisions:
         return likeliest(values, *self._sextet), self._ambiguous(values)
 
 

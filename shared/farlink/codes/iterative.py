@@ -10,8 +10,8 @@ from farlink.codes.base import Decoded
 from farlink.codes.compiled import CompiledCode
 from farlink.codes.inputs import checked_symbols
 from farlink.decoders import soft_values
-from farlink.decoders.reencoding import Answers
-from farlink.kernels.arrays import Guess, Soft, Symbols, Table
+from farlink.decoders.reencoding import Reencoded
+from farlink.kernels.arrays import Decisions, Soft, Symbols, Table
 from farlink.kernels.bits import signs
 from farlink.specs import Option
 
@@ -33,21 +33,21 @@ class IterativeCode(CompiledCode):
         blocks, shape = checked_symbols(words, "words", self.spec, self.n, self.alphabet)
         return self.decode_soft(signs(blocks).reshape(*shape, self.n))
 
-    def decode_scaled_blocks(self, values: Soft, scale: float) -> Guess:
+    def decode_scaled_blocks(self, values: Soft, scale: float) -> Decisions:
         return self._decode_at(values, np.full(len(values), float(scale)))
 
-    def _decode_at(self, values: Soft, gains: Table) -> Guess:
+    def _decode_at(self, values: Soft, gains: Table) -> Decisions:
         """Each block times its gain is taken for true ratios."""
         raise NotImplementedError
 
-    def _decode_to_words(self, values: Soft, gains: Table) -> tuple[Guess, Symbols]:
+    def _decode_to_words(self, values: Soft, gains: Table) -> tuple[Decisions, Symbols]:
         """The same, with the codeword of each block that did not fail."""
         guess = self._decode_at(values, gains)
         return guess, self.encode_blocks(guess[0])
 
-    def _answers_to(self, llrs: Soft) -> Answers:
+    def _answers_to(self, llrs: Soft) -> Reencoded:
         """Take values as they are if they could be true ratios. A block that fails is tried at other gains."""
-        working = soft_values.working_gains(llrs, self.rate)
+        working = soft_values.llr_scale_estimates(llrs, self.rate)
         first = np.where((working > _PLAUSIBLE[0]) & (working < _PLAUSIBLE[1]), 1.0, working)
         found = self._try(llrs, first, working)
         failures = np.flatnonzero(found.failed)
@@ -59,8 +59,8 @@ class IterativeCode(CompiledCode):
             found.adopt(blocks, second, ~second.failed)
         return found
 
-    def _try(self, llrs: Soft, gains: Table, working: Table) -> Answers:
-        return Answers.if_explained(*self._decode_to_words(llrs, gains), llrs, working)
+    def _try(self, llrs: Soft, gains: Table, working: Table) -> Reencoded:
+        return Reencoded.if_explained(*self._decode_to_words(llrs, gains), llrs, working)
 
     def _further_gains(self, block: Soft, first: float, working: float) -> list[float]:
         tried = [first]

@@ -12,11 +12,11 @@ from farlink.codes.base import Code
 from farlink.codes.cautions import with_cautions
 from farlink.codes.compiled import CompiledCode
 from farlink.decoders import successive_cancellation
-from farlink.decoders.reencoding import Answers
-from farlink.decoders.soft_values import working_gains
+from farlink.decoders.reencoding import Reencoded
+from farlink.decoders.soft_values import llr_scale_estimates
 from farlink.decoders.successive_cancellation import subtrees, transform
 from farlink.errors import SpecError
-from farlink.kernels.arrays import Flags, Guess, Soft, Symbols, Table
+from farlink.kernels.arrays import Decisions, Flags, Soft, Symbols, Table
 from farlink.kernels.jit import kernel
 from farlink.numerals import tidy
 from farlink.specs import Family, Option, Value
@@ -56,20 +56,20 @@ class Polar(CompiledCode):
             words ^= transform(wrong)
         return words
 
-    def decode_scaled_blocks(self, values: Soft, scale: float) -> Guess:
+    def decode_scaled_blocks(self, values: Soft, scale: float) -> Decisions:
         messages, failed = self._best(values, 1 if self._crc else self._paths)
         if self._crc and self._paths > 1 and failed.any():
             messages[failed], failed[failed] = self._best(values[failed], self._paths)
         return messages, failed
 
-    def _answers_to(self, llrs: Soft) -> Answers:
+    def _answers_to(self, llrs: Soft) -> Reencoded:
         guess = self.decode_scaled_blocks(llrs, 1.0)
         if self._crc:
             return self._compared(guess, llrs)
         # One wrong decision sends the rest far astray.
-        return Answers.if_explained(guess, self.encode_blocks(guess[0]), llrs, working_gains(llrs, self.rate))
+        return Reencoded.if_explained(guess, self.encode_blocks(guess[0]), llrs, llr_scale_estimates(llrs, self.rate))
 
-    def _best(self, values: Soft, paths: int) -> Guess:
+    def _best(self, values: Soft, paths: int) -> Decisions:
         words, costs, guessed = successive_cancellation.decode(values, self._plans[paths], paths)
         words = words.reshape(-1, self.n)
         data = (words if self._systematic else transform(words)).take(self._places, axis=1)

@@ -10,7 +10,7 @@ from farlink.codes.compiled import CompiledCode
 from farlink.codes.hamming import Hamming
 from farlink.decoders.syndrome import field_syndromes
 from farlink.errors import SpecError
-from farlink.kernels.arrays import Guess, Symbols
+from farlink.kernels.arrays import Decisions, Symbols
 from farlink.kernels.fields import small_field
 from farlink.specs import Family, Option
 
@@ -62,7 +62,7 @@ class QaryHamming(CompiledCode):
     def encode_blocks(self, messages: Symbols) -> Symbols:
         return np.hstack([messages, self._field.minus[field_syndromes(messages, self._terms, self._field.add)]])
 
-    def decode_hard_blocks(self, words: Symbols, confidence: float | None) -> Guess:
+    def decode_hard_blocks(self, words: Symbols, confidence: float | None) -> Decisions:
         syndromes = field_syndromes(words, self._terms, self._field.add) @ self._places
         mended, wrong = words.copy(), (np.arange(len(words)), self._position[syndromes])
         mended[wrong] = self._field.add[words[wrong], self._field.minus[self._error[syndromes]]]

@@ -8,7 +8,7 @@ from farlink.codes.base import Code
 from farlink.codes.compiled import CompiledCode
 from farlink.decoders import hadamard
 from farlink.decoders.syndrome import encode_by_lookup
-from farlink.kernels.arrays import Guess, Soft, Symbols
+from farlink.kernels.arrays import Decisions, Soft, Symbols
 from farlink.kernels.bits import WORD_BITS, signs
 from farlink.specs import Family
 from farlink.specs.options import only_members
@@ -38,10 +38,10 @@ class ReedMuller(CompiledCode):
             return encode_by_lookup(messages, self._as_integers, self.n)
         return self._codewords.take(messages @ (1 << np.arange(self.k)), axis=0)
 
-    def decode_hard_blocks(self, words: Symbols, confidence: float | None) -> Guess:
+    def decode_hard_blocks(self, words: Symbols, confidence: float | None) -> Decisions:
         return hadamard.likeliest(signs(words), self.k)
 
-    def decode_scaled_blocks(self, values: Soft, scale: float) -> Guess:
+    def decode_scaled_blocks(self, values: Soft, scale: float) -> Decisions:
         messages, tied = hadamard.likeliest(values, self.k)
         tied[tied] = (values[tied] == 0).any(axis=1)  # other ties come only from rounding
         return messages, tied

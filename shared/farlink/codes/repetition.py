@@ -6,7 +6,7 @@ import numpy as np
 
 from farlink.codes.base import Code
 from farlink.codes.compiled import CompiledCode
-from farlink.kernels.arrays import Guess, Soft, Symbols
+from farlink.kernels.arrays import Decisions, Soft, Symbols
 from farlink.kernels.bits import hard_decisions, signs
 from farlink.kernels.jit import kernel
 from farlink.specs import Family
@@ -25,10 +25,10 @@ class Repetition(CompiledCode):
     def encode_blocks(self, messages: Symbols) -> Symbols:
         return _repeat(messages, self.n)
 
-    def decode_hard_blocks(self, words: Symbols, confidence: float | None) -> Guess:
+    def decode_hard_blocks(self, words: Symbols, confidence: float | None) -> Decisions:
         return _vote(signs(words))
 
-    def decode_scaled_blocks(self, values: Soft, scale: float) -> Guess:
+    def decode_scaled_blocks(self, values: Soft, scale: float) -> Decisions:
         messages, tied = _vote(values)
         # int8 values tie only because they were rounded; failing those would overstate the error rate.
         return messages, tied & (values.dtype != np.int8)
@@ -43,10 +43,10 @@ class Uncoded(Repetition):
     def encode_blocks(self, messages: Symbols) -> Symbols:
         return messages.copy()
 
-    def decode_hard_blocks(self, words: Symbols, confidence: float | None) -> Guess:
+    def decode_hard_blocks(self, words: Symbols, confidence: float | None) -> Decisions:
         return words.copy(), np.zeros(len(words), np.bool_)
 
-    def decode_scaled_blocks(self, values: Soft, scale: float) -> Guess:
+    def decode_scaled_blocks(self, values: Soft, scale: float) -> Decisions:
         return hard_decisions(values), np.zeros(len(values), np.bool_)
 
 
@@ -60,7 +60,7 @@ def _repeat(messages: Symbols, n: int) -> Symbols:
 
 
 @kernel
-def _vote(values: Soft) -> Guess:
+def _vote(values: Soft) -> Decisions:
     messages = np.empty((len(values), 1), np.uint8)
     tied = np.empty(len(values), np.bool_)
     for block in range(len(values)):

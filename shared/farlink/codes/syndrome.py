@@ -6,7 +6,7 @@ import numpy as np
 
 from farlink.codes.compiled import CompiledCode
 from farlink.decoders import syndrome, wolf
-from farlink.kernels.arrays import Flags, Guess, Packed, Soft, Symbols, Table
+from farlink.kernels.arrays import Decisions, Flags, Packed, Soft, Symbols, Table
 from farlink.kernels.bits import ROOM_BYTES, with_room
 
 _LOOKUP_BITS = 14
@@ -38,7 +38,7 @@ class SyndromeCode(CompiledCode):
             return syndrome.encode_by_lookup(messages, self._codewords, self.n)
         return syndrome.encode_long(messages, self.columns)
 
-    def decode_hard_blocks(self, words: Symbols, confidence: float | None) -> Guess:
+    def decode_hard_blocks(self, words: Symbols, confidence: float | None) -> Decisions:
         if self._short:
             return syndrome.decode_short(words, self._codewords, self._patterns, self.k)
         return syndrome.decode_long(words, self.columns, self._errors, self.k)
@@ -78,7 +78,7 @@ class SyndromeCode(CompiledCode):
         decoded = _in_a_row(messages, self.k, group)
         return group, _in_a_row(codewords, self.n, group), (group * self.n, np.zeros(1, np.uint32), decoded)
 
-    def decode_scaled_blocks(self, values: Soft, scale: float) -> Guess:
+    def decode_scaled_blocks(self, values: Soft, scale: float) -> Decisions:
         return wolf.likeliest(values, self.columns, self._errors, self.k), self._ambiguous(values)
 
     def _ambiguous(self, values: Soft) -> Flags:

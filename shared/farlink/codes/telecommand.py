@@ -3,10 +3,10 @@
 import numpy as np
 
 from farlink.codes.base import Code
-from farlink.codes.compiled import CompiledCode, SignDecoding
+from farlink.codes.compiled import BoundedDistanceRule, CompiledCode
 from farlink.codes.cyclic import parity_matrix
 from farlink.codes.syndrome import SyndromeCode
-from farlink.kernels.arrays import Guess, Soft, Symbols
+from farlink.kernels.arrays import Decisions, Soft, Symbols
 from farlink.kernels.bits import hard_decisions, signs
 from farlink.schemas.theory import AlgebraicDefinition
 from farlink.specs import Family, Option
@@ -29,7 +29,9 @@ class Codeblock(CompiledCode):
     def __init__(self, mode: str) -> None:
         self.corrects = mode == "correct"
         self.distance = 4 if self.corrects else None  # which would promise a correction
-        self.sign_decoding = SignDecoding(1, 63, 1, errors=int(self.corrects), erasures=None if self.corrects else 0)
+        self.sign_decoding = BoundedDistanceRule(
+            1, 63, 1, errors=int(self.corrects), erasures=None if self.corrects else 0
+        )
         self._plain = SyndromeCode(parity_matrix(_GENERATOR, self.k, 2), distance=4)
 
     def definition(self) -> AlgebraicDefinition:
@@ -53,13 +55,13 @@ class Codeblock(CompiledCode):
     def encode_blocks(self, messages: Symbols) -> Symbols:
         return np.pad(self._plain.encode_blocks(messages) ^ _COMPLEMENTED, ((0, 0), (0, 1)))
 
-    def decode_hard_blocks(self, words: Symbols, confidence: float | None) -> Guess:
+    def decode_hard_blocks(self, words: Symbols, confidence: float | None) -> Decisions:
         if self.corrects:
             return self._plain.decode_hard_blocks(words[:, :-1] ^ _COMPLEMENTED, confidence)
         messages = words[:, : self.k].copy()
         return messages, np.asarray((self.encode_blocks(messages) != words)[:, :-1].any(axis=1))
 
-    def decode_scaled_blocks(self, values: Soft, scale: float) -> Guess:
+    def decode_scaled_blocks(self, values: Soft, scale: float) -> Decisions:
         messages, failed = self.decode_hard_blocks(hard_decisions(values), None)
         gapped = np.flatnonzero(~values[:, :-1].all(axis=1))
         if not self.corrects:

@@ -8,7 +8,7 @@ import numpy as np
 from farlink.codes.base import Code
 from farlink.codes.compiled import CompiledCode
 from farlink.codes.cyclic import parity_matrix
-from farlink.kernels.arrays import Flags, Guess, Symbols, Table
+from farlink.kernels.arrays import Decisions, Flags, Symbols, Table
 from farlink.kernels.jit import inline, kernel
 from farlink.specs import Family
 
@@ -50,7 +50,7 @@ class TernaryGolay(CompiledCode):
     def encode_blocks(self, messages: Symbols) -> Symbols:
         return _encode(messages, self._codewords)
 
-    def decode_hard_blocks(self, words: Symbols, confidence: float | None) -> Guess:
+    def decode_hard_blocks(self, words: Symbols, confidence: float | None) -> Decisions:
         return _decode(words, self._codewords, self._patterns, self._uncorrectable)
 
 
@@ -78,7 +78,7 @@ def _encode(messages: Symbols, codewords: Symbols) -> Symbols:
 
 
 @kernel
-def _decode(words: Symbols, codewords: Symbols, patterns: Table, uncorrectable: Flags) -> Guess:
+def _decode(words: Symbols, codewords: Symbols, patterns: Table, uncorrectable: Flags) -> Decisions:
     messages = np.empty((len(words), _K), np.uint8)
     failed = np.empty(len(words), np.bool_)
     for block in range(len(words)):

@@ -6,7 +6,7 @@ from farlink.codes.base import Code
 from farlink.codes.iterative import IterativeCode, decoder_options
 from farlink.decoders import bcjr
 from farlink.decoders.bcjr import STREAMS, TAIL
-from farlink.kernels.arrays import Guess, Packed, Soft, Symbols, Table
+from farlink.kernels.arrays import Decisions, Packed, Soft, Symbols, Table
 from farlink.kernels.bits import sliced, unsliced
 from farlink.kernels.jit import kernel
 from farlink.specs import Family, Option
@@ -47,7 +47,7 @@ class Turbo(IterativeCode):
     def encode_blocks(self, messages: Symbols) -> Symbols:
         return unsliced(_encode(sliced(messages), self.orders, self._sources), len(messages))
 
-    def _decode_at(self, values: Soft, gains: Table) -> Guess:
+    def _decode_at(self, values: Soft, gains: Table) -> Decisions:
         layout = self._sources, self.orders, self._uses_all_parities
         return bcjr.decode(values, gains, *layout, self.iterations, self._accurate)
 

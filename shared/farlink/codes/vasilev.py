@@ -11,7 +11,7 @@ from farlink.codes.compiled import CompiledCode
 from farlink.codes.hamming import Hamming
 from farlink.decoders.chase import chase
 from farlink.errors import InputError, quoted
-from farlink.kernels.arrays import Guess, Soft, Symbols
+from farlink.kernels.arrays import Decisions, Soft, Symbols
 from farlink.specs import Family
 from farlink.specs.options import only_members
 
@@ -76,7 +76,7 @@ class Vasilev(CompiledCode):
         v = self._base.encode_blocks(rest ^ u[:, : self._base.k])  # so that u ^ v begins with the rest of the message
         return np.column_stack([u, u ^ v, _parity(u) ^ self._f(v)])
 
-    def decode_hard_blocks(self, words: Symbols, confidence: float | None) -> Guess:
+    def decode_hard_blocks(self, words: Symbols, confidence: float | None) -> Decisions:
         m = self._base.n
         # The halves' XOR is within one bit of v, which gives the error's position within a half.
         nearly_v = words[:, :m] ^ words[:, m : 2 * m]
@@ -87,7 +87,7 @@ class Vasilev(CompiledCode):
         u = words[:, :m] ^ ((nearly_v ^ v) & in_first_half[:, None])
         return np.column_stack([u, base_messages ^ u[:, : self._base.k]]), failed
 
-    def decode_scaled_blocks(self, values: Soft, scale: float) -> Guess:
+    def decode_scaled_blocks(self, values: Soft, scale: float) -> Decisions:
         return chase(values, self.k, lambda words: self.decode_hard_blocks(words, None)[0], self.encode_blocks)
 
 

@@ -12,8 +12,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from farlink.decoders.soft_values import Steps
-from farlink.kernels.arrays import Guess, Soft, Table
+from farlink.decoders.soft_values import Quantizer
+from farlink.kernels.arrays import Decisions, Soft, Table
 from farlink.kernels.jit import inline, kernel
 from farlink.kernels.lanes import aligned_zeros, fill_lanes, rows_of
 from farlink.kernels.simd import (
@@ -36,7 +36,7 @@ STREAMS = 4  # an encoder's input and its three parities
 _STATES = 16
 _LANES = 16
 _UNIT = 16
-_STEPS = Steps(_UNIT, limit=12 * _UNIT)
+_STEPS = Quantizer(_UNIT, limit=12 * _UNIT)
 _EXTRINSIC_LIMIT = 28 * _UNIT
 _UNREACHABLE = -8000
 _SURE = 5 * _UNIT  # stop early once the decoders agree on every bit at least this firmly
@@ -157,7 +157,7 @@ def _iteration(orders: Table, all_parities: Flag, accurate: Flag, room: Room) ->
 
 
 @kernel
-def _decode(steps: Soft, layout: Layout, iterations: int, accurate: Flag, room: Room, guess: Guess) -> None:
+def _decode(steps: Soft, layout: Layout, iterations: int, accurate: Flag, room: Room, guess: Decisions) -> None:
     (sources, orders, all_parities), (channel, extrinsics, beliefs), (messages, failed) = layout, room[:3], guess
     block_in, rounds, signs = on_stack(np.int64, _LANES), on_stack(np.int64, _LANES), on_stack(np.uint16, _LONGEST)
     block_in[:] = started = busy = 0
@@ -186,7 +186,7 @@ def _decode(steps: Soft, layout: Layout, iterations: int, accurate: Flag, room: 
 
 def decode(
     values: Soft, gains: Table, sources: Table, orders: Table, all_parities: bool, iterations: int, accurate: bool
-) -> Guess:
+) -> Decisions:
     steps, k = _STEPS.of(values, gains), orders.shape[1]
     shapes = (2, STREAMS, k + TAIL), (k,), (k,), (k + TAIL,), (k + TAIL,), ((k + TAIL) * _STATES,), (2 * _STATES,)
     room = tuple(aligned_zeros((*shape, _LANES)) for shape in shapes)

@@ -25,7 +25,7 @@ from farlink.decoders.check_rules import (
     sum_product,
     unmet_lanes,
 )
-from farlink.kernels.arrays import Flags, Guess, Soft, Symbols, Table
+from farlink.kernels.arrays import Decisions, Flags, Soft, Symbols, Table
 from farlink.kernels.jit import inline, kernel
 from farlink.kernels.lanes import aligned_zeros
 from farlink.kernels.simd import (
@@ -119,7 +119,9 @@ def _start(steps: Soft, size: int, beliefs: Table, messages: Table) -> None:
 
 
 @inline
-def _decode_circulants(rule: Rule, steps: Soft, layers: Layers, iterations: int, graph: Graph, guess: Guess) -> None:
+def _decode_circulants(
+    rule: Rule, steps: Soft, layers: Layers, iterations: int, graph: Graph, guess: Decisions
+) -> None:
     (size, places, starts, seams), (_, beliefs, messages), (decoded, failed) = layers, graph, guess
     vectors = size // LANES
     message_places = (len(beliefs) - (len(starts) - 1) // vectors) * (size + LANES)  # each layer has a parity column
@@ -139,21 +141,21 @@ def _decode_circulants(rule: Rule, steps: Soft, layers: Layers, iterations: int,
 
 
 @kernel
-def _by_sum_product(steps: Soft, layers: Layers, iterations: int, graph: Graph, guess: Guess) -> None:
+def _by_sum_product(steps: Soft, layers: Layers, iterations: int, graph: Graph, guess: Decisions) -> None:
     _decode_circulants(_sum_product_layer, steps, layers, iterations, graph, guess)
 
 
 @kernel
-def _by_min_sum(steps: Soft, layers: Layers, iterations: int, graph: Graph, guess: Guess) -> None:
+def _by_min_sum(steps: Soft, layers: Layers, iterations: int, graph: Graph, guess: Decisions) -> None:
     _decode_circulants(_min_sum_layer, steps, layers, iterations, graph, guess)
 
 
 @kernel
-def _by_coarse_min_sum(steps: Soft, layers: Layers, iterations: int, graph: Graph, guess: Guess) -> None:
+def _by_coarse_min_sum(steps: Soft, layers: Layers, iterations: int, graph: Graph, guess: Decisions) -> None:
     _decode_circulants(_coarse_layer, steps, layers, iterations, graph, guess)
 
 
-def decode_circulants(values: Soft, gains: Table, layers: Layers, iterations: int, accurate: bool) -> Guess:
+def decode_circulants(values: Soft, gains: Table, layers: Layers, iterations: int, accurate: bool) -> Decisions:
     """The words as they were sent, and which failed.
 
     Min-sum is twice as quick in bytes, but beliefs then cannot grow enough to get out of every trap: at rate 4/5
@@ -161,7 +163,7 @@ def decode_circulants(values: Soft, gains: Table, layers: Layers, iterations: in
     """
     size, places, _, seams = layers
 
-    def run(decoder: Callable[..., None], steps: Soft, iterations: int) -> Guess:
+    def run(decoder: Callable[..., None], steps: Soft, iterations: int) -> Decisions:
         beliefs = aligned_zeros((seams[:, 0].max() // (size + LANES) + 1, size + LANES), steps.dtype)
         guess = np.empty(steps.shape, np.uint8), np.ones(len(steps), np.bool_)
         decoder(steps, layers, iterations, (places, beliefs, aligned_zeros((len(places) * LANES,), steps.dtype)), guess)
@@ -186,7 +188,7 @@ def decode_any(
     sent: Table,
     iterations: int,
     accurate: bool,
-) -> Guess:
+) -> Decisions:
     """Check i is on `columns[starts[i] : starts[i + 1]]`, of `n` in all. `message` and `sent` list columns too.
 
     `column_weight` is the most checks that any bit is in. A block fails unless its signs meet every check.

@@ -4,13 +4,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from farlink.kernels.arrays import Guess, Soft, Symbols
+from farlink.kernels.arrays import Decisions, Soft, Symbols
 from farlink.kernels.bits import hard_decisions
 
 _DOUBTFUL = 4  # symbols, tried both ways
 
 
-def chase(values: Soft, k: int, decode: Callable[[Symbols], Symbols], encode: Callable[[Symbols], Symbols]) -> Guess:
+def chase(
+    values: Soft, k: int, decode: Callable[[Symbols], Symbols], encode: Callable[[Symbols], Symbols]
+) -> Decisions:
     """Hard-decode every way of flipping the least reliable symbols, and keep the likeliest result.
 
     This is close to maximum likelihood, but not equal to it.

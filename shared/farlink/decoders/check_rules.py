@@ -7,7 +7,7 @@ import numpy as np
 from numba import types
 from numba.extending import overload
 
-from farlink.decoders.soft_values import Steps
+from farlink.decoders.soft_values import Quantizer
 from farlink.kernels.arrays import Table
 from farlink.kernels.jit import inline
 from farlink.kernels.lanes import rows_of
@@ -33,9 +33,9 @@ from farlink.kernels.simd import (
 )
 
 LANES = 32
-SUM_PRODUCT = Steps(unit=140, limit=14 * 140)  # this unit makes `_softening` need no further factor
-MIN_SUM = Steps(unit=64, limit=14 * 64)
-COARSE_MIN_SUM = Steps(unit=6, limit=28, dtype=np.int8)
+SUM_PRODUCT = Quantizer(unit=140, limit=14 * 140)  # this unit makes `_softening` need no further factor
+MIN_SUM = Quantizer(unit=64, limit=14 * 64)
+COARSE_MIN_SUM = Quantizer(unit=6, limit=28, dtype=np.int8)
 # A message must be able to overrule the channel, and to grow out of a trap: a limit of 24 units gives AR4JA at
 # rate 4/5 a floor of 1e-5. Six messages and the channel's value fit an int16.
 _LIMIT = 33 * SUM_PRODUCT.unit

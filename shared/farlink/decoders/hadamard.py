@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from farlink.kernels.arrays import Guess, Soft
+from farlink.kernels.arrays import Decisions, Soft
 from farlink.kernels.bits import write_word
 from farlink.kernels.jit import kernel
 from farlink.kernels.lanes import choose_blocks, fill_lanes
@@ -12,7 +12,7 @@ _LANES = 8  # blocks decoded side by side
 
 
 @kernel
-def likeliest(values: Soft, k: int) -> Guess:
+def likeliest(values: Soft, k: int) -> Decisions:
     blocks, n = values.shape
     messages, tied = np.empty(blocks * k, np.uint8), np.empty(blocks, np.bool_)
     spectrum = np.zeros((n, _LANES), np.float32)

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from farlink.kernels.arrays import Flags, Guess, Soft, Symbols, Table
+from farlink.kernels.arrays import Decisions, Flags, Soft, Symbols, Table
 from farlink.kernels.jit import inline, kernel
 
 _LONG_ENOUGH = 256  # symbols; a shorter block can be right and yet no nearer than chance
@@ -15,7 +15,7 @@ _BIT = 256  # steps of surprise
 
 
 @dataclass
-class Answers:
+class Reencoded:
     """One entry a block in each array."""
 
     messages: Symbols
@@ -28,12 +28,12 @@ class Answers:
     strongest: NDArray[np.float32]
 
     @classmethod
-    def of(cls, guess: Guess, codewords: Symbols, values: Soft) -> Self:
+    def of(cls, guess: Decisions, codewords: Symbols, values: Soft) -> Self:
         counts, sizes = _compare(codewords, values, values.view(np.int32), None)
         return cls(*guess, *counts[:2], *sizes.view(np.float32))
 
     @classmethod
-    def if_explained(cls, guess: Guess, codewords: Symbols, values: Soft, gains: Table) -> Self:
+    def if_explained(cls, guess: Decisions, codewords: Symbols, values: Soft, gains: Table) -> Self:
         """The same, but a block fails unless its codeword is nearer than one of 2^k could be by chance.
 
         That is, unless its values times its gain hold about k bits of information on it (Shannon's threshold decoder).

@@ -19,7 +19,7 @@ _CLUSTER_GAP = 3  # a value this many times the mean of all weaker ones belongs 
 
 
 @dataclass(frozen=True)
-class Steps:
+class Quantizer:
     """The integers that a decoder works in."""
 
     unit: int
@@ -35,7 +35,7 @@ class Steps:
         return steps
 
 
-def working_gains(values: Soft, rate: float, sample: int = 512) -> Table:
+def llr_scale_estimates(values: Soft, rate: float, sample: int = 512) -> Table:
     """For each row of float32 values, what to multiply it by. A `sample` of 512 gives that to a few percent."""
     n, places = values.shape[1], np.arange(min(sample, values.shape[1]), dtype=np.uint64)
     if n > sample:

@@ -4,7 +4,7 @@ from itertools import combinations
 
 import numpy as np
 
-from farlink.kernels.arrays import Flags, Guess, Packed, Soft, Symbols, Table
+from farlink.kernels.arrays import Decisions, Flags, Packed, Soft, Symbols, Table
 from farlink.kernels.bits import append, field, read_word, write_word
 from farlink.kernels.jit import inline, kernel
 
@@ -31,7 +31,7 @@ def encode_by_lookup(messages: Symbols, codewords: Table, n: int) -> Symbols:
 
 
 @kernel
-def decode_short(words: Symbols, codewords: Table, patterns: Table, k: int) -> Guess:
+def decode_short(words: Symbols, codewords: Table, patterns: Table, k: int) -> Decisions:
     blocks, n = words.shape
     source, messages = words.reshape(-1), np.empty(blocks * k, np.uint8)
     failed = np.empty(blocks, np.bool_)
@@ -97,7 +97,7 @@ def encode_long(messages: Symbols, columns: Table) -> Symbols:
 
 
 @kernel
-def decode_long(words: Symbols, columns: Table, errors: Table, k: int) -> Guess:
+def decode_long(words: Symbols, columns: Table, errors: Table, k: int) -> Decisions:
     messages = np.empty((len(words), k), np.uint8)
     failed = np.empty(len(words), np.bool_)
     for block in range(len(words)):

@@ -12,12 +12,12 @@ from typing import Self
 import numpy as np
 
 from farlink.decoders import viterbi_lanes
-from farlink.decoders.soft_values import Steps
+from farlink.decoders.soft_values import Quantizer
 from farlink.kernels.arrays import Soft, Symbols, Table
 from farlink.kernels.jit import inline, kernel
 from farlink.kernels.simd import add_saturating, interleave, load, maximum, on_stack, splat, store, to_bits
 
-STEPS = Steps(unit=32, limit=511)
+STEPS = Quantizer(unit=32, limit=511)
 _LANES = 32
 _LEAST_MEMORY = 6
 _LEVELLING_STEPS = 8

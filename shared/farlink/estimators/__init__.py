@@ -1,1 +1,1 @@
-"""How the error rate of a point, and its confidence interval, are obtained: counting, a formula, sampling or a model."""
+"""How a point's error rate and confidence interval are obtained: counting, a formula, sampling or a model."""

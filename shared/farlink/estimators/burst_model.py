@@ -46,7 +46,7 @@ def _parts(code: Code) -> tuple[CcsdsReedSolomon, Code]:
     return code.outer, code.inner
 
 
-class ClusterLink(Link):
+class BurstModelLink(Link):
     """It counts as any link does. Its decoder also hands on the inner guess, in which scoring finds the clusters."""
 
     method = "model"

@@ -22,9 +22,9 @@ from farlink.kernels.random import hashed, stream_key, uniform
 from farlink.link.stages import Link
 from farlink.schemas.messages import Span
 from farlink.theory import error_events
-from farlink.theory.output_law import Evidence, evidence_of
+from farlink.theory.output_law import TiltedLaw, tilted_law
 from farlink.theory.structure import all_words
-from farlink.theory.union_bound import rivals_of
+from farlink.theory.union_bound import distance_spectrum
 
 _COUNTABLE = 0.05  # from this sum on, plain counting is the quicker
 _MOST_DRAWS = 10_000  # for one trial
@@ -32,8 +32,8 @@ _MOST_LISTED_BITS = 12
 
 
 @dataclass(frozen=True)
-class Odds:
-    evidence: Evidence
+class ImportanceWeights:
+    evidence: TiltedLaw
     total: float
     """The sum over the rivals of the chance that each is favoured; for the heaviest, of z^weight, which is more."""
     shares: Table
@@ -43,9 +43,9 @@ class Odds:
 
 
 @lru_cache(maxsize=1024)
-def odds_of(code: Code, channel: Channel) -> Odds | None:
+def importance_weights(code: Code, channel: Channel) -> ImportanceWeights | None:
     """None where sampling would be wrong or slow."""
-    if not (evidence := evidence_of(code, channel)) or not (rivals := rivals_of(code, evidence.z)):
+    if not (evidence := tilted_law(code, channel)) or not (rivals := distance_spectrum(code, evidence.z)):
         return None
     if isinstance(code, Convolutional) and code.trellis.branches.limit < evidence.values[-1]:
         return None
@@ -53,7 +53,7 @@ def odds_of(code: Code, channel: Channel) -> Odds | None:
     shares[rivals.weights] = sum(evidence.shares(rivals.weights))
     total, drawn = rivals.total(shares[rivals.weights]), rivals.sums.sum() + rivals.rest
     is_worthwhile = 1e-290 < total < _COUNTABLE and drawn < _MOST_DRAWS * total
-    return Odds(evidence, total, shares, drawn / total) if is_worthwhile else None
+    return ImportanceWeights(evidence, total, shares, drawn / total) if is_worthwhile else None
 
 
 def can_sample(code: Code) -> bool:
@@ -69,8 +69,8 @@ class SampledLink(Link):
     method = "sampled"
 
     @property
-    def odds(self) -> Odds:
-        odds = odds_of(self.code, self.channel)
+    def odds(self) -> ImportanceWeights:
+        odds = importance_weights(self.code, self.channel)
         assert odds is not None
         return odds
 
@@ -96,7 +96,7 @@ class SampledLink(Link):
         return values.reshape(-1).view(np.uint8) if self._is_soft else self._to_wire(hard_decisions(values)), 0
 
 
-def _rivals(code: Code, odds: Odds, key: int, span: Span) -> Symbols:
+def _rivals(code: Code, odds: ImportanceWeights, key: int, span: Span) -> Symbols:
     """For each trial, how its rival's message differs from the one sent."""
     rivals, z = np.zeros((span.blocks, code.k), np.uint8), odds.evidence.z
     if isinstance(code, Convolutional):
@@ -110,7 +110,7 @@ def _rivals(code: Code, odds: Odds, key: int, span: Span) -> Symbols:
         chances = z**weights * odds.shares[np.minimum(weights, len(odds.shares) - 1)]
         rivals = messages[_choices(np.cumsum(chances), key, span.first_block, span.blocks)]
     else:
-        found = rivals_of(code, z)
+        found = distance_spectrum(code, z)
         assert found and isinstance(code, Hamming)
         # So heavy a word is never the one that the decoder picks, so those trials may all miss.
         weights, chances = np.r_[found.weights, 0], np.r_[found.sums * odds.shares[found.weights], found.rest]

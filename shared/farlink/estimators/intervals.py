@@ -21,7 +21,7 @@ def clopper_pearson(errors: float, trials: float) -> Interval:
     return float(low), float(high)
 
 
-def clumped(errors: int, trials: int, squares: int, groups: int) -> Interval:
+def design_effect_interval(errors: int, trials: int, squares: int, groups: int) -> Interval:
     """An interval for errors that clump within independent groups (Korn and Graubard, 1998).
 
     It is Clopper-Pearson on as many independent trials as would give the variance seen between groups.
@@ -52,6 +52,8 @@ def intervals_of(point: PointState) -> tuple[Interval, Interval]:
     unseen_blocks = point.burst_blocks if tally.block_errors else 0
     unseen_bits = unseen_blocks * point.block_bits / 2 if tally.bit_errors else 0
     return (
-        clumped(tally.block_errors, tally.blocks, tally.block_error_squares + round(unseen_blocks**2), groups),
-        clumped(tally.bit_errors, tally.bits, tally.bit_error_squares + round(unseen_bits**2), groups),
+        design_effect_interval(
+            tally.block_errors, tally.blocks, tally.block_error_squares + round(unseen_blocks**2), groups
+        ),
+        design_effect_interval(tally.bit_errors, tally.bits, tally.bit_error_squares + round(unseen_bits**2), groups),
     )

@@ -4,8 +4,8 @@ from farlink.channels.awgn import Gaussian
 from farlink.channels.base import Channel, CompiledChannel
 from farlink.channels.burst import Burst
 from farlink.codes.base import Code
-from farlink.estimators.burst_model import ClusterLink, can_model
-from farlink.estimators.importance_sampling import SampledLink, can_sample, odds_of
+from farlink.estimators.burst_model import BurstModelLink, can_model
+from farlink.estimators.importance_sampling import SampledLink, can_sample, importance_weights
 from farlink.link.stages import Link
 from farlink.schemas.results import Interval, Method, Metric
 from farlink.theory import bursts
@@ -14,7 +14,7 @@ from farlink.theory.error_rates import (
     bit_error_rate,
     block_error_rate,
     bounded_distance_ber,
-    counting_rule,
+    bounded_distance_rule,
 )
 
 
@@ -24,7 +24,7 @@ class ExactLink(Link):
     method = "exact"
 
 
-LINKS: dict[Method, type[Link]] = {kind.method: kind for kind in (Link, ExactLink, SampledLink, ClusterLink)}
+LINKS: dict[Method, type[Link]] = {kind.method: kind for kind in (Link, ExactLink, SampledLink, BurstModelLink)}
 
 
 def method_for(code: Code, channel: Channel, metric: Metric = "bler") -> Method:
@@ -33,7 +33,7 @@ def method_for(code: Code, channel: Channel, metric: Metric = "bler") -> Method:
 
 
 def _best_method(code: Code, channel: Channel, metric: Metric) -> Method:
-    if isinstance(channel, Burst) and metric == "bler" and counting_rule(code, channel):
+    if isinstance(channel, Burst) and metric == "bler" and bounded_distance_rule(code, channel):
         return "exact"
     if block_error_rate(code, channel)[1] == "exact" and (
         metric == "bler" or bit_error_rate(code, channel) is not None or bounded_distance_ber(code, channel)
@@ -46,7 +46,9 @@ def _best_method(code: Code, channel: Channel, metric: Metric) -> Method:
 
 def sampled_scale(code: Code, channel: Channel) -> float:
     """What the share of a sampled point's trials that fail is multiplied by; 0 where the code cannot be sampled."""
-    return worked_out("scale", code, channel, lambda: odds.total if (odds := odds_of(code, channel)) else 0.0)
+    return worked_out(
+        "scale", code, channel, lambda: odds.total if (odds := importance_weights(code, channel)) else 0.0
+    )
 
 
 def exact_bounds(link: Link) -> Interval:
@@ -55,7 +57,7 @@ def exact_bounds(link: Link) -> Interval:
 
 
 def _bounds(code: Code, channel: Channel) -> Interval:
-    if isinstance(channel, Burst) and (rule := counting_rule(code, channel)):
+    if isinstance(channel, Burst) and (rule := bounded_distance_rule(code, channel)):
         return bursts.failure_bounds(rule, channel, bursts.PATIENT)
     rate = block_error_rate(code, channel)[0] or 0.0
     return rate, rate

@@ -19,7 +19,7 @@ _FURTHEST_FALL = math.log(100)  # an estimate may lie this far below the lowest 
 
 
 @dataclass(frozen=True)
-class Reading:
+class CurvePoint:
     """A point's error rate in one metric, with its 95% interval, at an Eb/N0."""
 
     db: float
@@ -34,7 +34,7 @@ class Reading:
         return cls(db, getattr(point, f"{metric}_estimate"), low, high, point)
 
 
-class Line(NamedTuple):
+class LogLinearFit(NamedTuple):
     """A straight line through a curve, near a target."""
 
     crossing_db: float
@@ -44,20 +44,20 @@ class Line(NamedTuple):
     """Half of the crossing's 95% interval, from the counts alone."""
 
 
-def crossings(readings: Sequence[Reading], target: float, line: str = "rate") -> list[float]:
+def crossings(readings: Sequence[CurvePoint], target: float, line: str = "rate") -> list[float]:
     """Where straight pieces between the readings fall through the target; `line` is "rate", "low" or "high"."""
     heights = [(each.db, math.log(max(getattr(each, line), 1e-300) / target)) for each in readings]
     return [x + (to_x - x) * y / (y - to_y) for (x, y), (to_x, to_y) in pairwise(heights) if y >= 0 > to_y]
 
 
-def bend_db(readings: Sequence[Reading], db: float) -> float:
+def bend_db(readings: Sequence[CurvePoint], db: float) -> float:
     """By how much the curve's bend can put the true crossing past `db`, which lies between two of the readings."""
     before = max((each.db for each in readings if each.db <= db), default=db)
     after = min((each.db for each in readings if each.db > db), default=db)
     return BEND * (db - before) * (after - db)
 
 
-def fitted_line(readings: Sequence[Reading], target: float) -> Line | None:
+def fitted_line(readings: Sequence[CurvePoint], target: float) -> LogLinearFit | None:
     """Weighted least squares on the readings nearest the target. None if they show no sure fall."""
     seen = sorted((each for each in readings if each.rate), key=lambda each: abs(math.log(each.rate / target)))
     x = np.array([each.db for each in seen])
@@ -71,11 +71,11 @@ def fitted_line(readings: Sequence[Reading], target: float) -> Line | None:
         if fall * math.sqrt(spread) >= _SURE_SLOPE:
             crossing = mean_x + mean_y / fall
             error = math.sqrt(1 / ws.sum() + (crossing - mean_x) ** 2 / spread) / fall
-            return Line(float(crossing), float(1 / fall), _Z_95 * error)
+            return LogLinearFit(float(crossing), float(1 / fall), _Z_95 * error)
     return None
 
 
-def best_estimate(readings: Sequence[Reading], target: float) -> tuple[float, Interval] | None:
+def best_estimate(readings: Sequence[CurvePoint], target: float) -> tuple[float, Interval] | None:
     """The crossing and its interval, from points that need not bracket it. None if they support no estimate.
 
     Past the last point with errors, the interval allows the curve to fall at any steeper slope, or at a third of it.
@@ -98,11 +98,11 @@ def best_estimate(readings: Sequence[Reading], target: float) -> tuple[float, In
     return db, (max(low, surely_above), min(high, surely_below))
 
 
-def _widest_bend(seen: Sequence[Reading], db: float) -> float:
+def _widest_bend(seen: Sequence[CurvePoint], db: float) -> float:
     """A waterfall bends more than a Gaussian tail does, so a crossing far from every point is less sure."""
     return min(abs(each.db - db) for each in seen) / 2 if seen[0].db < db < seen[-1].db else 0.0
 
 
-def _standard_error(reading: Reading) -> float:
+def _standard_error(reading: CurvePoint) -> float:
     """Of the rate's logarithm."""
     return max(math.log(reading.high / max(reading.low, reading.rate / 100)) / (2 * _Z_95), _LEAST_ERROR)

@@ -21,7 +21,7 @@ from farlink.codes.base import Code
 from farlink.codes.ldpc.matrix import is_users_matrix
 from farlink.errors import FarlinkError, InputError, ServiceError, quoted
 from farlink.harness import tasks
-from farlink.harness.plan import Stretch
+from farlink.harness.plan import BatchRange
 from farlink.harness.tasks import Done, Part
 from farlink.kernels.jit import compiling_seconds
 from farlink.link.stages import Link
@@ -35,11 +35,11 @@ _MOST_LOSSES = 10  # of one task
 _SMALL_PICKLE_BYTES = 500
 _LONGEST_COMPILE_SECONDS = 120
 
-Submit: TypeAlias = Callable[[Stretch, bool], Future[Done]]
+Submit: TypeAlias = Callable[[BatchRange, bool], Future[Done]]
 """Starts a task, given whether it has been tried before."""
 
 
-class Workers:
+class ExecutorAdapter:
     """Threads of this process."""
 
     task_seconds = 0.02  # enough that the plan's work between tasks seldom holds the GIL
@@ -69,7 +69,7 @@ class Workers:
         return future.result()
 
 
-class _Remote(Workers):
+class _Remote(ExecutorAdapter):
     """Other processes. A large code goes with the first task of each, and again to one that finds it missing."""
 
     task_seconds = 1.0
@@ -102,7 +102,7 @@ class _Remote(Workers):
         return max(math.ceil(self._busy_seconds / elapsed), _usable_cores())
 
     def measuring(self, links: Sequence[Link]) -> Submit:
-        def submit(stretch: Stretch, again: bool) -> Future[Done]:
+        def submit(stretch: BatchRange, again: bool) -> Future[Done]:
             link = links[stretch.point]
             parts = self._part(link.code, again), self._part(link.channel, again)
             try:
@@ -184,21 +184,21 @@ def _pickled(thing: Code | Channel) -> bytes:
 
 
 @contextlib.contextmanager
-def workers_for(threads: int | None, executor: Any = None) -> Iterator[Workers]:
+def workers_for(threads: int | None, executor: Any = None) -> Iterator[ExecutorAdapter]:
     """With an executor, `threads` says how many workers it has. It is left running."""
     if threads is not None and (not isinstance(threads, Integral) or not 1 <= threads <= MAX_THREADS):
         raise InputError(f"threads must be a whole number from 1 to {MAX_THREADS}, got {quoted(threads)}")
     count = threads and int(threads)
     if executor is None:
         with ThreadPoolExecutor(count or _usable_cores(), thread_name_prefix="farlink") as pool:
-            yield Workers(pool, count)
-    elif isinstance(executor, Workers):
+            yield ExecutorAdapter(pool, count)
+    elif isinstance(executor, ExecutorAdapter):
         yield executor
     elif hasattr(executor, "get_executor"):
         yield _Cluster(executor, count)
     elif not isinstance(executor, type) and hasattr(executor, "submit"):
         count = count or getattr(executor, "_max_workers", None) or getattr(executor, "num_workers", None)
-        yield (Workers if isinstance(executor, ThreadPoolExecutor) else _Remote)(executor, count)
+        yield (ExecutorAdapter if isinstance(executor, ThreadPoolExecutor) else _Remote)(executor, count)
     else:
         raise InputError(
             f"executor is a concurrent.futures executor or a Dask client, got {quoted(executor)}", "executor"

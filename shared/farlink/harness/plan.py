@@ -25,7 +25,7 @@ Row: TypeAlias = tuple[Any, ...]
 """A tally in builtins: its counts, and last its clusters."""
 
 
-class Stretch(NamedTuple):
+class BatchRange(NamedTuple):
     """Consecutive batches of one point, from block `first` up to `end`."""
 
     point: int
@@ -141,7 +141,7 @@ class Plan:
         """The next batch worth starting."""
         return next(stretch.spans()) if (stretch := self.issue_stretch(lambda _: 0, 1)) else None
 
-    def issue_stretch(self, wanted_blocks: Callable[[int], float], workers: int) -> Stretch | None:
+    def issue_stretch(self, wanted_blocks: Callable[[int], float], workers: int) -> BatchRange | None:
         """The point that has had least goes first, so curves grow together."""
         while self._turns:
             _, index = heapq.heappop(self._turns)
@@ -165,7 +165,7 @@ class Plan:
         else:
             self._line_up(index)
 
-    def absorb_stretch(self, stretch: Stretch, rows: Sequence[Row]) -> None:
+    def absorb_stretch(self, stretch: BatchRange, rows: Sequence[Row]) -> None:
         """Its batches are taken as one, unless the point stops among them or a group spans them."""
         self.in_flight -= 1
         index, point = stretch.point, self._to_change(stretch.point)
@@ -240,7 +240,7 @@ class Plan:
         elif point.max_blocks is not None and point.tally.blocks >= point.max_blocks:
             self._stop("max_blocks", [index])
 
-    def _issue_for(self, index: int, wanted: float) -> Stretch:
+    def _issue_for(self, index: int, wanted: float) -> BatchRange:
         """One batch, or as many full ones as fit."""
         point = self._to_change(index)
         first = point.issued_blocks
@@ -250,7 +250,7 @@ class Plan:
         self.in_flight += 1
         self._line_up(index)
         sizes = point.first_batch, point.full_batch, point.block_bits, point.payload_bits
-        return Stretch(index, first, point.issued_blocks, *sizes)
+        return BatchRange(index, first, point.issued_blocks, *sizes)
 
     def _line_up(self, index: int) -> None:
         if index not in self._in_line:

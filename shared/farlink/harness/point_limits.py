@@ -9,7 +9,7 @@ from farlink.theory.allowance import worked_out
 from farlink.theory.error_rates import (
     block_error_floor,
     block_error_rate,
-    counting_rule,
+    bounded_distance_rule,
 )
 
 _DEFAULT_SYMBOLS = 1_000_000_000  # a point, when neither blocks nor time is limited
@@ -21,7 +21,7 @@ _BESIDE_A_FORMULA = 1 << 24  # symbols that are worth counting, for their bit er
 
 def _is_better_counted(link: Link) -> bool:
     """Whether the formulas give only bounds, and even the lower one is high enough to count."""
-    rule = counting_rule(link.code, link.channel)
+    rule = bounded_distance_rule(link.code, link.channel)
     if not isinstance(link.channel, Burst) or not rule or bursts.words_followed(rule, bursts.PATIENT) == rule.words:
         return False
     floor = worked_out("floor", link.code, link.channel, lambda: block_error_floor(link.code, link.channel))

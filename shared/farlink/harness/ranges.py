@@ -9,7 +9,7 @@ from typing import TypeAlias, TypeVar
 from farlink.channels.erasure import Erasure
 from farlink.estimators.selection import method_for
 from farlink.harness.grid import Curve
-from farlink.harness.searches import Ask, Measured
+from farlink.harness.searches import MeasuredPoint, PointRequest
 from farlink.link.stages import Link
 from farlink.schemas.requests import SweepOptions
 from farlink.schemas.results import Point
@@ -25,7 +25,7 @@ _SCOUT_ERRORS, _SCOUT_BLOCKS, _SCOUT_SYMBOLS = 16, 128, 1 << 16
 _MOST_SCOUT_SYMBOLS = 10**8  # however long the channel's memory
 
 Found = TypeVar("Found")
-Search: TypeAlias = Generator[Ask, Point, Found]
+Search: TypeAlias = Generator[PointRequest, Point, Found]
 """Asks for a point, and is sent its result."""
 
 
@@ -43,7 +43,7 @@ class _Axis:
         return float(f"{10 ** (-db / 10):.{digits}g}") if self.is_probability else round(db, 3) + 0.0
 
 
-def next_in_range(options: SweepOptions, curve: Curve, measured: Sequence[Measured]) -> Ask | None:
+def next_in_range(options: SweepOptions, curve: Curve, measured: Sequence[MeasuredPoint]) -> PointRequest | None:
     """The next point of a curve that finds its own range; None when the range is complete."""
     search = _whole_waterfall(options, curve)
     try:
@@ -58,9 +58,9 @@ def next_in_range(options: SweepOptions, curve: Curve, measured: Sequence[Measur
 def _whole_waterfall(options: SweepOptions, curve: Curve) -> Search[None]:
     """Points in even steps from the top, to the first with no errors. Steps grow where the curve is shallow."""
 
-    def ask(level: float | None) -> Ask:
+    def ask(level: float | None) -> PointRequest:
         method = method_for(curve.code, curve.at(level)) if options.rare else "counted"
-        return Ask(level, method, options.min_errors, options.max_blocks)
+        return PointRequest(level, method, options.min_errors, options.max_blocks)
 
     if curve.axis is None:
         yield ask(None)
@@ -95,7 +95,7 @@ def _scouted(curve: Curve, axis: _Axis) -> Search[tuple[float, float]]:
     enough_groups = min(_SCOUT_BLOCKS * link.group_blocks, _MOST_SCOUT_SYMBOLS // n) if link.burst_blocks else 0
     blocks = max(_SCOUT_BLOCKS, _SCOUT_SYMBOLS // n, enough_groups)
     while True:
-        seen[db] = yield Ask(axis.level(db), "counted", _SCOUT_ERRORS, blocks, is_scout=True)
+        seen[db] = yield PointRequest(axis.level(db), "counted", _SCOUT_ERRORS, blocks, is_scout=True)
         tried, stride = sorted(seen), 2.0 ** len(seen) / 2
         drowned = [each for each in tried if seen[each].counts.bler >= 0.8 or seen[each].counts.ber >= 0.08]
         top = max(drowned, default=tried[0])

@@ -8,7 +8,7 @@ from functools import cached_property
 import scipy
 
 from farlink.channels.awgn import Gaussian
-from farlink.harness.crossings import Reading, bend_db, best_estimate, crossings
+from farlink.harness.crossings import CurvePoint, bend_db, best_estimate, crossings
 from farlink.harness.grid import Curve
 from farlink.schemas.results import Interval, Method, Metric, Threshold
 from farlink.theory import finite_length
@@ -22,7 +22,7 @@ _NO_BOUND = "the Shannon limit does not bind so short a code at so high an error
 
 
 @dataclass(frozen=True)
-class Goal:
+class TargetCrossing:
     """A target error rate for one curve, whose axis is Eb/N0."""
 
     curve: Curve
@@ -46,7 +46,7 @@ class Goal:
         bler = self.target * (self.curve.code.k if self.metric == "ber" else 1)
         return finite_length.least_db(block_error_floor, self.curve.code, self.curve.at, bler) or -math.inf
 
-    def read_off(self, readings: Sequence[Reading]) -> Threshold:
+    def read_off(self, readings: Sequence[CurvePoint]) -> Threshold:
         """The threshold from a sweep's points, which were not placed for it."""
         seen = sorted((each for each in readings if each.rate), key=lambda each: each.db)
         if not (found := crossings(seen, self.target)):
@@ -56,7 +56,7 @@ class Goal:
         bend = bend_db(seen, found[0]) if isinstance(self.curve.at(0), Gaussian) else 0.0
         return self.met(found[0] + bend, (low[0], high[-1] + 2 * bend), seen)
 
-    def met(self, db: float, interval: Interval, readings: Sequence[Reading]) -> Threshold:
+    def met(self, db: float, interval: Interval, readings: Sequence[CurvePoint]) -> Threshold:
         """The threshold of a curve that was seen to cross the target at `db`."""
         code = self.curve.code
         nearest = sorted(readings, key=lambda each: abs(each.db - max(db, self.floor_db)))
@@ -97,7 +97,7 @@ class Goal:
             note="; ".join(filter(None, [note, self._note_on_gap(has_gap)])) or None,
         )
 
-    def missed(self, readings: Sequence[Reading], why: str | None) -> Threshold:
+    def missed(self, readings: Sequence[CurvePoint], why: str | None) -> Threshold:
         """What can be said of a curve that was not measured on both sides of the target."""
         above_db = max((each.db for each in readings if each.low > self.target), default=-math.inf)
         db, interval = best_estimate(readings, self.target) or (None, None)

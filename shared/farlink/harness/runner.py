@@ -6,8 +6,8 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from queue import Empty, SimpleQueue
 
-from farlink.harness.executors import Submit, Workers
-from farlink.harness.plan import Plan, Stretch
+from farlink.harness.executors import ExecutorAdapter, Submit
+from farlink.harness.plan import BatchRange, Plan
 from farlink.harness.tasks import Done
 
 _REPORT_SECONDS = 0.2
@@ -15,7 +15,11 @@ NO_WORKERS = "the cluster had no workers"
 
 
 def run_plan(
-    plan: Plan, workers: Workers, submit: Submit, report: Callable[[], None], extend: Callable[[], None] = lambda: None
+    plan: Plan,
+    workers: ExecutorAdapter,
+    submit: Submit,
+    report: Callable[[], None],
+    extend: Callable[[], None] = lambda: None,
 ) -> None:
     """Run tasks until every point has stopped, calling `report` a few times a second and `extend` when one stops.
 
@@ -26,12 +30,12 @@ def run_plan(
         return time.monotonic() - workers.compiling_seconds()
 
     started, reported = clock(), time.monotonic()
-    pending: dict[Future[Done], Stretch] = {}
+    pending: dict[Future[Done], BatchRange] = {}
     finished: SimpleQueue[Future[Done]] = SimpleQueue()
     blocks_a_second: dict[int, float] = {}
-    tries = Counter[Stretch]()
+    tries = Counter[BatchRange]()
 
-    def start(stretch: Stretch) -> None:
+    def start(stretch: BatchRange) -> None:
         pending[future := submit(stretch, stretch in tries)] = stretch
         future.add_done_callback(finished.put)
 

@@ -21,7 +21,7 @@ _LEAST_POINT_SECONDS = 1
 
 
 @dataclass(frozen=True)
-class Ask:
+class PointRequest:
     """The next point that a search wants."""
 
     level: float | None
@@ -34,7 +34,7 @@ class Ask:
     """The most that it may take of the time that its curve has left."""
 
 
-class Measured(NamedTuple):
+class MeasuredPoint(NamedTuple):
     """One of a search's points: as it was asked for, as it was counted, and as it is reported."""
 
     step: Step
@@ -42,10 +42,10 @@ class Measured(NamedTuple):
     point: Point
 
 
-Search: TypeAlias = Callable[[Curve, Sequence[Measured]], Ask | None]
+Search: TypeAlias = Callable[[Curve, Sequence[MeasuredPoint]], PointRequest | None]
 
 
-class Guide:
+class SearchDriver:
     """Adds the points that searches ask for to a plan.
 
     Curves are measured side by side or, `in_turn`, one at a time. A turn is an equal share of the time left, and time
@@ -57,8 +57,8 @@ class Guide:
         self.curves = curves
         self._search = search
         self._in_turn = in_turn
-        self._described: dict[int, Measured] = {}
-        self._asked: dict[int, tuple[PointState, Ask | None]] = {}
+        self._described: dict[int, MeasuredPoint] = {}
+        self._asked: dict[int, tuple[PointState, PointRequest | None]] = {}
 
     def extend(self, plan: Plan) -> list[Link]:
         """Add whatever points are due, and return their links."""
@@ -74,7 +74,7 @@ class Guide:
         number, turn_ends = self._whose_turn(plan, list(asks))
         return [self._add(plan, number, asks[number], turn_ends)]
 
-    def measured(self, plan: Plan) -> list[list[Measured]]:
+    def measured(self, plan: Plan) -> list[list[MeasuredPoint]]:
         """Each curve's points that have counts, finished or not."""
         return [self._with_counts(plan, indices) for indices in self._by_curve(plan)]
 
@@ -84,13 +84,15 @@ class Guide:
         share = min(busy, default=len(self.curves)) if self._in_turn else len(self.curves) - len(busy)
         return min(max(share / len(self.curves), plan.time_spent), 1.0)
 
-    def point(self, plan: Plan, index: int) -> Measured:
+    def point(self, plan: Plan, index: int) -> MeasuredPoint:
         """The plan's point `index`. One that has stopped is described only once."""
         state = plan.points[index]
         if (known := self._described.get(index)) and known.state is state:
             return known
         assert state.step is not None
-        measured = Measured(state.step, state, describe_point(state, self._link(state.step, state.method), self.record))
+        measured = MeasuredPoint(
+            state.step, state, describe_point(state, self._link(state.step, state.method), self.record)
+        )
         if state.stopped_by:
             self._described[index] = measured
         return measured
@@ -102,10 +104,10 @@ class Guide:
             indices[point.step.curve].append(index)
         return indices
 
-    def _with_counts(self, plan: Plan, indices: list[int]) -> list[Measured]:
+    def _with_counts(self, plan: Plan, indices: list[int]) -> list[MeasuredPoint]:
         return [self.point(plan, index) for index in indices if plan.points[index].tally.blocks]
 
-    def _next_ask(self, plan: Plan, number: int, indices: list[int]) -> Ask | None:
+    def _next_ask(self, plan: Plan, number: int, indices: list[int]) -> PointRequest | None:
         if not indices:
             return self._search(self.curves[number], [])
         last = plan.points[indices[-1]]
@@ -124,7 +126,7 @@ class Guide:
         waiting = [number for number in unfinished if last is None or number > last.curve] or unfinished
         return waiting[0], plan.elapsed + (plan.max_seconds - plan.elapsed) / len(waiting)
 
-    def _add(self, plan: Plan, number: int, ask: Ask, turn_ends: float | None = None) -> Link:
+    def _add(self, plan: Plan, number: int, ask: PointRequest, turn_ends: float | None = None) -> Link:
         times = {}
         if turn_ends is not None:
             left = turn_ends - plan.elapsed

@@ -14,14 +14,14 @@ from farlink.estimators.points import describe_point, notes_of
 from farlink.estimators.selection import LINKS, method_for
 from farlink.files import PathLike
 from farlink.harness.checkpoints import SweepFile, check_savable, sweep_file
-from farlink.harness.executors import Workers, workers_for
+from farlink.harness.executors import ExecutorAdapter, workers_for
 from farlink.harness.grid import Curve, curves_of, listed, most_points
 from farlink.harness.labels import told_apart
 from farlink.harness.plan import Plan
 from farlink.harness.point_limits import limited_point
 from farlink.harness.ranges import MOST_POINTS, next_in_range
 from farlink.harness.runner import NO_WORKERS, run_plan
-from farlink.harness.searches import Guide
+from farlink.harness.searches import SearchDriver
 from farlink.link.stages import Link
 from farlink.schemas.records import PointState, RunRecord
 from farlink.schemas.requests import AnySeed, SweepOptions, validated
@@ -125,7 +125,7 @@ class _LocalSweep:
         self._links: list[Link] = []
         self._take_in(first_links)
 
-    def carry_out(self, workers: Workers) -> Sweep:
+    def carry_out(self, workers: ExecutorAdapter) -> Sweep:
         try:
             run_plan(self._plan, workers, workers.measuring(self._links), self._report, self._extend)
         except KeyboardInterrupt:
@@ -187,7 +187,9 @@ class _LocalSweep:
         return result
 
 
-def plan_sweep(curves: Sequence[Curve], options: SweepOptions) -> tuple[RunRecord, Plan, Guide | None, list[Link]]:
+def plan_sweep(
+    curves: Sequence[Curve], options: SweepOptions
+) -> tuple[RunRecord, Plan, SearchDriver | None, list[Link]]:
     """There is a guide if some curve has a range to find. The links are those of the points so far."""
     axes = [curve.axis for curve in curves if curve.axis]
     record = RunRecord(
@@ -204,8 +206,8 @@ def plan_sweep(curves: Sequence[Curve], options: SweepOptions) -> tuple[RunRecor
             raise InputError(
                 f"each point of a range must end: give min_errors or max_blocks, or vary {axes[0]}", "min_errors"
             )
-        guide = range_guide(record, curves, options)
-        return record, plan, guide, guide.extend(plan)
+        search_driver = range_guide(record, curves, options)
+        return record, plan, search_driver, search_driver.extend(plan)
     links = []
     for curve in curves:
         channel = curve.at()
@@ -218,8 +220,8 @@ def plan_sweep(curves: Sequence[Curve], options: SweepOptions) -> tuple[RunRecor
     return record, plan, None, links
 
 
-def range_guide(record: RunRecord, curves: Sequence[Curve], options: SweepOptions) -> Guide:
-    return Guide(record, curves, partial(next_in_range, options), in_turn=False)
+def range_guide(record: RunRecord, curves: Sequence[Curve], options: SweepOptions) -> SearchDriver:
+    return SearchDriver(record, curves, partial(next_in_range, options), in_turn=False)
 
 
 def is_scout(plan: Plan, index: int) -> bool:
@@ -242,15 +244,15 @@ def _says_more(point: PointState, before: PointState) -> bool:
     return not (is_next and is_begun and point.tally.blocks * before.tally.block_errors < 4 * before.tally.blocks)
 
 
-def notes_on_gaps(plan: Plan, guide: Guide | None) -> list[str]:
+def notes_on_gaps(plan: Plan, search_driver: SearchDriver | None) -> list[str]:
     """What a sweep that has ended says of points that it did not measure."""
     places = shown(plan)
-    if guide is None:
+    if search_driver is None:
         blank = len(plan.points) - len(places)
         return [f"The time limit came before {blank} of the {len(plan.points)} points had been measured."][:blank]
     sizes = Counter(step.curve for index in places if (step := plan.points[index].step))
     notes = []
-    for number, curve in enumerate(guide.curves):
+    for number, curve in enumerate(search_driver.curves):
         if not sizes[number]:
             notes.append(f"{curve.code.spec}: the time limit came before its waterfall was found.")
         elif sizes[number] >= MOST_POINTS:

@@ -16,7 +16,7 @@ from cachetools import LRUCache
 
 from farlink.errors import ServiceError
 from farlink.estimators.selection import LINKS
-from farlink.harness.plan import Row, Stretch, row_of
+from farlink.harness.plan import BatchRange, Row, row_of
 from farlink.kernels.jit import compiling_seconds
 from farlink.link.stages import Link
 from farlink.schemas.messages import Span, Tally
@@ -68,7 +68,7 @@ def run_remotely(expected: str, code: Part, channel: Part, seed: int, method: Me
     if chosen is None or carrier is None:
         return None
     link = LINKS[method](chosen, carrier, seed)
-    return timed(lambda span: measure(link, span), Stretch(*stretch).spans())
+    return timed(lambda span: measure(link, span), BatchRange(*stretch).spans())
 
 
 def _this_worker() -> str:

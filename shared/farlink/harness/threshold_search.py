@@ -11,9 +11,9 @@ from dataclasses import replace
 from farlink.channels.awgn import Gaussian
 from farlink.codes.repetition import Repetition
 from farlink.estimators.selection import method_for
-from farlink.harness.crossings import Reading, bend_db, crossings, fitted_line
-from farlink.harness.rankings import Goal
-from farlink.harness.searches import Ask, Measured
+from farlink.harness.crossings import CurvePoint, bend_db, crossings, fitted_line
+from farlink.harness.rankings import TargetCrossing
+from farlink.harness.searches import MeasuredPoint, PointRequest
 from farlink.kernels.random import stream_key
 from farlink.link.stages import Link
 from farlink.schemas.requests import ThresholdOptions
@@ -38,21 +38,21 @@ _ERRORS_TO_FINISH = 50  # on each side, for the advice on how much longer a sear
 class ThresholdSearch:
     """The state of one code's search, worked out afresh from its points so far."""
 
-    def __init__(self, goal: Goal, options: ThresholdOptions, measured: Sequence[Measured]) -> None:
+    def __init__(self, goal: TargetCrossing, options: ThresholdOptions, measured: Sequence[MeasuredPoint]) -> None:
         self._goal = goal
         self._options = options
         self._target = goal.target
         self._link = Link(goal.curve.code, goal.curve.at(0), 0)
         self._measured = measured
-        self._readings = [Reading.of(each.point, goal.metric, each.step.level or 0) for each in measured]
+        self._readings = [CurvePoint.of(each.point, goal.metric, each.step.level or 0) for each in measured]
         pairs = zip(measured, self._readings, strict=True)
         self._careful = sorted((reading for each, reading in pairs if not each.step.is_scout), key=lambda r: r.db)
         self._careful_with_errors = [each for each in self._careful if each.rate]
 
-    def next_ask(self) -> Ask | None:
+    def next_ask(self) -> PointRequest | None:
         """The next point to measure; None if the search is over."""
         if self._has_formula:
-            return None if self._measured else Ask(self._goal.uncoded_db, "exact", 0, None)
+            return None if self._measured else PointRequest(self._goal.uncoded_db, "exact", 0, None)
         if len(self._measured) >= MOST_POINTS or self._is_model_exhausted:
             return None
         ask = (None if self._careful else self._next_probe()) or self._next_careful()
@@ -77,7 +77,7 @@ class ThresholdSearch:
 
     # Probes
 
-    def _next_probe(self) -> Ask | None:
+    def _next_probe(self) -> PointRequest | None:
         """None once a probe has come near enough to the target."""
         if not self._readings:
             return self._probe(self._goal.shannon_db if math.isfinite(self._goal.shannon_db) else 6, 1.0)
@@ -106,7 +106,7 @@ class ThresholdSearch:
             step = min(2 * (worse.db - before.db), wanted_fall / max(fall_a_db, 1e-9))
         return self._probe(worse.db + min(step, (better.db - worse.db) / 2 if better else step), hit_rate)
 
-    def _past(self, worse: Reading, hit_rate: float) -> list[Reading]:
+    def _past(self, worse: CurvePoint, hit_rate: float) -> list[CurvePoint]:
         """The probes beyond `worse`, but for those with no errors that were too short to show any fall from it."""
         return [
             reading
@@ -115,7 +115,7 @@ class ThresholdSearch:
             and (reading.rate or each.state.method != "counted" or each.state.tally.blocks * hit_rate >= _PROBE_ERRORS)
         ]
 
-    def _probe(self, db: float, hit_rate: float) -> Ask:
+    def _probe(self, db: float, hit_rate: float) -> PointRequest:
         """`hit_rate` is the independent errors a block at the probe before, which bounds this one's cost."""
         ask = self._ask(db, _PROBE_ERRORS, _PROBE_ERRORS_AT_TARGET, time_share=0.25)
         most = ask.max_blocks or 0
@@ -129,7 +129,7 @@ class ThresholdSearch:
 
     # Careful points
 
-    def _next_careful(self) -> Ask | None:
+    def _next_careful(self) -> PointRequest | None:
         if crossing := self._crossing():
             is_tried = any(each.db == crossing[0] for each in self._careful)
             return self._careful_at(crossing[0], 1) if self._bend_that_shows(*crossing) and not is_tried else None
@@ -164,7 +164,7 @@ class ThresholdSearch:
         better = min((each.db for each in self._readings if each.db > worse), default=worse + _FIRST_STEP_DB)
         return (worse + better) / 2, max(better - worse, _NARROW_DB)
 
-    def _careful_at(self, db: float, time_share: float) -> Ask:
+    def _careful_at(self, db: float, time_share: float) -> PointRequest:
         errors = self._options.min_errors
         ask = self._ask(db, errors, 3 * errors, time_share)
         if ask.method != "model":
@@ -183,12 +183,12 @@ class ThresholdSearch:
             for each, reading in zip(self._measured, self._readings, strict=True)
         )
 
-    def _ask(self, db: float, errors: int, errors_at_target: float, time_share: float) -> Ask:
+    def _ask(self, db: float, errors: int, errors_at_target: float, time_share: float) -> PointRequest:
         curve = self._goal.curve
         method = method_for(curve.code, curve.at(db), self._goal.metric) if self._options.rare else "counted"
         most = min(math.ceil(errors_at_target * self._blocks_an_error()), _MOST_BLOCKS)
         seed = stream_key(self._options.seed, len(self._measured))
-        return Ask(db, method, errors, most, seed=seed, time_share=time_share)
+        return PointRequest(db, method, errors, most, seed=seed, time_share=time_share)
 
     def _blocks_an_error(self) -> float:
         """At the target, for one independent error. A fade or burst counts once, however many blocks it takes."""

@@ -13,9 +13,9 @@ from farlink.harness.executors import workers_for
 from farlink.harness.grid import Curve, listed
 from farlink.harness.labels import tagged
 from farlink.harness.plan import Plan
-from farlink.harness.rankings import Goal, best_first
+from farlink.harness.rankings import TargetCrossing, best_first
 from farlink.harness.runner import NO_WORKERS, run_plan
-from farlink.harness.searches import Ask, Guide, Measured
+from farlink.harness.searches import MeasuredPoint, PointRequest, SearchDriver
 from farlink.harness.sweeping import nothing_measured
 from farlink.harness.threshold_search import ThresholdSearch
 from farlink.schemas.records import RunRecord
@@ -84,27 +84,27 @@ def threshold(
     """
     limits = {"min_errors": min_errors, "max_seconds": max_seconds}
     options = validated(ThresholdOptions, ber=ber, bler=bler, seed=seed, rare=rare, **limits)
-    guide = threshold_guide(threshold_record(options), listed(codes), channel, options)
+    search_driver = threshold_driver(threshold_record(options), listed(codes), channel, options)
     plan = Plan([], max_seconds=options.max_seconds)
 
     def extend() -> None:
         if progress and plan.points[-1].tally.blocks:
-            progress(guide.point(plan, len(plan.points) - 1).point)
-        links.extend(guide.extend(plan))
+            progress(search_driver.point(plan, len(plan.points) - 1).point)
+        links.extend(search_driver.extend(plan))
 
-    with in_use([channel, *(curve.code for curve in guide.curves)]), workers_for(threads, executor) as workers:
-        links = guide.extend(plan)
+    with in_use([channel, *(curve.code for curve in search_driver.curves)]), workers_for(threads, executor) as workers:
+        links = search_driver.extend(plan)
         try:
             run_plan(plan, workers, workers.measuring(links), lambda: None, extend)
         except KeyboardInterrupt:
             plan.cancel()
-            return ranking_of(guide, plan, options, cancelled=True)
+            return ranking_of(search_driver, plan, options, cancelled=True)
         except FarlinkError as error:
-            error.result = ranking_of(guide, plan, options, cancelled=False)
+            error.result = ranking_of(search_driver, plan, options, cancelled=False)
             raise
         if not any(point.tally.blocks for point in plan.points):
             raise ServiceError(nothing_measured(plan, NO_WORKERS))
-        return ranking_of(guide, plan, options, cancelled=False)
+        return ranking_of(search_driver, plan, options, cancelled=False)
 
 
 def threshold_record(options: ThresholdOptions) -> RunRecord:
@@ -112,9 +112,9 @@ def threshold_record(options: ThresholdOptions) -> RunRecord:
     return RunRecord(kind="threshold", varied=["ebn0_db"], has_time_limit=True, **settings)
 
 
-def threshold_guide(
+def threshold_driver(
     record: RunRecord, codes: Sequence[str | Code], channel: str | Channel, options: ThresholdOptions
-) -> Guide:
+) -> SearchDriver:
     """What adds each code's points to the plan."""
     metric, target = options.chosen()
     if "ebn0_db" not in CHANNELS.option_names(channel):
@@ -124,25 +124,25 @@ def threshold_guide(
     for curve in curves:
         check_carries(curve.at(0), curve.code)
 
-    def next_ask(curve: Curve, measured: Sequence[Measured]) -> Ask | None:
-        return ThresholdSearch(Goal(curve, metric, target), options, measured).next_ask()
+    def next_ask(curve: Curve, measured: Sequence[MeasuredPoint]) -> PointRequest | None:
+        return ThresholdSearch(TargetCrossing(curve, metric, target), options, measured).next_ask()
 
-    return Guide(record, curves, next_ask, in_turn=True)
+    return SearchDriver(record, curves, next_ask, in_turn=True)
 
 
-def ranking_of(guide: Guide, plan: Plan, options: ThresholdOptions, cancelled: bool) -> Ranking:
+def ranking_of(search_driver: SearchDriver, plan: Plan, options: ThresholdOptions, cancelled: bool) -> Ranking:
     """The ranking from whatever the plan has counted."""
     metric, target = options.chosen()
-    namesakes = Counter(spec for spec, _ in {(curve.code.spec, curve.fingerprint) for curve in guide.curves})
+    namesakes = Counter(spec for spec, _ in {(curve.code.spec, curve.fingerprint) for curve in search_driver.curves})
     thresholds = []
-    for curve, measured in zip(guide.curves, guide.measured(plan), strict=True):
-        found = ThresholdSearch(Goal(curve, metric, target), options, measured).result()
+    for curve, measured in zip(search_driver.curves, search_driver.measured(plan), strict=True):
+        found = ThresholdSearch(TargetCrossing(curve, metric, target), options, measured).result()
         if namesakes[found.code] > 1:
             found.code = tagged(found.code, curve.fingerprint)
         thresholds.append(found)
-    channel = guide.curves[0].channel
+    channel = search_driver.curves[0].channel
     return Ranking(
-        farlink_version=guide.record.farlink_version,
+        farlink_version=search_driver.record.farlink_version,
         metric=metric,
         target=target,
         channel=getattr(channel, "spec", channel),

@@ -12,7 +12,7 @@ Packed: TypeAlias = NDArray[np.uint8]
 Soft: TypeAlias = NDArray[Any]
 """Finite soft values, float32, int16 or int8: positive means 0, zero is an erasure."""
 Flags: TypeAlias = NDArray[np.bool_]
-Guess: TypeAlias = tuple[Symbols, Flags]
+Decisions: TypeAlias = tuple[Symbols, Flags]
 """What a decoder returns: messages (blocks, k), and whether it gave up on each block."""
 Table: TypeAlias = NDArray[Any]
 """A lookup table or scratch space."""

@@ -13,7 +13,7 @@ import numpy as np
 from farlink.channels.base import Channel, check_carries, stream_name
 from farlink.channels.symmetric import Symmetric
 from farlink.codes.base import Code
-from farlink.kernels.arrays import Flags, Guess, Packed, Soft, Symbols
+from farlink.kernels.arrays import Decisions, Flags, Packed, Soft, Symbols
 from farlink.kernels.bits import any_erased
 from farlink.kernels.random import random_bytes, stream_key
 from farlink.link import digits
@@ -125,7 +125,7 @@ class Link:
     def _is_soft(self) -> bool:
         return self.channel.delivers is not np.uint8
 
-    def _decode_values(self, values: Soft) -> Guess:
+    def _decode_values(self, values: Soft) -> Decisions:
         if values.dtype == np.int8:
             messages, failed = self.code.decode_scaled_blocks(values, self.channel.llr_scale(self.code))
         else:

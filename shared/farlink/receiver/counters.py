@@ -4,7 +4,7 @@ from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 from functools import partial
 
-from farlink.ccsds.transfer_frames import Place
+from farlink.ccsds.transfer_frames import FrameId
 from farlink.schemas.frames import ChannelCounts, Reception
 
 _REMEMBERED = 256  # frames of a channel, to tell a repeat by
@@ -58,7 +58,7 @@ class Counters:
         self._spacecraft: defaultdict[tuple[bool, int], _Spacecraft] = defaultdict(_Spacecraft)
         self._frames, self._headers = 0, Counter[bool]()
 
-    def add(self, place: Place | None, fingerprint: int) -> None:
+    def add(self, place: FrameId | None, fingerprint: int) -> None:
         """Count a good frame. Equal frames have equal fingerprints."""
         self._frames += 1
         if place is None:

@@ -9,7 +9,7 @@ from farlink.codes.base import Code
 from farlink.errors import InputError, quoted
 from farlink.files import name_of
 from farlink.receiver.detect.detector import PACKET_FILE, WINDOW_BYTES, Detector, symbols_in
-from farlink.receiver.detect.hypothesis import Finding, flags_of
+from farlink.receiver.detect.hypothesis import LinkHypothesis, flags_of
 from farlink.receiver.detect.sync_search import pairings_for
 from farlink.receiver.hex_dumps import HexDump, is_hex_dump
 from farlink.receiver.packet_files import PacketFile
@@ -47,7 +47,7 @@ class Deframer:
             raise InputError(f"{rule}, got {quoted(virtual_channel)}")
         self._channel, self._given, self.totals = virtual_channel, given, Reception()
         self._detector = Detector(given, name) if code is None else None
-        self._finding: Finding | None = None
+        self._finding: LinkHypothesis | None = None
         self._receiver: Receiver | None = None
         self._start = bytearray()  # kept until a frame is good, to say what else would fit
         self._has_only_bits = code is not None and given.symbols == "s8"  # so far, every byte is 0 or 1

@@ -56,7 +56,7 @@ def doubt_header(frames: Sequence[Frame]) -> str | None:
 def why_nothing_was_good(chain: Chain, totals: Reception, reasons: set[str | None], blind_offsets: int | None) -> str:
     framing = chain.framing
     read = f"{totals.symbols:,} {framing.symbols} symbols"
-    if totals.symbols < chain.unit_bits:
+    if totals.symbols < chain.cadu_bits:
         return f"the recording has only {read}, less than one frame; check the file, --symbols and --code"
     if reasons == {WRONG_CRC}:
         frame_size = "" if chain.block else ", check --frame-bytes"

@@ -17,8 +17,8 @@ from farlink.ccsds.chain import Chain
 from farlink.kernels.arrays import Soft, Symbols, Table
 from farlink.kernels.jit import kernel
 from farlink.kernels.simd import absolute, load, maximum, select, splat, square_root, store
-from farlink.receiver.inner_decoding import Reading, readings_of
-from farlink.receiver.iq_ambiguity import STRAIGHT, Pairing, hard_scores
+from farlink.receiver.inner_decoding import InnerDecoded, readings_of
+from farlink.receiver.iq_ambiguity import UNROTATED, IqAmbiguity, hard_scores
 from farlink.receiver.outer_decoding import STUCK, decode_at
 from farlink.schemas.frames import Frame
 
@@ -32,8 +32,8 @@ _NEIGHBOURS = 8  # frames on each side that could overlap one
 _LANES = 16
 
 
-class MarkerSearch:
-    def __init__(self, chain: Chain, pairings: Sequence[Pairing]) -> None:
+class FrameSync:
+    def __init__(self, chain: Chain, pairings: Sequence[IqAmbiguity]) -> None:
         self._chain, self._pairings, unit_symbols = chain, pairings, chain.unit_symbols
         self.is_ready = True
         self.has_paired_otherwise = False
@@ -60,7 +60,7 @@ class MarkerSearch:
                 ends_at = found.offset - origin + self._chain.unit_symbols
                 if not found.failed and reading.is_settled(ends_at, found.checked):
                     end = max(end, found.offset + 1)
-                self.has_paired_otherwise |= not found.failed and reading.pairing != STRAIGHT
+                self.has_paired_otherwise |= not found.failed and reading.pairing != UNROTATED
         frames = [found for found in kept if settled.start <= found.offset < end]
         self._last = [found.model_copy() for found in frames[-1:]] or self._last
         return frames
@@ -71,8 +71,10 @@ class MarkerSearch:
             return abs(apart) < self._beside and found.failed
         return -(self._beside if found.failed else self._reach) < apart < self._reach
 
-    def _sightings(self, reading: Reading, origin: int, first: int, final: bool) -> list[tuple[float, Frame, Reading]]:
-        chain, unit = self._chain, self._chain.unit_bits
+    def _sightings(
+        self, reading: InnerDecoded, origin: int, first: int, final: bool
+    ) -> list[tuple[float, Frame, InnerDecoded]]:
+        chain, unit = self._chain, self._chain.cadu_bits
         last_start = len(reading.values) - unit
         scores = np.pad(marker_scores(reading.values, chain.marker), unit)
         likely = np.flatnonzero((scores >= _LIKELY) | (scores <= -_LIKELY)) - unit
@@ -82,7 +84,7 @@ class MarkerSearch:
         starts = starts[(starts >= reading.bit_at(first - origin)) & (starts <= last_start)]
         before, own, after = (scores[starts + shift] for shift in (0, unit, 2 * unit))
         # A burst out of the Viterbi decoder can wipe a marker out. Its two neighbours then give its place and polarity.
-        is_flanked = chain.vouches & (abs(own) < _FAINT) & (abs(before + after) >= _PAIR)
+        is_flanked = chain.detects_errors & (abs(own) < _FAINT) & (abs(before + after) >= _PAIR)
         senses = np.ones(len(starts)) if chain.framing.nrz_m else np.sign(np.where(is_flanked, before, own))
         before, own, after = senses * before, senses * own, senses * after
         before, after = np.minimum(before, _SURE), np.minimum(after, _SURE)
@@ -100,7 +102,9 @@ class MarkerSearch:
             clear = own[place] >= self._clear
             if not found.failed and chain.is_checked and not found.checked and not carries_on[place]:
                 _fail(found, STUCK)
-            elif not (found.failed or chain.vouches or in_rhythm[place] or alone[place] or (chain.has_crc and clear)):
+            elif not (
+                found.failed or chain.detects_errors or in_rhythm[place] or alone[place] or (chain.has_crc and clear)
+            ):
                 _fail(found, "its marker stands alone, and could be chance")
             if not found.failed or in_rhythm[place] or clear:
                 sightings.append((float(own[place]), found, reading))

@@ -10,11 +10,11 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from farlink.ccsds.chain import Chain
 from farlink.codes.trellis import Trellis
-from farlink.decoders.soft_values import working_gains
+from farlink.decoders.soft_values import llr_scale_estimates
 from farlink.decoders.viterbi import STEPS
 from farlink.kernels.arrays import Flags, Soft, Symbols, Table
 from farlink.kernels.bits import signs
-from farlink.receiver.iq_ambiguity import STRAIGHT, Pairing, check_scores, marker_surprises, padded_signs
+from farlink.receiver.iq_ambiguity import UNROTATED, IqAmbiguity, check_scores, marker_surprises, padded_signs
 
 GRID = 840  # symbols; every puncturing period divides it
 _LEVELLING_SAMPLE = 64
@@ -27,10 +27,10 @@ _LEAST_SURPRISE = 3  # bits
 
 
 @dataclass(frozen=True)
-class Reading:
+class InnerDecoded:
     """A stretch of the stream in one pairing, supposing that the convolutional code's period begins at `phase`."""
 
-    pairing: Pairing
+    pairing: IqAmbiguity
     phase: int
     values: Soft
     """One for each bit of markers and blocks; positive means 0. After a trellis they are int8, and ±1."""
@@ -72,7 +72,7 @@ class Reading:
         return is_checked and not self.overruled[max(symbol - GRID // 4, 0) :].any()
 
 
-def readings_of(symbols: Soft, chain: Chain, pairings: Sequence[Pairing], final: bool) -> list[Reading]:
+def readings_of(symbols: Soft, chain: Chain, pairings: Sequence[IqAmbiguity], final: bool) -> list[InnerDecoded]:
     """Every way to read the symbols that could be right somewhere among them: a slip changes which is."""
     if chain.trellis:
         ways = _ways_into(chain.trellis, symbols, pairings, min(_WINDOW_SYMBOLS, 2 * chain.unit_symbols))
@@ -80,15 +80,15 @@ def readings_of(symbols: Soft, chain: Chain, pairings: Sequence[Pairing], final:
         seen = (
             marker_surprises(padded_signs(symbols), as_sent(chain.marker, chain.framing.nrz_m)) if pairings[1:] else {}
         )
-        ways = [(each, 0) for each in pairings if each == STRAIGHT or seen.get(each, 0) > _LEAST_SURPRISE]
+        ways = [(each, 0) for each in pairings if each == UNROTATED or seen.get(each, 0) > _LEAST_SURPRISE]
     return [reading_of(symbols, *way, chain.trellis, chain.framing.nrz_m, final) for way in ways]
 
 
 def reading_of(
-    symbols: Soft, pairing: Pairing, phase: int, trellis: Trellis | None, nrz_m: bool, final: bool
-) -> Reading:
+    symbols: Soft, pairing: IqAmbiguity, phase: int, trellis: Trellis | None, nrz_m: bool, final: bool
+) -> InnerDecoded:
     if trellis is None:
-        return Reading(pairing, 0, differenced(_in_range(pairing.applied(symbols, final)), nrz_m))
+        return InnerDecoded(pairing, 0, differenced(_in_range(pairing.applied(symbols, final)), nrz_m))
     level = pairing.applied(_levelled(symbols, trellis), final)[phase:]
     bits = _likeliest(level, trellis)
     # Both generators have odd weight, so inverted symbols simply give inverted bits.
@@ -96,7 +96,7 @@ def reading_of(
     sent = sent if trellis.period_bits == 1 else sent[_slots(trellis, 1 << len(bits).bit_length())[: len(level)]]
     overruled = (sent[: len(level)].view(np.bool_) != (level < 0)) & (level != 0)
     overruled[: 2 * trellis.memory] = False  # these depend on bits from before the stretch
-    return Reading(pairing, phase, differenced(signs(bits), nrz_m), trellis, overruled, final)
+    return InnerDecoded(pairing, phase, differenced(signs(bits), nrz_m), trellis, overruled, final)
 
 
 def as_sent(marker: Symbols, nrz_m: bool) -> Symbols:
@@ -111,7 +111,9 @@ def differenced(values: Soft, nrz_m: bool) -> Soft:
     return np.sign(values) * np.sign(before) * np.minimum(np.abs(values), np.abs(before))  # type: ignore[no-any-return]
 
 
-def _ways_into(trellis: Trellis, symbols: Soft, pairings: Sequence[Pairing], window: int) -> list[tuple[Pairing, int]]:
+def _ways_into(
+    trellis: Trellis, symbols: Soft, pairings: Sequence[IqAmbiguity], window: int
+) -> list[tuple[IqAmbiguity, int]]:
     """The pairings and phases that are about the best in some window. In noise that is all, so few others are kept."""
     scores = check_scores(symbols, trellis, pairings, window)
     is_close = scores >= scores.max(axis=(0, 1)) - _CLOSE
@@ -124,7 +126,7 @@ def _ways_into(trellis: Trellis, symbols: Soft, pairings: Sequence[Pairing], win
 
 def _in_range(symbols: Soft) -> Soft:
     """By a power of two, which changes no digit."""
-    exponent = round(math.log2(working_gains(symbols[None], rate=0.5)[0])) if len(symbols) else 0
+    exponent = round(math.log2(llr_scale_estimates(symbols[None], rate=0.5)[0])) if len(symbols) else 0
     with np.errstate(over="ignore"):
         return np.asarray(np.ldexp(symbols, exponent).clip(-_LOUDEST, _LOUDEST))
 
@@ -132,7 +134,7 @@ def _in_range(symbols: Soft) -> Soft:
 def _levelled(symbols: Soft, trellis: Trellis) -> Soft:
     """The Viterbi decoder's integers. The gain is set again and again, since a burst may be far louder than noise."""
     rows = np.pad(symbols, (0, -len(symbols) % GRID), "reflect").reshape(-1, GRID)
-    gains = working_gains(rows, trellis.period_bits / trellis.period_symbols, _LEVELLING_SAMPLE)
+    gains = llr_scale_estimates(rows, trellis.period_bits / trellis.period_symbols, _LEVELLING_SAMPLE)
     return STEPS.of(rows, gains).reshape(-1)[: len(symbols)]
 
 

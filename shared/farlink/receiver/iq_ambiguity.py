@@ -36,13 +36,13 @@ _MOST_SIGHTINGS = 2048
 _FAINTEST = 4.9  # standard deviations
 
 
-class Pairing(NamedTuple):
+class IqAmbiguity(NamedTuple):
     delay: int
     """Of the odd values, or if negative of the even ones; 0, 2 or 4 places."""
     sign: int
 
     def applied(self, symbols: Soft, final: bool) -> Soft:
-        if self == STRAIGHT:
+        if self == UNROTATED:
             return symbols
         moved = np.zeros(len(symbols) + abs(self.delay), symbols.dtype)
         for rail, delay in enumerate((max(-self.delay, 0), max(self.delay, 0))):
@@ -51,11 +51,11 @@ class Pairing(NamedTuple):
         return moved if final else moved[: len(symbols)]
 
 
-STRAIGHT = Pairing(0, 1)
-ALL_PAIRINGS = tuple(Pairing(delay, sign) for delay in (0, -2, 2, -4, 4) for sign in (1, -1))
+UNROTATED = IqAmbiguity(0, 1)
+ALL_PAIRINGS = tuple(IqAmbiguity(delay, sign) for delay in (0, -2, 2, -4, 4) for sign in (1, -1))
 
 
-def check_scores(symbols: Soft, trellis: Trellis, pairings: Sequence[Pairing], window: int) -> Table:
+def check_scores(symbols: Soft, trellis: Trellis, pairings: Sequence[IqAmbiguity], window: int) -> Table:
     """(pairing, phase, window): by how many standard deviations the code's parity check holds more often than not."""
     offsets, masks, rows, senses = _checks(trellis, tuple(pairings))
     words = max(window // 64, 1)
@@ -69,7 +69,7 @@ def check_scores(symbols: Soft, trellis: Trellis, pairings: Sequence[Pairing], w
 
 
 @cache
-def _checks(trellis: Trellis, pairings: tuple[Pairing, ...]) -> tuple[Table, Table, Table, Table]:
+def _checks(trellis: Trellis, pairings: tuple[IqAmbiguity, ...]) -> tuple[Table, Table, Table, Table]:
     """Each distinct check's places and where it applies; and each (pairing, phase)'s check and sense."""
     (places, parity), stride = trellis.parity_check, math.lcm(trellis.period_symbols, 2)
     found: dict[tuple[int, int], int] = {}
@@ -112,15 +112,15 @@ def _failed_checks(
     return failures, tried
 
 
-def marker_surprises(padded: Soft, pattern: Symbols) -> dict[Pairing, float]:
+def marker_surprises(padded: Soft, pattern: Symbols) -> dict[IqAmbiguity, float]:
     """For each pairing in which the pattern shows, the bits by which that is less likely than chance would have it."""
-    size, found = len(pattern), defaultdict[Pairing, float](float)
+    size, found = len(pattern), defaultdict[IqAmbiguity, float](float)
     if (places := len(padded) - 2 * _REACH - 4 * _LANES - size) <= 0:
         return found
     even, odd = (agreements(padded, pattern, slice(half, None, 2), places + 2 * _REACH) for half in (0, 1))
     sightings = _sightings(even, odd, places, math.ceil(_FAINTEST * math.sqrt(size)))
     for place, shift, sign, agreement in sightings.tolist():
-        pairing = Pairing(shift if place % 2 else -shift, sign)
+        pairing = IqAmbiguity(shift if place % 2 else -shift, sign)
         found[pairing] += max(_surprise(size, (size - agreement) // 2) - math.log2(2 * places), 0)
     return found
 

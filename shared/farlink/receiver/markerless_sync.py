@@ -9,8 +9,8 @@ import numpy as np
 from farlink.ccsds.chain import Chain
 from farlink.codes.iterative import IterativeCode
 from farlink.kernels.arrays import Soft
-from farlink.receiver.inner_decoding import Reading, reading_of, readings_of
-from farlink.receiver.iq_ambiguity import STRAIGHT, Pairing
+from farlink.receiver.inner_decoding import InnerDecoded, reading_of, readings_of
+from farlink.receiver.iq_ambiguity import UNROTATED, IqAmbiguity
 from farlink.receiver.outer_decoding import decode_at
 from farlink.schemas.frames import Frame
 
@@ -18,14 +18,14 @@ _SEARCH_SYMBOLS = 1 << 25  # offsets times block length: some seconds of turbo d
 _OFFSETS_AT_ONCE = 64
 
 
-class BlindSearch:
+class MarkerlessSync:
     """The first stretch fixes the pairing, the offset and the polarity; the rest follows from them."""
 
-    def __init__(self, chain: Chain, pairings: Sequence[Pairing]) -> None:
-        self._chain, self._pairings = chain, pairings if chain.trellis else [STRAIGHT]
+    def __init__(self, chain: Chain, pairings: Sequence[IqAmbiguity]) -> None:
+        self._chain, self._pairings = chain, pairings if chain.trellis else [UNROTATED]
         is_plain = chain.framing.symbols == "frames" or not (chain.is_checked or chain.trellis)
-        self._lock: tuple[Pairing, int, int, int] | None = (STRAIGHT, 0, 0, 1) if is_plain else None
-        self.offsets_tried = min(chain.unit_bits, _SEARCH_SYMBOLS // chain.unit_bits)
+        self._lock: tuple[IqAmbiguity, int, int, int] | None = (UNROTATED, 0, 0, 1) if is_plain else None
+        self.offsets_tried = min(chain.cadu_bits, _SEARCH_SYMBOLS // chain.cadu_bits)
         self.next_end = math.inf
 
     @property
@@ -35,10 +35,10 @@ class BlindSearch:
 
     @property
     def has_paired_otherwise(self) -> bool:
-        return self._lock is not None and self._lock[0] != STRAIGHT
+        return self._lock is not None and self._lock[0] != UNROTATED
 
     def frames_in(self, symbols: Soft, origin: int, settled: range, final: bool) -> list[Frame]:
-        chain, unit = self._chain, self._chain.unit_bits
+        chain, unit = self._chain, self._chain.cadu_bits
         self._lock = self._lock or self._acquire(readings_of(symbols, chain, self._pairings, final))
         pairing, phase, first_bit, sense = self._lock
         reading = reading_of(symbols, pairing, phase, chain.trellis, chain.framing.nrz_m, final)
@@ -54,22 +54,22 @@ class BlindSearch:
             frames += self._remainder(reading, int(starts[-1]), origin)
         return frames
 
-    def _remainder(self, reading: Reading, start: int, origin: int) -> list[Frame]:
+    def _remainder(self, reading: InnerDecoded, start: int, origin: int) -> list[Frame]:
         """With neither marker nor check the stream is just bits, so its last bytes are not dropped."""
-        padded = replace(reading, values=np.pad(reading.values, (0, self._chain.unit_bits), constant_values=1))
+        padded = replace(reading, values=np.pad(reading.values, (0, self._chain.cadu_bits), constant_values=1))
         (last,) = decode_at(self._chain, padded, np.array([start]), np.ones(1), origin)
         last.frame = last.frame[: (len(reading.values) - start) // 8 * 2]
         return [last] if last.frame else []
 
-    def _acquire(self, readings: list[Reading]) -> tuple[Pairing, int, int, int]:
+    def _acquire(self, readings: list[InnerDecoded]) -> tuple[IqAmbiguity, int, int, int]:
         chain = self._chain
         reading = min(readings, key=lambda each: each.overruled_in(0, len(each.values)) or 0)
-        spare = len(reading.values) - chain.unit_bits
+        spare = len(reading.values) - chain.cadu_bits
         if not chain.is_checked or spare < 0:
             return reading.pairing, reading.phase, 0, 1
-        likeliest = [0, spare % chain.unit_bits]  # a recording is usually cut at one end of a block
+        likeliest = [0, spare % chain.cadu_bits]  # a recording is usually cut at one end of a block
         # A CRC alone would pass by chance at some offset.
-        others = np.arange(1, min(self.offsets_tried, spare + 1) if chain.vouches else 0)
+        others = np.arange(1, min(self.offsets_tried, spare + 1) if chain.detects_errors else 0)
         found: list[tuple[int, bool, int]] = []
         for offsets in [np.array(likeliest), *np.split(others, range(_OFFSETS_AT_ONCE, len(others), _OFFSETS_AT_ONCE))]:
             starts, senses = np.repeat(offsets, 2), np.tile([1, -1], len(offsets))

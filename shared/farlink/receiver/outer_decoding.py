@@ -11,7 +11,7 @@ from farlink.decoders.soft_values import working_confidence
 from farlink.kernels.arrays import Flags, Soft, Symbols, Table
 from farlink.kernels.bits import any_erased, hard_decisions, signs
 from farlink.receiver.diagnostics import WRONG_CRC
-from farlink.receiver.inner_decoding import Reading
+from farlink.receiver.inner_decoding import InnerDecoded
 from farlink.schemas.frames import Frame
 
 STUCK = "it is one byte over and over, as from a stuck transmitter or receiver"
@@ -19,14 +19,14 @@ _BATCH_BITS = 1 << 21
 _FEWEST_ALIKE = 16  # bytes; shorter frames may well be constant
 
 
-def decode_at(chain: Chain, reading: Reading, starts: Table, polarities: Table, origin: int) -> list[Frame]:
+def decode_at(chain: Chain, reading: InnerDecoded, starts: Table, polarities: Table, origin: int) -> list[Frame]:
     """The frames whose units begin at the bits `starts`. `origin` is the stretch's first symbol."""
-    frames, batch = [], max(_BATCH_BITS // chain.unit_bits, 16)
+    frames, batch = [], max(_BATCH_BITS // chain.cadu_bits, 16)
     for first in range(0, len(starts), batch):
         some, senses = starts[first : first + batch], polarities[first : first + batch]
         blocks = sliding_window_view(reading.values, len(chain.mask))[some + len(chain.marker)]
         is_one_sided = (
-            _are_one_sided(reading.values, some, chain.unit_bits) if any_erased(blocks.reshape(-1)) else False
+            _are_one_sided(reading.values, some, chain.cadu_bits) if any_erased(blocks.reshape(-1)) else False
         )
         blocks *= signs(chain.mask).astype(blocks.dtype)
         blocks[senses < 0] *= -1
@@ -54,7 +54,7 @@ def decode_at(chain: Chain, reading: Reading, starts: Table, polarities: Table, 
                     checked=chain.is_checked and not constant,
                     inverted=sense < 0,
                     corrected=decoded.corrected[index],
-                    viterbi_corrected=reading.overruled_in(start, start + chain.unit_bits),
+                    viterbi_corrected=reading.overruled_in(start, start + chain.cadu_bits),
                     crc_ok=crc_ok,
                     header=None if reason else read_header(content),
                     aos_header=None if reason else read_aos_header(content),

@@ -7,17 +7,17 @@ from farlink.ccsds.chain import Chain
 from farlink.ccsds.cltu import Cltus, CltuSearch
 from farlink.ccsds.packets import Unpacker
 from farlink.ccsds.symbol_files import Content, SymbolReader
-from farlink.ccsds.transfer_frames import CRC_BYTES, Zones, data_zone, place_of
+from farlink.ccsds.transfer_frames import CRC_BYTES, OptionalFields, data_zone, place_of
 from farlink.codes.base import Code
 from farlink.kernels.arrays import Soft
 from farlink.receiver import diagnostics
 from farlink.receiver.counters import Counters
 from farlink.receiver.detect.frame_dumps import StepWatch
-from farlink.receiver.iq_ambiguity import Pairing
-from farlink.receiver.markerless_sync import BlindSearch
+from farlink.receiver.iq_ambiguity import IqAmbiguity
+from farlink.receiver.markerless_sync import MarkerlessSync
 from farlink.receiver.packet_diagnostics import packet_advice
 from farlink.receiver.packet_files import is_packet_file
-from farlink.receiver.windows import Stretches
+from farlink.receiver.windows import SlidingWindow
 from farlink.schemas.frames import Frame, Framing, Randomizer, Reception
 
 
@@ -25,11 +25,16 @@ class Receiver:
     """It keeps `totals` up to date. Offsets count on from the symbols that those already hold."""
 
     def __init__(
-        self, code: str | Code, framing: Framing, pairings: Sequence[Pairing], channel: int | None, totals: Reception
+        self,
+        code: str | Code,
+        framing: Framing,
+        pairings: Sequence[IqAmbiguity],
+        channel: int | None,
+        totals: Reception,
     ) -> None:
         self.framing, self._channel, self._totals, self._first_symbol = framing, channel, totals, totals.symbols
         self._chain = None if framing.cltu else Chain(code, framing)
-        self._search = Stretches(self._chain, pairings) if self._chain else CltuSearch(Cltus(code, framing))
+        self._search = SlidingWindow(self._chain, pairings) if self._chain else CltuSearch(Cltus(code, framing))
         self._reader = SymbolReader(framing.symbols, framing.modulation)
         self._counters = Counters(framing.tm, framing.aos)
         self._unpacker = Unpacker(framing, channel) if framing.tm or framing.aos or framing.packets else None
@@ -41,7 +46,7 @@ class Receiver:
 
     @property
     def has_paired_otherwise(self) -> bool:
-        return isinstance(self._search, Stretches) and self._search.search.has_paired_otherwise
+        return isinstance(self._search, SlidingWindow) and self._search.search.has_paired_otherwise
 
     @property
     def is_vouched_for(self) -> bool:
@@ -67,7 +72,7 @@ class Receiver:
             return content[: len(content) - CRC_BYTES * has_crc] if self._channel is None else b""
         if place.is_idle or self._channel not in (None, place.channel):
             return b""
-        return data_zone(content, Zones(framing.insert_zone or 0, bool(framing.ocf), has_crc))[1]
+        return data_zone(content, OptionalFields(framing.insert_zone or 0, bool(framing.ocf), has_crc))[1]
 
     def advice(self) -> str | None:
         totals = self._totals
@@ -76,7 +81,7 @@ class Receiver:
         assert self._chain is not None
         if (doubt := diagnostics.doubt(self._chain, self._witnesses)) or totals.good_frames:
             return doubt
-        blind_offsets = search.offsets_tried if isinstance(search := self._search.search, BlindSearch) else None
+        blind_offsets = search.offsets_tried if isinstance(search := self._search.search, MarkerlessSync) else None
         return diagnostics.why_nothing_was_good(self._chain, totals, self._reasons, blind_offsets)
 
     def warnings(self) -> list[str | None]:

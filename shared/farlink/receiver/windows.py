@@ -6,25 +6,25 @@ import numpy as np
 
 from farlink.ccsds.chain import Chain
 from farlink.kernels.arrays import Soft
-from farlink.receiver.frame_sync import MarkerSearch
+from farlink.receiver.frame_sync import FrameSync
 from farlink.receiver.inner_decoding import GRID
-from farlink.receiver.iq_ambiguity import Pairing
-from farlink.receiver.markerless_sync import BlindSearch
+from farlink.receiver.iq_ambiguity import IqAmbiguity
+from farlink.receiver.markerless_sync import MarkerlessSync
 from farlink.schemas.frames import Frame
 
 _CORE_SYMBOLS, _BLIND_CORE_SYMBOLS = 1 << 19, 1 << 17
 _CORE_UNITS = 24
 
 
-class Stretches:
+class SlidingWindow:
     """Each has enough before it to see its neighbour's marker and to let the Viterbi decoder settle.
 
     A good frame comes out once it is whole. Anything else waits for a good one, or until two more could have come.
     """
 
-    def __init__(self, chain: Chain, pairings: Sequence[Pairing]) -> None:
+    def __init__(self, chain: Chain, pairings: Sequence[IqAmbiguity]) -> None:
         unit = chain.unit_symbols
-        self.search = (MarkerSearch if chain.framing.marker else BlindSearch)(chain, pairings)
+        self.search = (FrameSync if chain.framing.marker else MarkerlessSync)(chain, pairings)
         self._margin, self._step = (unit // GRID + 2) * GRID, max(unit // 4, GRID)
         core = max(_CORE_SYMBOLS if chain.framing.marker else _BLIND_CORE_SYMBOLS, _CORE_UNITS * unit)
         self._longest = core // GRID * GRID + 2 * self._margin

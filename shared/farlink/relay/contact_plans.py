@@ -30,7 +30,7 @@ class _Wrong(Exception):
 
 
 @dataclass
-class Plan:
+class ContactPlan:
     """Each window comes with its line's number."""
 
     name: str
@@ -63,8 +63,8 @@ class Plan:
         return windows
 
 
-def read_plan(file: PathLike | IO[Any]) -> Plan:
-    plan = Plan(name_of(file, "the plan"))
+def read_plan(file: PathLike | IO[Any]) -> ContactPlan:
+    plan = ContactPlan(name_of(file, "the plan"))
     with reading(os.path.expanduser(file) if isinstance(file, str) else file) as stream:
         if len(content := stream.read(_MOST_BYTES + 1)) > _MOST_BYTES:
             raise LimitError(f"{plan.name} is past the limit of {_MOST_BYTES >> 20} MiB for a plan", "plan")
@@ -81,7 +81,7 @@ def read_plan(file: PathLike | IO[Any]) -> Plan:
     return plan
 
 
-def _read_ion(lines: Lines, plan: Plan) -> Iterator[int]:
+def _read_ion(lines: Lines, plan: ContactPlan) -> Iterator[int]:
     """Yields each line's number before it is read. The earliest date in the file is time zero."""
     commands = [(number, found) for number, line in lines if (found := _ION_COMMAND.match(line.partition("#")[0]))]
     dates: list[float] = []
@@ -115,7 +115,7 @@ def _read_ion(lines: Lines, plan: Plan) -> Iterator[int]:
             plan.contacts[pair][window._replace(value=8 * window.value)] = number
 
 
-def _read_csv(lines: Lines, plan: Plan) -> Iterator[int]:
+def _read_csv(lines: Lines, plan: ContactPlan) -> Iterator[int]:
     delimiter, places = max(";\t|,", key=lambda mark: sum(line.count(mark) > 3 for _, line in lines)), list(range(6))
     table = dropwhile(lambda each: each[1].count(delimiter) < 4, lines)  # a title, or Excel's sep=
     for number, line in table:

@@ -11,7 +11,7 @@ from farlink.channels.levels import GaussianNoise
 from farlink.relay import frames
 from farlink.relay.contacts import Schedule
 from farlink.relay.radio import Radio
-from farlink.relay.transmitter import Frame, Parcel, Transmitter
+from farlink.relay.transmitter import QueuedPacket, ScheduledFrame, Transmitter
 from farlink.schemas.messages import Tally
 from farlink.schemas.relay import Datagrams, DirectionStats, RelayOptions
 from farlink.schemas.results import Counts
@@ -42,7 +42,7 @@ class Direction:
         self.transmitter = Transmitter(radio.layout, schedule, not self._drops, options.packing == "shared")
         self._reassembler = frames.Reassembler(radio.layout)
         self._batch_frames = max(_BATCH_BYTES // radio.layout.frame_bytes, 4)
-        self._undecoded: deque[Frame] = deque()
+        self._undecoded: deque[ScheduledFrame] = deque()
         self._is_decoding = False
         self._flying: deque[bytes] = deque()  # packed, since a long link holds millions
         self._landed_bytes = 0
@@ -63,12 +63,12 @@ class Direction:
             self.say_once("the transmit queue is full, so new datagrams are dropped; raise --rate or --queue")
         else:
             self._datagrams["queued"] += 1
-            self.transmitter.add(now, Parcel(packet, route, closes=False))
+            self.transmitter.add(now, QueuedPacket(packet, route, closes=False))
             self._peak_queue = max(self._peak_queue, self.transmitter.queued_bytes)
 
     def offer_close(self, now: float, route: int) -> None:
         self.catch_up(now)
-        self.transmitter.add(now, Parcel(frames.packet(b""), route, closes=True))
+        self.transmitter.add(now, QueuedPacket(frames.packet(b""), route, closes=True))
 
     def has_room(self, size: int) -> bool:
         keeps_up = len(self._undecoded) * self.radio.layout.frame_bytes < _MOST_UNDECODED_BYTES
@@ -79,7 +79,7 @@ class Direction:
             self._undecoded.append(frame)
             self._move(sum(not parcel.closes for parcel in frame.ending), "queued", "in_flight")
 
-    def take_batch(self, now: float) -> list[Frame]:
+    def take_batch(self, now: float) -> list[ScheduledFrame]:
         """The frames to decode now, if any."""
         self.catch_up(now)
         if now < self._decode_at:
@@ -88,12 +88,12 @@ class Direction:
         alike = takewhile(lambda f: (f.rate, not f.content) == (first.rate, not first.content), self._undecoded)
         return [self._undecoded.popleft() for _ in list(islice(alike, self._batch_frames))]
 
-    def carry(self, batch: list[Frame]) -> Heard:
+    def carry(self, batch: list[ScheduledFrame]) -> Heard:
         if contents := [frame.content for frame in batch if frame.content]:
             return self.radio.carry(batch[0].number, contents, batch[0].rate)
         return [None] * len(batch), Tally()
 
-    def settle(self, batch: list[Frame], heard: Heard) -> None:
+    def settle(self, batch: list[ScheduledFrame], heard: Heard) -> None:
         self._is_decoding, flying = False, bytearray()
         self._frames.update({name: getattr(heard[1], name) for name in Counts.model_fields})
         for frame, received in zip(batch, heard[0], strict=True):

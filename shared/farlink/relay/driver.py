@@ -10,14 +10,14 @@ from typing import Any
 
 from farlink.relay.direction import Direction, Heard
 from farlink.relay.pcap import Capture
-from farlink.relay.transmitter import Frame
+from farlink.relay.transmitter import ScheduledFrame
 from farlink.schemas.relay import RelayOptions
 
 _ROUTES = 1 << 16
 _LONGEST_SLEEP = 3600
 
 
-class Lane:
+class Driver:
     """Everything runs on the event loop but the decoding, so that sockets are read and timers met meanwhile."""
 
     def __init__(self, direction: Direction, zero: float) -> None:
@@ -68,17 +68,17 @@ class Lane:
             )
         self.plan_wake()
 
-    def _settle(self, batch: list[Frame], work: "asyncio.Future[Heard]") -> None:
+    def _settle(self, batch: list[ScheduledFrame], work: "asyncio.Future[Heard]") -> None:
         self.direction.settle(batch, work.result())
         self._wake()
 
 
 @dataclass(frozen=True)
-class Path:
+class Duplex:
     """What a pair of addresses is joined by."""
 
-    outward: Lane
-    homeward: Lane
+    outward: Driver
+    homeward: Driver
     options: RelayOptions
     capture: Capture | None
 

@@ -15,7 +15,7 @@ from farlink.codes.base import Code
 from farlink.errors import FarlinkError, InputError, quoted
 from farlink.files import PathLike, check_output, name_of
 from farlink.relay import addresses, setup
-from farlink.relay.driver import Lane, Path
+from farlink.relay.driver import Driver, Duplex
 from farlink.relay.pcap import Capture
 from farlink.relay.tcp import TcpPorts
 from farlink.relay.udp import UdpPorts
@@ -171,10 +171,10 @@ class Relay:
             self._stop.set()
 
         asyncio.get_running_loop().set_exception_handler(lambda _, trouble: fail(trouble.get("exception")))
-        lanes = [Lane(direction, self._started - self._options.plan_start) for direction in self._directions]
+        lanes = [Driver(direction, self._started - self._options.plan_start) for direction in self._directions]
         tasks = []
         for way, (near, (_, to)) in enumerate(zip(sockets, self._ends, strict=True)):
-            path = Path(lanes[way], lanes[1 - way], self._options, capture)
+            path = Duplex(lanes[way], lanes[1 - way], self._options, capture)
             tasks.append(asyncio.create_task((UdpPorts if to.protocol == "udp" else TcpPorts)(near, to, path).serve()))
             tasks[-1].add_done_callback(lambda task: None if task.cancelled() else fail(task.exception()))
         await self._stop.wait()

@@ -8,7 +8,7 @@ from collections.abc import Awaitable
 from typing import Any
 
 from farlink.relay.addresses import Address, host_of, is_allowed
-from farlink.relay.driver import Lane, Path
+from farlink.relay.driver import Driver, Duplex
 from farlink.relay.frames import payload_that_fits
 
 _MOST_CONNECTIONS = 64  # whose client has finished, and whose bytes or replies are still on their way
@@ -20,7 +20,7 @@ _SPACE_PACKET_HEADER = 6
 class _Pipe:
     """One way of one connection."""
 
-    def __init__(self, lane: Lane, path: Path) -> None:
+    def __init__(self, lane: Driver, path: Duplex) -> None:
         self._lane, self._path, self._loop = lane, path, asyncio.get_running_loop()
         self._arrived: asyncio.Queue[bytes | None] = asyncio.Queue()
         self._route, self._unwritten, self._is_broken = lane.open_route(self._arrive), 0, False
@@ -90,7 +90,7 @@ class _Pipe:
 class TcpPorts:
     """One client at a time: the next waits to be accepted until this one has finished sending."""
 
-    def __init__(self, near: socket.socket, to: Address, path: Path) -> None:
+    def __init__(self, near: socket.socket, to: Address, path: Duplex) -> None:
         self._near, self._to, self._path, self._loop = near, to, path, asyncio.get_running_loop()
 
     async def serve(self) -> None:

@@ -12,7 +12,7 @@ _ROUNDING = 1e-9
 
 
 @dataclass(slots=True)
-class Parcel:
+class QueuedPacket:
     packet: bytes
     route: int
     closes: bool
@@ -23,14 +23,14 @@ class Parcel:
 
 
 @dataclass(slots=True)
-class Frame:
+class ScheduledFrame:
     number: int
     content: bytes | None
     """None if it went off contact, to nobody."""
     rate: float
     start: float
     due: float
-    ending: list[Parcel]
+    ending: list[QueuedPacket]
 
 
 class Transmitter:
@@ -38,12 +38,12 @@ class Transmitter:
 
     def __init__(self, layout: Layout, schedule: Schedule, holds: bool, shares_frames: bool) -> None:
         self._layout, self._schedule, self._holds, self._shares_frames = layout, schedule, holds, shares_frames
-        self._queue: deque[Parcel] = deque()
+        self._queue: deque[QueuedPacket] = deque()
         self._framed = self._number = self._air_bytes = self.queued_bytes = 0
         self._free_at = self._last_due = -math.inf
         self.rate = schedule.contacts[0].value if schedule.contacts else 1e6
 
-    def add(self, now: float, parcel: Parcel) -> None:
+    def add(self, now: float, parcel: QueuedPacket) -> None:
         if not self._queue:
             self._free_at = max(self._free_at, now)
         self._queue.append(parcel)
@@ -60,13 +60,13 @@ class Transmitter:
     def next_start(self) -> float:
         return self._next_slot()[0]
 
-    def frames_before(self, time: float) -> Iterator[Frame]:
+    def frames_before(self, time: float) -> Iterator[ScheduledFrame]:
         while (slot := self._next_slot())[0] < time:
             start, self._free_at, self.rate, is_heard = slot
             self._last_due = max(self._last_due, self._free_at + self._schedule.delay_at(start))  # ranges can shrink
             data, first_start, ending = self._fill(is_heard)
             content = self._layout.frame(self._number, data, first_start) if is_heard else None
-            yield Frame(self._number, content, self.rate, start, self._last_due, ending)
+            yield ScheduledFrame(self._number, content, self.rate, start, self._last_due, ending)
             self._number += is_heard
 
     def clear_by(self, time: float) -> float:
@@ -92,7 +92,7 @@ class Transmitter:
         start = math.inf if self._holds or not self._queue else self._free_at
         return start, min(start + bits / self.rate, opens), self.rate, False
 
-    def _fill(self, is_heard: bool) -> tuple[bytes, int | None, list[Parcel]]:
+    def _fill(self, is_heard: bool) -> tuple[bytes, int | None, list[QueuedPacket]]:
         size, data, first_start, ending = self._layout.data_bytes, bytearray(), None, []
         while self._queue and len(data) < size and (self._shares_frames or not data):
             parcel = self._queue[0]

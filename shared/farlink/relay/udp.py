@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any
 
 from farlink.relay.addresses import Address, host_of, is_allowed
-from farlink.relay.driver import Lane, Path
+from farlink.relay.driver import Driver, Duplex
 
 _MOST_SENDERS = 400
 _THINKING_SECONDS = 30  # that a destination may take to reply
@@ -30,7 +30,7 @@ class _Sender:
 
 
 class UdpPorts:
-    def __init__(self, near: socket.socket, to: Address, path: Path) -> None:
+    def __init__(self, near: socket.socket, to: Address, path: Duplex) -> None:
         self._near, self._own, self._to, self._path = near, near.getsockname(), to, path
         self._senders: dict[Any, _Sender] = {}
         self._loop = asyncio.get_running_loop()
@@ -132,5 +132,5 @@ class UdpPorts:
         sender.far.close()
 
 
-def _clear_by(lane: Lane) -> float:
+def _clear_by(lane: Driver) -> float:
     return lane.direction.transmitter.clear_by(lane.now())

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 from farlink.channels.registry import CHANNELS
 from farlink.codes.registry import code
-from farlink.harness.crossings import Reading
+from farlink.harness.crossings import CurvePoint
 from farlink.harness.grid import Curve
 from farlink.harness.labels import NOISE_LEVELS, unvaried
-from farlink.harness.rankings import Goal, best_first
+from farlink.harness.rankings import TargetCrossing, best_first
 from farlink.schemas.results import Metric, Point, Ranking, Sweep
 from farlink.specs import format_value
 
@@ -40,8 +40,10 @@ def read_off(sweep: Sweep, metric: Metric, target: float) -> Ranking:
     """Where each curve along Eb/N0 crosses a target."""
     thresholds, channels = [], set()
     for label, points in curves_along([each for each in sweep.points if "ebn0_db" in each.varied], "ebn0_db").items():
-        goal = Goal(Curve(code(points[0].code), CHANNELS.tidied(points[0].channel), axis="ebn0_db"), metric, target)
-        found = goal.read_off([Reading.of(point, metric, float(point.varied["ebn0_db"])) for point in points])
+        goal = TargetCrossing(
+            Curve(code(points[0].code), CHANNELS.tidied(points[0].channel), axis="ebn0_db"), metric, target
+        )
+        found = goal.read_off([CurvePoint.of(point, metric, float(point.varied["ebn0_db"])) for point in points])
         thresholds.append(found.model_copy(update={"code": label}))
         channels.add(unvaried(points[0].channel, points[0]))
     channel = ", ".join(sorted(channels))

@@ -13,7 +13,7 @@ from pathlib import Path
 from urllib.parse import quote
 
 from farlink.errors import FarlinkError
-from farlink.subprocesses import Tied, exit_with_parent
+from farlink.subprocesses import ChildProcess, exit_with_parent
 
 SERVER_FLAGS = (
     *("--appendonly", "yes", "--appendfsync", "everysec", "--save", ""),
@@ -40,9 +40,9 @@ def server_url(data_dir: Path) -> str:
     return f"unix://{quote(str(socket_path(data_dir)))}"
 
 
-def start_server(data_dir: Path) -> Tied:
+def start_server(data_dir: Path) -> ChildProcess:
     """Start the server under a guardian, which ends with it and stops it when this process goes."""
-    return Tied(__name__, str(data_dir.resolve()))
+    return ChildProcess(__name__, str(data_dir.resolve()))
 
 
 def _die_with_guardian() -> None:

@@ -12,13 +12,13 @@ from typing import IO, Self
 
 from farlink.bus.connection import RedisError, connect, without_secrets
 from farlink.bus.errors import cause_of, is_outage
-from farlink.bus.server import Unfit
+from farlink.bus.server import RedisUnsafe
 from farlink.bus.trial import check_server
 from farlink.errors import FarlinkError, InputError, ServiceError
 from farlink.settings import Settings
 from farlink.stack import embedded
 from farlink.stack.supervisor import START_SECONDS, Child, Supervisor, reap
-from farlink.subprocesses import Tied
+from farlink.subprocesses import ChildProcess
 
 SOCKET_VARIABLE = "FARLINK_LISTEN_FD"
 _WORKER_PATIENCE, _GATEWAY_PATIENCE = 2.0, 15.0  # seconds of silence
@@ -87,10 +87,10 @@ def _wait_for_redis(url: str, children: list[Child]) -> None:
         while True:
             try:
                 return check_server(connection)
-            except (RedisError, Unfit) as error:
+            except (RedisError, RedisUnsafe) as error:
                 is_starting = isinstance(error, RedisError) and is_outage(error)
                 if not is_starting or time.monotonic() >= deadline:
-                    cause = error if is_starting or isinstance(error, Unfit) else cause_of(error)
+                    cause = error if is_starting or isinstance(error, RedisUnsafe) else cause_of(error)
                     raise ServiceError(
                         f"cannot use Redis at {without_secrets(url)} ({cause}); check --redis-url"
                     ) from None
@@ -166,7 +166,7 @@ class Stack:
         self._cleanup.callback(supervisor.stop)
 
     def _add(self, name: str, patience: float, environment: Mapping[str, str], pass_fds: Sequence[int] = ()) -> None:
-        launch = partial(Tied, f"farlink_services.{name}", environment=environment, pass_fds=pass_fds)
+        launch = partial(ChildProcess, f"farlink_services.{name}", environment=environment, pass_fds=pass_fds)
         self.children.append(Child(name, launch, patience))
 
     def _wait_until_ready(self) -> None:

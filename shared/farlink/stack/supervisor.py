@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from farlink.subprocesses import Tied
+from farlink.subprocesses import ChildProcess
 
 log = logging.getLogger("farlink.stack")
 
@@ -20,10 +20,10 @@ _LAST_CHANCE_SECONDS = 20  # for a replaced child to wake and finish what it hol
 @dataclass
 class Child:
     name: str
-    launch: Callable[[], Tied]
+    launch: Callable[[], ChildProcess]
     patience: float | None = None
     """The seconds of silence after which it counts as hung; None if it has no pulse."""
-    process: Tied = field(init=False)
+    process: ChildProcess = field(init=False)
     started: float = field(init=False)
     time_left: float = field(init=False)
 
@@ -45,7 +45,7 @@ class Supervisor(threading.Thread):
     def __init__(self, children: list[Child]) -> None:
         super().__init__(name="supervisor", daemon=True)
         self._children = children
-        self._replaced: dict[Tied, float] = {}
+        self._replaced: dict[ChildProcess, float] = {}
         self._stopping = threading.Event()
 
     def stop(self) -> None:
@@ -80,7 +80,7 @@ class Supervisor(threading.Thread):
             child.start()
 
 
-def reap(process: Tied, patience: float) -> None:
+def reap(process: ChildProcess, patience: float) -> None:
     try:
         process.wait(patience)
     except subprocess.TimeoutExpired:

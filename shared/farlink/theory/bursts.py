@@ -7,7 +7,7 @@ from functools import reduce
 import numpy as np
 
 from farlink.channels.burst import Burst
-from farlink.codes.compiled import SignDecoding
+from farlink.codes.compiled import BoundedDistanceRule
 from farlink.kernels.arrays import Table
 from farlink.kernels.jit import inline, kernel
 
@@ -16,13 +16,13 @@ QUICK, PATIENT = 3e6, 1e8
 _LEAST_CHANCE = sys.float_info.min  # anything less counts as 0, since subnormal arithmetic is slow
 
 
-def words_followed(rule: SignDecoding, work: float) -> int:
+def words_followed(rule: BoundedDistanceRule, work: float) -> int:
     """How many interleaved words can be followed at once."""
     affordable = (count for count in range(2, 9) if count * rule.symbols * (rule.errors + 1) ** count <= work)
     return min(max(affordable, default=1), rule.words)
 
 
-def failure_bounds(rule: SignDecoding, channel: Burst, work: float) -> tuple[float, float]:
+def failure_bounds(rule: BoundedDistanceRule, channel: Burst, work: float) -> tuple[float, float]:
     """Proven bounds on the block error rate, which are equal where every word can be followed.
 
     Otherwise the lower is the chance that one of a few, evenly spaced, fails. The upper starts from a few neighbouring
@@ -38,7 +38,7 @@ def failure_bounds(rule: SignDecoding, channel: Burst, work: float) -> tuple[flo
     return low, min(max(neighbours + (rule.words - count) * for_one_more, low), 1.0)
 
 
-def _any_fails(rule: SignDecoding, channel: Burst, words: Sequence[int]) -> float:
+def _any_fails(rule: BoundedDistanceRule, channel: Burst, words: Sequence[int]) -> float:
     """The chance that at least one of these words of a block gets too many wrong symbols."""
     moves = np.array([[1 - channel.to_bad, channel.to_bad], [channel.to_good, 1 - channel.to_good]])
     flips = np.array([[channel.p_good], [channel.p_bad]])

@@ -13,7 +13,7 @@ from farlink.channels.erasure import Erasure
 from farlink.channels.modulated import Modulated
 from farlink.codes.base import Code
 from farlink.codes.bch import Bch
-from farlink.codes.compiled import SignDecoding
+from farlink.codes.compiled import BoundedDistanceRule
 from farlink.codes.repetition import Repetition
 from farlink.codes.syndrome import SyndromeCode
 from farlink.codes.turbo import Turbo
@@ -36,7 +36,7 @@ def block_error_rate(code: Code, channel: Channel) -> Theory:
 
 
 def _block_error_rate(code: Code, channel: Channel) -> Theory:
-    rule = counting_rule(code, channel)
+    rule = bounded_distance_rule(code, channel)
     if isinstance(channel, Burst):
         low, high = bursts.failure_bounds(rule, channel, bursts.QUICK) if rule else (None, None)
         return _UNKNOWN if high is None else (high, "exact" if low == high else "upper_bound")
@@ -62,14 +62,14 @@ def _block_error_rate(code: Code, channel: Channel) -> Theory:
 
 def is_unquantised(code: Code, channel: Channel) -> bool:
     """Whether the formulas leave out the rounding to int8, which costs up to 2.4% at 1e-12."""
-    return isinstance(channel, Gaussian) and channel.soft and code.n > 1 and not counting_rule(code, channel)
+    return isinstance(channel, Gaussian) and channel.soft and code.n > 1 and not bounded_distance_rule(code, channel)
 
 
 def block_error_floor(code: Code, channel: Channel) -> float | None:
     """A proven lower bound, where one is known and the rate itself is not."""
     if isinstance(code, Turbo) and isinstance(channel, Gaussian):
         return turbo_floor.floor(code, channel.sigma(code))
-    if isinstance(channel, Burst) and (rule := counting_rule(code, channel)):
+    if isinstance(channel, Burst) and (rule := bounded_distance_rule(code, channel)):
         is_exact = bursts.words_followed(rule, bursts.QUICK) == rule.words
         return None if is_exact else bursts.failure_bounds(rule, channel, bursts.QUICK)[0]
     return None
@@ -87,7 +87,7 @@ def bit_error_rate(code: Code, channel: Channel) -> float | None:
             return union_bound(code, channel)
         return (_more_than(code.n // 2, code.n, p) + _more_than((code.n - 1) // 2, code.n, p)) / 2  # a tie is a toss
     has_places_alike = isinstance(code, SyndromeCode) or (isinstance(code, Bch) and code.n == code.field.order)
-    if p is None or channel.memory or not has_places_alike or not counting_rule(code, channel):
+    if p is None or channel.memory or not has_places_alike or not bounded_distance_rule(code, channel):
         return None
     if (logarithms := _errors_left(code)) is None:
         return None
@@ -118,10 +118,10 @@ def bounded_distance_ber(code: Code, channel: Channel) -> tuple[float, Interval]
     return estimate, (max(passed_on - margin, passed_on / (t + 1)), passed_on + margin)
 
 
-def counting_rule(code: Code, channel: Channel) -> SignDecoding | None:
+def bounded_distance_rule(code: Code, channel: Channel) -> BoundedDistanceRule | None:
     """How the decoder behaves on this channel, if it only counts wrong symbols."""
     if code.bounded_distance and code.distance and not channel.soft:
-        return SignDecoding(1, code.n, 1, (code.distance - 1) // 2, None)
+        return BoundedDistanceRule(1, code.n, 1, (code.distance - 1) // 2, None)
     return getattr(code, "sign_decoding", None)
 
 
@@ -135,7 +135,7 @@ def _more_than(t: int, n: int, p: float) -> float:
     return float(scipy.special.betainc(t + 1, n - t, p))
 
 
-def _symbols_beyond(most: int, rule: SignDecoding, p: float) -> float:
+def _symbols_beyond(most: int, rule: BoundedDistanceRule, p: float) -> float:
     return _more_than(0, rule.words, _more_than(most, rule.symbols, _more_than(0, rule.symbol_bits, p)))
 
 

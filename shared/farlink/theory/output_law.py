@@ -17,7 +17,7 @@ _SPREADS = 30  # standard deviations of a sum that its transform holds
 
 
 @dataclass(frozen=True)
-class Evidence:
+class TiltedLaw:
     """With P the law, `tilted` is P(v) e^(-sv) / z. The values at w places sum to 0 or less with chance under z^w."""
 
     values: Table
@@ -46,14 +46,14 @@ def flip_probability(code: Code, channel: Channel) -> float | None:
     return channel.p if isinstance(channel, Symmetric) else None
 
 
-def evidence_of(code: Code, channel: Channel) -> Evidence | None:
+def tilted_law(code: Code, channel: Channel) -> TiltedLaw | None:
     """Of what the channel really delivers, rounding included. None if it has memory, or no noise, or only noise."""
     if (p := flip_probability(code, channel)) is not None:
         if not 0 < p < 0.5:
             return None
-        return Evidence(np.array([-1, 1]), np.full(2, 0.5), math.log((1 - p) / p) / 2, 2 * math.sqrt(p * (1 - p)))
+        return TiltedLaw(np.array([-1, 1]), np.full(2, 0.5), math.log((1 - p) / p) / 2, 2 * math.sqrt(p * (1 - p)))
     if isinstance(channel, Erasure) and 0 < channel.p < 1:
-        return Evidence(np.array([0, FULL_SCALE]), np.array([1.0, 0.0]), 0.0, channel.p)
+        return TiltedLaw(np.array([0, FULL_SCALE]), np.array([1.0, 0.0]), 0.0, channel.p)
     if not isinstance(channel, Gaussian):
         return None
     sizes, halves = np.arange(1, FULL_SCALE + 1), np.arange(1, FULL_SCALE) + 0.5
@@ -63,4 +63,4 @@ def evidence_of(code: Code, channel: Channel) -> Evidence | None:
         return None
     s = channel.llr_scale(code) / 2
     weighed = np.exp(np.log(chances, out=np.full(len(values), -np.inf), where=chances > 0) - s * values)
-    return Evidence(values, weighed / weighed.sum(), s, float(weighed.sum()))
+    return TiltedLaw(values, weighed / weighed.sum(), s, float(weighed.sum()))

@@ -13,14 +13,14 @@ from farlink.codes.base import Code
 from farlink.codes.convolutional import Convolutional
 from farlink.kernels.arrays import Table
 from farlink.theory import error_events
-from farlink.theory.output_law import evidence_of
+from farlink.theory.output_law import tilted_law
 from farlink.theory.structure import weight_distribution
 
 _EXACT_WEIGHTS = 40
 
 
 @dataclass(frozen=True)
-class Rivals:
+class DistanceSpectrum:
     """A code's rivals, each weighed by z^weight: the lightest weight by weight, and the others in one sum."""
 
     weights: Table
@@ -31,7 +31,7 @@ class Rivals:
         return float(self.sums @ shares + self.rest)
 
 
-def rivals_of(code: Code, z: float) -> Rivals | None:
+def distance_spectrum(code: Code, z: float) -> DistanceSpectrum | None:
     """A block code's are its codewords, and a convolutional code's are its error events."""
     if isinstance(code, Convolutional):
         if code.bites_tail or not (events := error_events.events(code, z)):
@@ -39,23 +39,23 @@ def rivals_of(code: Code, z: float) -> Rivals | None:
         if not (counts := error_events.spectrum(code)):
             return None
         sums = _sums(counts, z)
-        return Rivals(np.array(list(counts)), sums, max(events.starts.sum() - sums.sum(), 0))
+        return DistanceSpectrum(np.array(list(counts)), sums, max(events.starts.sum() - sums.sum(), 0))
     if code.alphabet != 2 or not code.maximum_likelihood or not (codewords := weight_distribution(code)):
         return None
     weights, sums = np.array(list(codewords))[1:], _sums(codewords, z)[1:]
-    return Rivals(weights[:_EXACT_WEIGHTS], sums[:_EXACT_WEIGHTS], sums[_EXACT_WEIGHTS:].sum())
+    return DistanceSpectrum(weights[:_EXACT_WEIGHTS], sums[:_EXACT_WEIGHTS], sums[_EXACT_WEIGHTS:].sum())
 
 
 def union_bound(code: Code, channel: Channel) -> float | None:
     """On soft `awgn` it is for values that are not rounded."""
     if isinstance(channel, Gaussian) and channel.soft:
         sigma = channel.sigma(code)
-        if rivals := rivals_of(code, math.exp(-0.5 / sigma**2)):
+        if rivals := distance_spectrum(code, math.exp(-0.5 / sigma**2)):
             return min(rivals.total(scipy.special.erfcx(np.sqrt(rivals.weights / 2) / sigma) / 2), 1.0)
-    elif evidence := evidence_of(code, channel):
+    elif evidence := tilted_law(code, channel):
         # Viterbi settles a tie by a message bit, unless erasures made it; the other decoders may declare failure.
         lost_ties = 0.5 if isinstance(code, Convolutional) and not isinstance(channel, Erasure) else 1
-        if rivals := rivals_of(code, evidence.z):
+        if rivals := distance_spectrum(code, evidence.z):
             return min(rivals.total(np.dot([1, lost_ties], evidence.shares(rivals.weights))), 1.0)
     else:
         return None

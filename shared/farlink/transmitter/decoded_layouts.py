@@ -7,7 +7,7 @@ from farlink.codes.reed_solomon import ReedSolomon
 from farlink.kernels.arrays import Soft, Symbols
 from farlink.kernels.bits import hard_decisions, signs
 from farlink.receiver.inner_decoding import GRID, reading_of
-from farlink.receiver.iq_ambiguity import STRAIGHT
+from farlink.receiver.iq_ambiguity import UNROTATED
 from farlink.receiver.outer_decoding import decode_blocks
 from farlink.schemas.frames import SymbolFormat
 
@@ -54,16 +54,16 @@ class SynchronizedDecoder:
         run_out = GRID if link.trellis else 0
         cadus: list[Soft] = []
         while True:
-            first_bit = self._decoded_frames * link.unit_bits
+            first_bit = self._decoded_frames * link.cadu_bits
             window_start = max(first_bit * period_symbols // period_bits // GRID - 1, 0) * GRID
             self._held = self._held[window_start - self._origin :]
             self._origin = window_start
-            frame_end = (first_bit + link.unit_bits) * period_symbols // period_bits - window_start
+            frame_end = (first_bit + link.cadu_bits) * period_symbols // period_bits - window_start
             if len(self._held) < frame_end + run_out * (not final):
                 return cadus
             window = self._held[: frame_end + run_out]
-            values = reading_of(window, STRAIGHT, 0, link.trellis, link.framing.nrz_m, True).values
-            cadus.append(values[first_bit - window_start // period_symbols * period_bits :][: link.unit_bits])
+            values = reading_of(window, UNROTATED, 0, link.trellis, link.framing.nrz_m, True).values
+            cadus.append(values[first_bit - window_start // period_symbols * period_bits :][: link.cadu_bits])
             self._decoded_frames += 1
 
     def _decoded(self, cadus: Soft) -> Symbols:

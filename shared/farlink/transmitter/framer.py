@@ -9,7 +9,7 @@ from farlink.ccsds.cltu import Cltus
 from farlink.ccsds.packets import Packer
 from farlink.ccsds.symbol_files import PACKED, Content, bytes_of
 from farlink.ccsds.tc_frames import CommandSplitter
-from farlink.ccsds.transfer_frames import NO_PACKET_STARTS, OCF_BYTES, Zones, aos_frame, tm_frame, with_crc
+from farlink.ccsds.transfer_frames import NO_PACKET_STARTS, OCF_BYTES, OptionalFields, aos_frame, tm_frame, with_crc
 from farlink.channels import registry as channels
 from farlink.channels.awgn import Gaussian
 from farlink.channels.base import FULL_SCALE, Channel
@@ -126,7 +126,7 @@ class Framer:
         )
         if isinstance(header, AosHeader):
             counted = header.model_copy(update={"virtual_count": (header.virtual_count + number) % (1 << 24)})
-            data = aos_frame(counted, pointer, data, Zones(framing.insert_zone or 0, bool(framing.ocf)))
+            data = aos_frame(counted, pointer, data, OptionalFields(framing.insert_zone or 0, bool(framing.ocf)))
         elif framing.tm:
             fields = {name: (getattr(header, name) + number) % 256 for name in ("master_count", "virtual_count")}
             ocf = bytes(OCF_BYTES * bool(framing.ocf))

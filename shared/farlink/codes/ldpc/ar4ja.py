@@ -9,7 +9,7 @@ import numpy as np
 from farlink.codes.base import Code
 from farlink.codes.iterative import IterativeCode, decoder_options
 from farlink.decoders import belief_propagation
-from farlink.kernels.arrays import Guess, Soft, Symbols, Table
+from farlink.kernels.arrays import Decisions, Soft, Symbols, Table
 from farlink.kernels.bits import sliced, unsliced
 from farlink.kernels.circulants import Circulants, multiply
 from farlink.specs import Family, Option
@@ -53,10 +53,10 @@ class Ldpc(IterativeCode):
         x, y = multiply(c, _QUARTERS, z), multiply(s1, _QUARTERS, u) ^ multiply(a, _QUARTERS, z)
         return unsliced(np.hstack([u, x, y]).reshape(-1, self.n), len(messages))
 
-    def _decode_at(self, values: Soft, gains: Table) -> Guess:
+    def _decode_at(self, values: Soft, gains: Table) -> Decisions:
         return self._decode_to_words(values, gains)[0]
 
-    def _decode_to_words(self, values: Soft, gains: Table) -> tuple[Guess, Symbols]:
+    def _decode_to_words(self, values: Soft, gains: Table) -> tuple[Decisions, Symbols]:
         words, failed = belief_propagation.decode_circulants(
             values, gains, self._layers, self.iterations, self._accurate
         )

@@ -20,7 +20,7 @@ from farlink.decoders import belief_propagation
 from farlink.decoders.check_rules import LANES, belief_type
 from farlink.errors import InputError, LimitError, SpecError, quoted
 from farlink.files import PathLike, name_of, reading
-from farlink.kernels.arrays import Guess, Soft, Symbols, Table
+from farlink.kernels.arrays import Decisions, Soft, Symbols, Table
 from farlink.kernels.elimination import Equations, TooDense
 from farlink.numerals import tidy
 from farlink.specs import ANY_TEXT, Default, Family, Option, Value, seal, unknown_option
@@ -65,7 +65,7 @@ class MatrixCode(IterativeCode):
     def encode_blocks(self, messages: Symbols) -> Symbols:
         return self._equations.encode(messages, *self._columns, self.checks.n)
 
-    def _decode_at(self, values: Soft, gains: Table) -> Guess:
+    def _decode_at(self, values: Soft, gains: Table) -> Decisions:
         matrix = self.checks.starts, self.checks.columns, self.checks.n, self._max_column_weight
         return belief_propagation.decode_any(values, gains, *matrix, *self._columns, self.iterations, self._accurate)
 

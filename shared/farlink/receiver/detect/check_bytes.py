@@ -15,13 +15,15 @@ from farlink.ccsds.transfer_frames import HEADER_BYTES, crc_is_right
 from farlink.codes.base import Decoded
 from farlink.codes.registry import code
 from farlink.receiver.detect.code_search import DEPTHS, WORD_BYTES, Candidate
-from farlink.receiver.detect.hypothesis import Finding, finding_from
+from farlink.receiver.detect.hypothesis import LinkHypothesis, finding_from
 from farlink.schemas.frames import Framing
 
 _MARGIN = 2  # pointers, by which a reading must beat the whole block
 
 
-def reviewed(found: Finding, blocks: list[bytes], noise: Noise, inner: str | None, given: Framing) -> Finding:
+def reviewed(
+    found: LinkHypothesis, blocks: list[bytes], noise: Noise, inner: str | None, given: Framing
+) -> LinkHypothesis:
     """Correct a finding that takes check bytes for data, or that fails sound frames for their check bytes.
 
     Parameters

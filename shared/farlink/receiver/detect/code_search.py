@@ -14,7 +14,7 @@ from farlink.ccsds.transfer_frames import CRC_BYTES
 from farlink.codes.registry import code
 from farlink.kernels.arrays import Packed, Table
 from farlink.receiver.diagnostics import RANDOMIZERS, always_corrected_byte
-from farlink.receiver.inner_decoding import Reading
+from farlink.receiver.inner_decoding import InnerDecoded
 from farlink.receiver.outer_decoding import decode_at
 from farlink.schemas.frames import Frame, Framing, Randomizer
 
@@ -52,11 +52,17 @@ class _Shape(NamedTuple):
     word: int
 
 
-class Trials:
+class CodeSearch:
     """With no marker, blocks are tried from the first bit on, at the lengths that `fits` allows."""
 
     def __init__(
-        self, reading: Reading, marker: str, starts: Table, senses: Table, framing: Framing, fits: Callable[[int], bool]
+        self,
+        reading: InnerDecoded,
+        marker: str,
+        starts: Table,
+        senses: Table,
+        framing: Framing,
+        fits: Callable[[int], bool],
     ) -> None:
         self._reading, self._marker, self._starts, self._senses = reading, marker, starts, senses
         self._framing, self._fits, self._marker_bits = framing, fits, 4 * len(marker)
@@ -251,8 +257,8 @@ class Trials:
             return []
         framing = Framing(randomizer=randomizer, marker=bool(self._marker), frame_bytes=length, uncoded_header=header)
         chain = Chain(spec, framing)
-        starts = self._starts if self._marker else np.arange(MOST_FRAMES) * chain.unit_bits
-        whole = np.flatnonzero(starts + chain.unit_bits <= len(self._reading.values))
+        starts = self._starts if self._marker else np.arange(MOST_FRAMES) * chain.cadu_bits
+        whole = np.flatnonzero(starts + chain.cadu_bits <= len(self._reading.values))
         whole = whole[:: -(-len(whole) // most) or 1]
         frames = decode_at(chain, self._reading, starts[whole], np.resize(self._senses, len(starts))[whole], 0)
         return [frame for frame in frames if not frame.failed]

@@ -14,20 +14,20 @@ from farlink.ccsds.transfer_frames import HEADER_BYTES, some_have_crcs, uslp_len
 from farlink.kernels.arrays import Soft, Table
 from farlink.kernels.bits import signs
 from farlink.receiver.detect import check_bytes, file_format
-from farlink.receiver.detect.code_search import Candidate, Trials
+from farlink.receiver.detect.code_search import Candidate, CodeSearch
 from farlink.receiver.detect.frame_dumps import decoded_frames
-from farlink.receiver.detect.hypothesis import Finding, finding_from
+from farlink.receiver.detect.hypothesis import LinkHypothesis, finding_from
 from farlink.receiver.detect.sync_search import (
-    Lead,
-    Way,
+    InnerHypothesis,
+    SyncCandidate,
     leads_beneath,
     leads_in,
     marker_places,
     pairings_for,
     ways_through_a_trellis,
 )
-from farlink.receiver.inner_decoding import Reading
-from farlink.receiver.iq_ambiguity import STRAIGHT, marker_surprises, padded_signs
+from farlink.receiver.inner_decoding import InnerDecoded
+from farlink.receiver.iq_ambiguity import UNROTATED, marker_surprises, padded_signs
 from farlink.receiver.packet_diagnostics import USLP_IS_NOT_READ
 from farlink.receiver.packet_files import is_packet_file
 from farlink.schemas.frames import Framing, Modulation, SymbolFormat
@@ -41,7 +41,7 @@ _SURPRISE, _LAST_RESORT, _UNCHECKED_SURPRISE = 10, 3, 20  # bits
 _MOST_LEADS = 4
 _REVIEWED_FRAMES = 128
 _UNCHECKED_IN_NOISE = "the signal is noisy, and no block code or CRC was found, so the frames may have bit errors"
-PACKET_FILE = Finding("uncoded", Framing(symbols="frames", packets=True), 0, is_checked=True)
+PACKET_FILE = LinkHypothesis("uncoded", Framing(symbols="frames", packets=True), 0, is_checked=True)
 """What is found of a file that is Space Packets, with no frames."""
 _FEWEST_WRONG = 4  # signs, to tell signed bytes from unsigned ones by
 _CLTU_CODES = ("bch-tc", "ldpc-tc-128-64", "ldpc-tc-512-256")
@@ -63,13 +63,13 @@ class Detector:
         self.dropped_bytes = 0
         self.layouts: dict[str, None] = {}
         self._window_start, self._due = 0, _FIRST_LOOK_BYTES
-        self._best: Finding | None = None
+        self._best: LinkHypothesis | None = None
         self._best_at = 0
 
     def narrow(self, **options: object) -> None:
         self._given = self._given.model_copy(update=options)
 
-    def found_with(self, data: bytes, final: bool) -> Finding | None:
+    def found_with(self, data: bytes, final: bool) -> LinkHypothesis | None:
         self.held += data
         while (size := len(self.held) - self._window_start) >= self._due or final:
             is_last = final and size <= WINDOW_BYTES
@@ -119,7 +119,7 @@ class Detector:
             f"and if this is raw IQ, {file_format.NEEDS_A_DEMODULATOR}"
         )
 
-    def _has_waited_enough(self, best: Finding, is_full: bool) -> bool:
+    def _has_waited_enough(self, best: LinkHypothesis, is_full: bool) -> bool:
         is_old = self._window_start - self._best_at >= _KEPT_BYTES - 2 * WINDOW_BYTES
         return best.is_settled or (is_full and (best.is_checked or is_old))
 
@@ -151,7 +151,7 @@ class _Window:
         if given.symbols == "cadu":
             self._given = given.model_copy(update={"randomizer": None})
 
-    def best(self) -> Finding | None:
+    def best(self) -> LinkHypothesis | None:
         best = None
         for found in self._findings():
             if found.is_checked or found.framing.symbols == "frames":
@@ -159,7 +159,7 @@ class _Window:
             best = found if best is None or found.merit > best.merit else best
         return best
 
-    def _findings(self) -> Iterator[Finding]:
+    def _findings(self) -> Iterator[LinkHypothesis]:
         given = self._given
         if self._is_first and ("symbols" not in self._said or given.symbols == "frames") and not given.cltu:
             yield from self._decoded_frames()
@@ -199,7 +199,7 @@ class _Window:
         reader = SymbolReader(form, modulation)
         return np.concatenate([*reader.read(self._content), reader.rest()])
 
-    def _decoded_frames(self) -> Iterator[Finding]:
+    def _decoded_frames(self) -> Iterator[LinkHypothesis]:
         given = self._given
         size = given.frame_bytes and given.frame_bytes + given.check_bytes
         if blocks := decoded_frames(self._content, self._is_whole, size):
@@ -210,7 +210,7 @@ class _Window:
             ends_in_crc = found.is_checked and not any(block.endswith(bytes(16)) for block in blocks)
             yield found if ends_in_crc else check_bytes.reviewed(found, blocks, Noise.SLIGHT, None, given)
 
-    def _with_markers(self, layout: SymbolFormat, modulation: Modulation) -> Iterator[Finding]:
+    def _with_markers(self, layout: SymbolFormat, modulation: Modulation) -> Iterator[LinkHypothesis]:
         forms, least = self._forms(layout), _LAST_RESORT if self._is_whole else _SURPRISE
         first = self._symbols(forms[0], modulation)
         for start in range(0, max(len(first) - _SLICE_OVERLAP, 1), _SLICE_SYMBOLS - _SLICE_OVERLAP):
@@ -229,7 +229,9 @@ class _Window:
                     if found := self._tried(lead, reading, starts, senses, form, modulation, _are_soft(symbols)):
                         yield found
 
-    def _read(self, symbols: Soft, leads: list[Lead], ways: list[Way], least: float) -> Iterator[tuple[Lead, Reading]]:
+    def _read(
+        self, symbols: Soft, leads: list[SyncCandidate], ways: list[InnerHypothesis], least: float
+    ) -> Iterator[tuple[SyncCandidate, InnerDecoded]]:
         """The likeliest first, and only as many as are asked for."""
         clear = [lead for lead in leads if lead.surprise >= _UNCHECKED_SURPRISE]
         yield from ((lead, lead.way.reading(symbols, lead.nrz_m)) for lead in clear)
@@ -239,16 +241,16 @@ class _Window:
 
     def _tried(
         self,
-        lead: Lead,
-        reading: Reading,
+        lead: SyncCandidate,
+        reading: InnerDecoded,
         starts: Table,
         senses: Table,
         form: SymbolFormat,
         modulation: Modulation,
         is_soft: bool,
-    ) -> Finding | None:
+    ) -> LinkHypothesis | None:
         may_be_alone = self._is_whole and len(starts) == 1 and starts[0] < 8
-        trials = Trials(reading, lead.marker, starts, senses, self._given, lambda _: True)
+        trials = CodeSearch(reading, lead.marker, starts, senses, self._given, lambda _: True)
         if not (candidates := trials.candidates(may_be_alone)):
             return None
         known = {"symbols": form, "modulation": modulation, "nrz_m": lead.nrz_m}
@@ -256,7 +258,11 @@ class _Window:
         if lead.marker == SHORT_MARKER and not candidates[0].holds:
             found = self._reviewed(found, candidates, lead, reading, is_soft)
         is_cadu = (
-            form == "bits" and lead.way == Way() and not lead.nrz_m and not (starts % 8).any() and (senses > 0).all()
+            form == "bits"
+            and lead.way == InnerHypothesis()
+            and not lead.nrz_m
+            and not (starts % 8).any()
+            and (senses > 0).all()
         )
         if is_cadu and found.framing.randomizer is None and "symbols" not in self._said:
             found = replace(found, framing=found.framing.model_copy(update={"symbols": "cadu"}))
@@ -265,8 +271,13 @@ class _Window:
         return found if is_believed else None
 
     def _reviewed(
-        self, found: Finding, candidates: list[Candidate], lead: Lead, reading: Reading, is_soft: bool
-    ) -> Finding:
+        self,
+        found: LinkHypothesis,
+        candidates: list[Candidate],
+        lead: SyncCandidate,
+        reading: InnerDecoded,
+        is_soft: bool,
+    ) -> LinkHypothesis:
         """The finding, once many more frames show whether they end in a CRC, or in check bytes that fail."""
         is_reed_solomon = found.code.startswith("rs") and not found.framing.uncoded_header
         if found.is_checked and not is_reed_solomon:
@@ -276,7 +287,7 @@ class _Window:
         if noise and is_reed_solomon:
             return found
         size = found.framing.frame_bytes or len(Chain(found.code, found.framing).mask) // 8
-        trials = Trials(reading, lead.marker, starts, senses, self._given, lambda _: True)
+        trials = CodeSearch(reading, lead.marker, starts, senses, self._given, lambda _: True)
         for each in candidates if not found.is_checked and "crc" not in self._said else ():
             if some_have_crcs(blocks := trials.blocks(size, each.randomizer)):  # though noise spoilt the first few
                 known = {name: getattr(found.framing, name) for name in ("symbols", "modulation", "nrz_m")}
@@ -289,19 +300,21 @@ class _Window:
                 return reviewed
         return replace(found, remark="; ".join(filter(None, [_UNCHECKED_IN_NOISE, found.remark]))) if noise else found
 
-    def _without_markers(self, form: SymbolFormat) -> Iterator[Finding]:
+    def _without_markers(self, form: SymbolFormat) -> Iterator[LinkHypothesis]:
         symbols = self._symbols(form)[:_SLICE_SYMBOLS]
-        ways = [way for way in ways_through_a_trellis(symbols, pairings_for("bpsk")) if not way.phase][:2] or [Way()]
+        ways = [way for way in ways_through_a_trellis(symbols, pairings_for("bpsk")) if not way.phase][:2] or [
+            InnerHypothesis()
+        ]
         for way, nrz_m in product(ways, self._line_codes):
             reading = way.reading(symbols, nrz_m)
 
             def fits(bits: int, total: int = len(reading.values)) -> bool:
                 return total % bits < 8 if self._is_whole and total < _SLICE_SYMBOLS // 2 else not self._given.marker
 
-            if candidates := Trials(reading, "", np.zeros(1, int), np.ones(1), self._given, fits).candidates(False):
+            if candidates := CodeSearch(reading, "", np.zeros(1, int), np.ones(1), self._given, fits).candidates(False):
                 yield finding_from(candidates, way.inner, self._given, symbols=form, nrz_m=nrz_m, marker=False)
 
-    def _cltus(self, form: SymbolFormat) -> Iterator[Finding]:
+    def _cltus(self, form: SymbolFormat) -> Iterator[LinkHypothesis]:
         symbols = self._symbols(form)[:_SLICE_SYMBOLS]
         for spec in _CLTU_CODES:
             framing = Framing(symbols=form, cltu=True)
@@ -310,14 +323,14 @@ class _Window:
             cltus = Cltus(spec, framing)
             if (
                 not cltus.is_bch
-                and marker_surprises(padded_signs(symbols), cltus.start).get(STRAIGHT, 0) < _LAST_RESORT
+                and marker_surprises(padded_signs(symbols), cltus.start).get(UNROTATED, 0) < _LAST_RESORT
             ):
                 continue
             search = CltuSearch(cltus)
             frames = search.frames_in(symbols, final=True)
             if good := sum(frame.checked and not frame.failed for frame in frames):
                 is_open = spec == "bch-tc" and "randomizer" not in self._said and not search.commands.has_found_frames
-                yield Finding(spec, framing, good, True, remark=_CLTU_RANDOMIZER if is_open else None)
+                yield LinkHypothesis(spec, framing, good, True, remark=_CLTU_RANDOMIZER if is_open else None)
 
 
 def _are_soft(symbols: Soft) -> bool:
@@ -325,7 +338,7 @@ def _are_soft(symbols: Soft) -> bool:
     return len(np.unique(symbols[:: len(symbols) // 1024 + 1])) > 3  # a third may stand for an erasure
 
 
-def _errs_where_sure(symbols: Soft, reading: Reading, lead: Lead, starts: Table, senses: Table) -> bool:
+def _errs_where_sure(symbols: Soft, reading: InnerDecoded, lead: SyncCandidate, starts: Table, senses: Table) -> bool:
     """Unsigned bytes read as signed, or the reverse, keep their signs and have their sizes upside down."""
     if reading.overruled is not None:
         bits = int(np.diff(starts).min(initial=2048))

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from farlink.ccsds.transfer_frames import HEADER_BYTES, Place, continuity, crc_is_right, is_uslp, place_of
+from farlink.ccsds.transfer_frames import HEADER_BYTES, FrameId, continuity, crc_is_right, is_uslp, place_of
 from farlink.receiver.packet_files import packet_starts
 
 _SAMPLE_BYTES = 1 << 16
@@ -115,7 +115,7 @@ def _weighed(frames: Sequence[bytes]) -> tuple[int, int, float]:
     placed = [(place, frame) for frame in frames if (place := place_of(frame))]
     commonest = Counter(place[:2] for place, _ in placed).most_common(_MOST_SPACECRAFT)
     spacecraft = {identity for identity, count in commonest if count > 1}
-    history = defaultdict[object, list[tuple[Place, bytes]]](list)
+    history = defaultdict[object, list[tuple[FrameId, bytes]]](list)
     rising = 0
     others = len(frames) - len(placed)
     bits = 0.0
@@ -144,7 +144,7 @@ def _is_filler(frame: bytes) -> bool:
 
 
 def _step_bits(
-    place: Place, of_channel: list[tuple[Place, bytes]], of_spacecraft: list[tuple[Place, bytes]]
+    place: FrameId, of_channel: list[tuple[FrameId, bytes]], of_spacecraft: list[tuple[FrameId, bytes]]
 ) -> float | None:
     """The log-likelihood ratio of a frame's better count, or None if neither has gone forward."""
     modulus = place.modulus

@@ -17,7 +17,7 @@ _ENOUGH_FRAMES = 12
 
 
 @dataclass(frozen=True)
-class Finding:
+class LinkHypothesis:
     code: str
     framing: Framing
     frames: int
@@ -41,7 +41,7 @@ class Finding:
         return self.is_checked, self.frames
 
 
-def finding_from(candidates: list[Candidate], inner: str | None, given: Framing, **known: Any) -> Finding:
+def finding_from(candidates: list[Candidate], inner: str | None, given: Framing, **known: Any) -> LinkHypothesis:
     chosen, doubt = _least_scrambled(candidates)
     frames, is_coded = chosen.frames, chosen.spec != "uncoded"
     crcs = sum(map(crc_is_right, frames))
@@ -69,7 +69,7 @@ def finding_from(candidates: list[Candidate], inner: str | None, given: Framing,
             "bytes, which --frame-bytes and --check-bytes drop"
         )
     is_checked = is_coded or bool(framing.crc)
-    return Finding(_spec(chosen.spec, inner), framing, len(frames), is_checked, doubt, remark, may_be_weak)
+    return LinkHypothesis(_spec(chosen.spec, inner), framing, len(frames), is_checked, doubt, remark, may_be_weak)
 
 
 def flags_of(code: str, framing: Framing) -> list[str]:

@@ -14,8 +14,15 @@ from farlink.codes.trellis import Trellis
 from farlink.kernels.arrays import Soft, Table
 from farlink.receiver.detect.code_search import MOST_FRAMES
 from farlink.receiver.frame_sync import marker_scores
-from farlink.receiver.inner_decoding import Reading, as_sent, differenced, reading_of
-from farlink.receiver.iq_ambiguity import ALL_PAIRINGS, STRAIGHT, Pairing, check_scores, marker_surprises, padded_signs
+from farlink.receiver.inner_decoding import InnerDecoded, as_sent, differenced, reading_of
+from farlink.receiver.iq_ambiguity import (
+    ALL_PAIRINGS,
+    UNROTATED,
+    IqAmbiguity,
+    check_scores,
+    marker_surprises,
+    padded_signs,
+)
 
 _INNER_CODES = [f"rate=1/2,convention={each}" for each in CONVENTIONS] + [
     f"rate={rate},convention={each}" for rate in ("2/3", "3/4", "5/6", "7/8") for each in CONVENTIONS[:2]
@@ -27,28 +34,28 @@ _SEEN = 4.9  # standard deviations of a marker
 
 
 @dataclass(frozen=True)
-class Way:
+class InnerHypothesis:
     """How symbols may become bits."""
 
-    pairing: Pairing = STRAIGHT
+    pairing: IqAmbiguity = UNROTATED
     phase: int = 0
     inner: str | None = None
     """The convolutional code's options."""
 
-    def reading(self, symbols: Soft, nrz_m: bool = False) -> Reading:
+    def reading(self, symbols: Soft, nrz_m: bool = False) -> InnerDecoded:
         return reading_of(symbols, self.pairing, self.phase, _trellis(self.inner) if self.inner else None, nrz_m, True)
 
 
 @dataclass(frozen=True)
-class Lead:
+class SyncCandidate:
     surprise: float
     """In bits."""
-    way: Way
+    way: InnerHypothesis
     nrz_m: bool
     marker: str
 
 
-def ways_through_a_trellis(symbols: Soft, pairings: tuple[Pairing, ...]) -> list[Way]:
+def ways_through_a_trellis(symbols: Soft, pairings: tuple[IqAmbiguity, ...]) -> list[InnerHypothesis]:
     """Those whose parity check holds best, the plainest of equals first."""
     found, negative = {}, -(symbols < 0).view(np.int8)
     for inner in _INNER_CODES:
@@ -57,17 +64,17 @@ def ways_through_a_trellis(symbols: Soft, pairings: tuple[Pairing, ...]) -> list
             np.where(scores > _CLEAR, scores, 0).sum(axis=2), scores.sum(axis=2) / math.sqrt(scores.shape[2])
         )
         for index, phase in np.argwhere(weight > _CLEAR).tolist():
-            found[Way(pairings[index], phase, inner)] = weight[index, phase] * (
-                1.1 if pairings[index] == STRAIGHT else 1
+            found[InnerHypothesis(pairings[index], phase, inner)] = weight[index, phase] * (
+                1.1 if pairings[index] == UNROTATED else 1
             )
-        if inner == _INNER_CODES[len(CONVENTIONS) - 1] and any(way.pairing == STRAIGHT for way in found):
-            found = {way: weight for way, weight in found.items() if way.pairing == STRAIGHT}  # the rest repeat them
+        if inner == _INNER_CODES[len(CONVENTIONS) - 1] and any(way.pairing == UNROTATED for way in found):
+            found = {way: weight for way, weight in found.items() if way.pairing == UNROTATED}  # the rest repeat them
     return sorted(found, key=lambda way: -found[way])[:_MOST_TRELLISES]
 
 
 def leads_in(
-    symbols: Soft, pairings: tuple[Pairing, ...], line_codes: list[bool], least: float, are_hard: bool
-) -> list[Lead]:
+    symbols: Soft, pairings: tuple[IqAmbiguity, ...], line_codes: list[bool], least: float, are_hard: bool
+) -> list[SyncCandidate]:
     """Markers among the symbols themselves, the most surprising first."""
     padded = padded_signs(symbols)
     # Hard bits that can be decoded at all show even the first part of a long marker, which is quicker to look for.
@@ -78,7 +85,7 @@ def leads_in(
     if are_hard and all(surprise < least for surprise in seen):
         return []
     leads = [
-        Lead(surprise, Way(pairing), nrz_m, marker)
+        SyncCandidate(surprise, InnerHypothesis(pairing), nrz_m, marker)
         for marker, nrz_m in product((SHORT_MARKER, *LONG_MARKERS.values()), line_codes)
         for pairing, surprise in marker_surprises(padded, as_sent(marker_bits(marker), nrz_m)).items()
         if pairing in pairings and surprise >= least + 5 * (marker != SHORT_MARKER)  # their codes take long to try
@@ -86,16 +93,21 @@ def leads_in(
     return sorted(leads, key=lambda lead: -lead.surprise)
 
 
-def leads_beneath(symbols: Soft, way: Way, line_codes: list[bool], least: float) -> Iterator[tuple[Lead, Reading]]:
+def leads_beneath(
+    symbols: Soft, way: InnerHypothesis, line_codes: list[bool], least: float
+) -> Iterator[tuple[SyncCandidate, InnerDecoded]]:
     reading = way.reading(symbols)
     padded = padded_signs(reading.values)
     for nrz_m in line_codes:
-        surprise = marker_surprises(padded, as_sent(marker_bits(SHORT_MARKER), nrz_m)).get(STRAIGHT, 0)
+        surprise = marker_surprises(padded, as_sent(marker_bits(SHORT_MARKER), nrz_m)).get(UNROTATED, 0)
         if surprise >= least:
-            yield Lead(surprise, way, nrz_m, SHORT_MARKER), replace(reading, values=differenced(reading.values, nrz_m))
+            yield (
+                SyncCandidate(surprise, way, nrz_m, SHORT_MARKER),
+                replace(reading, values=differenced(reading.values, nrz_m)),
+            )
 
 
-def marker_places(reading: Reading, lead: Lead, most: int = MOST_FRAMES) -> tuple[Table, Table]:
+def marker_places(reading: InnerDecoded, lead: SyncCandidate, most: int = MOST_FRAMES) -> tuple[Table, Table]:
     """The clearest run of up to `most` markers: their bits and polarities."""
     scores = marker_scores(reading.values, marker_bits(lead.marker))
     sizes, reach = scores if lead.nrz_m else np.abs(scores), 4 * len(lead.marker)
@@ -117,6 +129,6 @@ def _trellis(inner: str) -> Trellis:
     return chosen.trellis
 
 
-def pairings_for(modulation: str | None) -> tuple[Pairing, ...]:
+def pairings_for(modulation: str | None) -> tuple[IqAmbiguity, ...]:
     """None is not known."""
-    return (STRAIGHT,) if modulation == "bpsk" else ALL_PAIRINGS
+    return (UNROTATED,) if modulation == "bpsk" else ALL_PAIRINGS
