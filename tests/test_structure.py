@@ -1,8 +1,10 @@
 """The public surface, and the direction of imports."""
 
 import ast
+import graphlib
 import subprocess
 import sys
+from functools import cache
 
 import farlink
 import pytest
@@ -10,12 +12,13 @@ import pytest
 from tests.support import ROOT
 
 LAYERS = [
-    {"errors", "numerals", "specs", "settings", "files", "lifeline", "schemas", "kernels", "version"},
-    {"decoders", "pictures"},
+    {"errors", "numerals", "specs", "settings", "files", "subprocesses", "schemas", "kernels", "version"},
+    {"decoders", "pictures", "modem"},
     {"codes"},
     {"channels"},
     {"theory", "link", "ccsds"},
-    {"harness", "relay"},
+    {"receiver", "estimators"},
+    {"transmitter", "harness", "relay"},
     {"reports", "bus", "client"},
     {"stack"},
     {"cli", "__main__", "__init__"},
@@ -23,10 +26,15 @@ LAYERS = [
 LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}
 
 
+@cache
+def parsed(path):
+    return list(ast.walk(ast.parse(path.read_text())))
+
+
 def imports(folder):
     for path in folder.rglob("*.py"):
         owner = path.relative_to(folder).parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text())):
+        for node in parsed(path):
             if isinstance(node, ast.Import):
                 yield from ((owner, alias.name.split(".")) for alias in node.names)
             elif isinstance(node, ast.ImportFrom) and node.level:
@@ -42,6 +50,39 @@ def test_imports_point_one_way():
         assert package not in ("redis", "rq") or owner == "bus", owner
         if package == "farlink":
             assert LEVEL[inside[0] if inside else "__init__"] <= LEVEL[owner], (owner, inside)
+
+
+def imports_by_file():
+    """The modules of ours that each module imports: at its top, inside a function, or by `import_module`."""
+    paths = {}
+    for package, folder in (("farlink", ROOT / "shared" / "farlink"), ("farlink_services", ROOT / "services")):
+        for path in folder.rglob("*.py"):
+            paths[".".join([package, *path.relative_to(folder).with_suffix("").parts]).removesuffix(".__init__")] = path
+    graph = {module: set() for module in paths}
+    for module, path in paths.items():
+        for node in parsed(path):
+            if isinstance(node, ast.Import):
+                graph[module] |= {alias.name for alias in node.names}
+            elif isinstance(node, ast.ImportFrom):
+                source = ".".join(filter(None, [module.rpartition(".")[0] * node.level, node.module]))
+                graph[module] |= {full if (full := f"{source}.{each.name}") in paths else source for each in node.names}
+            elif isinstance(node, ast.Call) and ast.unparse(node.func).endswith("import_module"):
+                graph[module] |= {each.value for each in node.args if isinstance(each, ast.Constant)}
+    return {module: imported & paths.keys() - {module} for module, imported in graph.items()}
+
+
+def test_the_only_circle_of_imports_is_the_notebook_hook():
+    graph = imports_by_file()
+    with pytest.raises(graphlib.CycleError):
+        graphlib.TopologicalSorter(graph).prepare()
+    graph["farlink.schemas.results"].remove("farlink.reports.notebooks")
+    graphlib.TopologicalSorter(graph).prepare()
+
+
+def test_no_two_classes_share_a_name():
+    sources = [*(ROOT / "shared").rglob("*.py"), *(ROOT / "services").rglob("*.py")]
+    names = [node.name for path in sources for node in parsed(path) if isinstance(node, ast.ClassDef)]
+    assert {name for name in names if names.count(name) > 1} == set()
 
 
 def test_no_package_imports_anothers_private_names():

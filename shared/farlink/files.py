@@ -6,15 +6,20 @@ import fcntl
 import hashlib
 import io
 import os
+import re
 import secrets
 import stat
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any, BinaryIO
 
-from farlink.errors import FarlinkError, InputError, PayloadError, quoted
+from farlink.errors import FarlinkError, InputError, LimitError, PayloadError, quoted
 
 PathLike = str | os.PathLike[str]
+
+
+class ParseError(Exception):
+    """What is wrong with a line of a text file. The file's reader adds the file's name, and raises `InputError`."""
 
 
 def open_input(path: PathLike) -> BinaryIO:
@@ -54,6 +59,21 @@ def as_text(content: bytes) -> str:
         except UnicodeDecodeError:
             text = content.decode("cp1252", "replace")
     return text.replace("\ufeff", "").replace("\u200b", "").rstrip("\x1a")
+
+
+def read_text(file: PathLike | IO[Any], max_bytes: int, noun: str, field: str | None = None) -> str:
+    """The text of a user's file. One past `max_bytes` is refused as too large for a `noun`, before it is parsed."""
+    with reading(file) as stream:
+        content = stream.read(max_bytes + 1)
+    if len(content) > max_bytes:
+        name = name_of(file, f"the {noun}")
+        raise LimitError(f"{name} is past the limit of {max_bytes >> 20} MiB for a {noun}", field)
+    return as_text(content)
+
+
+def split_lines(text: str) -> list[str]:
+    """Split at any system's line ending, and at the doubled carriage return that a second conversion leaves."""
+    return re.split(r"\r{0,2}\n|\r", text)
 
 
 def write_file(file: PathLike | IO[Any], content: bytes) -> None:

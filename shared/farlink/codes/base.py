@@ -141,7 +141,7 @@ class Code(Specified):
         if not len(blocks):
             return self._nothing(shape)
         found = self._answers_to(blocks)
-        failed = found.failed | (found.erased > self.n - self.k)
+        failed = found.failed | has_too_many_erasures(self, found.erased)
         return self._result(found.messages, failed, found.overruled + found.erased, shape)
 
     def _corrections_to(self, words: Symbols) -> tuple[Symbols, Flags, NDArray[np.int32]]:
@@ -164,6 +164,11 @@ class Code(Specified):
         return Decoded(messages.reshape(*shape, self.k), failed.reshape(shape), corrected.reshape(shape))
 
 
+def has_too_many_erasures(code: Code, erasures: NDArray[np.integer]) -> Flags:
+    """Which blocks, given the count of erasures in each, have fewer than k symbols left. No decoder recovers those."""
+    return erasures > code.n - code.k
+
+
 def not_binary(code: Code) -> str:
     return "is ternary" if code.alphabet == 3 else f"has {code.alphabet} symbols"
 
@@ -183,13 +188,6 @@ def with_checked_sizes(code: Code) -> Code:
         if not isinstance(size, int):
             vars(code)[name] = int(size)
     return code
-
-
-def as_code(code: str | Code) -> Code:
-    """For codes that are made of others. The registry imports them, so it can only be imported late."""
-    from farlink.codes import registry
-
-    return registry.code(code)
 
 
 def _checked_words(code: Code, words: Any, messages: Symbols) -> Symbols:

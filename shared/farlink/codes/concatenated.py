@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from farlink.codes.base import Code, as_code
+from farlink.codes import registry
+from farlink.codes.base import Code
 from farlink.codes.convolutional import TRELLIS_OPTIONS, CcsdsConvolutional
 from farlink.codes.reed_solomon import CcsdsReedSolomon, block_options
 from farlink.errors import InputError, quoted
@@ -29,7 +30,7 @@ class Concatenated(Code):
     """
 
     def __init__(self, outer: str | Code, inner: str | Code) -> None:
-        outer, inner = as_code(outer), as_code(inner)
+        outer, inner = registry.code(outer), registry.code(inner)
         if outer.alphabet != inner.alphabet:
             raise InputError(
                 f"outer and inner must be codes over one alphabet, got {quoted(outer)} and {quoted(inner)}"

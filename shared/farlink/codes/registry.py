@@ -2,54 +2,11 @@
 
 from functools import lru_cache
 
-from farlink.codes import (
-    bch,
-    concatenated,
-    convolutional,
-    golay,
-    hamming,
-    polar,
-    qary_hamming,
-    reed_muller,
-    reed_solomon,
-    repetition,
-    telecommand,
-    ternary_golay,
-    turbo,
-    vasilev,
-)
 from farlink.codes.base import Code, with_checked_sizes
-from farlink.codes.ldpc import ar4ja, ccsds, matrix
 from farlink.specs import Registry
 
-CODES: Registry[Code] = Registry(
-    Code,
-    [
-        repetition.UNCODED,
-        repetition.REPETITION,
-        hamming.HAMMING,
-        hamming.EXTENDED_HAMMING,
-        qary_hamming.QARY_HAMMING,
-        golay.GOLAY,
-        ternary_golay.TERNARY_GOLAY,
-        vasilev.VASILEV,
-        reed_muller.REED_MULLER,
-        bch.BCH,
-        telecommand.TELECOMMAND_BCH,
-        reed_solomon.REED_SOLOMON,
-        reed_solomon.ANY_REED_SOLOMON,
-        convolutional.CONVOLUTIONAL,
-        convolutional.ANY_CONVOLUTIONAL,
-        convolutional.CASSINI,
-        polar.POLAR,
-        matrix.MATRIX,
-        ccsds.TELECOMMAND_LDPC,
-        ccsds.LDPC_C2,
-        concatenated.RS_CONV,
-        turbo.TURBO,
-        ar4ja.LDPC,
-    ],
-)
+CODES: Registry[Code] = Registry(Code)
+"""Filled by `codes/__init__.py`."""
 
 _build_once = lru_cache(maxsize=64)(CODES.build)
 

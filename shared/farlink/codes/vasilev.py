@@ -6,7 +6,8 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from farlink.codes.base import Code, as_code, is_like_hamming
+from farlink.codes import registry
+from farlink.codes.base import Code, is_like_hamming
 from farlink.codes.compiled import CompiledCode
 from farlink.codes.hamming import Hamming
 from farlink.decoders.chase import chase
@@ -37,7 +38,7 @@ class Vasilev(CompiledCode):
     soft_batch_symbols = 1 << 18
 
     def __init__(self, base: str | Code, f: Callable[[Symbols], ArrayLike], *, vectorized: bool = False) -> None:
-        base = as_code(base)
+        base = registry.code(base)
         if not is_like_hamming(base):
             raise InputError(
                 f"base must be a perfect binary code that corrects one error, such as "

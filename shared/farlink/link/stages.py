@@ -12,7 +12,7 @@ import numpy as np
 
 from farlink.channels.base import Channel, check_carries, stream_name
 from farlink.channels.symmetric import Symmetric
-from farlink.codes.base import Code
+from farlink.codes.base import Code, has_too_many_erasures
 from farlink.kernels.arrays import Decisions, Flags, Packed, Soft, Symbols
 from farlink.kernels.bits import any_erased
 from farlink.kernels.random import random_bytes, stream_key
@@ -130,8 +130,8 @@ class Link:
             messages, failed = self.code.decode_scaled_blocks(values, self.channel.llr_scale(self.code))
         else:
             messages, failed = self.code.decode_blocks(values)
-        if any_erased(values.reshape(-1)):  # no code can fix k bits from fewer than k symbols
-            failed |= np.count_nonzero(values, axis=1) < self.code.k
+        if any_erased(values.reshape(-1)):
+            failed |= has_too_many_erasures(self.code, np.count_nonzero(values == 0, axis=1))
         return messages, failed
 
     def _to_wire(self, symbols: Symbols) -> Packed:

@@ -87,9 +87,9 @@ def _unpacked(stream: BinaryIO, max_pixels: int) -> BinaryIO:
 
 def _open(stream: BinaryIO, form: str) -> Image.Image:
     if form == "HEIC":
-        import pillow_heif
+        import pi_heif
 
-        pillow_heif.register_heif_opener()
+        pi_heif.register_heif_opener()
     with _warning_filters, warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about size, which we limit ourselves, and about metadata
         return Image.open(stream, formats=[_PILLOW_NAMES.get(form, form.upper())])

@@ -5,7 +5,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from farlink.ccsds.chain import Chain
 from farlink.ccsds.transfer_frames import crc_is_right, read_aos_header, read_header
-from farlink.codes.base import Code, Decoded
+from farlink.codes.base import Code, Decoded, has_too_many_erasures
 from farlink.codes.reed_solomon import ReedSolomon
 from farlink.decoders.soft_values import working_confidence
 from farlink.kernels.arrays import Flags, Soft, Symbols, Table
@@ -111,7 +111,7 @@ def _decode(code: Code | None, blocks: Soft) -> Decoded:
         sizes = np.abs(blocks).mean(axis=1, keepdims=True).clip(min=1e-30)  # so that no stretch's scale matters
         messages, failed = code.decode_blocks(blocks / sizes * np.float32(working_confidence(code.rate)))
         overruled = np.count_nonzero(blocks * signs(code.encode_blocks(messages)) <= 0, axis=1).astype(np.int32)
-        failed |= np.count_nonzero(blocks, axis=1) < code.k
+        failed |= has_too_many_erasures(code, np.count_nonzero(blocks == 0, axis=1))
         return Decoded(messages, failed, overruled * ~failed)
     # Reed-Solomon gets no erasures: with enough of them, any noise would decode.
     bits = hard_decisions(blocks)

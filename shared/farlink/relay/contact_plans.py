@@ -12,8 +12,8 @@ from itertools import dropwhile, pairwise
 from typing import IO, Any
 
 from farlink import numerals
-from farlink.errors import InputError, LimitError, quoted
-from farlink.files import PathLike, as_text, name_of, reading
+from farlink.errors import InputError, quoted
+from farlink.files import ParseError, PathLike, name_of, read_text, split_lines
 from farlink.relay.contacts import Schedule, Window
 
 _MOST_BYTES = 32 << 20
@@ -23,10 +23,6 @@ _COLUMNS = "source|from", "dest|^to", "start", "end|stop", "rate", "delay|owlt"
 
 Pair = tuple[str, str]
 Lines = list[tuple[int, str]]
-
-
-class _Wrong(Exception):
-    """What is wrong with a line."""
 
 
 @dataclass
@@ -65,16 +61,14 @@ class ContactPlan:
 
 def read_plan(file: PathLike | IO[Any]) -> ContactPlan:
     plan = ContactPlan(name_of(file, "the plan"))
-    with reading(os.path.expanduser(file) if isinstance(file, str) else file) as stream:
-        if len(content := stream.read(_MOST_BYTES + 1)) > _MOST_BYTES:
-            raise LimitError(f"{plan.name} is past the limit of {_MOST_BYTES >> 20} MiB for a plan", "plan")
-    numbered = enumerate(re.split(r"\r{0,2}\n|\r", numerals.normalized(as_text(content))), 1)
+    text = read_text(os.path.expanduser(file) if isinstance(file, str) else file, _MOST_BYTES, "plan", "plan")
+    numbered = enumerate(split_lines(numerals.normalized(text)), 1)
     lines = [(number, line) for number, line in numbered if not line.lstrip().startswith("#") and line.strip(" \t,;")]
     number = 0
     try:
         for number in (_read_ion if any(_ION_COMMAND.match(line) for _, line in lines) else _read_csv)(lines, plan):  # noqa: B007
             pass
-    except _Wrong as wrong:
+    except ParseError as wrong:
         raise InputError(f"{plan.name}, line {number}: {wrong}", "plan") from None
     if not plan.contacts:
         raise InputError(f"{plan.name} holds no contact; a plan is ION's `a contact` lines, or CCSDS's CSV", "plan")
@@ -99,7 +93,9 @@ def _read_ion(lines: Lines, plan: ContactPlan) -> Iterator[int]:
         yield number
         command, fields = found[1].split()[-1].lower(), found[2].split()
         if len(fields) not in {"@": (1,), "range": (5,), "contact": (5, 6)}[command]:
-            raise _Wrong("it must be `@ TIME`, `a contact START STOP FROM TO RATE` or `a range START STOP A B SECONDS`")
+            raise ParseError(
+                "it must be `@ TIME`, `a contact START STOP FROM TO RATE` or `a range START STOP A B SECONDS`"
+            )
         if command == "@":
             origin = time(fields[0])
             continue
@@ -123,7 +119,7 @@ def _read_csv(lines: Lines, plan: ContactPlan) -> Iterator[int]:
         try:
             row = [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
         except csv.Error as error:
-            raise _Wrong(str(error)) from None
+            raise ParseError(str(error)) from None
         if not plan.contacts and sum(bool(re.fullmatch(r"[-+\d.,]+", cell)) for cell in row) < 2:  # a heading
             named = [[i for i, cell in enumerate(row) if re.search(name, cell.lower())] for name in _COLUMNS]
             places = [found[0] if found else 1 << 30 for found in named] if all(named[:5]) else places
@@ -132,7 +128,7 @@ def _read_csv(lines: Lines, plan: ContactPlan) -> Iterator[int]:
         if row[0].lower().startswith("total") and not all(cells[:2]):
             continue
         if not all(cells[:2]):
-            raise _Wrong("it needs a source and a destination")
+            raise ParseError("it needs a source and a destination")
         pair = _node(cells[0]), _node(cells[1])
         start, end, rate, delay = (numerals.from_spreadsheet(cell, delimiter) for cell in cells[2:])
         never = numerals.decimal(numerals.tidy(end)) == -1
@@ -145,13 +141,13 @@ def _read_csv(lines: Lines, plan: ContactPlan) -> Iterator[int]:
 
 def _window(start: float, end: float, value: float) -> Window:
     if end < start:
-        raise _Wrong("it ends before it starts")
+        raise ParseError("it ends before it starts")
     return Window(start, end, value)
 
 
 def _number(text: str, what: str) -> float:
     if (number := numerals.decimal(numerals.tidy(text))) is None or not 0 <= number < 1e15:
-        raise _Wrong(f"{what} must be a number that is not negative, got {quoted(text)}")
+        raise ParseError(f"{what} must be a number that is not negative, got {quoted(text)}")
     return float(number)
 
 
@@ -159,7 +155,7 @@ def _date(text: str) -> float:
     try:
         return datetime.strptime(text, "%Y/%m/%d-%H:%M:%S").replace(tzinfo=UTC).timestamp()
     except ValueError:
-        raise _Wrong(f"{text} is not a date") from None
+        raise ParseError(f"{text} is not a date") from None
 
 
 def _node(name: str) -> str:

@@ -9,9 +9,9 @@ from pathlib import Path
 from pydantic import ValidationError
 
 from farlink import numerals
-from farlink.errors import InputError, LimitError, quoted
+from farlink.errors import InputError, quoted
 from farlink.estimators.intervals import clopper_pearson
-from farlink.files import PathLike, as_text, name_of, reading
+from farlink.files import ParseError, PathLike, name_of, read_text, split_lines
 from farlink.harness.checkpoints import saved_points
 from farlink.harness.labels import NOISE_LEVELS, tagged, told_apart
 from farlink.reports.curves import axis_of
@@ -25,10 +25,6 @@ _NEEDED = "code", "channel", "blocks", "block_errors", "bits", "bit_errors"
 _TRACE_AXES = {"eb/n0": "ebn0_db", "ep": "p", "rop": "rop_db", "es/n0": "esn0_db", "snr": "ebn0_db"}
 _TRACE_CHANNELS = {"rayleigh": "fading", "bec": "erasure"}
 _UNKNOWN = dict.fromkeys(("ebn0_db", "esn0_db", "bler_theory", "theory_kind", "stopped_by"))
-
-
-class _Wrong(Exception):
-    """What is wrong with a file."""
 
 
 def combined(files: Sequence[PathLike]) -> Sweep:
@@ -55,10 +51,8 @@ def _place_of(point: Point) -> tuple[object, ...]:
 
 
 def _read(file: PathLike) -> list[Point]:
-    with reading(file) as stream:
-        if len(content := stream.read(_MOST_BYTES + 1)) > _MOST_BYTES:
-            raise LimitError(f"{name_of(file)} is past the limit of {_MOST_BYTES >> 20} MiB for a result")
-    lines = re.split(r"\r*\n|\r", text := as_text(content))
+    text = read_text(file, _MOST_BYTES, "result")
+    lines = split_lines(text)
     try:
         if text.lstrip().startswith("{"):
             is_saved = '"checkpoints"' in text
@@ -70,7 +64,7 @@ def _read(file: PathLike) -> list[Point]:
             points = list(_from_csv(lines))
     except ValidationError as error:
         raise InputError(f"{name_of(file)} is not a whole sweep ({describe_problem(error.errors()[0])[1]})") from None
-    except (_Wrong, csv.Error) as wrong:
+    except (ParseError, csv.Error) as wrong:
         raise InputError(f"{name_of(file)}: {wrong}") from None
     if not points:
         raise InputError(f"{name_of(file)} holds no measured point")
@@ -99,12 +93,12 @@ def _settings(spec: str) -> dict[str, float | str]:
 def _from_csv(lines: list[str]) -> Iterator[Point]:
     first = next((index for index, line in enumerate(lines) if re.search("block.errors", line.lower())), None)
     if first is None:
-        raise _Wrong("it is not a sweep's JSON or CSV, or an AFF3CT trace")
+        raise ParseError("it is not a sweep's JSON or CSV, or an AFF3CT trace")
     delimiter = max(",;\t|", key=lines[first].count)
     table = csv.reader(lines[first:], delimiter=delimiter, skipinitialspace=True)
     headings = ["_".join(cell.lower().split()) for cell in next(table)]
     if missing := [name for name in _NEEDED if name not in headings]:
-        raise _Wrong(f"it lacks the column {missing[0]}")
+        raise ParseError(f"it lacks the column {missing[0]}")
     rows = [(first + table.line_num, dict(zip(headings, map(str.strip, row), strict=False))) for row in table]
     rows = [(number, row) for number, row in rows if row.get("channel") and row.get("blocks") != "blocks"]
     for number, row in rows:
@@ -118,8 +112,8 @@ def _from_csv(lines: list[str]) -> Iterator[Point]:
     for number, row in rows:
         try:
             yield _point_of_row(row, varied, delimiter)
-        except _Wrong as wrong:
-            raise _Wrong(f"line {number}: {wrong}") from None
+        except ParseError as wrong:
+            raise ParseError(f"line {number}: {wrong}") from None
 
 
 def _with_its_level(row: dict[str, str], line: int, delimiter: str) -> str:
@@ -134,7 +128,7 @@ def _with_its_level(row: dict[str, str], line: int, delimiter: str) -> str:
         unreadable = [each for each in columns if name != "budget" or not each.endswith("_db")][:1]
     for each in unreadable:
         if each not in columns:
-            raise _Wrong(f"line {line}: {each} must be a number, got {quoted(settings[each])}")
+            raise ParseError(f"line {line}: {each} must be a number, got {quoted(settings[each])}")
         settings[each] = columns[each]
     return joined(name, settings) if unreadable else row["channel"]
 
@@ -148,7 +142,7 @@ def _point_of_row(row: dict[str, str], varied: set[str], delimiter: str) -> Poin
             text = re.sub(r"\D", "", text)
         amount = numerals.decimal(numerals.from_spreadsheet(text.removesuffix("%"), delimiter))
         if name in _NEEDED and (amount is None or not 0 <= amount < 1e30):
-            raise _Wrong(f"{name} must be a count, got {quoted(row.get(name, ''))}")
+            raise ParseError(f"{name} must be a count, got {quoted(row.get(name, ''))}")
         return None if amount is None else float(amount) / (100 if text.endswith("%") else 1)
 
     def interval(metric: str, otherwise: Interval) -> Interval:
@@ -203,7 +197,7 @@ def _from_trace(lines: list[str], name: str) -> Iterator[Point]:
         axis = next((each for each in _TRACE_AXES if each in headings), "")
         values = [float(value) for each in (axis, "fra", "fe", "be", "ber") if (value := row.get(each)) is not None]
         if len(values) < 5:
-            raise _Wrong(f"line {number} lacks a number for the noise, FRA, FE, BE or BER")
+            raise ParseError(f"line {number} lacks a number for the noise, FRA, FE, BE or BER")
         rows[_TRACE_AXES[axis], values[0]] = values[1:]  # a point is printed again as it grows
     for (axis, level), (frames, frame_errors, bit_errors, ber) in rows.items():
         if frames:
@@ -225,7 +219,7 @@ def _from_trace(lines: list[str], name: str) -> Iterator[Point]:
 def _checked(counts: Counts) -> Counts:
     if not 0 <= counts.block_errors <= counts.blocks > 0 or not 0 <= counts.bit_errors <= counts.bits:
         blocks, bits = f"{counts.block_errors:,} of {counts.blocks:,}", f"{counts.bit_errors:,} of {counts.bits:,}"
-        raise _Wrong(f"{blocks} blocks and {bits} bits cannot be wrong")
+        raise ParseError(f"{blocks} blocks and {bits} bits cannot be wrong")
     return counts
 
 

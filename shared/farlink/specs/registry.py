@@ -23,15 +23,26 @@ Built = TypeVar("Built", bound=Specified)
 class Registry(Generic[Built]):
     """Builds codes, or channels, from their specs. Plug-ins are imported only when they are named or listed."""
 
-    def __init__(self, base: type[Built], families: Sequence[Family[Built]]) -> None:
-        self.noun, self._base = base.__name__.lower(), base
+    def __init__(self, base: type[Built], families: Sequence[Family[Built]] = ()) -> None:
+        self.noun = base.__name__.lower()
+        self._base = base
         base._registry = self
-        self.families = tuple(families)
-        """Our own."""
-        self._family_of = {name: family for family in families for name in family.members}
-        self._aliases = {alias: name for family in families for alias, name in family.aliases.items()}
-        self._sized = {family.any_size[0]: family for family in families if family.any_size}
+        self.families: tuple[Family[Built], ...] = ()
+        """farlink's own families, in the order of the listings."""
+        self._family_of: dict[str, Family[Built]] = {}
+        self._aliases: dict[str, str] = {}
+        self._sized: dict[str, Family[Built]] = {}
         self._plugins: dict[str, Family[Built]] = {}
+        self.add(*families)
+
+    def add(self, *families: Family[Built]) -> None:
+        """Register more of farlink's own families."""
+        self.families += families
+        for family in families:
+            self._family_of |= dict.fromkeys(family.members, family)
+            self._aliases |= family.aliases
+            if family.any_size:
+                self._sized[family.any_size[0]] = family
 
     def plugin_families(self) -> Iterator[Family[Built]]:
         """One that cannot be used is logged and passed over."""

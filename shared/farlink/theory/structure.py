@@ -11,13 +11,13 @@ from farlink.codes.base import Code
 from farlink.codes.compiled import CompiledCode
 from farlink.codes.concatenated import Concatenated
 from farlink.codes.convolutional import Convolutional
+from farlink.codes.generator import generator_matrix
 from farlink.codes.telecommand import Codeblock
 from farlink.errors import InputError
 from farlink.kernels.arrays import Symbols
 from farlink.kernels.fields import small_field
 from farlink.schemas.theory import AlgebraicDefinition, CodeReport, ConvolutionalDefinition
 
-_MAX_MATRIX_LENGTH = 1024
 _MAX_ENUMERATED = 1 << 12  # codewords
 _MAX_DIGITS = 4300  # of a count; Python refuses to print or parse a longer number
 
@@ -42,7 +42,7 @@ def inspect(code: str | Code) -> CodeReport:
     [0, 1, 1, 1, 1, 0, 0]
     """
     code = registry.code(code)
-    generator = _generator(code)
+    generator = generator_matrix(code)
     weights = weight_distribution(code)
     distance = min(weights.keys() - {0}) if weights else code.distance
     return CodeReport(
@@ -114,7 +114,7 @@ def _weights(code: Code) -> dict[int, int] | None:
         q in (2, 3)
         and code.n - code.k <= 12
         and q ** (code.n - code.k) <= _MAX_ENUMERATED
-        and (generator := _generator(code)) is not None
+        and (generator := generator_matrix(code)) is not None
     ):
         dual_words = all_words(code.n - code.k, q).astype(int) @ _dual(generator, q) % q
         return _macwilliams(_weights_of(dual_words), code.n, q)
@@ -122,13 +122,6 @@ def _weights(code: Code) -> dict[int, int] | None:
 
 
 _weights_of_ours = lru_cache(maxsize=64)(_weights)  # a user's code may change, or have no hash
-
-
-def _generator(code: Code) -> Symbols | None:
-    q = code.alphabet  # a user's code is linear modulo q, which is a field only if q is prime
-    in_a_field = isinstance(code, CompiledCode) or all(q % factor for factor in range(2, q))
-    is_known = code.n <= _MAX_MATRIX_LENGTH and in_a_field and code.linear
-    return code.encode_blocks(np.eye(code.k, dtype=np.uint8)) if is_known else None
 
 
 def all_words(length: int, alphabet: int) -> Symbols:
