@@ -3,7 +3,7 @@
 import { capitalised, el, svg } from "./dom.js";
 
 const MARGIN = { left: 68, right: 16, top: 14, bottom: 52 };
-const AXIS_NAMES = { ebn0_db: "Eb/N0 (dB)", esn0_db: "Es/N0 (dB)", p: "Channel error probability p", distance_au: "Distance (au)", bit_rate: "Bit rate (bit/s)" };
+const noiseAxes = new Map();
 const SHAPES = [
   "M-5.5 0a5.5 5.5 0 1 0 11 0a5.5 5.5 0 1 0-11 0", "M-5-5h10v10h-10z", "M0-7l7 7-7 7-7-7z",
   "M0-7l6.5 11h-13z", "M-2-7h4v5h5v4h-5v5h-4v-5h-5v-4h5z", "M-5-6l11 6-11 6z",
@@ -36,7 +36,7 @@ function logTicks(low, high, most) {
 function scales(points, { metric, target }, along, width, height) {
   const limits = along === "ebn0_db" ? points.map((point) => point.shannon_limit_db).filter((limit) => limit != null) : [];
   const xs = points.length ? [...points.map((point) => point.varied[along] ?? 0), ...limits] : [0, 8];
-  const isLog = along === "p" && Math.min(...xs) > 0;
+  const isLog = noiseAxes.get(along)?.scale === "probability" && Math.min(...xs) > 0;
   const warp = isLog ? Math.log10 : (value) => value;
   const pad = (warp(Math.max(...xs)) - warp(Math.min(...xs))) * 0.04 || 0.5;
   const [left, right] = [warp(Math.min(...xs)) - pad, warp(Math.max(...xs)) + pad];
@@ -149,11 +149,16 @@ function chart(parent, all, along, view) {
   return [
     svg("svg", { viewBox: `0 0 ${width} ${height}`, role: "group", "aria-label": `${yName} for each code; the table below has the figures` },
       svg("clipPath", { id: `area-${along}` }, svg("rect", { x: MARGIN.left, width: width - MARGIN.left, height: scale.bottom })),
-      frame(scale, AXIS_NAMES[along] ?? along, yName), along === "ebn0_db" && curves.length > 0 && targetLine(scale, view, parent), drawn),
+      frame(scale, noiseAxes.get(along)?.label ?? along, yName), along === "ebn0_db" && curves.length > 0 && targetLine(scale, view, parent), drawn),
     el("div", { class: "key" }, curves.map(entry)),
     el("p", { class: "soft" }, `Bold lines are measured, with 95% intervals${meanings}.`),
     view.showsPublished && el("p", { class: "soft sources" }, capitalised(sources.length ? `pale bands are published: ${sources.join("; ")}.` : "no published curve of these codes is known here.")),
   ];
+}
+
+/** Learn from the channels' listing how to label and scale each option that sets the noise. */
+export function learnAxes(channels) {
+  for (const { name, noise } of channels.flatMap((channel) => channel.options)) if (noise) noiseAxes.set(name, noise);
 }
 
 export function drawCharts(parent, curves, view) {

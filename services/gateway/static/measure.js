@@ -1,14 +1,13 @@
 // The Measure view.
 
 import * as api from "./api.js";
-import { chartAsFile, drawCharts } from "./chart.js";
+import { chartAsFile, drawCharts, learnAxes } from "./chart.js";
 import { Curve, keyOf, linkTo, settingsOf } from "./curves.js";
 import { byId, capitalised, count, download, el, revealResults, table } from "./dom.js";
 import { clearErrors, numberIn, offerCommands, showError, wrong } from "./forms.js";
 import { CodeList, Picker } from "./pickers.js";
 import { Ranking } from "./ranking.js";
 
-const LEVELS = ["ebn0_db", "esn0_db", "p"];
 const FIELDS = ["from", "to", "step", "min_errors", "max_seconds", "seed"];
 const MOST_STEPS = 200;
 const STOPS = { min_errors: "enough errors", max_blocks: "block limit", max_seconds: "time limit", cancelled: "cancelled" };
@@ -17,6 +16,7 @@ export class MeasureView {
   constructor(catalogue, setLink) {
     Object.assign(this, { setLink, form: byId("measure-form"), curves: [], chosenMetric: null, target: 1e-3 });
     this.fields = this.form.elements;
+    learnAxes(catalogue.channels);
     this.ranking = new Ranking(byId("ranking"));
     this.codes = new CodeList(catalogue.codes, byId("measure-codes"));
     this.codes.specs = ["uncoded", "hamming-7-4", "golay-24-12"];
@@ -51,7 +51,7 @@ export class MeasureView {
 
   offerRanges(chosen) {
     const numeric = this.channel.entry.options.filter((option) => option.kind === "number");
-    const findsItsOwn = numeric.some((option) => LEVELS.includes(option.name) && option.default == null);
+    const findsItsOwn = numeric.some((option) => option.noise?.finds_range && option.default == null);
     const choices = [...(findsItsOwn || !numeric.length ? [["", "Each code's own waterfall"]] : []), ...numeric.map(({ name, help }) => [name, capitalised(help)])];
     this.fields.vary.replaceChildren(...choices.map(([value, words]) => el("option", { value }, words)));
     const usual = findsItsOwn ? null : (numeric.find((option) => option.typical) ?? numeric[0]);
@@ -62,7 +62,8 @@ export class MeasureView {
   suggestRange() {
     const option = this.channel.entry.options.find(({ name }) => name === this.fields.vary.value);
     const { spec } = this.channel;
-    this.channel.without = !option || LEVELS.includes(option.name) ? LEVELS : [option.name];
+    const levels = this.channel.entry.options.filter(({ noise }) => noise?.finds_range).map(({ name }) => name);
+    this.channel.without = !option || levels.includes(option.name) ? levels : [option.name];
     this.channel.spec = spec;
     byId("range").hidden = !option;
     if (!option) return;

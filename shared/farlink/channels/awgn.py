@@ -3,16 +3,19 @@
 import math
 
 import numpy as np
+import scipy
 
-from farlink.channels.base import FULL_SCALE, Channel, confidence
+from farlink.channels.base import Channel, confidence
 from farlink.channels.levels import RECEIVER_OPTIONS, GaussianNoise, level_options
 from farlink.channels.modulated import Modulated
+from farlink.channels.output_law import FULL_SCALE, TiltedLaw
 from farlink.codes.base import Code
 from farlink.kernels.arrays import Soft, Symbols
 from farlink.kernels.bits import hard_decisions
 from farlink.kernels.jit import inline, kernel
 from farlink.kernels.random import CHUNK, fill_normal
 from farlink.modem.constellations import constellation
+from farlink.modem.information import bpsk_capacity, bpsk_limit
 from farlink.specs import Family
 
 _HEADROOM = 4.0  # standard deviations between a clean symbol and full scale
@@ -32,8 +35,7 @@ class Gaussian(GaussianNoise):
         """The noise's standard deviation, for bits of size 1."""
         return self._deviation(code) * math.sqrt(self.bits_per_symbol)
 
-    def flip_probability(self, code: Code) -> float:
-        """The chance that a symbol arrives with the wrong sign."""
+    def raw_error_rate(self, code: Code) -> float:
         return math.erfc(1 / (self.sigma(code) * math.sqrt(2))) / 2
 
     def amplitude(self, code: Code) -> float:
@@ -50,7 +52,26 @@ class Gaussian(GaussianNoise):
     def llr_scale(self, code: Code) -> float:
         if self.soft:
             return 2 / self.sigma(code) ** 2 / self.amplitude(code)
-        return confidence(self.flip_probability(code))
+        return confidence(self.raw_error_rate(code))
+
+    def crossover(self, code: Code) -> float | None:
+        return None if self.soft else self.raw_error_rate(code)
+
+    def output_law(self, code: Code) -> TiltedLaw | None:
+        if not self.soft:
+            return super().output_law(code)
+        sizes = np.arange(1, FULL_SCALE + 1)
+        values = np.r_[-sizes[::-1], sizes]
+        halves = sizes[:-1] + 0.5
+        edges = np.r_[-np.inf, -halves[::-1], 0, halves, np.inf]  # of the quantiser's steps
+        probabilities = np.diff(scipy.special.ndtr((edges / self.amplitude(code) - 1) / self.sigma(code)))
+        return TiltedLaw.of_probabilities(values, probabilities, self.llr_scale(code))
+
+    def capacity(self, code: Code) -> float:
+        return self.bits_per_symbol * bpsk_capacity(0.5 / self.sigma(code) ** 2, self.soft)
+
+    def shannon_limit(self, rate: float) -> float | None:
+        return bpsk_limit(rate, self.soft) if rate < 1 else None
 
 
 def awgn(

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from farlink.channels.model import ChannelModel
 from farlink.codes import registry as codes
 from farlink.codes import user_methods
 from farlink.codes.base import Code, not_binary
@@ -23,8 +24,6 @@ from farlink.specs import Specified
 
 CERTAIN = 40.0
 """The log-likelihood ratio of a symbol that cannot be wrong."""
-FULL_SCALE = 127
-"""The largest int8 soft value."""
 _STRETCH_SYMBOLS = 1 << 16
 
 
@@ -193,8 +192,8 @@ def _checked_values(channel: Channel, returned: Any, symbols: Symbols, code: Cod
     return np.array(values), int(returned[1])
 
 
-class CompiledChannel(Channel):
-    """Our own, which write `carry_symbols`."""
+class CompiledChannel(Channel, ChannelModel):
+    """The base of farlink's own channels. A subclass writes `carry_symbols`, and what it can of `ChannelModel`."""
 
     thread_safe = True
 

@@ -6,7 +6,7 @@ from farlink.channels.awgn import awgn
 from farlink.channels.base import Channel
 from farlink.channels.levels import RECEIVER_OPTIONS
 from farlink.schemas.results import Budget, BudgetLine
-from farlink.specs import Family, Option
+from farlink.specs import Family, NoiseAxis, Option
 
 # All three are exact by definition.
 _METRES_PER_AU = 149_597_870_700
@@ -53,8 +53,24 @@ BUDGET: Family[Channel] = Family(
     "AWGN from a link budget; the defaults are round numbers, not a real mission's",
     {"budget": link_budget},
     (
-        Option("distance_au", "distance in astronomical units", 1.5, low=1e-9, high=1e6, typical=(0.5, 1.5, 3)),
-        Option("bit_rate", "information bits a second", 100_000, low=1e-3, high=1e12, typical=(2e4, 1e5, 2e5)),
+        Option(
+            "distance_au",
+            "distance in astronomical units",
+            1.5,
+            low=1e-9,
+            high=1e6,
+            typical=(0.5, 1.5, 3),
+            noise=NoiseAxis("Distance (au)", "linear"),
+        ),
+        Option(
+            "bit_rate",
+            "information bits a second",
+            100_000,
+            low=1e-3,
+            high=1e12,
+            typical=(2e4, 1e5, 2e5),
+            noise=NoiseAxis("Bit rate (bit/s)", "linear"),
+        ),
         Option("eirp_dbw", "transmitter's EIRP in dBW", 55, low=-100, high=200, typical=(50, 55, 60)),
         Option("gt_db", "station's G/T in dB/K", 50, low=-100, high=150, typical=(45, 50, 55)),
         Option("frequency_ghz", "carrier frequency in GHz", 8.4, low=1e-3, high=1e6, typical=(4, 8.4, 14)),

@@ -3,15 +3,18 @@
 import math
 
 import numpy as np
+import scipy
 
 from farlink.channels.base import Channel, CompiledChannel, confidence
 from farlink.codes.base import Code
 from farlink.kernels.arrays import Symbols
 from farlink.kernels.jit import inline, kernel
 from farlink.kernels.random import bernoulli, hashed, uniform
+from farlink.modem.information import binary_entropy
 from farlink.specs import Family, Option
 
 _STRETCH = 1 << 16  # symbols whose redraws come from one random stream
+_BELIEF_POINTS = 2000  # in the grid that `capacity` solves on
 
 
 class Burst(CompiledChannel):
@@ -41,6 +44,33 @@ class Burst(CompiledChannel):
 
     def llr_scale(self, code: Code) -> float:
         return confidence(self.p)
+
+    def raw_error_rate(self, code: Code) -> float:
+        return self.p
+
+    def capacity(self, code: Code) -> float:
+        """One less the entropy of the next error given all earlier ones (Mushkin and Bar-David, 1989).
+
+        The receiver's belief that the state is bad is itself a Markov chain, solved here on a grid.
+        """
+        low, high = sorted(np.clip([self.to_bad, 1 - self.to_good], 1e-15, 1 - 1e-15))
+        if high - low < 1e-12 or self.p_good == self.p_bad:
+            return float(1 - binary_entropy(self.p))
+        belief = scipy.special.expit(np.linspace(scipy.special.logit(low), scipy.special.logit(high), _BELIEF_POINTS))
+        error = self.p_good + belief * (self.p_bad - self.p_good)
+        points = np.arange(_BELIEF_POINTS)
+        steps = scipy.sparse.csc_array((_BELIEF_POINTS, _BELIEF_POINTS))
+        for chance, if_bad in ((error, self.p_bad), (1 - error, 1 - self.p_bad)):
+            was_bad = belief * if_bad / chance
+            place = np.interp(self.to_bad + was_bad * (1 - self.to_good - self.to_bad), belief, points)
+            below = np.minimum(place.astype(int), _BELIEF_POINTS - 2)
+            for target, share in ((below, 1 - (place - below)), (below + 1, place - below)):
+                steps += scipy.sparse.csc_array((chance * share, (target, points)), steps.shape)
+        # The long-run distribution; the slight leak makes the system regular.
+        weights = scipy.sparse.linalg.spsolve(
+            scipy.sparse.eye_array(_BELIEF_POINTS, format="csc") * (1 + 1e-13) - steps, np.ones(_BELIEF_POINTS)
+        )
+        return float(1 - weights @ binary_entropy(error) / weights.sum())
 
 
 @inline

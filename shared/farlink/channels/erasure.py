@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from farlink.channels.base import CERTAIN, FULL_SCALE, Channel, CompiledChannel
+from farlink.channels.base import CERTAIN, Channel, CompiledChannel
+from farlink.channels.output_law import FULL_SCALE, TiltedLaw
 from farlink.channels.symmetric import probability
 from farlink.codes.base import Code
 from farlink.kernels.arrays import Soft, Symbols
@@ -26,11 +27,20 @@ class Erasure(CompiledChannel):
     def llr_scale(self, code: Code) -> float:
         return CERTAIN / FULL_SCALE
 
+    def erasure_probability(self) -> float:
+        return self.p
+
+    def output_law(self, code: Code) -> TiltedLaw | None:
+        return TiltedLaw.of_erasures(self.p)
+
+    def capacity(self, code: Code) -> float:
+        return 1 - self.p
+
 
 ERASURE: Family[Channel] = Family(
     "erasure",
     "Loses bits, and the receiver knows which",
     {"erasure": Erasure},
-    (probability("chance that a bit is lost", typical=(0, 0.2, 1)),),
+    (probability("chance that a bit is lost", typical=(0, 0.2, 1), worst_db=0.05),),
     aliases={"bec": "erasure"},
 )

@@ -6,9 +6,11 @@ from farlink.channels.base import CompiledChannel
 from farlink.codes.base import Code
 from farlink.errors import SpecError
 from farlink.modem.constellations import MODULATION_ALIASES, MODULATIONS
-from farlink.specs import Option, format_value
+from farlink.specs import NoiseAxis, Option, format_value
 
 DB_LIMIT = 200
+_SEARCH_DB = -10, 2, 80
+_TRUE_TAIL_DB = 10 * math.log10(6**2 / 2)  # the Es/N0 at which a wrong sign takes 6 sigma
 
 
 class GaussianNoise(CompiledChannel):
@@ -28,6 +30,9 @@ class GaussianNoise(CompiledChannel):
     def ebn0_db(self, code: Code) -> float:
         return self._level_db - (0 if self._per_bit else 10 * math.log10(code.rate * self.bits_per_symbol))
 
+    def needs_far_tail(self, code: Code) -> bool:
+        return not self.memory and self.esn0_db(code) - 10 * math.log10(self.bits_per_symbol) > _TRUE_TAIL_DB
+
     def _deviation(self, code: Code) -> float:
         """The noise's on each axis, for symbols of mean energy 1."""
         return math.sqrt(0.5 / 10 ** (min(max(self.esn0_db(code), -DB_LIMIT), DB_LIMIT) / 10))
@@ -40,8 +45,21 @@ def _ring_ratios(text: str) -> str | None:
 
 def level_options(typical: tuple[float, float, float]) -> tuple[Option, Option]:
     return (
-        Option("ebn0_db", "Eb/N0 in dB, per information bit", low=-DB_LIMIT, high=DB_LIMIT, typical=typical),
-        Option("esn0_db", "Es/N0 in dB, per modulated symbol", low=-DB_LIMIT, high=DB_LIMIT),
+        Option(
+            "ebn0_db",
+            "Eb/N0 in dB, per information bit",
+            low=-DB_LIMIT,
+            high=DB_LIMIT,
+            typical=typical,
+            noise=NoiseAxis("Eb/N0 (dB)", "dB", _SEARCH_DB),
+        ),
+        Option(
+            "esn0_db",
+            "Es/N0 in dB, per modulated symbol",
+            low=-DB_LIMIT,
+            high=DB_LIMIT,
+            noise=NoiseAxis("Es/N0 (dB)", "dB", _SEARCH_DB),
+        ),
     )
 
 

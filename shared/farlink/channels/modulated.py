@@ -3,19 +3,21 @@
 import math
 
 import numpy as np
+import scipy
 
 from farlink.channels.base import Channel, confidence
 from farlink.channels.levels import RECEIVER_OPTIONS, GaussianNoise, level_options
 from farlink.codes.base import Code
 from farlink.kernels.arrays import Soft, Symbols, Table
 from farlink.kernels.bits import hard_decisions, pack, unpack
-from farlink.kernels.jit import kernel
-from farlink.kernels.random import LANES, bernoulli, exponential, logarithm, normals
-from farlink.kernels.simd import load, maximum, select, splat, store
+from farlink.kernels.random import LANES, bernoulli, normals
+from farlink.modem import error_rates, information
 from farlink.modem.constellations import constellation
+from farlink.modem.demapper import demap
 from farlink.specs import Family, Option
 
 _TRIAL_BITS = 60_000  # that find about how often a hard decision is wrong
+_MANY = 100  # fades in a block, or blocks in a fade
 _PIECE_SYMBOLS = 1 << 21  # of the constellation, each of which takes some 40 bytes while it is worked on
 
 
@@ -64,7 +66,7 @@ class Modulated(GaussianNoise):
         gains = self._gains(code, seed, first, count)
         noise = [normals(self._key(code, seed, axis), first, count) for axis in ("I", "Q")]
         received = self._axes[:, pack(bits, width)] * gains + np.float32(self._deviation(code)) * np.array(noise)
-        llrs, nearest = _demodulate(
+        llrs, nearest = demap(
             np.ascontiguousarray(received), gains, self._axes, 0.5 / self._deviation(code) ** 2, self.soft
         )
         values = (llrs.T.reshape(-1) if self.soft else unpack(nearest.astype(np.uint8), width))[
@@ -78,6 +80,41 @@ class Modulated(GaussianNoise):
         _, errors = self.carry_symbols(bernoulli(0, 0.5, 0, _TRIAL_BITS), code, 0, 0)
         return confidence((errors + 0.5) / _TRIAL_BITS)
 
+    def raw_error_rate(self, code: Code) -> float | None:
+        """Known for BPSK and QPSK in fading, and for square QAM without it."""
+        esn0 = 10 ** (self.esn0_db(code) / 10)
+        if self.k_factor is None and "qam" in self.modulation:
+            return error_rates.square_qam(self.constellation, (2 * esn0) ** -0.5, self.soft)
+        if self.k_factor is not None and self.bits_per_symbol <= 2:
+            return error_rates.bpsk_in_fading(esn0 / self.bits_per_symbol, self.k_factor)
+        return None
+
+    def needs_far_tail(self, code: Code) -> bool:
+        return self.k_factor is None and super().needs_far_tail(code)  # in fading, errors come from deep fades
+
+    def capacity(self, code: Code) -> float | None:
+        if not self.soft:
+            return None
+        return information.constellation_capacity(self.constellation, 10 ** (self.esn0_db(code) / 10), self.k_factor)
+
+    def shannon_limit(self, rate: float) -> float | None:
+        if rate >= 1 or not self.soft:
+            return None
+        return information.constellation_limit(rate, self.constellation, self.k_factor)
+
+    def has_few_fades(self, n: int | None) -> bool:
+        return self.memory > self.bits_per_symbol and (n or 0) < _MANY * self.memory
+
+    def outage_limit(self, code: Code, bler: float) -> float | None:
+        meets_one_fade = self.memory % code.n == 0 or self.memory >= _MANY * code.n
+        if self.k_factor is None or not meets_one_fade or code.rate == 1 or not self.soft:
+            return None
+        # A block is lost whenever its fade's power is below this quantile.
+        power = scipy.stats.ncx2.ppf(bler, 2, 2 * self.k_factor) / (2 + 2 * self.k_factor)
+        if not power:
+            return None
+        return information.constellation_limit(code.rate, self.constellation, None) - 10 * math.log10(power)
+
     def _gains(self, code: Code, seed: int, first: int, count: int) -> Table:
         """Their sizes; the receiver undoes the phase."""
         if self.k_factor is None:
@@ -87,36 +124,6 @@ class Modulated(GaussianNoise):
         x, y = (normals(self._key(code, seed, axis), start, distinct) for axis in ("gain I", "gain Q"))
         steady = np.float32(math.sqrt(2 * self.k_factor))
         return np.asarray(np.sqrt(((x + steady) ** 2 + y**2) / np.float32(2 + 2 * self.k_factor))[fades - start])
-
-
-@kernel
-def _demodulate(received: Table, gains: Table, axes: Table, sharpness: float, soft: bool) -> tuple[Soft, Table]:
-    """Each bit's ratio (bit, symbol), which levels off near 80, and the nearest point's label."""
-    points, count = axes.shape[1], len(gains)
-    width = int(np.log2(points) + 0.5)
-    llrs, nearest = np.empty((width, count), np.float32), np.empty(count, np.int32)
-    fits = np.empty((points, LANES), np.float32)
-    for start in range(0, count, LANES):
-        x, y, gain = load(received, start, LANES), load(received, count + start, LANES), load(gains, start, LANES)
-        best, label = splat(-np.inf, np.float32, LANES), splat(0, np.int32, LANES)
-        for point in range(points):
-            i, q = gain * axes[0, point], gain * axes[1, point]
-            fit = i * (2 * x - i) + q * (2 * y - q)  # minus the squared distance, but for a term that all share
-            store(fits, point * LANES, fit)
-            best, label = maximum(fit, best), select(fit > best, point, label)
-        store(nearest, start, label)
-        if not soft:
-            continue
-        for point in range(points):
-            store(fits, point * LANES, exponential(maximum((load(fits, point * LANES, LANES) - best) * sharpness, -80)))
-        for bit in range(width):
-            zero = one = splat(0, np.float32, LANES)
-            for point in range(points):
-                chance = load(fits, point * LANES, LANES)
-                zero, one = (zero, one + chance) if point >> width - 1 - bit & 1 else (zero + chance, one)
-            ratio = logarithm(zero / one)
-            store(llrs, bit * count + start, select(ratio == 0, 1e-7, ratio))  # a zero would mean erased
-    return llrs, nearest
 
 
 FADING: Family[Channel] = Family(

@@ -2,7 +2,7 @@
 
 from farlink.channels import awgn, budget, burst, erasure, modulated, symmetric
 from farlink.channels.base import Channel
-from farlink.specs import Registry
+from farlink.specs import NoiseAxis, Registry
 
 CHANNELS: Registry[Channel] = Registry(
     Channel,
@@ -25,3 +25,14 @@ def channel(spec: str | Channel) -> Channel:
     farlink.channel('awgn:ebn0_db=3')
     """
     return spec if isinstance(spec, Channel) else CHANNELS.build(spec)
+
+
+def noise_axes(spec: str | None = None) -> dict[str, NoiseAxis]:
+    """The options that set a channel's noise, by name, those in decibels first.
+
+    They are gathered from every family, so that a user's channel with an option `ebn0_db` or `p` is treated as ours
+    are. If `spec` is given, its own family's axes replace others of the same name.
+    """
+    families = [*reversed(CHANNELS.families), *([CHANNELS.family(spec)] if spec else [])]
+    axes = {option.name: option.noise for family in families for option in family.options if option.noise}
+    return dict(sorted(axes.items(), key=lambda item: (item[1].scale != "dB", item[1].search_db is None)))

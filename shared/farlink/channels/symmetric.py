@@ -1,5 +1,7 @@
 """Channels that change each symbol independently with one probability."""
 
+import math
+
 import numpy as np
 
 from farlink.channels.base import Channel, CompiledChannel, confidence
@@ -7,7 +9,8 @@ from farlink.channels.pcg32 import contest_flips
 from farlink.codes.base import Code
 from farlink.kernels.arrays import Packed, Symbols
 from farlink.kernels.random import bernoulli, packed_bernoulli, random_bytes
-from farlink.specs import Family, Option
+from farlink.modem.information import binary_entropy
+from farlink.specs import Family, NoiseAxis, Option
 
 
 class Symmetric(CompiledChannel):
@@ -33,7 +36,6 @@ class Symmetric(CompiledChannel):
         return received, errors
 
     def carry_packed(self, bits: Packed, count: int, code: Code, seed: int, position: int) -> tuple[Packed, int]:
-        """The same for `count` bits that stay packed, from a position on a whole byte."""
         flips = self._packed_hits(code, seed, position, count)
         flips[-1] &= 0xFF00 >> (count - 1) % 8 + 1 & 0xFF
         words, rest = flips[: len(flips) // 8 * 8], flips[len(flips) // 8 * 8 :]
@@ -47,6 +49,13 @@ class Symmetric(CompiledChannel):
 
     def llr_scale(self, code: Code) -> float:
         return confidence(self.p)
+
+    def crossover(self, code: Code) -> float:
+        return self.p
+
+    def capacity(self, code: Code) -> float:
+        equivocation = float(binary_entropy(self.p)) + self.p * math.log2(code.alphabet - 1)
+        return max(math.log2(code.alphabet) - equivocation, 0.0)
 
 
 class BinarySymmetric(Symmetric):
@@ -71,8 +80,10 @@ class BinarySymmetric(Symmetric):
         return np.packbits(self._hits(code, seed, position, count))
 
 
-def probability(help: str, typical: tuple[float, float, float] = (0, 0.05, 0.5)) -> Option:
-    return Option("p", help, low=0, high=1, required=True, typical=typical)
+def probability(help: str, typical: tuple[float, float, float] = (0, 0.05, 0.5), worst_db: float = 3.02) -> Option:
+    """The option `p`. A sweep's own range begins no higher than -10 log p = `worst_db`, by default just under 1/2."""
+    axis = NoiseAxis("Channel error probability p", "probability", (worst_db, 10, 150))
+    return Option("p", help, low=0, high=1, required=True, typical=typical, noise=axis)
 
 
 BSC: Family[Channel] = Family(

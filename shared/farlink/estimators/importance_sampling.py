@@ -11,6 +11,8 @@ from functools import lru_cache
 import numpy as np
 
 from farlink.channels.base import Channel
+from farlink.channels.model import model_of
+from farlink.channels.output_law import TiltedLaw
 from farlink.codes.base import Code
 from farlink.codes.compiled import CompiledCode
 from farlink.codes.convolutional import Convolutional
@@ -22,7 +24,6 @@ from farlink.kernels.random import hashed, stream_key, uniform
 from farlink.link.stages import Link
 from farlink.schemas.messages import Span
 from farlink.theory import error_events
-from farlink.theory.output_law import TiltedLaw, tilted_law
 from farlink.theory.structure import all_words
 from farlink.theory.union_bound import distance_spectrum
 
@@ -45,7 +46,7 @@ class ImportanceWeights:
 @lru_cache(maxsize=1024)
 def importance_weights(code: Code, channel: Channel) -> ImportanceWeights | None:
     """None where sampling would be wrong or slow."""
-    if not (evidence := tilted_law(code, channel)) or not (rivals := distance_spectrum(code, evidence.z)):
+    if not (evidence := model_of(channel).output_law(code)) or not (rivals := distance_spectrum(code, evidence.z)):
         return None
     if isinstance(code, Convolutional) and code.trellis.branches.limit < evidence.values[-1]:
         return None

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from farlink.channels.base import Channel
-from farlink.channels.levels import GaussianNoise
+from farlink.channels.model import model_of
 from farlink.codes.base import Code
 from farlink.codes.cautions import cautions_of
 from farlink.codes.turbo import Turbo
@@ -16,11 +16,10 @@ from farlink.estimators.selection import exact_bounds, sampled_scale
 from farlink.link.stages import Link
 from farlink.schemas.records import PointState, RunRecord, counts_of
 from farlink.schemas.results import Counts, Interval, Point
+from farlink.specs import Value
 from farlink.theory import error_rates
 from farlink.theory.allowance import OutOfTime, counted_against, granted_to, worked_out
-from farlink.theory.capacity import has_few_fades, limit_on
 
-_TRUE_TAIL_DB = 10 * math.log10(6**2 / 2)  # the Es/N0 at which a wrong sign takes 6 sigma
 MODEL = "a model, which takes the Viterbi decoder's error clusters as independent; no count can check it below 1e-5"
 _UNSEEN = "its failures come from error clusters too long to have been seen often, so errors were only counted"
 _BOUNDS = (
@@ -46,6 +45,7 @@ _LEFT_OUT = (
 
 def describe_point(point: PointState, link: Link, record: RunRecord) -> Point:
     code, channel = link.code, link.channel
+    model = model_of(channel)
     bler_interval, ber_interval = intervals_of(point)
     settings = {**code.options, **channel.options}
     theory, bounds, is_whole = _formulas(link, record)
@@ -56,8 +56,8 @@ def describe_point(point: PointState, link: Link, record: RunRecord) -> Point:
         n=code.n,
         k=code.k,
         varied={name: settings[name] for name in record.varied if name in settings},
-        ebn0_db=channel.ebn0_db(code) if isinstance(channel, GaussianNoise) else _number(channel, "ebn0_db"),
-        esn0_db=channel.esn0_db(code) if isinstance(channel, GaussianNoise) else _number(channel, "esn0_db"),
+        ebn0_db=_level(model.ebn0_db(code), channel.options.get("ebn0_db")),
+        esn0_db=_level(model.esn0_db(code), channel.options.get("esn0_db")),
         counts=counts_of(point),
         bler_interval=bler_interval,
         ber_interval=ber_interval,
@@ -76,7 +76,7 @@ def describe_point(point: PointState, link: Link, record: RunRecord) -> Point:
         _take_model(described, point, code)
     elif is_whole and wanted_a_method and not (can_sample(code) and described.theory_kind):
         described.note = _NO_METHOD if described.bler_floor is None or not isinstance(code, Turbo) else _ONLY_A_FLOOR
-    elif _needs_the_far_tail(link):
+    elif model.needs_far_tail(code):
         described.note = _TAIL
     if (
         described.method == "counted"
@@ -137,15 +137,11 @@ def _cap_bit_errors(point: Point) -> None:
         point.ber_interval = 0.0, min(point.ber_interval[1], point.bler_interval[1])
 
 
-def _needs_the_far_tail(link: Link) -> bool:
-    channel = link.channel
-    if not isinstance(channel, GaussianNoise) or channel.memory or "k_factor" in channel.options:
-        return False
-    return channel.esn0_db(link.code) - 10 * math.log10(channel.bits_per_symbol) > _TRUE_TAIL_DB
-
-
-def _number(channel: Channel, option: str) -> float | None:
-    return None if isinstance(value := channel.options.get(option), str) else value
+def _level(known: float | None, option: Value | None) -> float | None:
+    """A signal-to-noise ratio as the channel's model gives it, or else as the option of a user's channel does."""
+    if known is not None:
+        return known
+    return None if isinstance(option, str) else option
 
 
 def _formulas(link: Link, record: RunRecord) -> tuple[dict[str, Any], Interval | None, bool]:
@@ -161,12 +157,12 @@ def _formulas(link: Link, record: RunRecord) -> tuple[dict[str, Any], Interval |
 
 def _theory(code: Code, channel: Channel) -> dict[str, Any]:
     bler, kind = error_rates.block_error_rate(code, channel)
-    limit = math.inf if has_few_fades(channel, code.n) else limit_on(channel, code.rate)
+    model = model_of(channel)
     return {
         "bler_theory": bler,
         "theory_kind": kind,
         "theory_unquantised": kind is not None and error_rates.is_unquantised(code, channel),
         "ber_theory": error_rates.bit_error_rate(code, channel),
         "bler_floor": error_rates.block_error_floor(code, channel),
-        "shannon_limit_db": limit if math.isfinite(limit) else None,
+        "shannon_limit_db": None if model.has_few_fades(code.n) else model.shannon_limit(code.rate),
     }

@@ -1,8 +1,8 @@
 """Choosing how a point's error rate is obtained. The choice depends on the code and the channel alone."""
 
-from farlink.channels.awgn import Gaussian
-from farlink.channels.base import Channel, CompiledChannel
+from farlink.channels.base import Channel
 from farlink.channels.burst import Burst
+from farlink.channels.model import model_of
 from farlink.codes.base import Code
 from farlink.estimators.burst_model import BurstModelLink, can_model
 from farlink.estimators.importance_sampling import SampledLink, can_sample, importance_weights
@@ -39,9 +39,10 @@ def _best_method(code: Code, channel: Channel, metric: Metric) -> Method:
         metric == "bler" or bit_error_rate(code, channel) is not None or bounded_distance_ber(code, channel)
     ):
         return "exact"
-    if isinstance(channel, CompiledChannel) and can_sample(code) and sampled_scale(code, channel):
+    if model_of(channel).output_law(code) and can_sample(code) and sampled_scale(code, channel):
         return "sampled"
-    return "model" if metric == "bler" and can_model(code) and isinstance(channel, Gaussian) else "counted"
+    is_gaussian = model_of(channel).sigma(code) is not None
+    return "model" if metric == "bler" and can_model(code) and is_gaussian else "counted"
 
 
 def sampled_scale(code: Code, channel: Channel) -> float:

@@ -9,13 +9,13 @@ from itertools import product
 from typing import Any
 
 from farlink.channels.base import Channel
-from farlink.channels.registry import CHANNELS, channel
+from farlink.channels.registry import CHANNELS, channel, noise_axes
 from farlink.codes.base import Code
 from farlink.codes.registry import CODES, code
 from farlink.errors import InputError, LimitError, SpecError
 from farlink.harness.labels import fingerprint
 from farlink.schemas.requests import MAX_POINTS
-from farlink.specs import Value, unknown_option
+from farlink.specs import NoiseAxis, Value, unknown_option
 
 _POINTS_IN_A_RANGE = 12  # about
 
@@ -36,6 +36,12 @@ class Curve:
         """A hash of what the code's and the channel's specs leave unsaid."""
         carrier = self.channel if isinstance(self.channel, Channel) else self.at(0.1 if self.axis else None)
         return fingerprint(self.code, carrier, self.varied)
+
+    @property
+    def noise_axis(self) -> NoiseAxis:
+        """How the channel describes the option that `axis` names."""
+        assert self.axis
+        return noise_axes(self.channel if isinstance(self.channel, str) else None)[self.axis]
 
     def at(self, level: float | None = None) -> Channel:
         chosen = {self.axis: level} if self.axis and level is not None else {}
@@ -84,7 +90,7 @@ def curves_of(
 
 def _open_level(given: str | Channel, names: list[str], vary: Mapping[str, object]) -> str | None:
     unset = CHANNELS.left_open(given) - vary.keys()
-    levels = [name for name in ("ebn0_db", "esn0_db", "p") if name in names]
+    levels = [name for name, axis in noise_axes().items() if axis.search_db and name in names]
     return levels[0] if levels and unset.issuperset(levels) else None
 
 

@@ -5,11 +5,11 @@ import re
 from collections import defaultdict
 from collections.abc import Collection, Sequence
 
+from farlink.channels.registry import noise_axes
 from farlink.schemas.results import Point
 from farlink.specs import Specified, content_of
 from farlink.version import SECOND_RELEASE
 
-NOISE_LEVELS = ("ebn0_db", "esn0_db", "p", "distance_au", "bit_rate")
 FINGERPRINT_DIGITS = 8
 
 
@@ -19,7 +19,7 @@ def fingerprint(code: Specified, channel: Specified, varied: Collection[str]) ->
     It is None for farlink's own codes and channels, unless a matrix is among them or a decoder has changed.
     """
     unsaid = []
-    for thing, moving in ((code, varied), (channel, {*varied, *NOISE_LEVELS})):
+    for thing, moving in ((code, varied), (channel, {*varied, *noise_axes()})):
         content = content_of(thing)
         moves_along_the_curve = not thing.options.keys().isdisjoint(moving)
         if content.definition:

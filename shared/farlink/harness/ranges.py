@@ -2,17 +2,16 @@
 
 import math
 from collections.abc import Generator, Sequence
-from dataclasses import dataclass
 from itertools import count
 from typing import TypeAlias, TypeVar
 
-from farlink.channels.erasure import Erasure
 from farlink.estimators.selection import method_for
 from farlink.harness.grid import Curve
 from farlink.harness.searches import MeasuredPoint, PointRequest
 from farlink.link.stages import Link
 from farlink.schemas.requests import SweepOptions
 from farlink.schemas.results import Point
+from farlink.specs import NoiseAxis
 
 MOST_POINTS = 40
 _STEPS = (0.01, 0.02, 0.025, 0.05, 0.1, 0.2, 0.25, 0.4, 0.5, 1, 2, 2.5, 5)  # dB
@@ -27,20 +26,6 @@ _MOST_SCOUT_SYMBOLS = 10**8  # however long the channel's memory
 Found = TypeVar("Found")
 Search: TypeAlias = Generator[PointRequest, Point, Found]
 """Asks for a point, and is sent its result."""
-
-
-@dataclass(frozen=True)
-class _Axis:
-    """A noise level in decibels that grow as the channel clears; a probability p stands at -10 log p."""
-
-    low: float
-    start: float
-    high: float
-    is_probability: bool
-
-    def level(self, db: float, step: float = 0) -> float:
-        digits = 2 if step >= 0.5 else 3 if step >= 0.05 else 4
-        return float(f"{10 ** (-db / 10):.{digits}g}") if self.is_probability else round(db, 3) + 0.0
 
 
 def next_in_range(options: SweepOptions, curve: Curve, measured: Sequence[MeasuredPoint]) -> PointRequest | None:
@@ -65,21 +50,21 @@ def _whole_waterfall(options: SweepOptions, curve: Curve) -> Search[None]:
     if curve.axis is None:
         yield ask(None)
         return
-    axis = _Axis(-10, 2, 80, False)
-    if curve.axis == "p":
-        axis = _Axis(0.05 if isinstance(curve.at(0.1), Erasure) else 3.02, 10, 150, True)
-    top, foot = yield from _scouted(curve, axis)
+    axis = curve.noise_axis
+    assert axis.search_db
+    lowest_db, _, highest_db = axis.search_db
+    top, foot = yield from _scouted(curve, axis, *axis.search_db)
     step = max((each for each in _STEPS if each <= (foot - top) / _STEPS_TO_THE_FOOT), default=_STEPS[0])
-    db, before = max(math.floor(top / step), math.ceil(axis.low / step)) * step, 1.0
+    db, before = max(math.floor(top / step), math.ceil(lowest_db / step)) * step, 1.0
     for number in count(1):
-        point = yield ask(axis.level(db, step))
+        point = yield ask(axis.value_at(db, step))
         rate = point.bler_estimate
         has_few_fades = point.method == "counted" and point.hits is not None and point.hits < _FEWEST_FADES
         if (
             rate < _DEEPEST
             or (has_few_fades and rate < _FOOT and point.stopped_by == "max_blocks")
             or number == MOST_POINTS
-            or db >= axis.high
+            or db >= highest_db
         ):
             return
         if number > _STEPS_TO_THE_FOOT and rate < 5 * _FOOT and before < _LEAST_FALL * rate:
@@ -87,25 +72,27 @@ def _whole_waterfall(options: SweepOptions, curve: Curve) -> Search[None]:
         db, before = db + step, rate
 
 
-def _scouted(curve: Curve, axis: _Axis) -> Search[tuple[float, float]]:
+def _scouted(
+    curve: Curve, axis: NoiseAxis, lowest_db: float, first_db: float, highest_db: float
+) -> Search[tuple[float, float]]:
     """About where the code begins to work, and where its block errors have fallen to a few in a hundred."""
     seen: dict[float, Point] = {}
-    db, n = axis.start, curve.code.n
-    link = Link(curve.code, curve.at(axis.level(db)), 0)
+    db, n = first_db, curve.code.n
+    link = Link(curve.code, curve.at(axis.value_at(db)), 0)
     enough_groups = min(_SCOUT_BLOCKS * link.group_blocks, _MOST_SCOUT_SYMBOLS // n) if link.burst_blocks else 0
     blocks = max(_SCOUT_BLOCKS, _SCOUT_SYMBOLS // n, enough_groups)
     while True:
-        seen[db] = yield PointRequest(axis.level(db), "counted", _SCOUT_ERRORS, blocks, is_scout=True)
+        seen[db] = yield PointRequest(axis.value_at(db), "counted", _SCOUT_ERRORS, blocks, is_scout=True)
         tried, stride = sorted(seen), 2.0 ** len(seen) / 2
         drowned = [each for each in tried if seen[each].counts.bler >= 0.8 or seen[each].counts.ber >= 0.08]
         top = max(drowned, default=tried[0])
         clear = [each for each in tried if each > top and seen[each].counts.bler < _FOOT]
-        if not drowned and top > axis.low:
-            db = max(top - stride, axis.low)
-        elif not clear and tried[-1] < axis.high:
-            db = min(tried[-1] + stride, axis.high)
+        if not drowned and top > lowest_db:
+            db = max(top - stride, lowest_db)
+        elif not clear and tried[-1] < highest_db:
+            db = min(tried[-1] + stride, highest_db)
         elif not clear:
-            return axis.start, axis.high
+            return first_db, highest_db
         else:
             between = [each for each in tried if top <= each <= clear[0]]
             low, high = max(between[:2], between[-2:], key=lambda pair: pair[1] - pair[0])

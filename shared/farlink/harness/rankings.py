@@ -7,12 +7,12 @@ from functools import cached_property
 
 import scipy
 
-from farlink.channels.awgn import Gaussian
+from farlink.channels.model import model_of
 from farlink.harness.crossings import CurvePoint, bend_db, best_estimate, crossings
 from farlink.harness.grid import Curve
 from farlink.schemas.results import Interval, Method, Metric, Threshold
 from farlink.theory import finite_length
-from farlink.theory.capacity import has_few_fades, limit_for_target
+from farlink.theory.capacity import limit_for_target
 from farlink.theory.error_rates import block_error_floor
 
 _OUTAGE = "a block meets one fade, so the gap is to the outage limit"
@@ -53,7 +53,7 @@ class TargetCrossing:
             return self.missed(readings, "its measured curve does not cross the target")
         low = crossings(seen, self.target, "low") or [seen[0].db]
         high = crossings(seen, self.target, "high") or [seen[-1].db]
-        bend = bend_db(seen, found[0]) if isinstance(self.curve.at(0), Gaussian) else 0.0
+        bend = bend_db(seen, found[0]) if model_of(self.curve.at(0)).sigma(self.curve.code) else 0.0
         return self.met(found[0] + bend, (low[0], high[-1] + 2 * bend), seen)
 
     def met(self, db: float, interval: Interval, readings: Sequence[CurvePoint]) -> Threshold:
@@ -117,7 +117,7 @@ class TargetCrossing:
         )
 
     def _note_on_gap(self, has_gap: bool) -> str | None:
-        is_slow_fading = self.curve.code.rate < 1 and has_few_fades(self.curve.at(0), self.curve.code.n)
+        is_slow_fading = self.curve.code.rate < 1 and model_of(self.curve.at(0)).has_few_fades(self.curve.code.n)
         if has_gap:
             return _OUTAGE if is_slow_fading else None
         if math.isfinite(self.shannon_db):

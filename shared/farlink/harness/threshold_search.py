@@ -8,7 +8,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
-from farlink.channels.awgn import Gaussian
+from farlink.channels.model import model_of
 from farlink.codes.repetition import Repetition
 from farlink.estimators.selection import method_for
 from farlink.harness.crossings import CurvePoint, bend_db, crossings, fitted_line
@@ -73,7 +73,7 @@ class ThresholdSearch:
     @property
     def _has_formula(self) -> bool:
         code = self._goal.curve.code
-        return isinstance(code, Repetition) and code.n == 1 and isinstance(self._link.channel, Gaussian)
+        return isinstance(code, Repetition) and code.n == 1 and model_of(self._link.channel).sigma(code) is not None
 
     # Probes
 

@@ -11,7 +11,7 @@ from typing import ClassVar
 import numpy as np
 
 from farlink.channels.base import Channel, check_carries, stream_name
-from farlink.channels.symmetric import Symmetric
+from farlink.channels.model import model_of
 from farlink.codes.base import Code, has_too_many_erasures
 from farlink.kernels.arrays import Decisions, Flags, Packed, Soft, Symbols
 from farlink.kernels.bits import any_erased
@@ -84,8 +84,9 @@ class Link:
     def transmit(self, wire: Packed, span: Span) -> tuple[Packed, int]:
         """What arrives, and how many symbols of it are wrong or erased."""
         place = self.code, self.seed, span.first_block * self.code.n
-        if self.code.alphabet == 2 and isinstance(self.channel, Symmetric) and not place[2] % 8:
-            return self.channel.carry_packed(wire, span.blocks * self.code.n, *place)
+        can_stay_packed = self.code.alphabet == 2 and not place[2] % 8
+        if can_stay_packed and (packed := model_of(self.channel).carry_packed(wire, span.blocks * self.code.n, *place)):
+            return packed
         values, errors = self.channel.carry_symbols(self._from_wire(wire, span).reshape(-1), *place)
         return (values.view(np.uint8) if self._is_soft else self._to_wire(values)), errors
 

@@ -7,7 +7,7 @@ from collections import Counter, deque
 from collections.abc import Iterator
 from itertools import islice, takewhile
 
-from farlink.channels.levels import GaussianNoise
+from farlink.channels.model import model_of
 from farlink.relay import frames
 from farlink.relay.contacts import Schedule
 from farlink.relay.radio import Radio
@@ -151,7 +151,7 @@ class Direction:
         return DirectionStats(
             code=link.code.spec,
             channel=link.channel.spec,
-            ebn0_db=link.channel.ebn0_db(link.code) if isinstance(link.channel, GaussianNoise) else None,
+            ebn0_db=model_of(link.channel).ebn0_db(link.code),
             rate=rate,
             delay_seconds=self.schedule.delay_at(since),
             frame_bytes=self.radio.layout.frame_bytes,

@@ -7,8 +7,8 @@ import numpy as np
 
 from farlink.ccsds.transfer_frames import crc_is_right
 from farlink.channels import registry as channels
-from farlink.channels.awgn import Gaussian
 from farlink.channels.base import Channel
+from farlink.channels.model import model_of
 from farlink.codes.base import Code
 from farlink.errors import LimitError
 from farlink.kernels.arrays import Packed
@@ -69,7 +69,7 @@ def _recut(packed: Packed, rows: int, bits: int, new_bits: int) -> Packed:
 
 def _transmit(link: Link, wire: Packed, span: Span) -> tuple[Packed, int]:
     """Noise on zeros, flipped by the word, is the same channel; and then a seed loses the same frames of any data."""
-    if not isinstance(link.channel, Gaussian):
+    if model_of(link.channel).sigma(link.code) is None:
         return link.transmit(wire, span)
     noisy, errors = link.transmit(np.zeros_like(wire), span)
     if not link.channel.soft:

@@ -3,11 +3,11 @@
 from collections import defaultdict
 from collections.abc import Sequence
 
-from farlink.channels.registry import CHANNELS
+from farlink.channels.registry import CHANNELS, noise_axes
 from farlink.codes.registry import code
 from farlink.harness.crossings import CurvePoint
 from farlink.harness.grid import Curve
-from farlink.harness.labels import NOISE_LEVELS, unvaried
+from farlink.harness.labels import unvaried
 from farlink.harness.rankings import TargetCrossing, best_first
 from farlink.schemas.results import Metric, Point, Ranking, Sweep
 from farlink.specs import format_value
@@ -21,7 +21,7 @@ def axis_of(points: Sequence[Point]) -> str | None:
             if not isinstance(value, str):
                 values[name].add(value)
     return max(
-        values, key=lambda name: (name in NOISE_LEVELS and len(values[name]) > 1, len(values[name])), default=None
+        values, key=lambda name: (name in noise_axes() and len(values[name]) > 1, len(values[name])), default=None
     )
 
 

@@ -9,11 +9,12 @@ from pathlib import Path
 from pydantic import ValidationError
 
 from farlink import numerals
+from farlink.channels.registry import noise_axes
 from farlink.errors import InputError, quoted
 from farlink.estimators.intervals import clopper_pearson
 from farlink.files import ParseError, PathLike, name_of, read_text, split_lines
 from farlink.harness.checkpoints import saved_points
-from farlink.harness.labels import NOISE_LEVELS, tagged, told_apart
+from farlink.harness.labels import tagged, told_apart
 from farlink.reports.curves import axis_of
 from farlink.schemas.records import SavedSweep
 from farlink.schemas.requests import describe_problem
@@ -81,7 +82,8 @@ def _with_an_axis(point: Point) -> Point:
     """A point that was measured alone stands at its noise level."""
     if not any(isinstance(value, float | int) for value in point.varied.values()):
         settings = _settings(point.channel)
-        point.varied |= {name: settings[name] for name in ("ebn0_db", "esn0_db", "p") if name in settings}
+        levels = (name for name, axis in noise_axes().items() if axis.search_db)
+        point.varied |= {name: settings[name] for name in levels if name in settings}
     return point
 
 
@@ -120,9 +122,9 @@ def _with_its_level(row: dict[str, str], line: int, delimiter: str) -> str:
     """A row's channel. If its text has been edited so that it gives no noise level, the level's own column does."""
     name = row["channel"].partition(":")[0]
     settings = _settings(row["channel"])
-    cells = {each: numerals.from_spreadsheet(numerals.tidy(row.get(each, "")), delimiter) for each in NOISE_LEVELS}
+    cells = {each: numerals.from_spreadsheet(numerals.tidy(row.get(each, "")), delimiter) for each in noise_axes()}
     columns = {each: float(level) for each, cell in cells.items() if (level := numerals.decimal(cell)) is not None}
-    if named := [each for each in NOISE_LEVELS if each in settings]:
+    if named := [each for each in noise_axes() if each in settings]:
         unreadable = [each for each in named if isinstance(settings[each], str)]
     else:  # a link budget's Eb/N0 is a result, and no option
         unreadable = [each for each in columns if name != "budget" or not each.endswith("_db")][:1]

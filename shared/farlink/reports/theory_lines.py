@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from farlink.channels.registry import CHANNELS
+from farlink.channels.model import model_of
+from farlink.channels.registry import CHANNELS, noise_axes
 from farlink.codes.registry import code
 from farlink.errors import InputError
 from farlink.schemas.results import Metric, Point
-from farlink.theory.capacity import has_few_fades, limit_on
 from farlink.theory.finite_length import Limit, approximate_best, best_possible, sphere_packing
 
 _SMOOTH = 120  # points along a line
@@ -33,7 +33,8 @@ def lines_beside(points: Sequence[Point], along: str, span: tuple[float, float] 
         yield Line(kind + mark, "bler", xs, [each.bler_theory if each.theory_kind == kind else None for each in points])
     yield Line("exact" + mark, "ber", xs, [point.ber_theory for point in points])
     yield Line("floor", "bler", xs, [point.bler_floor for point in points])
-    if span and along in ("ebn0_db", "esn0_db", "p"):
+    axis = noise_axes().get(along)
+    if span and axis and axis.search_db:
         with contextlib.suppress(InputError):  # a user's own
             yield from _best_of_this_length(points, along, span)
 
@@ -43,9 +44,9 @@ def shannon_limit_on(point: Point, along: str | None) -> float | None:
         return None
     if (limit := point.shannon_limit_db) is None:  # as in a result of format 1, or in CSV
         with contextlib.suppress(InputError):
-            limit = limit_on(CHANNELS.build(point.channel), point.rate)
+            limit = model_of(CHANNELS.build(point.channel)).shannon_limit(point.rate)
     with contextlib.suppress(InputError):
-        if has_few_fades(CHANNELS.build(point.channel), point.n):
+        if model_of(CHANNELS.build(point.channel)).has_few_fades(point.n):
             return None
     if limit is None or not math.isfinite(limit):
         return None
@@ -61,7 +62,8 @@ def _best_of_this_length(points: Sequence[Point], along: str, span: tuple[float,
         return limit(chosen, CHANNELS.build(points[0].channel, {along: x}))
 
     is_beaten = any(point.bler_interval[1] < (at(approximate_best, point.varied[along]) or 0) for point in points)
-    is_logarithmic = along == "p" and span[0] > 0
-    low, high = (max(span[0], 0), min(span[1], 1)) if along == "p" else span
+    is_probability = noise_axes()[along].scale == "probability"
+    is_logarithmic = is_probability and span[0] > 0
+    low, high = (max(span[0], 0), min(span[1], 1)) if is_probability else span
     xs = (np.geomspace if is_logarithmic else np.linspace)(low, high, _SMOOTH).tolist()
     yield Line("length", "bler", xs, [at(sphere_packing if is_beaten else best_possible, x) for x in xs])

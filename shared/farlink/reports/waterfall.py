@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.lines import Line2D
 
+from farlink.channels.registry import noise_axes
 from farlink.files import PathLike
 from farlink.harness.labels import told_apart, unvaried
 from farlink.reports import figures
@@ -19,14 +20,8 @@ from farlink.reports.published import published_for
 from farlink.reports.theory_lines import lines_beside, shannon_limit_on
 from farlink.schemas.results import Interval, Metric, Point, Sweep
 
-_AXIS_LABELS = {
-    "ebn0_db": "$E_b/N_0$ (dB)",
-    "esn0_db": "$E_s/N_0$ (dB)",
-    "p": "Channel error probability $p$",
-    "distance_au": "Distance (au)",
-    "bit_rate": "Bit rate (bit/s)",
-}
 _MOST_CURVES = 32  # in a legend, or with the limits for their lengths, which take 120 integrals each
+_SYMBOLS = {"Eb/N0": "$E_b/N_0$", "Es/N0": "$E_s/N_0$", "p": "$p$"}  # as an axis's label typesets them
 _MARK: dict[str, Any] = {"linestyle": "", "markersize": 6.5, "markerfacecoloralt": "white"}
 _STYLES: dict[str, dict[str, Any]] = {
     "counted": {"label": "counted", **_MARK},
@@ -141,11 +136,14 @@ class _Row:
         if along is None:
             axes.set_xticks([])
             return
-        axes.set_xlabel(_AXIS_LABELS.get(along, along), fontsize=12)
+        axis = noise_axes().get(along)
+        is_probability = axis is not None and axis.scale == "probability"
+        label = " ".join(_SYMBOLS.get(word, word) for word in axis.label.split()) if axis else along
+        axes.set_xlabel(label, fontsize=12)
         xs = [float(point.varied[along]) for point in self._points]
-        if not along.endswith(("_db", "_dbw")) and min(xs) > 0 and max(xs) >= (10 if along == "p" else 20) * min(xs):
+        if not along.endswith(("_db", "_dbw")) and min(xs) > 0 and max(xs) >= (10 if is_probability else 20) * min(xs):
             axes.set_xscale("log")  # under a decade, its minor ticks would get labels too long to fit
-        elif along == "p":
+        elif is_probability:
             axes.locator_params(axis="x", nbins=5)
         axes.set_xlim(axes.get_xlim())
 

@@ -2,7 +2,7 @@
 
 from farlink.specs.content import Content, content_of, in_use
 from farlink.specs.objects import Specified, is_ours, seal
-from farlink.specs.options import ANY_TEXT, Default, Family, Option, Value, format_value, unknown_option
+from farlink.specs.options import ANY_TEXT, Default, Family, NoiseAxis, Option, Value, format_value, unknown_option
 from farlink.specs.registry import Registry
 
 __all__ = [
@@ -10,6 +10,7 @@ __all__ = [
     "Content",
     "Default",
     "Family",
+    "NoiseAxis",
     "Option",
     "Registry",
     "Specified",

@@ -14,6 +14,28 @@ Built = TypeVar("Built")
 
 
 @dataclass(frozen=True)
+class NoiseAxis:
+    """Marks a channel's option as one that sets its noise, and so as the horizontal axis of an error-rate curve."""
+
+    label: str
+    """As a plot or the page shows it, with its unit."""
+    scale: Literal["dB", "linear", "probability"]
+    search_db: tuple[float, float, float] | None = None
+    """The lowest, first and highest level that a sweep tries when it finds its own range; None if it never does.
+
+    These are decibels that rise as the channel improves: 10 log x for a linear x, and -10 log p for a probability p.
+    """
+
+    def value_at(self, db: float, step_db: float = 0) -> float:
+        """The option's value at a level in decibels, rounded to just enough digits for steps of `step_db`."""
+        if self.scale == "dB":
+            return round(db, 3) + 0.0  # adding zero turns -0.0 into 0.0
+        value = 10 ** (-db / 10 if self.scale == "probability" else db / 10)
+        digits = 2 if step_db >= 0.5 else 3 if step_db >= 0.05 else 4
+        return float(f"{value:.{digits}g}")
+
+
+@dataclass(frozen=True)
 class Option:
     """One `key=value` of a spec: one of `choices`, what `form` reads, or else a number in [low, high]."""
 
@@ -35,6 +57,8 @@ class Option:
     """Then its default stays out of an identity, so that seeds keep their noise."""
     aliases: Mapping[str, Value] = field(default_factory=dict)
     """Other spellings of choices, in lower case and without spaces, and the choice that each means."""
+    noise: NoiseAxis | None = None
+    """Set on an option that sets a channel's noise."""
 
     @property
     def kind(self) -> Literal["choice", "integer", "number", "text"]:

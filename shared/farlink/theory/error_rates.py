@@ -6,11 +6,9 @@ from functools import lru_cache
 import numpy as np
 import scipy  # which loads its parts only when they are used
 
-from farlink.channels.awgn import Gaussian
 from farlink.channels.base import Channel
 from farlink.channels.burst import Burst
-from farlink.channels.erasure import Erasure
-from farlink.channels.modulated import Modulated
+from farlink.channels.model import model_of
 from farlink.codes.base import Code
 from farlink.codes.bch import Bch
 from farlink.codes.compiled import BoundedDistanceRule
@@ -19,10 +17,9 @@ from farlink.codes.syndrome import SyndromeCode
 from farlink.codes.turbo import Turbo
 from farlink.kernels.arrays import Table
 from farlink.schemas.results import Interval, TheoryKind
-from farlink.theory import bursts, erasures, modulations, turbo_floor
+from farlink.theory import bursts, erasures, turbo_floor
 from farlink.theory.allowance import worked_out
 from farlink.theory.binomials import log_choose
-from farlink.theory.output_law import flip_probability
 from farlink.theory.structure import weight_distribution
 from farlink.theory.union_bound import union_bound
 
@@ -40,12 +37,12 @@ def _block_error_rate(code: Code, channel: Channel) -> Theory:
     if isinstance(channel, Burst):
         low, high = bursts.failure_bounds(rule, channel, bursts.QUICK) if rule else (None, None)
         return _UNKNOWN if high is None else (high, "exact" if low == high else "upper_bound")
-    if isinstance(channel, Erasure):
+    if (p := model_of(channel).erasure_probability()) is not None:
         if rule and rule.erasures is not None:
-            return _symbols_beyond(rule.erasures, rule, channel.p), "exact"
-        if (ambiguity := erasures.ambiguity(code, channel.p)) is not None:
+            return _symbols_beyond(rule.erasures, rule, p), "exact"
+        if (ambiguity := erasures.ambiguity(code, p)) is not None:
             return ambiguity, "exact"
-    elif (p := _sign_error_rate(code, channel)) is not None:
+    elif (p := model_of(channel).raw_error_rate(code)) is not None:
         if code.n == 1 and isinstance(code, Repetition):
             return p, "exact"
         if channel.memory:  # the bits of a symbol, or of a fade, do not err independently
@@ -62,13 +59,14 @@ def _block_error_rate(code: Code, channel: Channel) -> Theory:
 
 def is_unquantised(code: Code, channel: Channel) -> bool:
     """Whether the formulas leave out the rounding to int8, which costs up to 2.4% at 1e-12."""
-    return isinstance(channel, Gaussian) and channel.soft and code.n > 1 and not bounded_distance_rule(code, channel)
+    is_gaussian = model_of(channel).sigma(code) is not None
+    return is_gaussian and channel.soft and code.n > 1 and not bounded_distance_rule(code, channel)
 
 
 def block_error_floor(code: Code, channel: Channel) -> float | None:
     """A proven lower bound, where one is known and the rate itself is not."""
-    if isinstance(code, Turbo) and isinstance(channel, Gaussian):
-        return turbo_floor.floor(code, channel.sigma(code))
+    if isinstance(code, Turbo) and (sigma := model_of(channel).sigma(code)) is not None:
+        return turbo_floor.floor(code, sigma)
     if isinstance(channel, Burst) and (rule := bounded_distance_rule(code, channel)):
         is_exact = bursts.words_followed(rule, bursts.QUICK) == rule.words
         return None if is_exact else bursts.failure_bounds(rule, channel, bursts.QUICK)[0]
@@ -77,10 +75,10 @@ def block_error_floor(code: Code, channel: Channel) -> float | None:
 
 def bit_error_rate(code: Code, channel: Channel) -> float | None:
     """The exact rate of wrong message bits, those of failed blocks included."""
-    p = channel.p if isinstance(channel, Burst) else _sign_error_rate(code, channel)
+    p = model_of(channel).raw_error_rate(code)
     if isinstance(code, Repetition):
-        if isinstance(channel, Erasure):
-            return channel.p**code.n / 2
+        if (erasure := model_of(channel).erasure_probability()) is not None:
+            return erasure**code.n / 2
         if code.n == 1 or channel.memory:
             return p if code.n == 1 else None
         if channel.soft or p is None:
@@ -103,7 +101,7 @@ def bounded_distance_ber(code: Code, channel: Channel) -> tuple[float, Interval]
     that are miscorrected instead, in up to t symbols. Their share is about the share of all words that lie within t of
     a codeword (McEliece and Swanson, 1986), and so is negligible for strong codes.
     """
-    rule, p = getattr(code, "sign_decoding", None), _sign_error_rate(code, channel)
+    rule, p = getattr(code, "sign_decoding", None), model_of(channel).raw_error_rate(code)
     if rule is None or not rule.errors or p is None or channel.memory:
         return None
     t, symbols, bits = rule.errors, rule.symbols, rule.symbol_bits
@@ -123,12 +121,6 @@ def bounded_distance_rule(code: Code, channel: Channel) -> BoundedDistanceRule |
     if code.bounded_distance and code.distance and not channel.soft:
         return BoundedDistanceRule(1, code.n, 1, (code.distance - 1) // 2, None)
     return getattr(code, "sign_decoding", None)
-
-
-def _sign_error_rate(code: Code, channel: Channel) -> float | None:
-    if isinstance(channel, Modulated):
-        return modulations.bit_error_rate(channel, code)
-    return channel.flip_probability(code) if isinstance(channel, Gaussian) else flip_probability(code, channel)
 
 
 def _more_than(t: int, n: int, p: float) -> float:

@@ -8,13 +8,12 @@ from typing import Any
 import numpy as np
 import scipy
 
-from farlink.channels.awgn import Gaussian
 from farlink.channels.base import Channel
+from farlink.channels.model import model_of
 from farlink.codes.base import Code
+from farlink.modem.information import bpsk_information
 from farlink.theory.allowance import worked_out
 from farlink.theory.binomials import log_choose
-from farlink.theory.capacity import bpsk_information
-from farlink.theory.output_law import flip_probability
 
 _LEAST_FOR_NORMAL = 100  # symbols; on shorter codes it falls under the proven bound
 _LEAST_BITS_EACH = 50  # of message and of checks
@@ -34,15 +33,15 @@ def sphere_packing(code: Code, channel: Channel) -> float | None:
     n, k = code.n, code.k
     if code.alphabet != 2 or n == k:
         return None
-    if (p := flip_probability(code, channel)) is not None:
+    if (p := model_of(channel).crossover(code)) is not None:
         if n > _MOST_FOR_SHELLS or p > 0.5:
             return None
         radius, left_out = _last_shell(n, k)
         outside, from_shell_on = scipy.special.bdtrc([radius, radius - 1], n, p)
         return float(outside + left_out * (from_shell_on - outside))
-    if not isinstance(channel, Gaussian):
+    if (sigma := model_of(channel).sigma(code)) is None:
         return None
-    distance, slope = math.sqrt(n) / channel.sigma(code), _cone_slope(n, k)
+    distance, slope = math.sqrt(n) / sigma, _cone_slope(n, k)
 
     def density(r: Any) -> Any:
         """The logarithm: for noise of size r across the cone's axis, and enough along it to leave the cone."""
@@ -58,13 +57,13 @@ def normal_approximation(code: Code, channel: Channel) -> float | None:
     """About what the best code can do (Polyanskiy, Poor and Verdú, 2010). It is no bound."""
     if code.alphabet != 2 or code.n < _LEAST_FOR_NORMAL or code.n == code.k:
         return None
-    if (p := flip_probability(code, channel)) is not None:
+    if (p := model_of(channel).crossover(code)) is not None:
         if not 0 < p < 0.5:
             return None
         chances = np.array([p, 1 - p])
         bits = 1 + np.log2(chances)
-    elif isinstance(channel, Gaussian):
-        chances, bits = bpsk_information(channel.sigma(code))
+    elif (sigma := model_of(channel).sigma(code)) is not None:
+        chances, bits = bpsk_information(sigma)
     else:
         return None
     capacity = chances @ bits

@@ -6,14 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from farlink.channels.awgn import Gaussian
 from farlink.channels.base import Channel
-from farlink.channels.erasure import Erasure
+from farlink.channels.model import model_of
 from farlink.codes.base import Code
 from farlink.codes.convolutional import Convolutional
 from farlink.kernels.arrays import Table
 from farlink.theory import error_events
-from farlink.theory.output_law import tilted_law
 from farlink.theory.structure import weight_distribution
 
 _EXACT_WEIGHTS = 40
@@ -48,13 +46,13 @@ def distance_spectrum(code: Code, z: float) -> DistanceSpectrum | None:
 
 def union_bound(code: Code, channel: Channel) -> float | None:
     """On soft `awgn` it is for values that are not rounded."""
-    if isinstance(channel, Gaussian) and channel.soft:
-        sigma = channel.sigma(code)
+    model = model_of(channel)
+    if channel.soft and (sigma := model.sigma(code)) is not None:
         if rivals := distance_spectrum(code, math.exp(-0.5 / sigma**2)):
             return min(rivals.total(scipy.special.erfcx(np.sqrt(rivals.weights / 2) / sigma) / 2), 1.0)
-    elif evidence := tilted_law(code, channel):
+    elif evidence := model.output_law(code):
         # Viterbi settles a tie by a message bit, unless erasures made it; the other decoders may declare failure.
-        lost_ties = 0.5 if isinstance(code, Convolutional) and not isinstance(channel, Erasure) else 1
+        lost_ties = 0.5 if isinstance(code, Convolutional) and model.erasure_probability() is None else 1
         if rivals := distance_spectrum(code, evidence.z):
             return min(rivals.total(np.dot([1, lost_ties], evidence.shares(rivals.weights))), 1.0)
     else:

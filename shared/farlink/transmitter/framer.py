@@ -11,8 +11,9 @@ from farlink.ccsds.symbol_files import PACKED, Content, bytes_of
 from farlink.ccsds.tc_frames import CommandSplitter
 from farlink.ccsds.transfer_frames import NO_PACKET_STARTS, OCF_BYTES, OptionalFields, aos_frame, tm_frame, with_crc
 from farlink.channels import registry as channels
-from farlink.channels.awgn import Gaussian
-from farlink.channels.base import FULL_SCALE, Channel
+from farlink.channels.base import Channel
+from farlink.channels.model import model_of
+from farlink.channels.output_law import FULL_SCALE
 from farlink.codes.base import Code
 from farlink.errors import InputError, quoted
 from farlink.kernels.arrays import Soft, Symbols
@@ -156,7 +157,7 @@ class Framer:
         if arrived.dtype == np.uint8:
             return signs(arrived) * _CLEAN_S8, _CLEAN_S8
         if arrived.dtype == np.int8:
-            return arrived, channel.amplitude(code) if isinstance(channel, Gaussian) else FULL_SCALE
+            return arrived, model_of(channel).amplitude(code)
         if self._chain.framing.symbols in ("s8", "u8"):
             steps = np.clip(np.rint(np.abs(arrived) * _STEPS_IN_A_RATIO), 1, FULL_SCALE)
             return np.asarray(np.sign(arrived) * steps, np.int8), _STEPS_IN_A_RATIO
