@@ -82,9 +82,9 @@ class AlgebraicCode(CompiledCode):
         return self._bits(np.hstack([words, self._check_symbols(words)]))
 
     def decode_hard_blocks(self, words: Symbols, confidence: float | None) -> Decisions:
-        return self._corrections_to(words)[:2]
+        return self._decode_hard_and_count(words)[:2]
 
-    def _corrections_to(self, words: Symbols) -> tuple[Symbols, Flags, NDArray[np.int32]]:
+    def _decode_hard_and_count(self, words: Symbols) -> tuple[Symbols, Flags, NDArray[np.int32]]:
         return self._mend(self._words(words), np.empty((len(words) * self.depth, 0), np.bool_))
 
     def decode_scaled_blocks(self, values: Soft, scale: float) -> Decisions:

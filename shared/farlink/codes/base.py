@@ -131,7 +131,7 @@ class Code(Specified):
         blocks, shape = checked_symbols(words, "words", self.spec, self.n, self.alphabet)
         if not len(blocks):
             return self._nothing(shape)
-        return self._result(*self._corrections_to(blocks), shape)
+        return self._result(*self._decode_hard_and_count(blocks), shape)
 
     def decode_soft(self, llrs: ArrayLike) -> Decoded:
         """Decode log-likelihood ratios (..., n): positive means 0, zero is an erasure, inf is certainty."""
@@ -140,18 +140,18 @@ class Code(Specified):
         blocks, shape = checked_llrs(llrs, self.spec, self.n)
         if not len(blocks):
             return self._nothing(shape)
-        found = self._answers_to(blocks)
+        found = self._decode_llrs_and_compare(blocks)
         failed = found.failed | has_too_many_erasures(self, found.erased)
         return self._result(found.messages, failed, found.overruled + found.erased, shape)
 
-    def _corrections_to(self, words: Symbols) -> tuple[Symbols, Flags, NDArray[np.int32]]:
+    def _decode_hard_and_count(self, words: Symbols) -> tuple[Symbols, Flags, NDArray[np.int32]]:
         messages, failed = self.decode_hard_blocks(words, None)
         return messages, failed, count_changed(self.encode_blocks(messages), words)
 
-    def _answers_to(self, llrs: Soft) -> Reencoded:
-        return self._compared(self.decode_blocks(llrs), llrs)
+    def _decode_llrs_and_compare(self, llrs: Soft) -> Reencoded:
+        return self._reencode_and_compare(self.decode_blocks(llrs), llrs)
 
-    def _compared(self, guess: Decisions, llrs: Soft) -> Reencoded:
+    def _reencode_and_compare(self, guess: Decisions, llrs: Soft) -> Reencoded:
         return Reencoded.of(guess, self.encode_blocks(guess[0]), llrs)
 
     def _nothing(self, shape: tuple[int, ...]) -> Decoded:

@@ -1,4 +1,4 @@
-"""What our own codes share: their kernels take a channel's integers as they come, and a user's floats too."""
+"""The base of farlink's own codes, whose compiled decoders take a channel's integers and a user's floats alike."""
 
 from dataclasses import dataclass
 
@@ -13,7 +13,12 @@ _FLOAT_RANGE = 1e4  # beside a value this many times larger, float32 sums keep t
 
 @dataclass(frozen=True)
 class BoundedDistanceRule:
-    """A decoder that reads only signs, and succeeds exactly when no word has more than so many bad symbols."""
+    """When a decoder that reads only the signs of soft values succeeds, for the formulas in `theory`.
+
+    A block is `words` words of `symbols` symbols, each of `symbol_bits` bits. It is decoded exactly when no word has
+    more than `errors` wrong symbols or, on an erasure channel, more than `erasures` erased ones. `erasures` is None
+    if their number alone does not decide.
+    """
 
     words: int
     symbols: int
@@ -23,7 +28,25 @@ class BoundedDistanceRule:
 
 
 class CompiledCode(Code):
-    """A subclass writes `decode_scaled_blocks` and, if its decoder works in integers, `_answers_to`."""
+    """One of farlink's own codes. A new one writes `encode_blocks` and the soft decoder, marked * below.
+
+    Soft values reach that decoder by two routes::
+
+        a user's floats, of unknown scale               a channel's int8 values, of known scale
+        decode_soft        decode_blocks                (link stages, estimators, Concatenated)
+             |                  |  (receiver, Concatenated)    |
+             v                  v                              v
+           _decode_llrs_and_compare ------------------> decode_scaled_blocks *
+                                                               ^
+        hard symbols                                           |  as +1 and -1
+        decode -> _decode_hard_and_count ------------> decode_hard_blocks  <- link stages, decode_packed
+
+    Override `decode_hard_blocks` if there is a quicker hard decoder; a code that is not binary writes only that.
+    Override `_decode_llrs_and_compare` if the decoder depends on the scale of its input, as one in integers does.
+    `IterativeCode` does so, and leads both routes to its one hook, `_run_iterations`.
+
+    In a plain `Code` the soft decoder is `decode_blocks` instead, and the other methods lead to it.
+    """
 
     linear = True
     thread_safe = True
@@ -33,26 +56,31 @@ class CompiledCode(Code):
     soft_batch_symbols = 1 << 21
 
     def decode_blocks(self, llrs: Soft) -> Decisions:
-        found = self._answers_to(llrs)
-        return found.messages, found.failed
+        result = self._decode_llrs_and_compare(llrs)
+        return result.messages, result.failed
 
     def decode_scaled_blocks(self, values: Soft, scale: float) -> Decisions:
         raise TypeError("soft values describe bits")  # `decode_soft` and the channels refuse earlier
 
-    def _answers_to(self, llrs: Soft) -> Reencoded:
-        """Decode float32 values, whose scale and range may be anything."""
-        found = self._compared(self.decode_scaled_blocks(llrs, 1.0), llrs)
+    def _decode_llrs_and_compare(self, llrs: Soft) -> Reencoded:
+        """Decode float32 values of any scale and range, and compare the codewords with them.
+
+        In float32 sums, huge values drown the small ones that decide between codewords. A maximum-likelihood
+        decoder therefore gets such blocks again, clipped. A likelier codeword contradicts less total magnitude than
+        the present one, so clipping above that total changes nothing but the rounding.
+        """
+        result = self._reencode_and_compare(self.decode_scaled_blocks(llrs, 1.0), llrs)
         if not self.maximum_likelihood:
-            return found
-        # No likelier word contradicts more than this one does in all, so clipping there changes nothing but rounding.
-        blocks = np.flatnonzero(found.strongest_overruled * np.float32(_FLOAT_RANGE) < found.strongest)
-        ceilings = found.strongest[blocks]
+            return result
+        blocks = np.flatnonzero(result.strongest_overruled * np.float32(_FLOAT_RANGE) < result.strongest)
+        peaks = result.strongest[blocks]
         while True:
-            bounds = 2 * found.overruled[blocks].astype(np.float32) * found.strongest_overruled[blocks]
-            blurred = (bounds < ceilings / _FLOAT_RANGE) & ((bounds > 0) | found.failed[blocks])
-            if not blurred.any():
-                return found
-            blocks, ceilings = blocks[blurred], bounds[blurred]
-            limits = np.maximum(ceilings[:, None], np.float32(1e-30))
-            clipped = llrs[blocks].clip(-limits, limits)
-            found.adopt(blocks, self._compared(self.decode_scaled_blocks(clipped, 1.0), llrs[blocks]))
+            bounds = 2 * result.overruled[blocks].astype(np.float32) * result.strongest_overruled[blocks]
+            needs_clipping = (bounds < peaks / _FLOAT_RANGE) & ((bounds > 0) | result.failed[blocks])
+            if not needs_clipping.any():
+                return result
+            blocks = blocks[needs_clipping]
+            peaks = bounds[needs_clipping]
+            limits = np.maximum(peaks[:, None], np.float32(1e-30))
+            decisions = self.decode_scaled_blocks(llrs[blocks].clip(-limits, limits), 1.0)
+            result.adopt(blocks, self._reencode_and_compare(decisions, llrs[blocks]))

@@ -147,12 +147,12 @@ class Convolutional(CompiledCode):
             ambiguous[blocks] = ~self.likeliest(probes).all(axis=1)
         return ambiguous
 
-    def _answers_to(self, llrs: Soft) -> Reencoded:
+    def _decode_llrs_and_compare(self, llrs: Soft) -> Reencoded:
         """Scale is nothing to Viterbi but resolution: where all that it overruled was faint, listen closer."""
 
         def answers(values: Soft, gains: Table) -> Reencoded:
             steps = STEPS.of(values, gains)
-            found = self._compared((self.likeliest(steps), np.zeros(len(steps), np.bool_)), values)
+            found = self._reencode_and_compare((self.likeliest(steps), np.zeros(len(steps), np.bool_)), values)
             if found.erased.any():
                 found.failed = self._ambiguous(steps)
             return found

@@ -1,4 +1,8 @@
-"""What the turbo and LDPC codes share: options, and finding the scale of a user's values."""
+"""The base of the turbo and LDPC codes: their decoder options, and the search for the scale of a user's LLRs.
+
+Iterative decoders need true LLRs, but a user may pass any multiple of them. A block's *gain* is the factor that
+turns its values into LLRs. A channel's values come with their gain; for a user's, it is estimated.
+"""
 
 import math
 from itertools import zip_longest
@@ -16,17 +20,20 @@ from farlink.kernels.bits import signs
 from farlink.specs import Option
 
 MAX_ITERATIONS = 1000
-_PLAUSIBLE = 0.4, 1.3  # working gains of true ratios, from well above the code's threshold to somewhat below it
-_MOST_TRIES = 4
+_PLAUSIBLE_GAINS = 0.4, 1.3  # estimates for true LLRs, from well above the code's threshold to somewhat below it
+_MAX_ATTEMPTS = 4  # decodings of one block, each at another gain
 
 
 class IterativeCode(CompiledCode):
-    """Its decoder stops as soon as it has converged, and declares failure if it never does."""
+    """A code whose decoder iterates until it has converged, and declares failure if it never does.
+
+    A subclass writes `encode_blocks` and `_run_iterations`, which every kind of decoding reaches.
+    """
 
     def __init__(self, iterations: int, decoder: str, batch_work: int) -> None:
         self.iterations = iterations
         self._accurate = decoder == "accurate"
-        # In symbols times iterations, so that even a batch that never converges is soon done.
+        # `batch_work` is in symbols times iterations, so that even a batch that never converges is soon done.
         self.batch_symbols = self.soft_batch_symbols = min(batch_work // iterations, 1 << 23)
 
     def decode(self, words: ArrayLike) -> Decoded:
@@ -34,48 +41,58 @@ class IterativeCode(CompiledCode):
         return self.decode_soft(signs(blocks).reshape(*shape, self.n))
 
     def decode_scaled_blocks(self, values: Soft, scale: float) -> Decisions:
-        return self._decode_at(values, np.full(len(values), float(scale)))
+        decisions, _ = self._run_iterations(values, np.full(len(values), float(scale)))
+        return decisions
 
-    def _decode_at(self, values: Soft, gains: Table) -> Decisions:
-        """Each block times its gain is taken for true ratios."""
+    def _run_iterations(self, values: Soft, gains: Table) -> tuple[Decisions, Symbols | None]:
+        """Decode soft values (blocks, n) once, taking each block times its entry of `gains` for true LLRs.
+
+        Returns the decisions and, if the decoder has them anyway, the codewords (blocks, n), which saves
+        re-encoding. The row of a failed block need not be a codeword.
+        """
         raise NotImplementedError
 
-    def _decode_to_words(self, values: Soft, gains: Table) -> tuple[Decisions, Symbols]:
-        """The same, with the codeword of each block that did not fail."""
-        guess = self._decode_at(values, gains)
-        return guess, self.encode_blocks(guess[0])
+    def _decode_llrs_and_compare(self, llrs: Soft) -> Reencoded:
+        """Decode values unscaled if they could be true LLRs, else at their estimated gain; retry failed blocks."""
+        estimates = soft_values.llr_scale_estimates(llrs, self.rate)
+        low, high = _PLAUSIBLE_GAINS
+        first_gains = np.where((estimates > low) & (estimates < high), 1.0, estimates)
+        result = self._attempt(llrs, first_gains, estimates)
+        failures = np.flatnonzero(result.failed)
+        retry_gains = (self._retry_gains(llrs[block], first_gains[block], estimates[block]) for block in failures)
+        # Each round takes every failed block's next gain; 0 marks a block that has none left.
+        for gains in map(np.array, zip_longest(*retry_gains, fillvalue=0.0)):
+            is_retried = (gains > 0) & result.failed[failures]
+            blocks = failures[is_retried]
+            retry = self._attempt(llrs[blocks], gains[is_retried], estimates[blocks])
+            result.adopt(blocks, retry, ~retry.failed)
+        return result
 
-    def _answers_to(self, llrs: Soft) -> Reencoded:
-        """Take values as they are if they could be true ratios. A block that fails is tried at other gains."""
-        working = soft_values.llr_scale_estimates(llrs, self.rate)
-        first = np.where((working > _PLAUSIBLE[0]) & (working < _PLAUSIBLE[1]), 1.0, working)
-        found = self._try(llrs, first, working)
-        failures = np.flatnonzero(found.failed)
-        further = (self._further_gains(llrs[block], first[block], working[block]) for block in failures)
-        for gains in map(np.array, zip_longest(*further, fillvalue=0.0)):
-            wanted = (gains > 0) & found.failed[failures]
-            blocks = failures[wanted]
-            second = self._try(llrs[blocks], gains[wanted], working[blocks])
-            found.adopt(blocks, second, ~second.failed)
-        return found
+    def _attempt(self, llrs: Soft, gains: Table, estimates: Table) -> Reencoded:
+        """Decode at `gains`. A block also fails if its codeword is no nearer to its values than chance allows."""
+        decisions, codewords = self._run_iterations(llrs, gains)
+        if codewords is None:
+            codewords = self.encode_blocks(decisions[0])
+        return Reencoded.if_explained(decisions, codewords, llrs, estimates)
 
-    def _try(self, llrs: Soft, gains: Table, working: Table) -> Reencoded:
-        return Reencoded.if_explained(*self._decode_to_words(llrs, gains), llrs, working)
-
-    def _further_gains(self, block: Soft, first: float, working: float) -> list[float]:
-        tried = [first]
-        # Values too faint to be decoded as true ratios are not tried as they are.
-        for gain in (working, max(working, 1.0)):
+    def _retry_gains(self, block: Soft, first_gain: float, estimate: float) -> list[float]:
+        """The gains at which to decode a failed block again, in order, less those close to an earlier one."""
+        tried = [first_gain]
+        # Values too faint to be decoded as true LLRs are not tried at a gain of 1.
+        for gain in (estimate, max(estimate, 1.0)):
             if all(abs(math.log(gain / other)) > 0.1 for other in tried):
                 tried.append(gain)
         for gain in soft_values.gains_of_weaker_groups(block, self.rate):
-            if gain > 2 * working and all(abs(math.log(gain / other)) > 0.4 for other in tried):
+            if gain > 2 * estimate and all(abs(math.log(gain / other)) > 0.4 for other in tried):
                 tried.append(gain)
-        return tried[1:_MOST_TRIES]
+        return tried[1:_MAX_ATTEMPTS]
 
 
 def decoder_options(iterations: int) -> tuple[Option, Option]:
+    """The `iterations` and `decoder` options of an iterative code, given its default iteration limit."""
     return (
-        Option("iterations", "at most", iterations, low=1, high=MAX_ITERATIONS, integer=True),
-        Option("decoder", "fast gives up a little strength", "accurate", choices=("accurate", "fast")),
+        Option("iterations", "iteration limit of the decoder", iterations, low=1, high=MAX_ITERATIONS, integer=True),
+        Option(
+            "decoder", "decoding algorithm; fast loses a little coding gain", "accurate", choices=("accurate", "fast")
+        ),
     )

@@ -62,10 +62,10 @@ class Polar(CompiledCode):
             messages[failed], failed[failed] = self._best(values[failed], self._paths)
         return messages, failed
 
-    def _answers_to(self, llrs: Soft) -> Reencoded:
+    def _decode_llrs_and_compare(self, llrs: Soft) -> Reencoded:
         guess = self.decode_scaled_blocks(llrs, 1.0)
         if self._crc:
-            return self._compared(guess, llrs)
+            return self._reencode_and_compare(guess, llrs)
         # One wrong decision sends the rest far astray.
         return Reencoded.if_explained(guess, self.encode_blocks(guess[0]), llrs, llr_scale_estimates(llrs, self.rate))
 

@@ -47,9 +47,9 @@ class Turbo(IterativeCode):
     def encode_blocks(self, messages: Symbols) -> Symbols:
         return unsliced(_encode(sliced(messages), self.orders, self._sources), len(messages))
 
-    def _decode_at(self, values: Soft, gains: Table) -> Decisions:
+    def _run_iterations(self, values: Soft, gains: Table) -> tuple[Decisions, None]:
         layout = self._sources, self.orders, self._uses_all_parities
-        return bcjr.decode(values, gains, *layout, self.iterations, self._accurate)
+        return bcjr.decode(values, gains, *layout, self.iterations, self._accurate), None
 
 
 def permutation(k: int) -> Table:

@@ -53,10 +53,7 @@ class Ldpc(IterativeCode):
         x, y = multiply(c, _QUARTERS, z), multiply(s1, _QUARTERS, u) ^ multiply(a, _QUARTERS, z)
         return unsliced(np.hstack([u, x, y]).reshape(-1, self.n), len(messages))
 
-    def _decode_at(self, values: Soft, gains: Table) -> Decisions:
-        return self._decode_to_words(values, gains)[0]
-
-    def _decode_to_words(self, values: Soft, gains: Table) -> tuple[Decisions, Symbols]:
+    def _run_iterations(self, values: Soft, gains: Table) -> tuple[Decisions, Symbols]:
         words, failed = belief_propagation.decode_circulants(
             values, gains, self._layers, self.iterations, self._accurate
         )

@@ -65,9 +65,12 @@ class MatrixCode(IterativeCode):
     def encode_blocks(self, messages: Symbols) -> Symbols:
         return self._equations.encode(messages, *self._columns, self.checks.n)
 
-    def _decode_at(self, values: Soft, gains: Table) -> Decisions:
+    def _run_iterations(self, values: Soft, gains: Table) -> tuple[Decisions, None]:
         matrix = self.checks.starts, self.checks.columns, self.checks.n, self._max_column_weight
-        return belief_propagation.decode_any(values, gains, *matrix, *self._columns, self.iterations, self._accurate)
+        decisions = belief_propagation.decode_any(
+            values, gains, *matrix, *self._columns, self.iterations, self._accurate
+        )
+        return decisions, None
 
 
 class UsersMatrix(MatrixCode):
