@@ -1,4 +1,8 @@
-"""What Reed-Solomon and BCH codes share: words over a binary field, mended by the errata decoder."""
+"""The base of the Reed-Solomon and BCH codes: systematic encoding by polynomial division, and errata decoding.
+
+"Errata" are errors and erasures. A *wire* symbol is a field element as it is sent, which differs from the element
+only in CCSDS's dual basis.
+"""
 
 from functools import cached_property
 
@@ -15,13 +19,17 @@ from farlink.numerals import tidy
 from farlink.schemas.theory import AlgebraicDefinition
 from farlink.specs import Option, Value
 
-_WORK = 1 << 28  # table look-ups in a batch
+_BATCH_LOOKUPS = 1 << 28  # table look-ups in a batch
 
 
 class AlgebraicCode(CompiledCode):
-    """`depth` interleaved words of `length` symbols, the message first and the highest power first.
+    """A cyclic code, perhaps shortened, whose generator has the consecutive roots β^i in GF(2^m), for i in `roots`.
 
-    Of soft values it uses the signs, and a zero erases its symbol. A word counts as decoded only once it is a codeword.
+    A block is `depth` interleaved words of `length` symbols of `symbol_bits` bits. A word has its `message` symbols
+    first, and the highest power first.
+
+    Decoding is by Berlekamp-Massey, Chien search and Forney's formula. Of soft values it uses the signs, and a zero
+    erases its symbol. A word counts as decoded only if the result is a codeword.
     """
 
     basis = "conventional"
@@ -29,19 +37,18 @@ class AlgebraicCode(CompiledCode):
     def __init__(
         self, field: BinaryField, length: int, message: int, symbol_bits: int, roots: range, depth: int = 1
     ) -> None:
-        self.field, self.depth, self._message, self._symbol_bits, self._roots = (
-            field,
-            depth,
-            message,
-            symbol_bits,
-            roots,
-        )
-        self.n, self.k = depth * length * symbol_bits, depth * message * symbol_bits
+        self.field = field
+        self.depth = depth
+        self._message = message
+        self._symbol_bits = symbol_bits
+        self._roots = roots
+        self.n = depth * length * symbol_bits
+        self.k = depth * message * symbol_bits
         self.distance = len(roots) + 1
         self.sign_decoding = BoundedDistanceRule(
             depth, length, symbol_bits, errors=len(roots) // 2, erasures=len(roots)
         )
-        self.batch_symbols = min(self.batch_symbols, _WORK * symbol_bits // len(roots))
+        self.batch_symbols = min(self.batch_symbols, _BATCH_LOOKUPS * symbol_bits // len(roots))
         self.soft_batch_symbols = min(self.soft_batch_symbols, self.batch_symbols)
         self._to_wire = np.arange(field.order + 1).astype(field.exp.dtype)
 
@@ -61,7 +68,7 @@ class AlgebraicCode(CompiledCode):
             t=len(self._roots) // 2,
             symbol_bits=self._symbol_bits,
             field_bits=field.bits,
-            field_polynomial=hex(1 << field.bits | lower_terms),
+            field_polynomial=hex((1 << field.bits) | lower_terms),
             first_root=self._roots.start,
             root_step=int(np.flatnonzero(field.powers_of_x == field.exp[1])[0]),
             root_count=len(self._roots),
@@ -71,64 +78,69 @@ class AlgebraicCode(CompiledCode):
         )
 
     def _check_symbols(self, words: Table) -> Table:
-        """Those that go with each word's message."""
+        """The check symbols (words, n - k) for the message symbols at the start of each row."""
         raise NotImplementedError
 
     def _as_elements(self, symbols: Table) -> Table:
+        """Convert wire symbols to field elements."""
         return symbols
 
     def encode_blocks(self, messages: Symbols) -> Symbols:
-        words = self._words(messages)
-        return self._bits(np.hstack([words, self._check_symbols(words)]))
+        words = self._deinterleave(messages)
+        return self._interleave(np.hstack([words, self._check_symbols(words)]))
 
     def decode_hard_blocks(self, words: Symbols, confidence: float | None) -> Decisions:
         return self._decode_hard_and_count(words)[:2]
 
     def _decode_hard_and_count(self, words: Symbols) -> tuple[Symbols, Flags, NDArray[np.int32]]:
-        return self._mend(self._words(words), np.empty((len(words) * self.depth, 0), np.bool_))
+        return self._correct_errata(self._deinterleave(words), np.empty((len(words) * self.depth, 0), np.bool_))
 
     def decode_scaled_blocks(self, values: Soft, scale: float) -> Decisions:
+        bits = (values < 0).view(np.uint8)
         if values.all():
-            return self.decode_hard_blocks((values < 0).view(np.uint8), None)
-        return self._mend(self._words((values < 0).view(np.uint8)), self._words((values == 0).view(np.uint8)) != 0)[:2]
+            return self.decode_hard_blocks(bits, None)
+        erased = self._deinterleave((values == 0).view(np.uint8)) != 0
+        return self._correct_errata(self._deinterleave(bits), erased)[:2]
 
     @cached_property
     def _tables(self) -> errata.Tables:
         return errata.tables_for(self.field, (self.n - self.k) // self.depth // self._symbol_bits + 1)
 
-    def _mend(self, words: Table, erased: Flags) -> tuple[Symbols, Flags, NDArray[np.int32]]:
-        """The messages, which blocks failed, and the bits changed in each."""
+    def _correct_errata(self, words: Table, erased: Flags) -> tuple[Symbols, Flags, NDArray[np.int32]]:
+        """Correct rows of wire symbols in place. `erased` has their shape, or no columns if nothing is erased.
+
+        Returns the message bits (blocks, k), which blocks failed, and the bits changed in each block.
+        """
         remainders = self._remainders(words)
-        suspect = np.flatnonzero(remainders.any(axis=1) | erased.any(axis=1))
-        mended, lowest_first = (
-            words[suspect],
-            self._as_elements(remainders[suspect, ::-1]).astype(self.field.exp.dtype, "C"),
-        )
+        damaged = np.flatnonzero(remainders.any(axis=1) | erased.any(axis=1))
+        corrected = words[damaged]  # a copy, which `errata.correct` changes in place
+        lowest_first = self._as_elements(remainders[damaged, ::-1]).astype(self.field.exp.dtype, "C")
         roots = self._roots.start, len(self._roots)
-        found = errata.correct(mended, lowest_first, erased[suspect], *roots, self._tables, self._to_wire)
-        found &= (mended.max(axis=1) >> self._symbol_bits == 0) & ~self._remainders(mended).any(axis=1)
+        is_decoded = errata.correct(corrected, lowest_first, erased[damaged], *roots, self._tables, self._to_wire)
+        is_decoded &= ((corrected.max(axis=1) >> self._symbol_bits) == 0) & ~self._remainders(corrected).any(axis=1)
         changed = np.zeros(len(words), np.int32)
-        changed[suspect] = np.bitwise_count(mended ^ words[suspect]).sum(axis=1, dtype=np.int32)
-        words[suspect[found]] = mended[found]
+        changed[damaged] = np.bitwise_count(corrected ^ words[damaged]).sum(axis=1, dtype=np.int32)
+        words[damaged[is_decoded]] = corrected[is_decoded]
         failed: Flags = np.zeros(len(words) // self.depth, np.bool_)
-        failed[suspect[~found] // self.depth] = True
+        failed[damaged[~is_decoded] // self.depth] = True
         return (
-            self._bits(words[:, : self._message]),
+            self._interleave(words[:, : self._message]),
             failed,
             changed.reshape(-1, self.depth).sum(axis=1, dtype=np.int32),
         )
 
     def _remainders(self, words: Table) -> Table:
-        """Zero for a codeword."""
+        """Each word modulo the generator polynomial, which is zero for a codeword."""
         return np.asarray(self._check_symbols(words) ^ words[:, self._message :])
 
-    def _words(self, bits: Symbols) -> Table:
-        """Symbol i of a block belongs to its word i mod depth."""
+    def _deinterleave(self, bits: Symbols) -> Table:
+        """Turn blocks of bits into `depth` rows of symbols each. Symbol i of a block goes to word i mod depth."""
         length = bits.shape[1] // self._symbol_bits // self.depth
         symbols = pack(bits.reshape(-1), self._symbol_bits).reshape(-1, length, self.depth)
         return np.ascontiguousarray(symbols.swapaxes(1, 2)).reshape(-1, length)
 
-    def _bits(self, words: Table) -> Symbols:
+    def _interleave(self, words: Table) -> Symbols:
+        """Turn rows of symbols back into blocks of bits; the inverse of `_deinterleave`."""
         symbols = np.ascontiguousarray(words.reshape(-1, self.depth, words.shape[1]).swapaxes(1, 2))
         return unpack(symbols.reshape(-1), self._symbol_bits).reshape(
             -1, self.depth * words.shape[1] * self._symbol_bits
@@ -136,7 +148,7 @@ class AlgebraicCode(CompiledCode):
 
 
 def field_for(polynomial: Value | None, bits: int, step: int = 1) -> BinaryField:
-    """The field of a spec's polynomial, or else the usual one of this many bits."""
+    """The field of a spec's hexadecimal `polynomial`, or else the usual GF(2^bits), with β = x^step."""
     try:
         return binary_field(USUAL_POLYNOMIALS[bits] if polynomial is None else int(str(polynomial), 16), step)
     except NotPrimitive:
@@ -146,13 +158,17 @@ def field_for(polynomial: Value | None, bits: int, step: int = 1) -> BinaryField
         ) from None
 
 
-def polynomial_option(most_bits: int) -> Option:
+def polynomial_option(max_bits: int) -> Option:
+    """The `polynomial` option, for fields of 3 to `max_bits` bits."""
+
     def read(text: str) -> str | None:
         try:
             number = int(tidy(text), 0)
         except ValueError:
             return None
-        return hex(number) if 8 <= number < 2 << most_bits else None
+        return hex(number) if 8 <= number < (2 << max_bits) else None
 
-    rule = f"a polynomial of degree 3 to {most_bits} as a number, such as 0x11d or 285"
-    return Option("polynomial", "of the field; by default, the usual one", form=(rule, read), added_later=True)
+    rule = f"a polynomial of degree 3 to {max_bits} as a number, such as 0x11d or 285"
+    return Option(
+        "polynomial", "field polynomial; by default, the usual one for the code", form=(rule, read), added_later=True
+    )

@@ -1,4 +1,8 @@
-"""The contract that every code keeps."""
+"""`Code`, the interface of every error-correcting code, and `Decoded`, what decoding returns.
+
+`encode`, `decode` and `decode_soft` check a user's arrays and pass them to the `*_blocks` methods, which a code
+supplies and which the link calls directly. `compiled.CompiledCode` draws the call order.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,24 +20,57 @@ from farlink.kernels.arrays import Decisions, Flags, Packed, Soft, Symbols
 from farlink.kernels.bits import signs
 from farlink.specs import Specified
 
-_LINEARITY_TRIALS = 64
+_LINEARITY_TRIALS = 64  # pairs of random messages
 
 
 @dataclass(frozen=True)
 class Decoded:
-    """What a decoder made of some blocks."""
+    """The result of decoding. Each array keeps the leading axes of the decoder's input.
+
+    Attributes
+    ----------
+    messages : ndarray of uint8, shape (..., k)
+        The decoded messages. A failed block has the decoder's best guess.
+    failed : ndarray of bool, shape (...)
+        True where the decoder knows that it could not decode the block. An undetected error is not marked.
+    corrected : ndarray of int32, shape (...)
+        How many symbols of each block arrived wrong or erased and were corrected; 0 where `failed`.
+    """
 
     messages: Symbols
-    """(..., k). The best guess, also where `failed`."""
     failed: Flags
-    """(...). The decoder knows that it could not decode the block."""
     corrected: NDArray[np.int32]
-    """(...). Symbols that arrived wrong or erased and were put right; 0 where `failed`."""
 
 
 class Code(Specified):
-    """A block code from `k` symbols to `n`. `encode`, `decode` and `decode_soft` work on an array's last axis.
+    """A block code that encodes messages of `k` symbols into codewords of `n`.
 
+    `farlink.code` builds one from a spec. `encode`, `decode` and `decode_soft` work on an array's last axis.
+
+    For a code of your own, subclass this, set `n` and `k`, and write `encode_blocks` and `decode_blocks`. They get
+    valid arrays of one block a row, and may return any integer or boolean type.
+
+    Attributes
+    ----------
+    n, k : int
+        Symbols in a codeword and in a message. A symbol is a bit unless `alphabet` is above 2.
+    alphabet : int
+        How many values a symbol can take; 2 by default.
+    distance : int or None
+        The minimum distance, where it is known. A Reed-Solomon code counts it in field symbols.
+    bounded_distance : bool
+        Whether hard decoding succeeds exactly when a block has at most (distance - 1) // 2 errors. If so, its
+        block error rate has a formula.
+    maximum_likelihood : bool
+        Whether soft decoding finds the likeliest codeword. If so, the union bound applies.
+    thread_safe : bool
+        Whether several threads may be in the code's methods at once.
+    batch_symbols, soft_batch_symbols : int
+        Symbols in a batch of work, with hard symbols and with soft values. A batch should dwarf a trip through
+        Redis, yet take a fraction of a second on the worst channel, since sweeps stop only between batches.
+
+    Examples
+    --------
     >>> import farlink
     >>> code = farlink.code("hamming-7-4")
     >>> word = code.encode([1, 0, 1, 1])
@@ -41,26 +78,17 @@ class Code(Specified):
     >>> result = code.decode(word)
     >>> result.messages.tolist(), int(result.corrected)
     ([1, 0, 1, 1], 1)
-
-    For a code of your own, set `n` and `k`, and write `encode_blocks` and `decode_blocks`. They get valid
-    arrays of one block a row, and may return any integer or boolean type.
     """
 
     n: int
     k: int
     alphabet: int = 2
     distance: int | None = None
-    """The minimum distance in symbols, where it is known."""
     bounded_distance: bool = False
-    """Whether hard decoding succeeds exactly when it meets at most (distance - 1) / 2 errors. It gives a formula."""
     maximum_likelihood: bool = False
-    """Whether soft decoding finds the likeliest codeword. It gives a union bound."""
     thread_safe: bool = False
-    """Whether several threads may be in the code's methods at once."""
     batch_symbols: int = 1 << 16
     soft_batch_symbols: int = 1 << 16
-    """How many symbols make a good piece of work, with hard symbols and with soft values: enough to dwarf a trip
-    through Redis, and over in a fraction of a second on the worst channel. Sweeps stop only between batches."""
     _decoder_bytes: int = 0
     """The decoder's working memory, where that is not a few bytes for each symbol of a batch."""
     _decoder_passes: int = 1
@@ -69,49 +97,127 @@ class Code(Specified):
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         decoders = "decode_blocks", "decode_hard_blocks", "decode_scaled_blocks"
-        user_methods.guard(cls, {"encode_blocks": _checked_words} | dict.fromkeys(decoders, _checked_guess))
-        user_methods.guard(cls, {"encode_packed": _checked_stream, "decode_packed": _checked_packed_guess})
+        user_methods.guard(cls, {"encode_blocks": _checked_words} | dict.fromkeys(decoders, _checked_decisions))
+        user_methods.guard(cls, {"encode_packed": _checked_packed_words, "decode_packed": _checked_packed_decisions})
 
     # What a code supplies
 
     def encode_blocks(self, messages: Symbols) -> Symbols:
-        """Codewords (blocks, n) for uint8 messages (blocks, k)."""
+        """Encode a batch of valid messages. Every code defines this; users call `encode`.
+
+        Parameters
+        ----------
+        messages : ndarray of uint8, shape (blocks, k)
+            One message a row.
+
+        Returns
+        -------
+        ndarray of uint8, shape (blocks, n)
+            One codeword a row.
+        """
         raise InputError(f"{type(self).__name__} must define encode_blocks(self, messages)")
 
     def decode_blocks(self, llrs: Soft) -> Decisions:
-        """Messages (blocks, k) and which blocks failed (blocks,), for finite float32 ratios (blocks, n)."""
+        """Decode a batch of valid LLRs. Every binary code defines this; users call `decode_soft`.
+
+        Parameters
+        ----------
+        llrs : ndarray of float32, shape (blocks, n)
+            Finite log-likelihood ratios: positive means 0, and zero is an erasure.
+
+        Returns
+        -------
+        tuple of ndarray
+            The messages (blocks, k), and whether each block failed (blocks,).
+        """
         needed = "decode_blocks(self, llrs)" if self.alphabet == 2 else "decode_hard_blocks(self, words, confidence)"
         raise InputError(f"{type(self).__name__} must define {needed}")
 
     def decode_hard_blocks(self, words: Symbols, confidence: float | None) -> Decisions:
-        """Optional: the same for uint8 symbols, whose ratios have the size `confidence` if that is known."""
+        """Decode a batch of valid hard symbols. By default, they go to the soft decoder as LLRs of one magnitude.
+
+        A binary code may override this for speed. A code over a larger alphabet must define it.
+
+        Parameters
+        ----------
+        words : ndarray of uint8, shape (blocks, n)
+            One received word a row.
+        confidence : float or None
+            The magnitude of each symbol's LLR, if the channel is known.
+
+        Returns
+        -------
+        tuple of ndarray
+            The messages (blocks, k), and whether each block failed (blocks,).
+        """
         return self.decode_scaled_blocks(signs(words), confidence or working_confidence(self.rate))
 
     def decode_scaled_blocks(self, values: Soft, scale: float) -> Decisions:
-        """Optional: the same for a channel's int8 values; `values * scale` are the true ratios."""
+        """Decode a channel's quantised soft values. A code may override this to save converting them to floats.
+
+        Parameters
+        ----------
+        values : ndarray, shape (blocks, n)
+            Soft values as the channel delivers them, usually int8.
+        scale : float
+            The factor that makes `values` true LLRs.
+
+        Returns
+        -------
+        tuple of ndarray
+            The messages (blocks, k), and whether each block failed (blocks,).
+        """
         return self.decode_blocks(values * np.float32(scale))
 
     def encode_packed(self, messages: Packed, blocks: int) -> Packed:
-        """Optional: `encode_blocks` on a stream of bits, eight a byte from the top. Missing message bits are zero."""
+        """Encode a stream of packed bits. A binary code may override this to save unpacking them.
+
+        Parameters
+        ----------
+        messages : ndarray of uint8
+            The messages end to end, eight bits a byte, most significant first. Bits missing at the end are zero.
+        blocks : int
+            How many messages to encode.
+
+        Returns
+        -------
+        ndarray of uint8
+            The codewords, packed likewise into ceil(blocks * n / 8) bytes.
+        """
         return np.packbits(self.encode_blocks(np.unpackbits(messages, count=blocks * self.k).reshape(blocks, -1)))
 
     def decode_packed(self, words: Packed, blocks: int, confidence: float | None) -> tuple[Packed, Flags]:
-        """Optional: `decode_hard_blocks` on such a stream."""
+        """Decode a stream of packed hard bits. A binary code may override this to save unpacking them.
+
+        Parameters
+        ----------
+        words : ndarray of uint8
+            The received words end to end, eight bits a byte, most significant first.
+        blocks : int
+            How many words to decode.
+        confidence : float or None
+            The magnitude of each bit's LLR, if the channel is known.
+
+        Returns
+        -------
+        tuple of ndarray
+            The messages, packed likewise into ceil(blocks * k / 8) bytes, and whether each block failed (blocks,).
+        """
         messages, failed = self.decode_hard_blocks(
             np.unpackbits(words, count=blocks * self.n).reshape(blocks, -1), confidence
         )
         return np.packbits(messages), failed
 
-    # What follows from that
+    # What every code inherits
 
     @cached_property
     def rate(self) -> float:
-        """k / n, with tails and termination counted as sent."""
+        """The code rate k / n, where n includes any tail or termination symbols."""
         return self.k / self.n
 
     @cached_property
     def linear(self) -> bool:
-        """Unless a code says, this is tried on random messages."""
+        """Whether the code is linear. Unless a code sets this, it is tested on random pairs of messages."""
         a, b = np.random.default_rng(0).integers(0, self.alphabet, (2, _LINEARITY_TRIALS, self.k))
         sums = (self.encode(a).astype(int) + self.encode(b)) % self.alphabet
         return np.array_equal(sums, self.encode((a + b) % self.alphabet))
@@ -120,46 +226,99 @@ class Code(Specified):
         return f"farlink.code({self.spec!r})" if self.identity else f"<{self.spec}>"
 
     def encode(self, messages: ArrayLike) -> Symbols:
-        """Codewords (..., n) for messages (..., k), one symbol an element."""
+        """Encode one message, or a batch of any shape.
+
+        Parameters
+        ----------
+        messages : array_like, shape (..., k)
+            One symbol an element, from 0 to `alphabet` - 1.
+
+        Returns
+        -------
+        ndarray of uint8, shape (..., n)
+            The codewords.
+
+        Raises
+        ------
+        InputError
+            If the last axis is not `k` long, or a value is outside the alphabet.
+        """
         blocks, shape = checked_symbols(messages, "messages", self.spec, self.k, self.alphabet)
-        return (
-            self.encode_blocks(blocks).reshape(*shape, self.n) if len(blocks) else np.empty((*shape, self.n), np.uint8)
-        )
+        if not len(blocks):
+            return np.empty((*shape, self.n), np.uint8)
+        return self.encode_blocks(blocks).reshape(*shape, self.n)
 
     def decode(self, words: ArrayLike) -> Decoded:
-        """Decode hard symbols (..., n)."""
+        """Decode hard symbols: one received word, or a batch of any shape.
+
+        Parameters
+        ----------
+        words : array_like, shape (..., n)
+            One symbol an element, from 0 to `alphabet` - 1.
+
+        Returns
+        -------
+        Decoded
+            Each block's message, whether it failed, and its count of corrected symbols. A failure raises nothing.
+
+        Raises
+        ------
+        InputError
+            If the last axis is not `n` long, or a value is outside the alphabet.
+        """
         blocks, shape = checked_symbols(words, "words", self.spec, self.n, self.alphabet)
         if not len(blocks):
-            return self._nothing(shape)
-        return self._result(*self._decode_hard_and_count(blocks), shape)
+            return self._empty_decoded(shape)
+        return self._to_decoded(*self._decode_hard_and_count(blocks), shape)
 
     def decode_soft(self, llrs: ArrayLike) -> Decoded:
-        """Decode log-likelihood ratios (..., n): positive means 0, zero is an erasure, inf is certainty."""
+        """Decode log-likelihood ratios (LLRs): one block, or a batch of any shape.
+
+        Parameters
+        ----------
+        llrs : array_like, shape (..., n)
+            ln(P(0) / P(1)) for each bit: positive means 0, zero is an erasure, and infinity is certainty.
+            For farlink's own codes, any positive multiple of the LLRs serves too.
+
+        Returns
+        -------
+        Decoded
+            Each block's message, whether it failed, and its count of corrected bits. A block with more than
+            n - k erasures always fails.
+
+        Raises
+        ------
+        InputError
+            If the code is not binary, the last axis is not `n` long, or the values are unsigned, boolean or NaN.
+        """
         if self.alphabet != 2:
             raise InputError(f"{self.spec} {not_binary(self)} and soft values describe bits: use decode()")
         blocks, shape = checked_llrs(llrs, self.spec, self.n)
         if not len(blocks):
-            return self._nothing(shape)
-        found = self._decode_llrs_and_compare(blocks)
-        failed = found.failed | has_too_many_erasures(self, found.erased)
-        return self._result(found.messages, failed, found.overruled + found.erased, shape)
+            return self._empty_decoded(shape)
+        result = self._decode_llrs_and_compare(blocks)
+        failed = result.failed | has_too_many_erasures(self, result.erased)
+        return self._to_decoded(result.messages, failed, result.overruled + result.erased, shape)
 
     def _decode_hard_and_count(self, words: Symbols) -> tuple[Symbols, Flags, NDArray[np.int32]]:
+        """The work of `decode`: the messages, which blocks failed, and the symbols changed in each block."""
         messages, failed = self.decode_hard_blocks(words, None)
         return messages, failed, count_changed(self.encode_blocks(messages), words)
 
     def _decode_llrs_and_compare(self, llrs: Soft) -> Reencoded:
+        """The work of `decode_soft`: the decisions, and how their codewords compare with the LLRs."""
         return self._reencode_and_compare(self.decode_blocks(llrs), llrs)
 
-    def _reencode_and_compare(self, guess: Decisions, llrs: Soft) -> Reencoded:
-        return Reencoded.of(guess, self.encode_blocks(guess[0]), llrs)
+    def _reencode_and_compare(self, decisions: Decisions, llrs: Soft) -> Reencoded:
+        return Reencoded.of(decisions, self.encode_blocks(decisions[0]), llrs)
 
-    def _nothing(self, shape: tuple[int, ...]) -> Decoded:
-        return self._result(np.empty(0, np.uint8), np.empty(0, np.bool_), np.empty(0, np.int32), shape)
+    def _empty_decoded(self, shape: tuple[int, ...]) -> Decoded:
+        return self._to_decoded(np.empty(0, np.uint8), np.empty(0, np.bool_), np.empty(0, np.int32), shape)
 
-    def _result(
+    def _to_decoded(
         self, messages: Symbols, failed: Flags, corrected: NDArray[np.int32], shape: tuple[int, ...]
     ) -> Decoded:
+        """Give results of one block a row the leading `shape` of the user's input."""
         corrected *= ~failed
         return Decoded(messages.reshape(*shape, self.k), failed.reshape(shape), corrected.reshape(shape))
 
@@ -170,16 +329,17 @@ def has_too_many_erasures(code: Code, erasures: NDArray[np.integer]) -> Flags:
 
 
 def not_binary(code: Code) -> str:
+    """The words that follow a non-binary code's name in an error message, such as "is ternary"."""
     return "is ternary" if code.alphabet == 3 else f"has {code.alphabet} symbols"
 
 
 def is_like_hamming(code: Code) -> bool:
-    """Whether it is a perfect binary code that corrects one error."""
-    return code.alphabet == 2 and code.distance == 3 and code.n + 1 == 1 << code.n - code.k
+    """Whether a code is a perfect binary code that corrects one error."""
+    return code.alphabet == 2 and code.distance == 3 and code.n + 1 == (1 << (code.n - code.k))
 
 
 def with_checked_sizes(code: Code) -> Code:
-    """A user's code, once its sizes are seen to be Python's own whole numbers and in order."""
+    """Check a code's `alphabet`, `n` and `k`, turn NumPy integers among them into Python's, and return the code."""
     for name, low, high in (("alphabet", 2, 256), ("n", 1, 1 << 26), ("k", 1, getattr(code, "n", 1))):
         size = getattr(code, name, None)
         if not isinstance(size, int | np.integer) or not low <= size <= high:
@@ -190,24 +350,28 @@ def with_checked_sizes(code: Code) -> Code:
     return code
 
 
+# Checks on what a user's methods return; see `user_methods.Check`.
+
+
 def _checked_words(code: Code, words: Any, messages: Symbols) -> Symbols:
     return user_methods.symbols(words, "words", (len(messages), code.n), code.alphabet)
 
 
-def _checked_guess(code: Code, guess: Any, blocks: Soft, *_: object) -> Decisions:
-    return _checked_pair(guess, "messages", (len(blocks), code.k), code.alphabet, len(blocks))
+def _checked_decisions(code: Code, returned: Any, blocks: Soft, *_: object) -> Decisions:
+    return _checked_pair(returned, "messages", (len(blocks), code.k), code.alphabet, len(blocks))
 
 
-def _checked_stream(code: Code, words: Any, _: Packed, blocks: int) -> Packed:
+def _checked_packed_words(code: Code, words: Any, _: Packed, blocks: int) -> Packed:
     return user_methods.symbols(words, "bytes", ((blocks * code.n + 7) // 8,), 256)
 
 
-def _checked_packed_guess(code: Code, guess: Any, _: Packed, blocks: int, *__: object) -> tuple[Packed, Flags]:
-    return _checked_pair(guess, "bytes", ((blocks * code.k + 7) // 8,), 256, blocks)
+def _checked_packed_decisions(code: Code, returned: Any, _: Packed, blocks: int, *__: object) -> tuple[Packed, Flags]:
+    return _checked_pair(returned, "bytes", ((blocks * code.k + 7) // 8,), 256, blocks)
 
 
-def _checked_pair(guess: Any, noun: str, shape: tuple[int, ...], alphabet: int, blocks: int) -> Decisions:
-    if not isinstance(guess, tuple | list) or len(guess) != 2:
-        raise user_methods.Broken(f"a pair, ({noun}, failed), got {type(guess).__name__}")
-    messages = user_methods.symbols(guess[0], noun, shape, alphabet)
-    return messages, user_methods.symbols(guess[1], "failed", (blocks,), 2).view(np.bool_)
+def _checked_pair(returned: Any, noun: str, shape: tuple[int, ...], alphabet: int, blocks: int) -> Decisions:
+    """Check the (messages, failed) that a user's decoder returned. `noun` names the messages in an error."""
+    if not isinstance(returned, tuple | list) or len(returned) != 2:
+        raise user_methods.Broken(f"a pair, ({noun}, failed), got {type(returned).__name__}")
+    messages = user_methods.symbols(returned[0], noun, shape, alphabet)
+    return messages, user_methods.symbols(returned[1], "failed", (blocks,), 2).view(np.bool_)

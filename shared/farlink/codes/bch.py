@@ -13,12 +13,14 @@ from farlink.kernels.arrays import Table
 from farlink.kernels.fields import BinaryField
 from farlink.specs import Family
 
-_MOST_BITS = 16
-_MOST_CHECKS = 1024
+_MAX_FIELD_BITS = 16
+_MAX_CHECK_BITS = 1024
 
 
 class Bch(AlgebraicCode):
-    """Its generator is the least binary polynomial with the roots x^1 to x^2t. `distance` is the designed one, 2t + 1.
+    """The binary BCH code whose generator is the least-degree binary polynomial with the roots x^1 to x^2t.
+
+    It corrects `t` errors, by Berlekamp-Massey and Chien search. `distance` is the designed distance, 2t + 1.
 
     >>> import farlink
     >>> code = farlink.code("bch-63-45")
@@ -32,9 +34,8 @@ class Bch(AlgebraicCode):
 
     def __init__(self, field: BinaryField, n: int, k: int, t: int) -> None:
         super().__init__(field, n, k, 1, range(1, 2 * t + 1))
-        self._to_wire = np.minimum(self._to_wire, 2).astype(
-            np.uint8
-        )  # any error but 1 leaves a word that is not binary
+        # An error value other than 1 becomes 2, which leaves a word that is not binary, and so fails.
+        self._to_wire = np.minimum(self._to_wire, 2).astype(np.uint8)
 
     @cached_property
     def _generator(self) -> Table:
@@ -43,13 +44,13 @@ class Bch(AlgebraicCode):
 
     @cached_property
     def _multiples(self) -> Table:
-        """As a CRC's table, so that the division takes eight bits a step."""
+        """The remainder for each value of a byte, as in a table-driven CRC, so division takes eight bits a step."""
         lower_terms = self._generator[1:].astype(np.uint8)
         rows = [lower_terms]
         for _ in range(7):
-            rows.append(np.append(rows[-1][1:], np.uint8(0)) ^ rows[-1][0] * lower_terms)
-        bits_of_bytes = np.arange(256)[:, None] >> np.arange(8) & 1
-        return errata.padded(np.packbits(bits_of_bytes @ np.array(rows) & 1, axis=1))
+            rows.append(np.append(rows[-1][1:], np.uint8(0)) ^ (rows[-1][0] * lower_terms))
+        bits_of_bytes = (np.arange(256)[:, None] >> np.arange(8)) & 1
+        return errata.padded(np.packbits((bits_of_bytes @ np.array(rows)) & 1, axis=1))
 
     def _check_symbols(self, words: Table) -> Table:
         packed = np.packbits(np.pad(words[:, : self.k], ((0, 0), (-self.k % 8, 0))), axis=1)
@@ -57,56 +58,64 @@ class Bch(AlgebraicCode):
 
 
 def _conjugates(root: int, order: int) -> set[int]:
+    """The cyclotomic coset of the exponent `root`, modulo the field's multiplicative `order`."""
     return {(root << doublings) % order for doublings in range(order.bit_length())}
 
 
 @cache
-def _strengths(bits: int) -> dict[int, int]:
-    """For each number of check bits that a code over this field can have, the most errors that it corrects."""
-    order, roots, found = (1 << bits) - 1, set[int](), {}
+def _t_by_check_bits(bits: int) -> dict[int, int]:
+    """For each number of check bits that a BCH code over GF(2^bits) can have, the errors that it corrects."""
+    order = (1 << bits) - 1
+    roots = set[int]()
+    t_by_checks = {}
     for t in range(1, order // 2 + 1):
         roots |= _conjugates(2 * t - 1, order)
-        if len(roots) > _MOST_CHECKS:
+        if len(roots) > _MAX_CHECK_BITS:
             break
-        found[len(roots)] = t
-    return found
+        t_by_checks[len(roots)] = t
+    return t_by_checks
 
 
-def _extended_strength(n: int, k: int) -> int | None:
+def _extended_code_t(n: int, k: int) -> int | None:
     """The errors that the extended BCH code of this size corrects, if there is one."""
     bits = n.bit_length() - 1
-    return _strengths(bits).get(n - 1 - k) if n == 1 << bits and 3 <= bits <= _MOST_BITS else None
+    return _t_by_check_bits(bits).get(n - 1 - k) if n == (1 << bits) and 3 <= bits <= _MAX_FIELD_BITS else None
 
 
-def _of_size(n: int, k: int, polynomial: str | None) -> Code:
-    least_bits = int(polynomial, 16).bit_length() - 1 if polynomial else max(n.bit_length(), 3)
-    is_shortened = n + 1 != 1 << least_bits and not polynomial  # and then perhaps from a larger field, as DVB-S2's are
-    for bits in range(least_bits, min(least_bits + 2 * is_shortened, _MOST_BITS) + 1):
-        if n < 1 << bits and (t := _strengths(bits).get(n - k)):
+def _build(n: int, k: int, polynomial: str | None) -> Code:
+    """Build bch-n-k over the field of `polynomial`, or else the smallest field that has such a code."""
+    min_bits = int(polynomial, 16).bit_length() - 1 if polynomial else max(n.bit_length(), 3)
+    is_shortened = n + 1 != (1 << min_bits) and not polynomial
+    max_bits = min_bits + 2 if is_shortened else min_bits  # a shortened code may use a larger field, as DVB-S2's do
+    for bits in range(min_bits, min(max_bits, _MAX_FIELD_BITS) + 1):
+        if n < (1 << bits) and (t := _t_by_check_bits(bits).get(n - k)):
             cautions = []
-            if not polynomial and (extended := _extended_strength(n, k)):
+            if not polynomial and (extended := _extended_code_t(n, k)):
                 cautions.append(
                     f"bch-{n}-{k} is shortened from length {(1 << bits) - 1}, with designed distance {2 * t + 1}; "
                     f"the extended BCH code of this size, with {2 * extended + 2}, is not built"
                 )
             return with_cautions(Bch(field_for(polynomial, bits), n, k, t), cautions)
-    raise SpecError(f"bch-{n}-{k} {_why_not_built(n, k, least_bits)}", "code")
+    raise SpecError(f"bch-{n}-{k} {_why_not_built(n, k, min_bits)}", "code")
 
 
 def _why_not_built(n: int, k: int, bits: int) -> str:
-    """BCH codes of many other sizes exist: extended, expurgated, non-primitive or over larger fields."""
-    if _extended_strength(n, k):
+    """The rest of the error message for a size that is refused.
+
+    It seldom says "does not exist": there are also extended, expurgated and non-primitive BCH codes.
+    """
+    if _extended_code_t(n, k):
         return f"is an extended BCH code, and those are not built; without its overall parity bit it is bch-{n - 1}-{k}"
-    if bits > _MOST_BITS:
-        return f"is not built: the limit is n = {(1 << _MOST_BITS) - 1}"
+    if bits > _MAX_FIELD_BITS:
+        return f"is not built: the limit is n = {(1 << _MAX_FIELD_BITS) - 1}"
     if n >> bits:
         return f"is not built: in the field of this polynomial, n is at most {(1 << bits) - 1}"
-    sizes = sorted((n - checks for checks in _strengths(bits) if checks < n), key=lambda size: abs(size - k))
+    sizes = sorted((n - checks for checks in _t_by_check_bits(bits) if checks < n), key=lambda size: abs(size - k))
     nearest = " and ".join(f"bch-{n}-{size}" for size in sizes[:2]) or "bch-7-4"
     if k >= n:
         return f"does not exist, since k must be less than n; try {nearest}"
-    if n - k > _MOST_CHECKS:
-        return f"is not built: the limit is {_MOST_CHECKS} check bits; the nearest that are: {nearest}"
+    if n - k > _MAX_CHECK_BITS:
+        return f"is not built: the limit is {_MAX_CHECK_BITS} check bits; the nearest that are: {nearest}"
     return (
         f"is not built: only primitive narrow-sense BCH codes are, and none over GF(2^{bits}) has {n - k} check bits; "
         f"the nearest that are: {nearest}"
@@ -116,7 +125,7 @@ def _why_not_built(n: int, k: int, bits: int) -> str:
 BCH: Family[Code] = Family(
     "bch",
     "bch-N-K for any primitive narrow-sense code up to N = 65535, shortened ones too",
-    {f"bch-{n}-{k}": partial(_of_size, n, k) for n, k in ((63, 45), (127, 64), (255, 239))},
-    (polynomial_option(_MOST_BITS),),
-    any_size=("bch", _of_size),
+    {f"bch-{n}-{k}": partial(_build, n, k) for n, k in ((63, 45), (127, 64), (255, 239))},
+    (polynomial_option(_MAX_FIELD_BITS),),
+    any_size=("bch", _build),
 )

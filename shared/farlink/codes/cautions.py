@@ -20,7 +20,11 @@ def with_cautions(code: Code, cautions: Iterable[str]) -> Code:
 
 
 def cautions_of(code: Code) -> tuple[str, ...]:
-    """What a result should say of a code, or of the codes that it is made of."""
-    parts = (part for part in vars(code).values() if isinstance(part, Code)) if is_ours(type(code)) else ()
-    own = vars(code).get("_cautions", ()) if is_ours(type(code)) else ()
-    return tuple(dict.fromkeys([*own, *(caution for part in parts for caution in cautions_of(part))]))
+    """The cautions of a code and of the codes that it is made of, without repeats. A user's class has none."""
+    if not is_ours(type(code)):
+        return ()
+    cautions = list(vars(code).get("_cautions", ()))
+    for part in vars(code).values():
+        if isinstance(part, Code):
+            cautions += cautions_of(part)
+    return tuple(dict.fromkeys(cautions))

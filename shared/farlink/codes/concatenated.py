@@ -1,4 +1,4 @@
-"""An outer code around an inner one, and the pair that CCSDS standardises."""
+"""Codes made of other codes, among them the Reed-Solomon and convolutional pair of CCSDS 131.0-B."""
 
 import math
 from functools import cached_property
@@ -16,11 +16,26 @@ from farlink.specs import Family, Option
 
 
 class Concatenated(Code):
-    """The outer code's words become the inner code's messages.
+    """The serial concatenation of two codes: the outer code's words become the inner code's messages.
 
-    A block is as few outer words as fill whole inner messages. The inner decoder gets the channel's
-    values and passes on its best guess, so the outer decoder alone declares failure.
+    A block is the fewest outer words that fill whole inner messages, with no interleaver between them. The inner
+    decoder gets the channel's values and passes on hard decisions, even where it failed, so the outer decoder alone
+    declares failure. A block fails if any of its outer words does.
 
+    Parameters
+    ----------
+    outer : str or Code
+        The code that encodes first and decodes last.
+    inner : str or Code
+        The code next to the channel.
+
+    Raises
+    ------
+    InputError
+        If a spec is wrong, or the codes have different alphabets.
+
+    Examples
+    --------
     >>> import farlink
     >>> code = farlink.Concatenated("golay-24-12", "hamming-7-4")
     >>> word = code.encode([1] * 12)
@@ -30,14 +45,19 @@ class Concatenated(Code):
     """
 
     def __init__(self, outer: str | Code, inner: str | Code) -> None:
-        outer, inner = registry.code(outer), registry.code(inner)
+        outer = registry.code(outer)
+        inner = registry.code(inner)
         if outer.alphabet != inner.alphabet:
             raise InputError(
                 f"outer and inner must be codes over one alphabet, got {quoted(outer)} and {quoted(inner)}"
             )
-        self.outer, self.inner = outer, inner
+        self.outer = outer
+        self.inner = inner
+
+        # Symbols of a block between the two encoders.
         self._between = math.lcm(outer.n, inner.k)
-        self.n, self.k = self._between // inner.k * inner.n, self._between // outer.n * outer.k
+        self.n = self._between // inner.k * inner.n
+        self.k = self._between // outer.n * outer.k
         self.alphabet = outer.alphabet
         self.spec = f"{outer.spec} + {inner.spec}"
         self.batch_symbols = min(outer.batch_symbols, inner.batch_symbols)
@@ -51,11 +71,12 @@ class Concatenated(Code):
 
     @cached_property
     def linear(self) -> bool:
+        """Whether both codes are linear."""
         return self.outer.linear and self.inner.linear
 
     def encode_blocks(self, messages: Symbols) -> Symbols:
-        between = self.outer.encode_blocks(messages.reshape(-1, self.outer.k))
-        return self.inner.encode_blocks(between.reshape(-1, self.inner.k)).reshape(-1, self.n)
+        outer_words = self.outer.encode_blocks(messages.reshape(-1, self.outer.k))
+        return self.inner.encode_blocks(outer_words.reshape(-1, self.inner.k)).reshape(-1, self.n)
 
     def decode_hard_blocks(self, words: Symbols, confidence: float | None) -> Decisions:
         return self._decode_outer(self.inner.decode_hard_blocks(words.reshape(-1, self.inner.n), confidence)[0])
@@ -66,17 +87,20 @@ class Concatenated(Code):
     def decode_blocks(self, llrs: Soft) -> Decisions:
         return self._decode_outer(self.inner.decode_blocks(llrs.reshape(-1, self.inner.n))[0])
 
-    def _decode_outer(self, between: Symbols) -> Decisions:
-        messages, failed = self.outer.decode_hard_blocks(between.reshape(-1, self.outer.n), None)
+    def _decode_outer(self, inner_messages: Symbols) -> Decisions:
+        messages, failed = self.outer.decode_hard_blocks(inner_messages.reshape(-1, self.outer.n), None)
         return messages.reshape(-1, self.k), failed.reshape(-1, self._between // self.outer.n).any(axis=1)  # type: ignore[return-value]
 
 
 class Repeated(Code):
-    """Several blocks of a code, one after another, as one. It fails if any of them does."""
+    """`count` consecutive blocks of the code `part`, taken as one block, which fails if any of them does."""
 
     def __init__(self, part: Code, count: int) -> None:
-        self.part, self.spec = part, part.spec
-        self.n, self.k, self._count = count * part.n, count * part.k, count
+        self.part = part
+        self.spec = part.spec
+        self.n = count * part.n
+        self.k = count * part.k
+        self._count = count
 
     def encode_blocks(self, messages: Symbols) -> Symbols:
         return self.part.encode_blocks(messages.reshape(-1, self.part.k)).reshape(-1, self.n)
@@ -95,5 +119,9 @@ RS_CONV: Family[Code] = Family(
     "concatenated",
     "Reed-Solomon outside, convolutional inside",
     {"rs-conv": _rs_conv},
-    (Option("e", "bytes corrected a word", 16, choices=(16, 8)), *block_options(depth=5), *TRELLIS_OPTIONS),
+    (
+        Option("e", "byte errors that a Reed-Solomon word corrects", 16, choices=(16, 8)),
+        *block_options(depth=5),
+        *TRELLIS_OPTIONS,
+    ),
 )

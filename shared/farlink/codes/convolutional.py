@@ -31,18 +31,21 @@ _PUNCTURING = {
 }
 _FREE_DISTANCE = {"1/2": 10, "2/3": 6, "3/4": 5, "5/6": 4, "7/8": 3}
 CONVENTIONS = ("ccsds", "nasa-dsn", "ccsds-uninverted", "nasa-dsn-uninverted")
-_FAINT, _CLEAR = 0.4, 2.0  # log-likelihood ratios
-_MOST_DECISIONS = 1 << 31  # steps times states, at a bit each
-_SETTLING = 12  # constraint lengths, after which a path has forgotten where it began
-_MOST_MEMORY_TO_TRY = 8
-_MOST_SLOTS_KEPT = 1 << 17  # a process keeps many codes, and a slot takes eight bytes
+_FAINT_LLR = 0.4  # below this, the decoder's integers resolve a value too coarsely
+_CLEAR_LLR = 2.0  # what such a value is scaled up to
+_MAX_DECISIONS = 1 << 31  # steps times states, at a bit each
+_WARM_UP_LENGTHS = 12  # constraint lengths, after which a path has forgotten where it began
+_MAX_EXHAUSTIVE_MEMORY = 8  # tail-biting: up to 256 start states are each tried
+_MAX_CACHED_SLOTS = 1 << 17  # a process keeps many codes, and a slot takes eight bytes
 
 
 class Convolutional(CompiledCode):
-    """`k` bits through a trellis, decoded by the Viterbi algorithm, which fails only if erasures leave it guessing.
+    """A feedforward convolutional code on blocks of `k` bits: zero-tailed, tail-biting or truncated.
 
-    A tail-biting block is decoded as a stretch of its own endless repetition. If that path does not close on
-    itself, every starting state is tried, up to constraint length 9.
+    Decoding is by the Viterbi algorithm, which fails only if erasures leave two messages that fit equally.
+
+    A tail-biting block is decoded with a copy of its end before it and of its start after it (wrap-around Viterbi).
+    If that path does not end in the state where it began, every start state is tried, up to constraint length 9.
 
     >>> import farlink
     >>> farlink.code("convolutional:generators=7/5,k=4").encode([1, 0, 1, 1]).tolist()
@@ -50,22 +53,25 @@ class Convolutional(CompiledCode):
     """
 
     def __init__(self, trellis: Trellis, k: int, termination: str = "zero-tail") -> None:
-        self.trellis, self.bites_tail = trellis, termination == "tail-biting"
-        self.tail = trellis.memory * (termination == "zero-tail")
+        self.trellis = trellis
+        self.bites_tail = termination == "tail-biting"
+        self.tail = trellis.memory if termination == "zero-tail" else 0
         periods, rest = divmod(k + self.tail, trellis.period_bits)
-        self.n, self.k = periods * trellis.period_symbols + len(trellis.slots(rest)), k
+        self.n = periods * trellis.period_symbols + len(trellis.slots(rest))
+        self.k = k
         self.linear = not trellis.inverts  # inverting shifts the code off the zero word
         work = (trellis.outputs << 29) >> trellis.memory
-        self.batch_symbols, self.soft_batch_symbols = min(self.batch_symbols, work), min(self.soft_batch_symbols, work)
+        self.batch_symbols = min(self.batch_symbols, work)
+        self.soft_batch_symbols = min(self.soft_batch_symbols, work)
         # A bit for each decision; and for each symbol of one block, its slot and its value.
         self._decoder_bytes = ((k + self.tail) << trellis.memory) // 8 + 10 * self.n
-        if self.bites_tail and trellis.memory <= _MOST_MEMORY_TO_TRY:
+        if self.bites_tail and trellis.memory <= _MAX_EXHAUSTIVE_MEMORY:
             self._decoder_passes = 1 << trellis.memory
         self._cautions: tuple[str, ...] = ()
-        if slip := _K.slips.get(k):  # the registry warns of this one
+        if slip := _K_OPTION.slips.get(k):  # the registry warns of this one
             self._cautions = (slip,)
         if trellis.is_catastrophic:
-            with_cautions(self, [_catastrophe(trellis)])
+            with_cautions(self, [_catastrophic_caution(trellis)])
 
     @cached_property
     def distance(self) -> int | None:  # type: ignore[override]
@@ -87,10 +93,11 @@ class Convolutional(CompiledCode):
 
     @property
     def _slots(self) -> Table:
-        return self._kept_slots if self.n <= _MOST_SLOTS_KEPT else self.trellis.slots(self.k + self.tail)
+        """The index of each sent symbol among a block's symbols before puncturing."""
+        return self._cached_slots if self.n <= _MAX_CACHED_SLOTS else self.trellis.slots(self.k + self.tail)
 
     @cached_property
-    def _kept_slots(self) -> Table:
+    def _cached_slots(self) -> Table:
         return self.trellis.slots(self.k + self.tail)
 
     def encode_blocks(self, messages: Symbols) -> Symbols:
@@ -104,41 +111,50 @@ class Convolutional(CompiledCode):
         return self.likeliest(values), self._ambiguous(values)
 
     def likeliest(self, values: Soft) -> Symbols:
-        """Ties go to 0."""
+        """Viterbi-decode integer soft values (blocks, n) to messages (blocks, k). Ties go to the bit 0."""
         if not self.bites_tail:
             return self.trellis.branches.decode(values, self._slots, self.k + self.tail, True, self.tail)
-        run_up, outputs = _SETTLING * (self.trellis.memory + 1), self.trellis.outputs
-        slots = np.arange(self.n + 2 * run_up * outputs)
-        repeated = values.take((slots - run_up * outputs) % self.n, axis=1)
-        bits = self.trellis.branches.decode(repeated, slots, self.k + 2 * run_up, False, 0)
-        messages, memory = np.ascontiguousarray(bits[:, run_up:-run_up]), self.trellis.memory
-        unclosed = (bits[:, run_up - memory : run_up] != messages[:, -memory:]).any(axis=1)
-        if memory <= _MOST_MEMORY_TO_TRY and unclosed.any():
-            messages[unclosed] = self._from_every_state(values[unclosed])
+        warm_up = _WARM_UP_LENGTHS * (self.trellis.memory + 1)
+        outputs = self.trellis.outputs
+        slots = np.arange(self.n + 2 * warm_up * outputs)
+        repeated = values.take((slots - warm_up * outputs) % self.n, axis=1)
+        bits = self.trellis.branches.decode(repeated, slots, self.k + 2 * warm_up, False, 0)
+        messages = np.ascontiguousarray(bits[:, warm_up:-warm_up])
+        memory = self.trellis.memory
+        unclosed = (bits[:, warm_up - memory : warm_up] != messages[:, -memory:]).any(axis=1)
+        if memory <= _MAX_EXHAUSTIVE_MEMORY and unclosed.any():
+            messages[unclosed] = self._search_start_states(values[unclosed])
         return messages
 
-    def _from_every_state(self, values: Soft) -> Symbols:
-        """Take away the word of each ending in turn, and what is left starts and ends in state zero."""
+    def _search_start_states(self, values: Soft) -> Symbols:
+        """Decode tail-biting blocks by maximum likelihood, with one Viterbi pass for each start state.
+
+        A message's last `memory` bits fix that state. Subtracting their codeword leaves a path that starts and ends
+        in state zero, which the zero-tail decoder finds.
+        """
         if values.dtype == np.int8:
             values = values.clip(min=-127)  # -128 has no negative in int8
-        memory, messages = self.trellis.memory, np.empty((len(values), self.k), np.uint8)
+        memory = self.trellis.memory
+        messages = np.empty((len(values), self.k), np.uint8)
         ending = np.zeros((1, self.k), np.uint8)
         zero_word = self.encode_blocks(ending)
         slots = self._slots
-        best = np.full(len(values), -np.inf)
-        for last_bits in np.arange(1 << memory)[:, None] >> np.arange(memory)[::-1] & 1:
+        best_correlation = np.full(len(values), -np.inf)
+        for last_bits in (np.arange(1 << memory)[:, None] >> np.arange(memory)[::-1]) & 1:
             ending[0, -memory:] = last_bits
             word = self.encode_blocks(ending) ^ zero_word
-            start = self.trellis.branches.decode(values * signs(word), slots, self.k, True, memory)
-            found = np.pad(start, ((0, 0), (0, memory))) | ending
-            fit = (values * signs(self.encode_blocks(found))).sum(axis=1)
-            messages[fit > best], best = found[fit > best], np.maximum(fit, best)
+            leading_bits = self.trellis.branches.decode(values * signs(word), slots, self.k, True, memory)
+            candidates = np.pad(leading_bits, ((0, 0), (0, memory))) | ending
+            correlation = (values * signs(self.encode_blocks(candidates))).sum(axis=1)
+            messages[correlation > best_correlation] = candidates[correlation > best_correlation]
+            best_correlation = np.maximum(correlation, best_correlation)
         return messages
 
     def _ambiguous(self, values: Soft) -> Flags:
         """Which blocks have erasures that hide the difference between two messages.
 
-        That does not depend on the message, and one of all ones, which loses every tie, shows any that there is.
+        That depends only on where the erasures are. So the all-ones message is decoded with the same erasures and no
+        noise: ties go to 0, so any tie shows as a 0 in the result.
         """
         ambiguous = np.zeros(len(values), np.bool_)
         if any_erased(values.reshape(-1)):
@@ -148,25 +164,34 @@ class Convolutional(CompiledCode):
         return ambiguous
 
     def _decode_llrs_and_compare(self, llrs: Soft) -> Reencoded:
-        """Scale is nothing to Viterbi but resolution: where all that it overruled was faint, listen closer."""
+        """Quantise and decode. To the Viterbi algorithm, scale matters only through the quantiser's resolution.
 
-        def answers(values: Soft, gains: Table) -> Reencoded:
-            steps = STEPS.of(values, gains)
-            found = self._reencode_and_compare((self.likeliest(steps), np.zeros(len(steps), np.bool_)), values)
-            if found.erased.any():
-                found.failed = self._ambiguous(steps)
-            return found
+        So a block whose codeword contradicts only faint values is decoded again at a higher gain.
+        """
+
+        def decode_at(values: Soft, gains: Table) -> Reencoded:
+            quantized = STEPS.of(values, gains)
+            decisions = self.likeliest(quantized), np.zeros(len(quantized), np.bool_)
+            attempt = self._reencode_and_compare(decisions, values)
+            if attempt.erased.any():
+                attempt.failed = self._ambiguous(quantized)
+            return attempt
 
         gains = llr_scale_estimates(llrs, self.rate, sample=64)
-        found = answers(llrs, gains)
-        while (faint := np.flatnonzero(found.overruled * (found.strongest_overruled * gains < _FAINT))).size:
-            gains[faint] = _CLEAR / found.strongest_overruled[faint].astype(np.float64)
-            found.adopt(faint, answers(llrs[faint], gains[faint]))
-        return found
+        result = decode_at(llrs, gains)
+        while True:
+            faint = np.flatnonzero((result.overruled > 0) & (result.strongest_overruled * gains < _FAINT_LLR))
+            if not faint.size:
+                return result
+            gains[faint] = _CLEAR_LLR / result.strongest_overruled[faint].astype(np.float64)
+            result.adopt(faint, decode_at(llrs[faint], gains[faint]))
 
 
 class CcsdsConvolutional(Convolutional):
-    """Constraint length 7. The `nasa-dsn` conventions send G2 first. Punctured rates never invert G2.
+    """The constraint-length-7 code of CCSDS 131.0-B, with G1 = 171 and G2 = 133 in octal, and Viterbi decoding.
+
+    G2's symbols are inverted, except at punctured rates and in the `-uninverted` conventions. The `nasa-dsn`
+    conventions send G2 first.
 
     >>> import farlink, numpy
     >>> word = farlink.code("conv:k=10").encode([1] + [0] * 9)
@@ -178,7 +203,8 @@ class CcsdsConvolutional(Convolutional):
         order = slice(None, None, -1 if convention.startswith("nasa-dsn") else 1)
         inverted = [0, rate == "1/2" and not convention.endswith("uninverted")]
         super().__init__(Trellis([_G1, _G2][order], inverted[order], _PUNCTURING[rate][order]), k)
-        self.spec, self.convention = f"conv:k={k},rate={rate},convention={convention}", convention
+        self.spec = f"conv:k={k},rate={rate},convention={convention}"
+        self.convention = convention
         self.distance = _FREE_DISTANCE[rate] if rate == "1/2" or k >= 32 else None
 
 
@@ -186,7 +212,7 @@ def _in_octal(generators: Iterable[int]) -> str:
     return "/".join(f"{generator:o}" for generator in generators)
 
 
-def _catastrophe(trellis: Trellis) -> str:
+def _catastrophic_caution(trellis: Trellis) -> str:
     cause = f"punctured by {'/'.join(trellis.puncturing)}" if trellis.puncturing else "which share a factor"
     return (
         f"the generators {_in_octal(trellis.generators)}, {cause}, make a catastrophic code: "
@@ -195,26 +221,26 @@ def _catastrophe(trellis: Trellis) -> str:
 
 
 def _notation_cautions(taps: list[int]) -> Iterator[str]:
-    """Generators that seem to be written in binary or left-justified, and so were taken for a longer code."""
+    """Cautions for generators that seem to be in binary or left-justified, and so were read as a longer code."""
     typed = _in_octal(taps)
     reading = f"the generators {typed} are read as right-justified octal, of constraint length {max(taps).bit_length()}"
     padding = min((tap & -tap).bit_length() - 1 for tap in taps)  # zero bits at the end of every generator
     if set(typed) <= set("01/"):
         yield f"{reading}; if they are binary, write {_in_octal(int(digits, 2) for digits in typed.split('/'))}"
-    elif padding and max(taps) >> padding > 1:
+    elif padding and (max(taps) >> padding) > 1:
         meant = _in_octal(tap >> padding for tap in taps)
         yield f"{reading}, though none taps the oldest bit; if they are left-justified, write {meant}"
 
 
-def _by_generators(generators: str, inverted: str | None, termination: str, k: int) -> Code:
+def _build(generators: str, inverted: str | None, termination: str, k: int) -> Code:
     taps = [int(generator, 8) for generator in generators.split("/")]
     flags = [int(flag) for flag in inverted.split("/")] if inverted else [0] * len(taps)
     if len(flags) != len(taps):
         raise SpecError(f"inverted needs a 0 or 1 for each of the {len(taps)} generators, got {inverted}", "code")
     trellis = Trellis(taps, flags)
-    if k << trellis.memory > _MOST_DECISIONS:
+    if (k << trellis.memory) > _MAX_DECISIONS:
         raise SpecError(
-            f"at constraint length {trellis.memory + 1}, k is at most {_MOST_DECISIONS >> trellis.memory:,}", "code"
+            f"at constraint length {trellis.memory + 1}, k is at most {_MAX_DECISIONS >> trellis.memory:,}", "code"
         )
     if termination == "tail-biting" and (k < 2 * trellis.memory or trellis.is_catastrophic):
         rule = f"k of at least {2 * trellis.memory}, and generators with no common factor"
@@ -223,52 +249,64 @@ def _by_generators(generators: str, inverted: str | None, termination: str, k: i
 
 
 def _cassini(k: int) -> Code:
-    """The order and inversions are libfec's."""
-    return _by_generators("46321/51271/70535/63667/73277/76513", "1/0/1/0/1/0", "zero-tail", k)
+    """Build Cassini's (15, 1/6) code, with libfec's order and inversions of the generators."""
+    return _build("46321/51271/70535/63667/73277/76513", "1/0/1/0/1/0", "zero-tail", k)
 
 
-def _generators(text: str) -> str | None:
+def _read_generators(text: str) -> str | None:
+    """Text such as `133/171` in its standard spelling, or None if it is not valid generators."""
     if not re.fullmatch(r"0*[1-7][0-7]{0,4}(/0*[1-7][0-7]{0,4}){1,7}", tidied := tidy(text)):
         return None
     numbers = [int(generator, 8) for generator in tidied.split("/")]
     return _in_octal(numbers) if max(numbers) > 1 else None
 
 
-def _flags(text: str) -> str | None:
+def _read_flags(text: str) -> str | None:
     return tidy(text) if re.fullmatch("[01](/[01])*", tidy(text)) else None
 
 
 _LIKE_CONSTRAINT_LENGTHS: dict[Value, str] = dict.fromkeys(
     (3, 5, 7, 9, 15), "k is the message bits a block, and not the constraint length; leave k out for 1024"
 )
-_K = Option("k", "message bits a block", 1024, low=1, high=1 << 21, integer=True, slips=_LIKE_CONSTRAINT_LENGTHS)
+_K_OPTION = Option(
+    "k", "message bits in a block", 1024, low=1, high=1 << 21, integer=True, slips=_LIKE_CONSTRAINT_LENGTHS
+)
 TRELLIS_OPTIONS = (
-    Option("rate", "of the convolutional code, before its tail", "1/2", choices=tuple(_PUNCTURING)),
-    Option("convention", "symbol order and inversion", "ccsds", choices=CONVENTIONS),
+    Option("rate", "convolutional code rate, not counting the tail", "1/2", choices=tuple(_PUNCTURING)),
+    Option("convention", "order and inversion of the G1 and G2 symbols", "ccsds", choices=CONVENTIONS),
 )
 CONVOLUTIONAL: Family[Code] = Family(
     "convolutional",
     "Constraint length 7, soft Viterbi; flew on Voyager",
     {"conv": CcsdsConvolutional},
-    (_K, *TRELLIS_OPTIONS),
+    (_K_OPTION, *TRELLIS_OPTIONS),
 )
 ANY_CONVOLUTIONAL: Family[Code] = Family(
     "convolutional, any generators",
     "Rate 1/2 to 1/8, up to constraint length 15",
-    {"convolutional": _by_generators},
+    {"convolutional": _build},
     (
         Option(
             "generators",
-            "in octal, with the top bit on the newest input",
+            "generators in octal, with the top bit on the newest input",
             "133/171",
             form=(
                 "2 to 8 octal numbers of up to 15 bits with / between them, as in 133/171 for binary 1011011/1111001",
-                _generators,
+                _read_generators,
             ),
         ),
-        Option("inverted", "1 for each output that is; by default, none", form=("0s and 1s, as in 0/1", _flags)),
-        Option("termination", "how a block ends", "zero-tail", choices=("zero-tail", "tail-biting", "truncated")),
-        _K,
+        Option(
+            "inverted",
+            "inverted outputs, a 0 or 1 for each generator; by default, none",
+            form=("0s and 1s, as in 0/1", _read_flags),
+        ),
+        Option(
+            "termination",
+            "trellis termination at the end of a block",
+            "zero-tail",
+            choices=("zero-tail", "tail-biting", "truncated"),
+        ),
+        _K_OPTION,
     ),
 )
-CASSINI: Family[Code] = Family("cassini", "Constraint length 15, rate 1/6", {"cassini": _cassini}, (_K,))
+CASSINI: Family[Code] = Family("cassini", "Constraint length 15, rate 1/6", {"cassini": _cassini}, (_K_OPTION,))

@@ -8,7 +8,10 @@ from farlink.kernels.arrays import Symbols
 
 
 def parity_matrix(generator: Sequence[int], k: int, alphabet: int) -> Symbols:
-    """P of the generator matrix [I | P], for a monic generator polynomial, highest power first."""
+    """P, of shape (k, n - k), in the systematic generator matrix [I | P] of a cyclic code over a prime alphabet.
+
+    `generator` holds the coefficients of the monic generator polynomial, highest power first.
+    """
     lower_terms = np.array(generator[1:])
     rows = [lower_terms]  # -x^(n-k) modulo the generator; each row above it is x times the last
     for _ in range(k - 1):

@@ -17,12 +17,12 @@ _K = 12
 
 
 class Golay(SyndromeCode):
-    """The perfect (23,12) code that corrects three errors; extended to (24,12), it also detects four.
+    """The perfect cyclic (23,12) code that corrects three errors; extended to (24,12), it also detects four.
 
-    Soft decoding is maximum likelihood, by the method of Conway and Sloane (1986). The 24 positions
-    split into six tetrads, any two of which make a codeword. Complementing an even number of tetrads
-    leads from codeword to codeword, so there are only 128 cosets to search, and the best word of each
-    follows from the signs of six sums.
+    Hard decoding is by a table of syndromes. Soft decoding is maximum likelihood, by the method of Conway and
+    Sloane (1986). The 24 positions split into six tetrads, any two of which make a codeword. Complementing an even
+    number of tetrads leads from codeword to codeword, so there are only 128 cosets to search, and the best word of
+    each follows from the signs of six sums.
 
     >>> import farlink
     >>> code = farlink.code("golay-23-12")
@@ -34,17 +34,17 @@ class Golay(SyndromeCode):
 
     def __init__(self, extend: bool = False) -> None:
         parity = parity_matrix(_GENERATOR, _K, 2)
-        super().__init__(extended(parity) if extend else parity, distance=7 + extend)
+        super().__init__(extended(parity) if extend else parity, distance=8 if extend else 7)
 
     @cached_property
     def _sextet(self) -> tuple[Table, Table, Table]:
         """The tetrads' positions; one word of each coset; and that word's pattern on each tetrad."""
-        words = self._codewords & (1 << 23) - 1
+        words = self._codewords & ((1 << 23) - 1)
         words |= (np.bitwise_count(words) & 1).astype(np.int64) << 23
-        octads = words[(np.bitwise_count(words) == 8) & (words & 0b1111 == 0b1111)]
-        tetrads = np.array([np.flatnonzero(mask >> np.arange(24) & 1) for mask in [0b1111, *octads ^ 0b1111]])
+        octads = words[(np.bitwise_count(words) == 8) & ((words & 0b1111) == 0b1111)]
+        tetrads = np.array([np.flatnonzero((mask >> np.arange(24)) & 1) for mask in [0b1111, *octads ^ 0b1111]])
         cosets = np.unique((words[:, None] ^ span(octads)).min(axis=1))
-        return tetrads, cosets, (cosets[:, None, None] >> tetrads & 1) @ (1 << np.arange(4))
+        return tetrads, cosets, ((cosets[:, None, None] >> tetrads) & 1) @ (1 << np.arange(4))
 
     def decode_scaled_blocks(self, values: Soft, scale: float) -> Decisions:
         return likeliest(values, *self._sextet), self._ambiguous(values)

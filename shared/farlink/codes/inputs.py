@@ -1,4 +1,7 @@
-"""The one place where a user's arrays are checked, so that kernels need not."""
+"""The one place where a user's arrays are checked, so that kernels need not check them.
+
+In error messages, `noun` names the array ("messages") and `owner` the code or channel that it was given to.
+"""
 
 import warnings
 from typing import Any
@@ -11,18 +14,18 @@ from farlink.kernels.arrays import Flags, Soft, Symbols
 from farlink.kernels.jit import kernel
 
 # Blocks whose largest soft value lies between these go to the decoders as they are.
-_ORDINARY = np.array([1e-15, 1e30], np.float32)
-_CERTAIN = 1e33  # outweighs any block of ordinary values, and a thousand of it still fit a float32
-_INSPECTED = 4096  # values, for signs of a slip
+_ORDINARY_RANGE = np.array([1e-15, 1e30], np.float32)
+_CERTAIN_LLR = 1e33  # outweighs any block of ordinary values, and a thousand of it still fit a float32
+_INSPECTED_VALUES = 4096  # enough to recognise bits that were passed as LLRs
 
 
 def checked_symbols(
     symbols: ArrayLike, noun: str, owner: str, length: int, alphabet: int
 ) -> tuple[Symbols, tuple[int, ...]]:
-    """`symbols` as uint8 rows of `length`, and the shape in front of the last axis."""
-    array = _numbers(symbols, noun, owner, length)
-    quickly_valid = array.dtype.kind in "bu" and array.max(initial=0) < alphabet
-    if not quickly_valid and (wrong := array[~np.isin(array, range(alphabet))]).size:
+    """Check hard symbols (..., length). Returns them as uint8 (blocks, length), and their leading shape."""
+    array = _checked_array(symbols, noun, owner, length)
+    passes_quick_check = array.dtype.kind in "bu" and array.max(initial=0) < alphabet
+    if not passes_quick_check and (wrong := array[~np.isin(array, range(alphabet))]).size:
         allowed = {2: "0 or 1", 3: "0, 1 or 2"}.get(alphabet, f"0 to {alphabet - 1}")
         hint = "; soft values go to decode_soft()" if noun == "words" and array.dtype.kind == "f" else ""
         raise InputError(f"{noun} for {owner} must hold one symbol an element, {allowed}, got {wrong[0]}{hint}")
@@ -30,30 +33,30 @@ def checked_symbols(
 
 
 def checked_llrs(llrs: ArrayLike, owner: str, length: int) -> tuple[Soft, tuple[int, ...]]:
-    """`llrs` as finite float32 rows of `length`, and the shape in front of the last axis."""
-    array = _numbers(llrs, "soft values", owner, length)
+    """Check LLRs (..., length). Returns them as finite float32 (blocks, length), and their leading shape."""
+    array = _checked_array(llrs, "soft values", owner, length)
     if array.dtype.kind in "bu":
         raise InputError(
             f"soft values for {owner} must be signed (positive means 0), got {array.dtype}; bits go to decode()"
         )
     blocks = finite_blocks(array.reshape(-1, length), owner)
-    if slip := likely_slip(blocks):
-        warnings.warn(f"the soft values for {owner} {slip}", stacklevel=3)
+    if mistake := likely_slip(blocks):
+        warnings.warn(f"the soft values for {owner} {mistake}", stacklevel=3)
     return blocks, array.shape[:-1]
 
 
 def finite_blocks(rows: NDArray[Any], owner: str) -> Soft:
-    """Rows of real numbers as finite float32."""
+    """Convert rows of real LLRs to finite float32 that decoders can sum safely. NaN raises `InputError`."""
     with np.errstate(over="ignore", under="ignore"):
         blocks = np.require(rows, np.float32, ["C", "W", "A", "E"])
-    extreme = _find_extreme(blocks.view(np.int32), *_ORDINARY.view(np.int32))
+    extreme = _find_extreme(blocks.view(np.int32), *_ORDINARY_RANGE.view(np.int32))
     if extreme.any():
         blocks = blocks.copy()
-        blocks[extreme] = _tamed(rows[extreme].astype(np.float64), owner)
+        blocks[extreme] = _fit_to_float32(rows[extreme].astype(np.float64), owner)
     return blocks
 
 
-def _numbers(values: ArrayLike, noun: str, owner: str, length: int) -> NDArray[Any]:
+def _checked_array(values: ArrayLike, noun: str, owner: str, length: int) -> NDArray[Any]:
     try:
         array = np.asarray(values)
     except ValueError:
@@ -67,7 +70,10 @@ def _numbers(values: ArrayLike, noun: str, owner: str, length: int) -> NDArray[A
 
 @kernel
 def _find_extreme(bits: NDArray[np.int32], low: int, high: int) -> Flags:
-    """Floats order as their bits do, with infinity and NaN on top."""
+    """Which rows have their largest magnitude outside [low, high].
+
+    All three arguments are float32 viewed as int32. Magnitudes order as their bits do, with infinity and NaN on top.
+    """
     extreme = np.empty(len(bits), np.bool_)
     for block in range(len(bits)):
         peak = np.int32(0)
@@ -77,31 +83,40 @@ def _find_extreme(bits: NDArray[np.int32], low: int, high: int) -> Flags:
     return extreme
 
 
-def _tamed(llrs: NDArray[np.float64], owner: str) -> NDArray[np.float64]:
-    """Blocks made finite in float32. Only one that lies wholly outside the ordinary range is scaled."""
+def _fit_to_float32(llrs: NDArray[np.float64], owner: str) -> NDArray[np.float64]:
+    """Clip blocks to a safe range, and make infinities finite. Only a wholly tiny or wholly huge block is rescaled."""
     if np.isnan(llrs).any():
         raise InputError(f"soft values for {owner} must not be NaN; use 0 for a symbol that is unknown")
-    sizes = np.abs(llrs)
-    finite = np.isfinite(sizes) & (sizes > 0)
-    least = sizes.min(axis=1, keepdims=True, where=finite, initial=np.inf)
-    most = sizes.max(axis=1, keepdims=True, where=finite, initial=0)
-    low, high = _ORDINARY.astype(np.float64)
-    unit = np.where(most == 0, 1, np.where(most < low, most, np.where(least > 1 / low, least, 1)))
+    magnitudes = np.abs(llrs)
+    finite = np.isfinite(magnitudes) & (magnitudes > 0)
+    smallest = magnitudes.min(axis=1, keepdims=True, where=finite, initial=np.inf)
+    largest = magnitudes.max(axis=1, keepdims=True, where=finite, initial=0)
+    low, high = _ORDINARY_RANGE.astype(np.float64)
+    divisor = np.select([largest == 0, largest < low, smallest > 1 / low], [1.0, largest, smallest], default=1.0)
     with np.errstate(over="ignore", under="ignore"):
-        return np.asarray(np.sign(llrs) * np.where(finite, np.clip(sizes / unit, 1 / high, high), _CERTAIN))
+        clipped = np.clip(magnitudes / divisor, 1 / high, high)
+        return np.asarray(np.sign(llrs) * np.where(finite, clipped, _CERTAIN_LLR))
 
 
 def likely_slip(blocks: Soft) -> str | None:
-    """Why these are probably not what their sender meant, though they could be ratios of the zero word."""
-    llrs = blocks.reshape(-1)[:_INSPECTED]
-    least, most = llrs.min(initial=0), llrs.max(initial=0)
-    if least <= -most / 10:
+    """Describe the mistake if supposed LLRs look like bits, or like `1 - 2 * bits` in uint8; otherwise None.
+
+    It is only a suspicion, since such values could be true LLRs of the all-zero word.
+    """
+    llrs = blocks.reshape(-1)[:_INSPECTED_VALUES]
+    smallest = llrs.min(initial=0)
+    largest = llrs.max(initial=0)
+    if smallest <= -largest / 10:
         return None
-    high, low = llrs[llrs > most / 2], llrs[llrs <= most / 2]
+    high = llrs[llrs > largest / 2]
+    low = llrs[llrs <= largest / 2]
     if not low.size:
         return None
-    if not low.any() and (high == most).all() and (most == 1 or low.size > max(0.4 * llrs.size, 30)):
+    if not low.any() and (high == largest).all() and (largest == 1 or low.size > max(0.4 * llrs.size, 30)):
         return "look like bits, and 0 means erased here: give bits to decode(), or pass 1 - 2.0 * bits"
-    if 230 * low.mean(dtype=float) < high.mean(dtype=float) < 280 * low.mean(dtype=float) and high.min() > 0.9 * most:
+    if (
+        230 * low.mean(dtype=float) < high.mean(dtype=float) < 280 * low.mean(dtype=float)
+        and high.min() > 0.9 * largest
+    ):
         return "look like 1 - 2 * bits worked out in uint8, where -1 becomes 255: write 1 - 2.0 * bits"
     return None

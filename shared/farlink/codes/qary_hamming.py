@@ -14,8 +14,8 @@ from farlink.kernels.arrays import Decisions, Symbols
 from farlink.kernels.fields import small_field
 from farlink.specs import Family, Option
 
-_LARGEST_ALPHABET = 64
-_LONGEST = 5000
+_MAX_ALPHABET = 64
+_MAX_LENGTH = 5000
 
 
 def _is_prime_power(number: int) -> bool:
@@ -27,13 +27,15 @@ def _length(q: int, r: int) -> int:
     return int(q**r - 1) // (q - 1)
 
 
-_ALPHABETS = tuple(filter(_is_prime_power, range(2, _LARGEST_ALPHABET + 1)))
-_SIZES = {(n, n - r): q for q in _ALPHABETS for r in range(2, 13) if (n := _length(q, r)) <= _LONGEST}
-_SIZES |= {(n + 1, k): 2 for (n, k), q in _SIZES.items() if q == 2}  # extended
+_ALPHABETS = tuple(filter(_is_prime_power, range(2, _MAX_ALPHABET + 1)))
+_ALPHABET_BY_SIZE = {(n, n - r): q for q in _ALPHABETS for r in range(2, 13) if (n := _length(q, r)) <= _MAX_LENGTH}
+_ALPHABET_BY_SIZE |= {(n + 1, k): 2 for (n, k), q in _ALPHABET_BY_SIZE.items() if q == 2}  # extended
 
 
 class QaryHamming(CompiledCode):
-    """The columns of H are all the r-tuples whose first nonzero entry is 1: in counting order, and then the identity.
+    """The perfect Hamming code over GF(q) with `r` check symbols, which corrects one error by syndrome decoding.
+
+    The columns of H are all the r-tuples whose first nonzero entry is 1: in counting order, and then the identity.
 
     >>> import farlink
     >>> code = farlink.code("hamming-4-2:q=3")
@@ -51,11 +53,14 @@ class QaryHamming(CompiledCode):
         leading = tuples[np.arange(len(tuples)), (tuples != 0).argmax(axis=1)]
         tuples = tuples[(leading == 1) & (np.count_nonzero(tuples, axis=1) > 1)]
         columns = np.vstack([tuples, np.eye(r)]).astype(np.uint8)
-        self.alphabet, self.n, self.k, self._field = q, len(columns), len(tuples), field
-        self._terms = np.ascontiguousarray(
-            field.times[np.arange(q)[:, None], columns[:, None]]
-        )  # position, symbol, check
-        self._places = q ** np.arange(r)
+        self.alphabet = q
+        self.n = len(columns)
+        self.k = len(tuples)
+        self._field = field
+        # What each symbol adds to the syndrome, indexed by (position, symbol, check).
+        self._terms = np.ascontiguousarray(field.times[np.arange(q)[:, None], columns[:, None]])
+        self._places = q ** np.arange(r)  # reads a syndrome as a number in base q
+        # For each such number, the position and value of the error.
         self._position, self._error = np.zeros((2, q**r), int)
         self._position[self._terms @ self._places], self._error[self._terms @ self._places] = np.indices((self.n, q))
 
@@ -64,30 +69,42 @@ class QaryHamming(CompiledCode):
 
     def decode_hard_blocks(self, words: Symbols, confidence: float | None) -> Decisions:
         syndromes = field_syndromes(words, self._terms, self._field.add) @ self._places
-        mended, wrong = words.copy(), (np.arange(len(words)), self._position[syndromes])
-        mended[wrong] = self._field.add[words[wrong], self._field.minus[self._error[syndromes]]]
-        return np.ascontiguousarray(mended[:, : self.k]), np.zeros(len(words), np.bool_)
+        corrected = words.copy()
+        wrong = (np.arange(len(words)), self._position[syndromes])
+        corrected[wrong] = self._field.add[words[wrong], self._field.minus[self._error[syndromes]]]
+        return np.ascontiguousarray(corrected[:, : self.k]), np.zeros(len(words), np.bool_)
 
 
-def _of_size(n: int, k: int, q: int | None) -> Code:
-    if (alphabet := _SIZES.get((n, k))) and q in (None, alphabet):
+def _build(n: int, k: int, q: int | None) -> Code:
+    """Build the Hamming code of this size over any field, or raise a `SpecError` that names the nearest two."""
+    alphabet = _ALPHABET_BY_SIZE.get((n, k))
+    if alphabet and q in (None, alphabet):
         if alphabet > 2:
             return QaryHamming(alphabet, n - k)
         is_extended = n % 2 == 0
-        return Hamming(n - k - is_extended, is_extended)
+        return Hamming(n - k - 1 if is_extended else n - k, is_extended)
     likely_q = q or (2 if n - k > n.bit_length() else None)  # only a binary code needs so many checks
-    sizes = [(size, each) for size, each in _SIZES.items() if likely_q in (None, each) or size == (n, k)]
-    sizes.sort(key=lambda entry: (2 * abs(entry[0][0] - n) + abs(entry[0][1] - k), entry[1]))
-    near = (f"hamming-{size[0]}-{size[1]}" + f":q={each}" * (each > 2) for size, each in sizes[:2])
-    name = f"hamming-{n}-{k}" + f":q={q}" * bool(q)
-    raise SpecError(f"{name} {_why_not_built(n, k, q)}: did you mean {' or '.join(near)}?", "code")
+    candidates = [
+        (2 * abs(other_n - n) + abs(other_k - k), other_q, other_n, other_k)
+        for (other_n, other_k), other_q in _ALPHABET_BY_SIZE.items()
+        if likely_q in (None, other_q) or (other_n, other_k) == (n, k)
+    ]
+    candidates.sort(key=lambda candidate: candidate[:2])
+    nearest = " or ".join(
+        _spec(other_n, other_k, other_q if other_q > 2 else None) for _, other_q, other_n, other_k in candidates[:2]
+    )
+    raise SpecError(f"{_spec(n, k, q)} {_why_not_built(n, k, q)}: did you mean {nearest}?", "code")
+
+
+def _spec(n: int, k: int, q: int | None) -> str:
+    return f"hamming-{n}-{k}:q={q}" if q else f"hamming-{n}-{k}"
 
 
 def _why_not_built(n: int, k: int, q: int | None) -> str:
     if k >= n:
         return "does not exist, since k must be less than n"
-    if n > _LONGEST or (q is None and n - k == 2 and n > _LARGEST_ALPHABET + 1):
-        return f"is not built, since the limits are n = {_LONGEST} and q = {_LARGEST_ALPHABET}"
+    if n > _MAX_LENGTH or (q is None and n - k == 2 and n > _MAX_ALPHABET + 1):
+        return f"is not built, since the limits are n = {_MAX_LENGTH} and q = {_MAX_ALPHABET}"
     if q in (None, 2) and n - k == n.bit_length() > 2:
         return f"is not built under this name, but bch-{n}-{k} is a shortened Hamming code of that size"
     return "is not the size of a full-length Hamming code, and shortened ones are not built"
@@ -95,8 +112,8 @@ def _why_not_built(n: int, k: int, q: int | None) -> str:
 
 QARY_HAMMING: Family[Code] = Family(
     "hamming over GF(q)",
-    f"Perfect, for the qsc channel; any with q up to {_LARGEST_ALPHABET} and length up to {_LONGEST}",
-    {f"hamming-{n}-{k}": partial(_of_size, n, k) for n, k in ((13, 10), (4, 2), (21, 18), (10, 8))},
-    (Option("q", "symbols in the alphabet; n and k imply it", choices=_ALPHABETS),),
-    any_size=("hamming", _of_size),
+    f"Perfect, for the qsc channel; any with q up to {_MAX_ALPHABET} and length up to {_MAX_LENGTH}",
+    {f"hamming-{n}-{k}": partial(_build, n, k) for n, k in ((13, 10), (4, 2), (21, 18), (10, 8))},
+    (Option("q", "alphabet size, which n and k imply", choices=_ALPHABETS),),
+    any_size=("hamming", _build),
 )

@@ -15,10 +15,10 @@ from farlink.specs.options import only_members
 
 
 class ReedMuller(CompiledCode):
-    """The values of an affine function at all 2^m points: bit x is u0 + u1 x1 + ... + um xm, x1 lowest.
+    """The first-order Reed-Muller code RM(1, m): bit x of a word is u0 + u1 x1 + ... + um xm, with x1 lowest in x.
 
-    The fast Hadamard transform correlates a word with every codeword at once (Green, 1966), so both
-    decoders are maximum likelihood. With hard bits or erasures, a tie is a declared failure.
+    The fast Hadamard transform correlates a word with every codeword at once (Green, 1966), so hard and soft
+    decoding are both maximum likelihood. With hard bits or erasures, a tie is a declared failure.
 
     >>> import farlink
     >>> farlink.code("reed-muller-8-4").encode([1, 0, 1, 0]).tolist()
@@ -28,9 +28,11 @@ class ReedMuller(CompiledCode):
     maximum_likelihood = True
 
     def __init__(self, m: int) -> None:
-        self.n, self.k, self.distance = 1 << m, m + 1, 1 << m - 1
+        self.n = 1 << m
+        self.k = m + 1
+        self.distance = 1 << (m - 1)
         messages, points = np.ogrid[: 1 << self.k, : self.n]
-        self._codewords: Symbols = (np.bitwise_count(messages & (points << 1 | 1)) & 1).astype(np.uint8)
+        self._codewords: Symbols = (np.bitwise_count(messages & ((points << 1) | 1)) & 1).astype(np.uint8)
         self._as_integers = self._codewords @ (1 << np.arange(self.n)) if self.n <= WORD_BITS else None
 
     def encode_blocks(self, messages: Symbols) -> Symbols:

@@ -14,14 +14,17 @@ from farlink.kernels.arrays import Table
 from farlink.kernels.fields import BinaryField
 from farlink.specs import Default, Family, Option
 
-_MOST_BITS = 12
-_CCSDS_POLYNOMIAL, _CCSDS_STEP = "0x187", 11
+_MAX_FIELD_BITS = 12
+_CCSDS_POLYNOMIAL = "0x187"
+_CCSDS_STEP = 11
 
 
 class ReedSolomon(AlgebraicCode):
-    """The generator's roots are β^first_root and those after it. It corrects (n - k) / 2 symbols, or n - k erased ones.
+    """The Reed-Solomon code whose generator has the n - k consecutive roots from β^first_root.
 
-    Like every code here it takes one bit an element, most significant first.
+    It corrects (n - k) // 2 wrong symbols or n - k erased ones, by Berlekamp-Massey, Chien search and Forney's
+    formula. The constructor's `n` and `k` count symbols, but the attributes count bits: arrays hold one bit an
+    element, with each symbol's most significant bit first.
 
     >>> import farlink, numpy
     >>> code = farlink.code("rs-255-223")
@@ -45,6 +48,7 @@ class ReedSolomon(AlgebraicCode):
 
     @cached_property
     def _multiples(self) -> Table:
+        """The generator, less its leading term, times each wire symbol: the table for polynomial division."""
         # A change of basis is linear, so the division can stay in the wire's basis throughout.
         return errata.padded(self._to_wire[self.field.times(self._from_wire[:, None], self._generator[1:])])
 
@@ -56,7 +60,11 @@ class ReedSolomon(AlgebraicCode):
 
 
 class CcsdsReedSolomon(ReedSolomon):
-    """Words of 255 - `fill` bytes, each correcting `e` of them."""
+    """The (255, 255 - 2e) Reed-Solomon code of CCSDS 131.0-B, which corrects `e` bytes a word.
+
+    Each of a block's `depth` words is shortened by `fill` bytes of virtual fill. The last three arguments replace
+    the standard's field and roots.
+    """
 
     def __init__(
         self,
@@ -72,9 +80,11 @@ class CcsdsReedSolomon(ReedSolomon):
             raise SpecError(f"fill must leave a message byte, so it is at most {254 - 2 * e}, got {fill}", "code")
         if polynomial and basis == "dual" and not isinstance(basis, Default):
             raise SpecError("polynomial implies the conventional basis, so leave out one of it and basis=dual", "code")
-        self.e, self.basis, self.word_bytes = e, "conventional" if polynomial else basis, 255 - fill
+        self.e = e
+        self.basis = "conventional" if polynomial else basis
+        self.word_bytes = 255 - fill
         usual_root, usual_step = (128 - e, _CCSDS_STEP) if polynomial in (None, _CCSDS_POLYNOMIAL) else (1, 1)
-        field = _field(255, polynomial or _CCSDS_POLYNOMIAL, root_step or usual_step)
+        field = _checked_field(255, polynomial or _CCSDS_POLYNOMIAL, root_step or usual_step)
         first_root = usual_root if first_root is None else first_root
         super().__init__(field, self.word_bytes, self.word_bytes - 2 * e, first_root, depth)
         self.spec = f"rs-255-{255 - 2 * e}:depth={depth},fill={fill},basis={basis}"
@@ -82,19 +92,24 @@ class CcsdsReedSolomon(ReedSolomon):
             self._to_wire = _dual_basis(field)
 
 
-def _ccsds(
+def _build_ccsds(
     e: int, depth: int, fill: int, basis: str, polynomial: str | None, first_root: int | None, root_step: int | None
 ) -> Code:
-    """Other roots suggest that the code of some other standard was meant, whose defaults would not be CCSDS's."""
+    """Build a CCSDS code, with a caution if the spec changes its roots but keeps other CCSDS defaults.
+
+    Such a spec probably means the code of another standard.
+    """
     code = CcsdsReedSolomon(e, depth, fill, basis, polynomial, first_root, root_step)
     name = f"rs-255-{255 - 2 * e}"
     cautions = []
     if polynomial is None and (first_root, root_step) != (None, None):
         kept = f"field ({_CCSDS_POLYNOMIAL})"
-        kept += f", first root ({128 - e})" * (first_root is None) + f", root step ({_CCSDS_STEP})" * (
-            root_step is None
-        )
-        kept += ", dual basis" * isinstance(basis, Default)
+        if first_root is None:
+            kept += f", first root ({128 - e})"
+        if root_step is None:
+            kept += f", root step ({_CCSDS_STEP})"
+        if isinstance(basis, Default):
+            kept += ", dual basis"
         cautions.append(f"{name} keeps CCSDS's {kept}; for the field and rules of other sizes, add polynomial=0x11d")
     elif polynomial == _CCSDS_POLYNOMIAL and root_step is None and first_root not in (None, 128 - e):
         cautions.append(f"{name} keeps CCSDS's root step ({_CCSDS_STEP}) in this field; other sizes have root_step=1")
@@ -102,7 +117,7 @@ def _ccsds(
 
 
 def _dual_basis(field: BinaryField) -> Table:
-    """Berlekamp's: bit i of a byte, from the top, is the trace of the element times x^(117 i)."""
+    """Each element in Berlekamp's dual basis: bit i, from the top, is the trace of the element times x^(117 i)."""
     conjugate = field.times(np.arange(256)[:, None], field.powers_of_x[117 * np.arange(8) % field.order])
     trace = np.zeros_like(conjugate)
     for _ in range(8):
@@ -111,9 +126,10 @@ def _dual_basis(field: BinaryField) -> Table:
     return np.packbits(trace)
 
 
-def _field(n: int, polynomial: str | None, step: int) -> BinaryField:
+def _checked_field(n: int, polynomial: str | None, step: int) -> BinaryField:
+    """The field for words of `n` symbols. Raises `SpecError` if `n` or the root step does not suit it."""
     bits = int(polynomial, 16).bit_length() - 1 if polynomial else max(n.bit_length(), 3)
-    order = (1 << min(bits, _MOST_BITS)) - 1
+    order = (1 << min(bits, _MAX_FIELD_BITS)) - 1
     if polynomial and n == order + 1:
         raise SpecError(
             f"n = {n} in this field makes an extended code, which is not built; n is at most {order}", "code"
@@ -122,7 +138,7 @@ def _field(n: int, polynomial: str | None, step: int) -> BinaryField:
         cause = (
             f"polynomial={polynomial} makes a field of {bits} bits"
             if polynomial
-            else f"codes with symbols of more than {_MOST_BITS} bits are not built"
+            else f"codes with symbols of more than {_MAX_FIELD_BITS} bits are not built"
         )
         raise SpecError(f"{cause}, so n is at most {order}, got {n}", "code")
     if math.gcd(step, order) > 1:
@@ -130,40 +146,52 @@ def _field(n: int, polynomial: str | None, step: int) -> BinaryField:
     return field_for(polynomial, bits, step)
 
 
-def _of_size(n: int, k: int, polynomial: str | None, first_root: int, root_step: int, depth: int) -> Code:
+def _build(n: int, k: int, polynomial: str | None, first_root: int, root_step: int, depth: int) -> Code:
     if k >= n:
         raise SpecError(
             f"rs-{n}-{k} does not exist, since k must be less than n; the nearest is rs-{k + 1}-{k}", "code"
         )
-    return ReedSolomon(_field(n, polynomial, root_step), n, k, first_root, depth)
+    return ReedSolomon(_checked_field(n, polynomial, root_step), n, k, first_root, depth)
 
 
 def block_options(depth: int) -> tuple[Option, ...]:
+    """The options that shape a CCSDS Reed-Solomon codeblock, given the default interleaving depth."""
     return (
-        Option("depth", "interleaved words a block", depth, choices=(1, 2, 3, 4, 5, 8)),
-        Option("fill", "virtual fill: zero bytes a word that are not sent", 0, low=0, high=238, integer=True),
-        Option("basis", "how bytes stand for field elements", Default("dual"), choices=("dual", "conventional")),
+        Option("depth", "interleaving depth, in Reed-Solomon words", depth, choices=(1, 2, 3, 4, 5, 8)),
+        Option("fill", "virtual fill: unsent zero bytes in each Reed-Solomon word", 0, low=0, high=238, integer=True),
+        Option(
+            "basis", "basis in which bytes represent field elements", Default("dual"), choices=("dual", "conventional")
+        ),
     )
 
 
 def _field_options(default: int | None) -> tuple[Option, ...]:
     return (
-        polynomial_option(_MOST_BITS),
-        Option("first_root", "the first root is x^(step * this)", default, low=0, high=4094, integer=True),
-        Option("root_step", "between the roots' exponents", default, low=1, high=4094, integer=True),
+        polynomial_option(_MAX_FIELD_BITS),
+        Option(
+            "first_root",
+            "first root of the generator, as a power of x^root_step",
+            default,
+            low=0,
+            high=4094,
+            integer=True,
+        ),
+        Option(
+            "root_step", "step between the exponents of the generator's roots", default, low=1, high=4094, integer=True
+        ),
     )
 
 
 REED_SOLOMON: Family[Code] = Family(
     "reed-solomon",
     "The CCSDS codes; they correct 16 or 8 bytes a word",
-    {"rs-255-223": partial(_ccsds, 16), "rs-255-239": partial(_ccsds, 8)},
+    {"rs-255-223": partial(_build_ccsds, 16), "rs-255-239": partial(_build_ccsds, 8)},
     (*block_options(depth=1), *_field_options(None)),
 )
 ANY_REED_SOLOMON: Family[Code] = Family(
     "reed-solomon, any size",
     "rs-N-K for any N up to 4095 symbols; DVB's (204,188) has first_root=0",
-    {f"rs-{n}-{k}": partial(_of_size, n, k) for n, k in ((204, 188), (15, 11), (544, 514))},
-    (*_field_options(1), Option("depth", "interleaved words a block", 1, low=1, high=64, integer=True)),
-    any_size=("rs", _of_size),
+    {f"rs-{n}-{k}": partial(_build, n, k) for n, k in ((204, 188), (15, 11), (544, 514))},
+    (*_field_options(1), Option("depth", "interleaving depth, in Reed-Solomon words", 1, low=1, high=64, integer=True)),
+    any_size=("rs", _build),
 )

@@ -1,4 +1,4 @@
-"""No code at all, and repetition codes."""
+"""Repetition codes, and uncoded transmission as the repetition code of length 1."""
 
 from functools import partial
 
@@ -13,7 +13,11 @@ from farlink.specs import Family
 
 
 class Repetition(CompiledCode):
-    """Each bit sent `n` times and decided by the sum of the evidence. A tie is a declared failure."""
+    """The (n, 1) code that sends each bit `n` times.
+
+    Decoding is maximum likelihood: a majority vote, or the sign of the LLRs' sum. A tie is a declared failure,
+    except among a channel's int8 values.
+    """
 
     k = 1
     bounded_distance = True
@@ -35,7 +39,7 @@ class Repetition(CompiledCode):
 
 
 class Uncoded(Repetition):
-    """Bits as they are; a block is one bit."""
+    """No coding: a block is one bit, decided by its sign."""
 
     def __init__(self) -> None:
         super().__init__(1)
@@ -61,6 +65,7 @@ def _repeat(messages: Symbols, n: int) -> Symbols:
 
 @kernel
 def _vote(values: Soft) -> Decisions:
+    """Each row's bit by the sign of its sum, and whether the sum is zero. The first value breaks such a tie."""
     messages = np.empty((len(values), 1), np.uint8)
     tied = np.empty(len(values), np.bool_)
     for block in range(len(values)):

@@ -9,11 +9,15 @@ from farlink.decoders import syndrome, wolf
 from farlink.kernels.arrays import Decisions, Flags, Packed, Soft, Symbols, Table
 from farlink.kernels.bits import ROOM_BYTES, with_room
 
-_LOOKUP_BITS = 14
+_LOOKUP_BITS = 14  # the widest index of a table that decodes several blocks at once
 
 
 class SyndromeCode(CompiledCode):
-    """The code with generator [I | parity]. Its hard decoder corrects up to t errors and fails on the rest."""
+    """The binary linear code with the generator matrix [I | parity].
+
+    Hard decoding looks the syndrome up in a table, corrects up to (distance - 1) // 2 errors, and fails on any other
+    syndrome. Soft decoding is maximum likelihood, on Wolf's trellis.
+    """
 
     bounded_distance = True
     maximum_likelihood = True
@@ -29,7 +33,7 @@ class SyndromeCode(CompiledCode):
         # Where two blocks fit a machine word, they are coded by lookup alone.
         self._short = self.k <= 12 and self.n <= 28
         if self._short:
-            self._codewords = span((1 << np.arange(self.k)) | (parity @ places) << self.k)
+            self._codewords = span((1 << np.arange(self.k)) | ((parity @ places) << self.k))
             patterns = np.where(self._errors >= 0, 1 << np.maximum(self._errors, 0), 0).sum(axis=1)
             self._patterns = np.where(self._errors[:, 0] == syndrome.UNCORRECTABLE, 1 << self.n, patterns)
 
@@ -46,37 +50,45 @@ class SyndromeCode(CompiledCode):
     def encode_packed(self, messages: Packed, blocks: int) -> Packed:
         if not self._short:
             return super().encode_packed(messages, blocks)
-        group, codewords, _ = self._streamed
-        words, pairs = np.empty(blocks * self.n // 8 + ROOM_BYTES, np.uint8), -(-blocks // (2 * group))
-        syndrome.encode_stream(
-            with_room(messages, blocks * self.k), pairs, group * self.k, group * self.n, codewords, words
-        )
+        group, codewords, _ = self._stream_tables
+        words = np.empty(blocks * self.n // 8 + ROOM_BYTES, np.uint8)
+        pairs = -(-blocks // (2 * group))
+        padded = with_room(messages, blocks * self.k)
+        syndrome.encode_stream(padded, pairs, group * self.k, group * self.n, codewords, words)
         return words[: (blocks * self.n + 7) // 8]
 
     def decode_packed(self, words: Packed, blocks: int, confidence: float | None) -> tuple[Packed, Flags]:
         if not self._short:
             return super().decode_packed(words, blocks, confidence)
-        group, _, decoding = self._streamed
-        messages, failed = np.empty(blocks * self.k // 8 + ROOM_BYTES, np.uint8), np.zeros(blocks + 1, np.bool_)
-        given, groups = with_room(words, blocks * self.n), -(-blocks // (2 * group)) * 2
-        syndrome.decode_stream(given, group * self.k, group * self.n, *decoding, messages, failed[:groups])
+        group, _, decoding = self._stream_tables
+        messages = np.empty(blocks * self.k // 8 + ROOM_BYTES, np.uint8)
+        failed = np.zeros(blocks + 1, np.bool_)
+        padded = with_room(words, blocks * self.n)
+        groups = -(-blocks // (2 * group)) * 2
+        syndrome.decode_stream(padded, group * self.k, group * self.n, *decoding, messages, failed[:groups])
         return messages[: (blocks * self.k + 7) // 8], failed[:blocks]
 
     @cached_property
-    def _streamed(self) -> tuple[int, Table, tuple[int, Table, Table]]:
-        """How many blocks are taken as one, their codewords, and the decoder's tables; the first bit is highest."""
+    def _stream_tables(self) -> tuple[int, Table, tuple[int, Table, Table]]:
+        """The tables for packed bits, in which a word's first bit is the highest.
+
+        Returns how many blocks one look-up codes, their codewords by message, and the decoder's arguments: the bits
+        of a syndrome, the codewords, and the message errors by syndrome, with bit 16 set for a failure.
+        """
         checks = self.n - self.k
-        codewords = _mirrored(self._codewords[_mirrored(np.arange(1 << self.k), self.k)], self.n).astype(np.uint32)
-        patterns = self._patterns[_mirrored(np.arange(1 << checks), checks)]
-        errors = (_mirrored(patterns, self.k) | patterns >> self.n << 16).astype(np.uint32)
+        codewords = _bit_reversed(self._codewords[_bit_reversed(np.arange(1 << self.k), self.k)], self.n).astype(
+            np.uint32
+        )
+        patterns = self._patterns[_bit_reversed(np.arange(1 << checks), checks)]
+        errors = (_bit_reversed(patterns, self.k) | ((patterns >> self.n) << 16)).astype(np.uint32)
         group = _LOOKUP_BITS // self.n
         if group < 2 or (patterns >> self.n).any():
             return 1, codewords, (checks, codewords, errors)
         # A tiny code that never fails: several whole words serve as one syndrome, of a code with no message.
         words = np.arange(1 << self.n)
-        messages = words >> checks ^ errors[words ^ codewords[words >> checks]]
-        decoded = _in_a_row(messages, self.k, group)
-        return group, _in_a_row(codewords, self.n, group), (group * self.n, np.zeros(1, np.uint32), decoded)
+        messages = (words >> checks) ^ errors[words ^ codewords[words >> checks]]
+        decoded = _product_table(messages, self.k, group)
+        return group, _product_table(codewords, self.n, group), (group * self.n, np.zeros(1, np.uint32), decoded)
 
     def decode_scaled_blocks(self, values: Soft, scale: float) -> Decisions:
         return wolf.likeliest(values, self.columns, self._errors, self.k), self._ambiguous(values)
@@ -86,13 +98,13 @@ class SyndromeCode(CompiledCode):
         return syndrome.erasures_dependent(values, self.columns)
 
 
-def _mirrored(words: Table, width: int) -> Table:
-    return np.asarray((words[:, None] >> np.arange(width) & 1) @ (1 << np.arange(width)[::-1]))
+def _bit_reversed(words: Table, width: int) -> Table:
+    return np.asarray(((words[:, None] >> np.arange(width)) & 1) @ (1 << np.arange(width)[::-1]))
 
 
-def _in_a_row(table: Table, width: int, count: int) -> Table:
-    """A table that does `count` look-ups at once."""
-    return reduce(lambda a, b: (a[:, None] << width | b).reshape(-1), [table.astype(np.uint32)] * count)
+def _product_table(table: Table, width: int, count: int) -> Table:
+    """A table that does `count` look-ups in `table` at once, and joins their results of `width` bits."""
+    return reduce(lambda a, b: ((a[:, None] << width) | b).reshape(-1), [table.astype(np.uint32)] * count)
 
 
 def extended(parity: Symbols) -> Symbols:

@@ -16,7 +16,10 @@ _COMPLEMENTED = (np.arange(63) >= 56).view(np.uint8)
 
 
 class Codeblock(CompiledCode):
-    """It corrects one error and detects two, or only detects, up to three. Of soft values it uses the signs.
+    """The telecommand codeblock: an expurgated Hamming (63,56) code with complemented parity, and one filler bit.
+
+    Syndrome decoding corrects one error and detects two or, with `mode` "detect", only detects up to three.
+    Of soft values it uses the signs, and a zero is an erasure.
 
     >>> import farlink, numpy
     >>> numpy.packbits(farlink.code("bch-tc").encode([0] * 56)).tobytes().hex()
@@ -28,9 +31,9 @@ class Codeblock(CompiledCode):
 
     def __init__(self, mode: str) -> None:
         self.corrects = mode == "correct"
-        self.distance = 4 if self.corrects else None  # which would promise a correction
+        self.distance = 4 if self.corrects else None  # a stated distance would promise a correction
         self.sign_decoding = BoundedDistanceRule(
-            1, 63, 1, errors=int(self.corrects), erasures=None if self.corrects else 0
+            words=1, symbols=63, symbol_bits=1, errors=int(self.corrects), erasures=None if self.corrects else 0
         )
         self._plain = SyndromeCode(parity_matrix(_GENERATOR, self.k, 2), distance=4)
 
@@ -63,14 +66,14 @@ class Codeblock(CompiledCode):
 
     def decode_scaled_blocks(self, values: Soft, scale: float) -> Decisions:
         messages, failed = self.decode_hard_blocks(hard_decisions(values), None)
-        gapped = np.flatnonzero(~values[:, :-1].all(axis=1))
+        with_erasures = np.flatnonzero(~values[:, :-1].all(axis=1))
         if not self.corrects:
-            failed[gapped] = True
-        elif len(gapped):
-            known = np.sign(values[gapped, :-1]).astype(np.int8) * signs(_COMPLEMENTED)
-            messages[gapped], failed[gapped] = self._plain.decode_scaled_blocks(known, 1.0)
-            errors = (known * signs(self._plain.encode_blocks(messages[gapped])) < 0).sum(axis=1)
-            failed[gapped] |= (errors > 0) & (2 * errors + (known == 0).sum(axis=1) > 3)
+            failed[with_erasures] = True
+        elif len(with_erasures):
+            received_signs = np.sign(values[with_erasures, :-1]).astype(np.int8) * signs(_COMPLEMENTED)
+            messages[with_erasures], failed[with_erasures] = self._plain.decode_scaled_blocks(received_signs, 1.0)
+            errors = (received_signs * signs(self._plain.encode_blocks(messages[with_erasures])) < 0).sum(axis=1)
+            failed[with_erasures] |= (errors > 0) & (2 * errors + (received_signs == 0).sum(axis=1) > 3)
         return messages, failed
 
 
@@ -78,5 +81,9 @@ TELECOMMAND_BCH: Family[Code] = Family(
     "telecommand bch",
     "The 64-bit codeblock that commands go up in",
     {"bch-tc": Codeblock},
-    (Option("mode", "correct one error, or only detect", "correct", choices=("correct", "detect")),),
+    (
+        Option(
+            "mode", "decoding mode: correct one error, or only detect errors", "correct", choices=("correct", "detect")
+        ),
+    ),
 )

@@ -17,7 +17,9 @@ _K = 6
 
 
 class TernaryGolay(CompiledCode):
-    """The perfect (11,6) code over GF(3) that corrects two errors; extended to (12,6), it also detects three.
+    """The perfect cyclic (11,6) code over GF(3) that corrects two errors; extended to (12,6), it also detects three.
+
+    Decoding is by a table of syndromes.
 
     >>> import farlink
     >>> code = farlink.code("golay-11-6")
@@ -35,7 +37,8 @@ class TernaryGolay(CompiledCode):
         generator = np.hstack([np.eye(_K, dtype=int), parity_matrix(_GENERATOR, _K, 3)])
         if extend:
             generator = np.column_stack([generator, -generator.sum(axis=1) % 3])
-        self.n, self.distance = 11 + extend, 5 + extend
+        self.n = 12 if extend else 11
+        self.distance = 6 if extend else 5
         self._codewords = (np.array(list(product(range(3), repeat=_K))) @ generator % 3).astype(np.uint8)
 
         patterns = np.zeros((3 ** (self.n - _K), self.n), np.uint8)
@@ -44,7 +47,8 @@ class TernaryGolay(CompiledCode):
             error = np.zeros(self.n, int)
             error[list(positions)] = values
             syndrome = np.polyval((error - error[:_K] @ generator)[_K:] % 3, 3)
-            patterns[syndrome], self._uncorrectable[syndrome] = error, False
+            patterns[syndrome] = error
+            self._uncorrectable[syndrome] = False
         self._patterns = patterns
 
     def encode_blocks(self, messages: Symbols) -> Symbols:
@@ -56,6 +60,7 @@ class TernaryGolay(CompiledCode):
 
 @inline
 def _message_number(trits: Symbols) -> int:
+    """The first six trits as a number in base 3, which indexes the table of codewords."""
     number = 0
     for position in range(_K):
         number = 3 * number + trits[position]
@@ -64,6 +69,7 @@ def _message_number(trits: Symbols) -> int:
 
 @inline
 def _minus(left: int, right: int) -> int:
+    """Subtraction in GF(3)."""
     return np.int64(left) - np.int64(right) + 3 * (left < right)  # type: ignore[return-value]
 
 

@@ -1,4 +1,7 @@
-"""How a convolutional encoder turns input bits, as a block or a stream, into symbols."""
+"""`Trellis`: a convolutional encoder with its puncturing, and the properties that follow from its generators.
+
+The block codes in `convolutional` and the streams of the transmitter and receiver share it.
+"""
 
 import heapq
 from collections.abc import Sequence
@@ -11,17 +14,22 @@ from farlink.kernels.arrays import Symbols, Table
 from farlink.kernels.jit import kernel
 from farlink.kernels.simd import interleave, load, splat, store
 
-_LANES = 64
+_LANES = 64  # steps that the encoder computes in one SIMD vector
 
 
 class Trellis:
-    """Generators are written as in the tables, the top bit tapping the newest input, and sent in their order.
+    """A feedforward convolutional encoder of one input bit a step, with one output for each generator.
 
-    `sent` has, for each of them, a 1 for each step of a period in which its symbol is sent.
+    `generators` are in the order sent, each with its top bit tapping the newest input. `inverted` has a flag for
+    each. `sent` is the puncturing pattern: for each generator, a string with a 1 for each step of the period in
+    which its symbol is sent.
+
+    A *register* is the latest `memory` + 1 input bits, the newest lowest, and so names a branch of the trellis.
     """
 
     def __init__(self, generators: Sequence[int], inverted: Sequence[int], sent: Sequence[str] = ()) -> None:
-        self.outputs, self.memory = len(generators), max(generators).bit_length() - 1
+        self.outputs = len(generators)
+        self.memory = max(generators).bit_length() - 1
         self.generators = tuple(generators)
         self.inverted = tuple(map(bool, inverted))
         self.puncturing = tuple(sent) if "0" in "".join(sent) else ()
@@ -29,50 +37,57 @@ class Trellis:
         self._taps = np.array([int(f"{generator:0{self.memory + 1}b}"[::-1], 2) for generator in generators])
         self._inverted = np.array(inverted, np.uint8)
         self._sent = np.array([list(map(int, digits)) for digits in sent or "1" * self.outputs], np.bool_).T
-        self.period_bits, self.period_symbols = len(self._sent), int(self._sent.sum())
+        self.period_bits = len(self._sent)
+        self.period_symbols = int(self._sent.sum())
 
     @cached_property
     def branches(self) -> Branches:
+        """The Viterbi decoder's tables for this trellis."""
         return Branches.of(self._taps, self._inverted, self.memory)
 
     def slots(self, steps: int, first: int = 0) -> Table:
-        """Where the symbols that are sent stand among all those of the steps, from step `first` of a stream."""
+        """The indices of the sent symbols among all symbols of `steps` steps, from step `first` of a stream."""
         pattern = np.roll(self._sent, -first, axis=0)
         return np.flatnonzero(np.tile(pattern, (steps // self.period_bits + 1, 1))[:steps])
 
     def encode(self, bits: Symbols, tail: int) -> Symbols:
-        """Every symbol of every step, for rows of bits that start in state zero and end in `tail` zeros."""
-        untapped = ~self._taps[:, None] >> np.arange(self.memory, -1, -1) & 1
+        """Encode rows of bits from state zero, and then `tail` zeros, unpunctured: (blocks, steps * outputs)."""
+        untapped = (~self._taps[:, None] >> np.arange(self.memory, -1, -1)) & 1
         return _encode(bits, tail, np.argsort(untapped, axis=1), (1 - untapped).sum(axis=1), self._inverted)
 
     @cached_property
     def weights(self) -> Table:
-        """(step of a period, register): the sent symbols in which that branch differs from the all-zero one."""
+        """Each branch's Hamming distance from the all-zero branch, after puncturing: (step of the period, register)."""
         ones = np.bitwise_count(np.arange(2 << self.memory) & self._taps[:, None]) & 1
         return np.asarray(self._sent.astype(np.int64) @ ones)
 
     @cached_property
     def parity_check(self) -> tuple[list[int], int]:
-        """The places, from a period's start, of the shortest set of sent symbols that has a fixed parity; and that."""
-        known: list[tuple[int, int]] = []  # sums of input bits, and the symbols that make each
+        """The shortest parity check on the sent symbols: their positions from a period's start, and their XOR.
+
+        Gaussian elimination finds the first symbol that depends on earlier ones.
+        """
+        basis: list[tuple[int, int]] = []  # sums of input bits, and the symbols that make each
         slots = self.slots(self.memory * self.period_symbols + self.period_bits).tolist()
         for place, slot in enumerate(slots):
             step, output = divmod(slot, self.outputs)
-            inputs, places = int(f"{self._taps[output]:0{self.memory + 1}b}"[::-1], 2) << step, 1 << place
-            for other, its_places in known:
-                inputs, places = min((inputs, places), (inputs ^ other, places ^ its_places))
+            inputs = int(f"{self._taps[output]:0{self.memory + 1}b}"[::-1], 2) << step
+            places = 1 << place
+            for basis_inputs, basis_places in basis:
+                inputs, places = min((inputs, places), (inputs ^ basis_inputs, places ^ basis_places))
             if not inputs:
-                chosen = [each for each in range(place + 1) if places >> each & 1]
-                return chosen, sum(int(self._inverted[slots[each] % self.outputs]) for each in chosen) % 2
-            known.append((inputs, places))
+                chosen = [index for index in range(place + 1) if (places >> index) & 1]
+                return chosen, sum(int(self._inverted[slots[index] % self.outputs]) for index in chosen) % 2
+            basis.append((inputs, places))
         raise AssertionError("a code sends more symbols than it takes bits")
 
     @cached_property
     def free_distance(self) -> int:
-        """Before puncturing: the lightest way to leave state zero and come back."""
+        """The free distance before puncturing: the lightest path from state zero back to it, by Dijkstra's search."""
         states = 1 << self.memory
         weights = (np.bitwise_count(np.arange(2 * states)[:, None] & self._taps) & 1).sum(axis=1).tolist()
-        paths, settled = [(weights[1], 1 % states)], set()
+        paths = [(weights[1], 1 % states)]
+        settled = set()
         while (lightest := heapq.heappop(paths))[1]:
             weight, state = lightest
             if state not in settled:
@@ -103,18 +118,22 @@ class Trellis:
 
 @kernel
 def _encode(messages: Symbols, tail: int, places: Table, counts: Table, inverted: Symbols) -> Symbols:
-    """Each output is the sum of the inputs at its first `counts` places in the register, the oldest being 0."""
-    (blocks, k), outputs, memory = messages.shape, len(places), places.shape[1] - 1
+    """Output i is the XOR of the register's bits at `places[i, : counts[i]]`, where place 0 is the oldest."""
+    (blocks, k) = messages.shape
+    outputs = len(places)
+    memory = places.shape[1] - 1
     steps = k + tail
     symbols = np.empty(outputs * (blocks * steps + _LANES), np.uint8)  # the last vector may run over
     padded = np.zeros(memory + steps + _LANES, np.uint8)
-    inputs, streams = padded[memory:], np.empty((outputs, steps + _LANES), np.uint8)
+    inputs = padded[memory:]
+    streams = np.empty((outputs, steps + _LANES), np.uint8)
     for block in range(blocks):
         message = messages[block]
         for step in range(k):
             inputs[step] = message[step]
         for output in range(outputs):
-            stream, tapped = streams[output], places[output, : counts[output]]
+            stream = streams[output]
+            tapped = places[output, : counts[output]]
             for step in range(0, steps, _LANES):
                 symbol = splat(inverted[output], np.uint8, _LANES)
                 for place in tapped:

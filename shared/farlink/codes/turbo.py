@@ -12,7 +12,7 @@ from farlink.kernels.jit import kernel
 from farlink.specs import Family, Option
 
 _A_U, _A_1, _A_2, _A_3, _B_U, _B_1, _B_2, _B_3 = range(2 * STREAMS)  # each encoder's input and three parities
-# What is sent at even steps, and at odd ones.
+# For each rate, the streams that are sent at even steps, and at odd ones.
 _SENT = {
     "1/2": [(_A_U, _A_1), (_A_U, _B_1)],
     "1/3": [(_A_U, _A_1, _B_1)] * 2,
@@ -22,9 +22,10 @@ _SENT = {
 
 
 class Turbo(IterativeCode):
-    """Two 16-state recursive encoders, the second reading the message in a permuted order.
+    """A CCSDS turbo code: two 16-state recursive systematic encoders in parallel, the second behind an interleaver.
 
-    `accurate` decodes by log-MAP, and `fast` by max-log-MAP with scaled extrinsic values.
+    Decoding iterates between two BCJR decoders: `accurate` by log-MAP, and `fast` by max-log-MAP with scaled
+    extrinsic values.
 
     >>> import farlink
     >>> code = farlink.code("turbo:rate=1/3")
@@ -42,7 +43,9 @@ class Turbo(IterativeCode):
         self._sources = (sent[steps % 2] * len(steps) + steps[:, None]).reshape(-1).astype(np.uint32)
         self.orders = np.array([np.arange(k), permutation(k)], np.uint32)
         self._uses_all_parities = sent.shape[1] > 3
-        self.n, self.k, self.nominal_rate = len(self._sources), k, rate
+        self.n = len(self._sources)
+        self.k = k
+        self.nominal_rate = rate
 
     def encode_blocks(self, messages: Symbols) -> Symbols:
         return unsliced(_encode(sliced(messages), self.orders, self._sources), len(messages))
@@ -53,7 +56,7 @@ class Turbo(IterativeCode):
 
 
 def permutation(k: int) -> Table:
-    """Which message bit the second encoder reads at each step."""
+    """The CCSDS interleaver: the index of the message bit that the second encoder reads at each of `k` steps."""
     half, odd = np.divmod(np.arange(k), 2)
     row, column = np.divmod(half, k // 8)
     turn = (19 * row + 1) % 4
@@ -63,6 +66,10 @@ def permutation(k: int) -> Table:
 
 @kernel
 def _encode(messages: Packed, orders: Table, sources: Table) -> Packed:
+    """Encode bit-sliced messages, eight blocks to a byte.
+
+    `orders` is the order in which each encoder reads the message, and `sources` picks the symbols that are sent.
+    """
     blocks, k = messages.shape
     words = np.empty((blocks, len(sources)), np.uint8)
     streams = np.empty((2, STREAMS, k + TAIL), np.uint8)
@@ -78,7 +85,7 @@ def _encode(messages: Packed, orders: Table, sources: Table) -> Packed:
                 for step in range(k + TAIL):
                     symbol = np.uint8(0)
                     for tap in range(TAIL + 1):
-                        symbol ^= w[step + tap] * np.uint8(taps >> tap & 1)
+                        symbol ^= w[step + tap] * np.uint8((taps >> tap) & 1)
                     streams[encoder, stream, step] = symbol
         for position in range(len(sources)):
             words[block, position] = flat[sources[position]]
@@ -90,8 +97,8 @@ TURBO: Family[Code] = Family(
     "The 16 CCSDS turbo codes",
     {"turbo": Turbo},
     (
-        Option("k", "message bits a block", 1784, choices=(1784, 3568, 7136, 8920)),
-        Option("rate", "nominal, before termination", "1/2", choices=tuple(_SENT)),
+        Option("k", "message bits in a block", 1784, choices=(1784, 3568, 7136, 8920)),
+        Option("rate", "nominal code rate, not counting termination", "1/2", choices=tuple(_SENT)),
         *decoder_options(iterations=10),
     ),
 )

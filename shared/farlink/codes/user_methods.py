@@ -1,4 +1,7 @@
-"""Standing between farlink and a user's own methods: what goes in is a copy, and what comes back is checked."""
+"""Wrappers around the methods of a user's code or channel: the input is a copy, and the output is checked.
+
+Kernels check no bounds, so an array of the wrong shape or range must not reach them.
+"""
 
 import contextlib
 import functools
@@ -13,46 +16,49 @@ from farlink.errors import FarlinkError, InputError, quoted
 from farlink.kernels.arrays import Symbols
 
 Check = Callable[..., Any]
-"""Takes the object, what its method returned and the method's arguments. Raises `Broken`, or gives it in our types."""
+"""Takes the object, what its method returned and the method's arguments. Returns that in our types, or raises."""
 
 
 class Broken(Exception):
-    """What a method should have returned."""
+    """A user's method returned a wrong value. The message completes "Class.method must return ..."."""
 
 
-class _Turns:
-    """A lock that is a new one in another process, so that a user's class can be sent there."""
+class _PicklableLock:
+    """A lock that unpickles as a new one, so that a user's class can be sent to another process."""
 
     def __init__(self) -> None:
         self.lock = threading.RLock()
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
-        return _Turns, ()
+        return _PicklableLock, ()
 
 
 def guard(cls: type, checks: Mapping[str, Check]) -> None:
-    """Wrap those of the named methods that do not come from farlink. They take turns unless `thread_safe` is set."""
-    turns = _Turns()
+    """Wrap each method of `cls` that `checks` names and that farlink did not define.
+
+    The wrapped methods of a class share one lock, which is not taken if the object is `thread_safe`.
+    """
+    class_lock = _PicklableLock()
     for name, check in checks.items():
         method = getattr(cls, name)
         if getattr(method, "__module__", "").partition(".")[0] != "farlink":
-            setattr(cls, name, _guarded(getattr(method, "__wrapped_by_farlink__", method), name, check, turns))
+            setattr(cls, name, _guarded(getattr(method, "__wrapped_by_farlink__", method), name, check, class_lock))
 
 
-def _guarded(method: Callable[..., Any], name: str, check: Check, turns: _Turns) -> Callable[..., Any]:
+def _guarded(method: Callable[..., Any], name: str, check: Check, class_lock: _PicklableLock) -> Callable[..., Any]:
     @functools.wraps(method)
-    def guarded(self: Any, blocks: Any, *more: Any) -> Any:
+    def guarded(self: Any, blocks: Any, *arguments: Any) -> Any:
         if getattr(type(self), name) is not guarded:  # reached through super(), where other shapes may be right
-            return method(self, blocks, *more)
+            return method(self, blocks, *arguments)
         where = f"{type(self).__name__}.{name}"
         try:
-            with contextlib.nullcontext() if self.thread_safe else turns.lock:
-                returned = method(self, np.array(blocks), *more)
+            with contextlib.nullcontext() if self.thread_safe else class_lock.lock:
+                returned = method(self, np.array(blocks), *arguments)
         except Exception as error:
             cause = error if isinstance(error, FarlinkError) else f"{type(error).__name__}: {error}"
             raise InputError(f"{where} raised {cause}") from error
         try:
-            return check(self, returned, blocks, *more)
+            return check(self, returned, blocks, *arguments)
         except Broken as rule:
             raise InputError(f"{where} must return {rule}") from None
 
@@ -61,6 +67,7 @@ def _guarded(method: Callable[..., Any], name: str, check: Check, turns: _Turns)
 
 
 def numbers(returned: Any, noun: str, shape: tuple[int, ...]) -> NDArray[Any]:
+    """Check that a method returned real numbers of this shape, with no NaN. `noun` names them in an error."""
     try:
         array = np.asarray(returned)
     except ValueError:
@@ -75,11 +82,12 @@ def numbers(returned: Any, noun: str, shape: tuple[int, ...]) -> NDArray[Any]:
 
 
 def symbols(returned: Any, noun: str, shape: tuple[int, ...], alphabet: int) -> Symbols:
+    """Check that a method returned whole numbers below `alphabet`, of this shape, and copy them as uint8."""
     array = numbers(returned, noun, shape)
-    if (
-        wrong := array[
-            (array < 0) | (array >= alphabet) | (array != np.round(array) if array.dtype.kind == "f" else False)
-        ]
-    ).size:
-        raise Broken(f"{noun} of whole numbers from 0 to {alphabet - 1}, got {wrong[0]}")
+    is_invalid = (array < 0) | (array >= alphabet)
+    if array.dtype.kind == "f":
+        is_invalid |= array != np.round(array)
+    invalid = array[is_invalid]
+    if invalid.size:
+        raise Broken(f"{noun} of whole numbers from 0 to {alphabet - 1}, got {invalid[0]}")
     return np.array(array, np.uint8, order="C")

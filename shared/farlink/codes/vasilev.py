@@ -18,12 +18,27 @@ from farlink.specs.options import only_members
 
 
 class Vasilev(CompiledCode):
-    """The words (u, u ^ v, parity(u) ^ f(v)), for every m-bit u and every v in `base`.
+    """Vasil'ev's perfect code: the words (u, u ^ v, parity(u) ^ f(v)), for every m-bit u and every v in `base`.
 
-    `base` is a perfect binary code of length m that corrects one error, and `f` maps its codewords to
-    0 or 1, with f(0) = 0. It is called with one codeword at a time or, if `vectorized`, with an array
-    of them, one a row. The code is systematic if the base is.
+    It has length 2m + 1 and corrects one error. It is nonlinear if `f` is, and systematic if `base` is. Hard
+    decoding uses the base's decoder; soft decoding is Chase's algorithm 2, which is not maximum likelihood.
 
+    Parameters
+    ----------
+    base : str or Code
+        A perfect binary code of length m that corrects one error, such as "hamming-7-4".
+    f : callable
+        Maps each codeword of `base`, a uint8 array of m bits, to 0 or 1. It must map the all-zero word to 0.
+    vectorized : bool, default False
+        Whether `f` takes an array (blocks, m) of codewords, and returns one value for each.
+
+    Raises
+    ------
+    InputError
+        If `base` is not such a code, or `f` does not give 0 on the all-zero word.
+
+    Examples
+    --------
     >>> import farlink
     >>> code = farlink.Vasilev(farlink.code("hamming-7-4"), lambda v: v.sum() == 3)
     >>> word = code.encode([1] * 11)
@@ -44,7 +59,9 @@ class Vasilev(CompiledCode):
                 f"base must be a perfect binary code that corrects one error, such as "
                 f"farlink.code('hamming-7-4'), got {quoted(base)}"
             )
-        self._base, self._given_f, self._vectorized = base, f, vectorized
+        self._base = base
+        self._given_f = f
+        self._vectorized = vectorized
         self.n, self.k = 2 * base.n + 1, base.n + base.k
         self.spec = f"vasilev-{self.n}-{self.k}"
         if self._f(np.zeros((1, base.n), np.uint8))[0]:
@@ -55,15 +72,16 @@ class Vasilev(CompiledCode):
         """Whether the base and f both are. Tested on every codeword of a base up to length 15, then on a sample."""
         k = self._base.k
         if k <= 11:
-            messages = (np.arange(1 << k)[:, None] >> np.arange(k) & 1).astype(np.uint8)
+            messages = ((np.arange(1 << k)[:, None] >> np.arange(k)) & 1).astype(np.uint8)
         else:
             messages = np.random.default_rng(0).integers(0, 2, (1024, k), dtype=np.uint8)
-        of_units = self._f(self._base.encode_blocks(np.eye(k, dtype=np.uint8)))
+        f_of_generator_rows = self._f(self._base.encode_blocks(np.eye(k, dtype=np.uint8)))
         return self._base.linear and np.array_equal(
-            self._f(self._base.encode_blocks(messages)), _parity(messages & of_units)
+            self._f(self._base.encode_blocks(messages)), _parity(messages & f_of_generator_rows)
         )
 
     def _f(self, codewords: Symbols) -> Symbols:
+        """The user's `f` on each row of `codewords`, checked to be 0 or 1."""
         if self._vectorized:
             values = np.asarray(self._given_f(codewords))
         else:
@@ -73,7 +91,8 @@ class Vasilev(CompiledCode):
         return values.astype(np.uint8)
 
     def encode_blocks(self, messages: Symbols) -> Symbols:
-        u, rest = messages[:, : self._base.n], messages[:, self._base.n :]
+        u = messages[:, : self._base.n]
+        rest = messages[:, self._base.n :]
         v = self._base.encode_blocks(rest ^ u[:, : self._base.k])  # so that u ^ v begins with the rest of the message
         return np.column_stack([u, u ^ v, _parity(u) ^ self._f(v)])
 
@@ -83,7 +102,7 @@ class Vasilev(CompiledCode):
         nearly_v = words[:, :m] ^ words[:, m : 2 * m]
         base_messages, failed = self._base.decode_hard_blocks(nearly_v, confidence)
         v = self._base.encode_blocks(base_messages)
-        # The last bit then tells whether it is in the first half.
+        # The last bit then tells whether the error is in the first half.
         in_first_half = _parity(words[:, :m]) ^ self._f(v) ^ words[:, -1]
         u = words[:, :m] ^ ((nearly_v ^ v) & in_first_half[:, None])
         return np.column_stack([u, base_messages ^ u[:, : self._base.k]]), failed

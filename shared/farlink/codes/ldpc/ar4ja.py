@@ -26,9 +26,10 @@ _QUARTERS = 4  # each block is 4 x 4 circulants
 
 
 class Ldpc(IterativeCode):
-    """A protograph code: the message, then three blocks of parity, of which the last is not sent.
+    """A CCSDS AR4JA (accumulate, repeat by 4, jagged accumulate) code, a quasi-cyclic protograph LDPC code.
 
-    Decoding is layered belief propagation: `accurate` by the sum-product rule, `fast` by min-sum.
+    A word is the message and three blocks of M parity bits, x, y and z, of which z is punctured. Decoding is layered
+    belief propagation: `accurate` by the sum-product rule, and `fast` by corrected min-sum.
 
     >>> import farlink
     >>> code = farlink.code("ldpc:k=1024,rate=1/2")
@@ -38,19 +39,22 @@ class Ldpc(IterativeCode):
     (True, True)
     """
 
-    _results_since = (0, 2, 0)  # which raised the limit on messages
+    _results_since = (0, 2, 0)  # that release raised the limit on the decoder's check messages
 
     def __init__(self, k: int, rate: str, iterations: int, decoder: str) -> None:
         super().__init__(iterations, decoder, batch_work=100 << 20)
         m = k // _MESSAGE_COLUMNS[rate]
-        self.n, self.k, self._size = k + 2 * m, k, m // _QUARTERS
+        self.n = k + 2 * m
+        self.k = k
+        self._size = m // _QUARTERS
         self._layers, self._encoding = _tables(m, _MESSAGE_COLUMNS[rate])
 
     def encode_blocks(self, messages: Symbols) -> Symbols:
         s1, s2_plus_b_s1, inverse, a, c = self._encoding
         u = sliced(messages).reshape(-1, self.k // self._size, self._size)
         z = multiply(inverse, _QUARTERS, multiply(s2_plus_b_s1, _QUARTERS, u))
-        x, y = multiply(c, _QUARTERS, z), multiply(s1, _QUARTERS, u) ^ multiply(a, _QUARTERS, z)
+        x = multiply(c, _QUARTERS, z)
+        y = multiply(s1, _QUARTERS, u) ^ multiply(a, _QUARTERS, z)
         return unsliced(np.hstack([u, x, y]).reshape(-1, self.n), len(messages))
 
     def _run_iterations(self, values: Soft, gains: Table) -> tuple[Decisions, Symbols]:
@@ -62,12 +66,18 @@ class Ldpc(IterativeCode):
 
 @cache
 def _tables(m: int, message_columns: int) -> tuple[belief_propagation.Layers, list[Table]]:
-    """The decoder's layers, and the matrices of the encoder's steps."""
+    """The decoder's layers, and the matrices of the encoder's steps, for submatrices of `m` x `m`."""
     h = parity_checks(m, message_columns)
     # With s1 and s2 the lower block rows times the message: (I + BA) z = s2 + B s1, y = s1 + A z, x = C z.
-    top, middle, bottom = slice(0, 4), slice(4, 8), slice(8, 12)
-    message, y, z = slice(0, -12), slice(-8, -4), slice(-4, None)
-    a, b, identity = h.part(middle, z), h.part(bottom, y), h.part(bottom, z)
+    top = slice(0, 4)
+    middle = slice(4, 8)
+    bottom = slice(8, 12)
+    message = slice(0, -12)
+    y = slice(-8, -4)
+    z = slice(-4, None)
+    a = h.part(middle, z)
+    b = h.part(bottom, y)
+    identity = h.part(bottom, z)
     s1, s2 = h.part(middle, message), h.part(bottom, message)
     steps = s1, s2 + b @ s1, (identity + b @ a).inverse(), a, h.part(top, z)
     # Bottom row first: its checks hold just one punctured bit each, so they are the first to learn anything.
@@ -76,15 +86,20 @@ def _tables(m: int, message_columns: int) -> tuple[belief_propagation.Layers, li
 
 
 def parity_checks(m: int, message_columns: int) -> Circulants:
+    """H, punctured columns included, for submatrices of `m` x `m`, from the standard's tables of θ and φ."""
     tables = json.loads(resources.files("farlink.codes").joinpath("tables/ar4ja.json").read_text())
-    theta, phi = [0, *tables["theta"]], [[0, *row] for row in tables["phi"][str(m)]]
-    size, columns = m // _QUARTERS, message_columns + 3
+    theta = [0, *tables["theta"]]
+    phi = [[0, *row] for row in tables["phi"][str(m)]]
+    size = m // _QUARTERS
+    columns = message_columns + 3
     rows = [[0] * (_QUARTERS * columns) for _ in range(_QUARTERS * len(_BLOCKS))]
     for row, blocks in enumerate(_BLOCKS):
         for column, permutations in enumerate(blocks[-columns:]):
             for p in permutations:
                 for j in range(_QUARTERS):
-                    rows[_QUARTERS * row + j][_QUARTERS * column + (theta[p] + j) % _QUARTERS] ^= 1 << phi[j][p] % size
+                    rows[_QUARTERS * row + j][_QUARTERS * column + (theta[p] + j) % _QUARTERS] ^= 1 << (
+                        phi[j][p] % size
+                    )
     return Circulants(size, rows)
 
 
@@ -93,8 +108,8 @@ LDPC: Family[Code] = Family(
     "The 9 CCSDS AR4JA codes",
     {"ldpc": Ldpc},
     (
-        Option("k", "message bits a block", 1024, choices=(1024, 4096, 16384)),
-        Option("rate", "information bits a symbol", "1/2", choices=tuple(_MESSAGE_COLUMNS)),
+        Option("k", "message bits in a block", 1024, choices=(1024, 4096, 16384)),
+        Option("rate", "code rate", "1/2", choices=tuple(_MESSAGE_COLUMNS)),
         *decoder_options(iterations=100),
     ),
 )

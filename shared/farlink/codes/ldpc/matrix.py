@@ -1,4 +1,4 @@
-"""The code of any parity-check matrix: ours to encode, and decoded by belief propagation."""
+"""The code of any parity-check matrix: encoded by Gaussian elimination, and decoded by belief propagation."""
 
 import io
 import os
@@ -32,15 +32,21 @@ _TRANSPOSED = Option(
 _BATCH_WORK = 1 << 30  # edges times iterations
 
 stored_matrices: Callable[[str], bytes | None] | None = None
-"""Set in the services, where it gives a matrix by its id. No file is opened then."""
+"""Looks up an uploaded matrix's file by its id. The services set it, and specs may then name no file."""
 
 
 class MatrixCode(IterativeCode):
-    """k is the number of columns less the rank. The message fills the columns that are not parity, in order."""
+    """The binary code of the words c with H c = 0, decoded by layered belief propagation.
+
+    k is the number of columns less the rank of H; giving `k` puts off the elimination until the code is used.
+    The message fills the columns that are not parity, in order.
+    """
 
     def __init__(self, checks: ParityChecks, iterations: int, decoder: str, k: int | None = None) -> None:
-        self.checks, self.decoder = checks, decoder
-        self.n, self.k = checks.n - len(checks.punctured), k or checks.n - len(self._equations.targets)
+        self.checks = checks
+        self.decoder = decoder
+        self.n = checks.n - len(checks.punctured)
+        self.k = k or checks.n - len(self._equations.targets)
         if not self.k:
             raise InputError(f"the matrix has full rank, {checks.n}, so only the zero word meets it", "code")
         if self.k > self.n:
@@ -50,13 +56,14 @@ class MatrixCode(IterativeCode):
 
     @cached_property
     def _equations(self) -> Equations:
-        return _solved(self.checks)
+        """Each parity bit as a sum of other bits."""
+        return _encoding_equations(self.checks)
 
     @cached_property
     def _columns(self) -> tuple[Table, Table]:
-        """Those of the message, and those that are sent."""
-        every = np.arange(self.checks.n, dtype=np.uint32)
-        return np.delete(every, self._equations.targets), np.delete(every, self.checks.punctured)
+        """The indices of the columns that hold the message, and of those that are sent."""
+        all_columns = np.arange(self.checks.n, dtype=np.uint32)
+        return np.delete(all_columns, self._equations.targets), np.delete(all_columns, self.checks.punctured)
 
     @cached_property
     def _max_column_weight(self) -> int:
@@ -81,7 +88,7 @@ class UsersMatrix(MatrixCode):
         self._canonical_spec = spec_by_content(self)
         self._input_digest = checks.digest
         if belief_type(self._max_column_weight) is not np.int16:
-            self._results_since = (0, 3, 0)  # whose sums no longer overflow
+            self._results_since = (0, 3, 0)  # that release stopped the decoder's sums from overflowing
 
     def with_options(self, changes: Mapping[str, Value]) -> Self:
         """New decoder options keep the matrix that was read, whatever its file holds now."""
@@ -93,14 +100,15 @@ class UsersMatrix(MatrixCode):
         spec = self._registry.tidied(self.spec, changes)
         _, values = self._registry.spelt_out(spec)
         decoding = {name: values[name] for name in names}
-        made = type(self)(self.checks, k=self.k, **decoding)
+        code = type(self)(self.checks, k=self.k, **decoding)
         identity = self._registry.identity_of(spec) if self.identity else ""
-        seal(made, spec=spec, identity=identity, options={**self.options, **decoding}, _cautions=cautions_of(self))
-        return made
+        seal(code, spec=spec, identity=identity, options={**self.options, **decoding}, _cautions=cautions_of(self))
+        return code
 
 
 @lru_cache(maxsize=4)
-def _solved(checks: ParityChecks) -> Equations:
+def _encoding_equations(checks: ParityChecks) -> Equations:
+    """Solve H for its parity bits. Raises `LimitError` if the elimination fills in too much."""
     try:
         return Equations.solving(checks.starts, checks.columns, checks.n)
     except TooDense:
@@ -119,26 +127,34 @@ def matrix_code(
     decoder: str = "accurate",
     transposed: bool | None = None,
 ) -> Code:
-    """The binary code of a parity-check matrix, decoded by belief propagation.
+    """Build the binary code of a parity-check matrix, decoded by layered belief propagation.
 
     Parameters
     ----------
-    H
-        Rows of 0s and 1s, a SciPy sparse matrix, a path or an open file. Redundant rows are kept for decoding.
-    punctured
+    H : array_like, sparse matrix, path or binary file
+        Rows of 0s and 1s, or a file of them: alist, .qc, dense text, .npy or .npz. Redundant rows are kept for
+        decoding.
+    punctured : array_like or str, optional
         Columns that are not sent: their numbers counted from 0, a boolean mask, or text such as "0-63/100".
-    iterations
-        The most iterations that the decoder runs, from 1 to 1000.
-    decoder
+    iterations : int, default 100
+        The decoder's iteration limit, from 1 to 1000.
+    decoder : str, default "accurate"
         "accurate" (sum-product) or "fast" (corrected min-sum).
-    transposed
+    transposed : bool, optional
         Whether the checks are the columns of `H`. By default they are its rows, and a matrix with more rows
         than columns is refused if it looks transposed, and otherwise gets a warning.
+
+    Returns
+    -------
+    Code
+        The code. Its `n` counts the columns that are sent, and its `k` is all the columns less the rank of `H`.
 
     Raises
     ------
     InputError
-        If `H` is not such a matrix, is past a limit, or leaves no message bits.
+        If `H` is not such a matrix or leaves no message bits, or another argument is refused.
+    LimitError
+        If `H` is too large, or too dense to build an encoder for.
 
     Examples
     --------
@@ -156,50 +172,54 @@ def matrix_code(
     if isinstance(H, str | os.PathLike) or hasattr(H, "read"):
         checks, cautions = _from_file(H, transposed)  # type: ignore[arg-type]
     else:
-        checks, cautions = _oriented(SavedMatrix(H), transposed)
+        checks, cautions = _oriented_checks(SavedMatrix(H), transposed)
     code = UsersMatrix(checks.puncturing(punctured), int(iterations), decoder)
     seal(code, spec=spec_by_content(code))
     return with_cautions(code, cautions)
 
 
-def is_users_matrix(thing: object) -> TypeGuard[MatrixCode]:
-    """Its spec may name a file, which another machine lacks and which can change."""
-    return isinstance(thing, UsersMatrix)
+def is_users_matrix(value: object) -> TypeGuard[MatrixCode]:
+    """Whether this is the code of a user's matrix, whose spec may name a file that other machines lack."""
+    return isinstance(value, UsersMatrix)
 
 
 def spec_by_content(code: MatrixCode) -> str:
+    """The `matrix:id=...` spec that names a code by its matrix's digest, with any options that are not defaults."""
     chosen = zip(DECODER_OPTIONS, (code.iterations, code.decoder), strict=True)
-    return f"matrix:id={code.checks.digest}" + "".join(
-        f",{o.name}={value}" for o, value in chosen if value != o.default
-    )
+    options = "".join(f",{option.name}={value}" for option, value in chosen if value != option.default)
+    return f"matrix:id={code.checks.digest}{options}"
 
 
 def checks_in(content: bytes, name: str, transposed: bool | None) -> tuple[ParityChecks, tuple[str, ...]]:
-    """The parity checks in the content of the file `name`, and cautions about them. `transposed` is None if unsaid."""
+    """Parse the content of the file `name` into parity checks, and cautions about them.
+
+    `transposed` is None if the user did not say.
+    """
     try:
-        return _oriented(read_matrix(content), transposed)
+        return _oriented_checks(read_matrix(content), transposed)
     except InputError as error:
         raise type(error)(f"{name}: {error}", "code") from None
 
 
-def _oriented(saved: SavedMatrix, transposed: bool | None) -> tuple[ParityChecks, tuple[str, ...]]:
+def _oriented_checks(saved: SavedMatrix, transposed: bool | None) -> tuple[ParityChecks, tuple[str, ...]]:
+    """The checks of a saved matrix, and cautions if nothing says which way round it is and it may be transposed."""
     checks = saved.checks(bool(transposed))
     if transposed is not None or saved.is_upright:
         return checks, ()
-    return checks, orientation_cautions(checks, lambda each: len(_solved(each).targets))
+    return checks, orientation_cautions(checks, lambda matrix: len(_encoding_equations(matrix).targets))
 
 
 def _from_file(file: PathLike | IO[bytes], transposed: bool | None) -> tuple[ParityChecks, tuple[str, ...]]:
     with reading(os.path.expanduser(file) if isinstance(file, str) else file) as stream:
-        return _parsed(stream.read(MAX_FILE_BYTES + 1), name_of(file, "the file"), transposed)
+        return _cached_checks_in(stream.read(MAX_FILE_BYTES + 1), name_of(file, "the file"), transposed)
 
 
-_parsed = lru_cache(maxsize=4)(checks_in)
+_cached_checks_in = lru_cache(maxsize=4)(checks_in)
 
 
 @lru_cache(maxsize=8)
-def _stored(matrix_id: str) -> tuple[ParityChecks, int]:
-    """It comes with its k, so that only the workers need solve it."""
+def _load_stored(matrix_id: str) -> tuple[ParityChecks, int]:
+    """An uploaded matrix and its k, which is stored with it so that only the workers need do the elimination."""
     if stored_matrices is None:
         raise SpecError("matrix:id= names a matrix that a gateway holds; here, give matrix:file=", "code")
     if (content := stored_matrices(matrix_id)) is None:
@@ -223,11 +243,12 @@ def _from_spec(
     elif transposed == "yes":
         raise SpecError("a stored matrix cannot be transposed; POST its file to /v1/matrices?transposed=yes", "code")
     else:
-        checks, k = _stored(id)
+        checks, k = _load_stored(id)
     return with_cautions(UsersMatrix(checks.puncturing(punctured or ()), iterations, decoder, k), cautions)
 
 
-def _matching(pattern: str) -> Callable[[str], str | None]:
+def _pattern_reader(pattern: str) -> Callable[[str], str | None]:
+    """An option's reader that accepts text which, once tidied, matches `pattern`."""
     return lambda text: tidy(text) if re.fullmatch(pattern, tidy(text)) else None
 
 
@@ -236,9 +257,13 @@ MATRIX: Family[Code] = Family(
     "Your own parity-check matrix, decoded by belief propagation",
     {"matrix": _from_spec},
     (
-        Option("file", "an alist, .qc, dense text or .npz", form=ANY_TEXT),
-        Option("id", "of a matrix that was uploaded", form=("32 hexadecimal digits", _matching("[0-9a-f]{32}"))),
-        Option("punctured", "columns that are not sent, counted from 0", form=(COLUMN_RANGES, tidy_column_ranges)),
+        Option("file", "parity-check matrix file: alist, .qc, dense text or .npz", form=ANY_TEXT),
+        Option(
+            "id",
+            "id of a matrix that was uploaded to the gateway",
+            form=("32 hexadecimal digits", _pattern_reader("[0-9a-f]{32}")),
+        ),
+        Option("punctured", "punctured (unsent) columns, counted from 0", form=(COLUMN_RANGES, tidy_column_ranges)),
         _TRANSPOSED,
         *DECODER_OPTIONS,
     ),

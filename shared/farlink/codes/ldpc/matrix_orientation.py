@@ -14,7 +14,7 @@ _QUICK_AREA = 1 << 24  # rows times columns, up to which the rank costs little
 
 
 def orientation_cautions(checks: ParityChecks, rank_of: Callable[[ParityChecks], int]) -> tuple[str, ...]:
-    """Judge a matrix whose user has not said whether it is transposed.
+    """Cautions for a matrix that may be transposed, when its user has not said; or an `InputError`.
 
     With more rows than columns, both readings can be codes, and nothing in the matrix proves which was meant.
     It is refused if it looks like a transposed H, and otherwise taken as it stands, with a caution.
@@ -25,20 +25,20 @@ def orientation_cautions(checks: ParityChecks, rank_of: Callable[[ParityChecks],
         return ()
     shape = f"the matrix has {m:,} rows and {n:,} columns"
     refusal = f"{shape}, and seems to be transposed: H has a column for each bit of a word. If so, give transposed=yes"
-    either = f"{refusal}; if its rows are redundant checks, give transposed=no"
+    ambiguous_refusal = f"{refusal}; if its rows are redundant checks, give transposed=no"
     is_like_ldpc = _has_no_four_cycles(checks)
     if is_like_ldpc and m * n > _QUICK_AREA:
-        raise InputError(either, "code")
+        raise InputError(ambiguous_refusal, "code")
     try:
         k = n - rank_of(checks)
     except LimitError:
-        raise InputError(either, "code") from None
+        raise InputError(ambiguous_refusal, "code") from None
     if not k:
         raise InputError(refusal, "code")
     # The words of a transposed H are the dependencies among its checks, which make a poor code of low rate.
-    has_idle_columns = n >= 1 << k  # so some bit is always 0, or always equals another
+    has_idle_columns = n >= (1 << k)  # so some bit is always 0, or always equals another
     if (has_idle_columns or (is_like_ldpc and 2 * k < n)) and _distinct_rows(checks) > n:
-        raise InputError(either, "code")
+        raise InputError(ambiguous_refusal, "code")
     return (
         f"{shape}, and is read as redundant checks of a code with k = {k}; "
         "give transposed=no to confirm that, or transposed=yes if its columns are the checks",

@@ -19,14 +19,14 @@ MAX_LINES = 1 << 20
 _MAX_BRACKETS = 4 * MAX_COLUMNS
 _MAX_TITLE_LINES = 1000
 _MAX_TITLE_CHARACTERS = 1 << 21  # room for a heading over every column
-_SLICE = 1 << 16  # characters handled in one call
-_LONGEST_QUOTE = 200
+_SLICE_CHARACTERS = 1 << 16  # characters handled in one call
+_MAX_QUOTE_CHARACTERS = 200
 
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 _TO_ASCII = _FULL_WIDTH | dict.fromkeys((0x2013, 0x2212), ord("-"))
 _SEPARATORS = str.maketrans(dict.fromkeys(",;|[]{}\"'\x1a", " "))
 _LINE = re.compile(r"[^\n]+")
-_PIECE = re.compile(rf".{{1,{_SLICE}}}\S*", re.DOTALL)
+_PIECE = re.compile(rf".{{1,{_SLICE_CHARACTERS}}}\S*", re.DOTALL)
 _BITS = re.compile(r"[01\s]*+")
 _NOT_NUMERIC = re.compile(r"[^-+.eE\d\s]")
 _SPREADSHEET_ERROR = r"#(?:N/A|REF!|VALUE!|DIV/0!|NAME\?|NUM!|NULL!)"
@@ -78,7 +78,7 @@ class Row(NamedTuple):
 
 def not_numbers(line: int, text: str, advice: str = "") -> InputError:
     """The error for a line that should hold only whole numbers."""
-    return InputError(f"line {line} must be whole numbers, got {quoted(text[:_LONGEST_QUOTE].strip())}{advice}")
+    return InputError(f"line {line} must be whole numbers, got {quoted(text[:_MAX_QUOTE_CHARACTERS].strip())}{advice}")
 
 
 def titles_and_rows(text: str) -> tuple[list[tuple[int, str]], Iterator[Row]]:
@@ -94,7 +94,7 @@ def titles_and_rows(text: str) -> tuple[list[tuple[int, str]], Iterator[Row]]:
         is_numeric = _BITS.fullmatch(words) or _whole_numbers(words) is not None
         if is_numeric and (words or "[" in unlabelled or "{" in unlabelled):
             rows = _rows(chain([(number, unlabelled)], lines))
-            heading = label[0] if label else titles[-1][1][:_LONGEST_QUOTE] if titles else ""
+            heading = label[0] if label else titles[-1][1][:_MAX_QUOTE_CHARACTERS] if titles else ""
             if (declared := _DECLARED_WIDTH.search(heading)) and text.count("{") == 1:
                 rows = _of_declared_width(rows, int(declared[1]))
             return titles, rows
@@ -105,7 +105,7 @@ def titles_and_rows(text: str) -> tuple[list[tuple[int, str]], Iterator[Row]]:
     return titles, iter(())
 
 
-def least_rows(text: str) -> int:
+def min_row_count(text: str) -> int:
     """A quick lower bound on the rows of a dense matrix: the lines that begin with a bit, if no row can wrap."""
     return 0 if "[" in text or "{" in text else sum(text.count(end + bit) for end in "\r\n" for bit in "01")
 
@@ -115,7 +115,8 @@ def might_be_a_row(title: str, width: int) -> bool:
     half = max(width / 2, 2)
     cells = 0
     for word, times in Counter(_WORD.findall(title)).items():
-        cells += times * bool(_CELL.fullmatch(word))
+        if _CELL.fullmatch(word):
+            cells += times
         bits = word.count("0") + word.count("1")
         if cells >= min(half, _CELLS_OF_A_ROW) or bits >= max(half, len(word) / 2):
             return True
@@ -123,7 +124,7 @@ def might_be_a_row(title: str, width: int) -> bool:
 
 
 def _of_declared_width(rows: Iterator[Row], width: int) -> Iterator[Row]:
-    """A C array in one pair of braces may break its lines anywhere, so a line need not be a row."""
+    """Check rows against a C array's declared width: within one pair of braces, its lines may break anywhere."""
     for row in rows:
         if " " in row.text and (count := len(row.cells())) != width:
             raise InputError(
@@ -134,17 +135,19 @@ def _of_declared_width(rows: Iterator[Row], width: int) -> Iterator[Row]:
 
 
 def _without_block_comments(lines: Iterator[tuple[int, str]]) -> Iterator[tuple[int, str]]:
-    """Without MATLAB's and Octave's `%{` to `%}`, which stand alone on their lines and may nest."""
+    """Drop MATLAB's and Octave's block comments, whose `%{` and `%}` stand alone on their lines and may nest."""
     depth = 0
     held: list[tuple[int, str]] = []
     for number, line in lines:
         mark = line.strip()
-        depth += mark in ("%{", "#{")
+        if mark in ("%{", "#{"):
+            depth += 1
         if not depth:
             yield number, line
             continue
         held.append((number, line))
-        depth -= mark in ("%}", "#}")
+        if mark in ("%}", "#}"):
+            depth -= 1
         if not depth:
             held.clear()
     yield from held  # a mark that is never closed is an ordinary comment
@@ -156,7 +159,10 @@ def _lines(text: str) -> Iterator[tuple[int, str]]:
     if text.count("\n") > MAX_LINES:
         raise LimitError(f"it has more than {MAX_LINES:,} lines, the limit for a matrix")
     if not text.isascii():
-        text = "".join(text[start : start + _SLICE].translate(_TO_ASCII) for start in range(0, len(text), _SLICE))
+        text = "".join(
+            text[start : start + _SLICE_CHARACTERS].translate(_TO_ASCII)
+            for start in range(0, len(text), _SLICE_CHARACTERS)
+        )
     lines = _numbered_lines(text)
     for number, line in _without_block_comments(lines) if "%{" in text or "#{" in text else lines:
         if ("#" in line or "%" in line or "//" in line) and (comment := _COMMENT.search(line)):
@@ -168,14 +174,17 @@ def _lines(text: str) -> Iterator[tuple[int, str]]:
 def _numbered_lines(text: str) -> Iterator[tuple[int, str]]:
     number = 1
     position = 0
-    for found in _LINE.finditer(text):
-        number += found.start() - position
-        position = found.end()
-        yield number, found[0]
+    for match in _LINE.finditer(text):
+        number += match.start() - position
+        position = match.end()
+        yield number, match[0]
 
 
 def _rows(lines: Iterator[tuple[int, str]]) -> Iterator[Row]:
-    """A row ends with its line, or at MATLAB's semicolon. In nested lists it ends at its bracket, and may wrap."""
+    """Split numbered lines into rows.
+
+    A row ends with its line, or at MATLAB's semicolon. In nested lists it ends at its bracket, and may wrap.
+    """
     first_lines = list(islice(lines, 2))
     depth = 0
     brackets = 0
@@ -190,9 +199,10 @@ def _rows(lines: Iterator[tuple[int, str]]) -> Iterator[Row]:
             if text := line.translate(_SEPARATORS).strip():
                 yield Row(number, text)
             continue
-        for found in _UP_TO_BRACKET.finditer(_without_end_of_call(line)):
-            part, bracket = found.groups()
-            parts += [part] * bool(part.strip())
+        for match in _UP_TO_BRACKET.finditer(_without_end_of_call(line)):
+            part, bracket = match.groups()
+            if part.strip():
+                parts.append(part)
             if parts and (bracket or depth < 2):
                 text = " ".join(parts)
                 is_wrapped |= len(parts) > 1 and ";" not in text
@@ -203,7 +213,8 @@ def _rows(lines: Iterator[tuple[int, str]]) -> Iterator[Row]:
             if not bracket:
                 break
             depth = depth + 1 if bracket in "[{" else max(depth - 1, 0)
-            if (brackets := brackets + 1) > _MAX_BRACKETS:
+            brackets += 1
+            if brackets > _MAX_BRACKETS:
                 raise LimitError(f"it has more than {_MAX_BRACKETS:,} brackets, too many for {MAX_COLUMNS:,} rows")
     if depth > 1:
         raise InputError(f"it ends inside a row's brackets, at line {number}; is it cut short?")
@@ -212,7 +223,7 @@ def _rows(lines: Iterator[tuple[int, str]]) -> Iterator[Row]:
 
 
 def _bare_rows(number: int, text: str, is_only_line: bool) -> Iterator[Row]:
-    """Outside brackets, semicolons are a spreadsheet's commas unless something else separates the numbers."""
+    """The rows of a line outside brackets. Its semicolons separate cells, unless something else already does."""
     if _DECIMAL_COMMAS.fullmatch(text):
         text = text.replace('","', " ").replace(",", ".").replace(";", " ")
     if ";" not in text or not _TWO_NUMBERS.search(text):
@@ -226,23 +237,23 @@ def _bare_rows(number: int, text: str, is_only_line: bool) -> Iterator[Row]:
 
 
 def _rows_at_semicolons(number: int, text: str) -> Iterator[Row]:
-    for found in _UP_TO_SEMICOLON.finditer(text):
-        if row := found[0].translate(_SEPARATORS).strip():
+    for match in _UP_TO_SEMICOLON.finditer(text):
+        if row := match[0].translate(_SEPARATORS).strip():
             yield Row(number, row)
 
 
 def _without_end_of_call(line: str) -> str:
-    """Without the `)` or `, dtype=int)` that closes `np.array([...]`."""
-    found = _END_OF_CALL.search(line, max(len(line) - _LONGEST_QUOTE, 0)) if ")" in line else None
-    return line[: found.start()] if found else line
+    """Strip the `)` or `, dtype=int)` that closes `np.array([...]`."""
+    match = _END_OF_CALL.search(line, max(len(line) - _MAX_QUOTE_CHARACTERS, 0)) if ")" in line else None
+    return line[: match.start()] if match else line
 
 
 def _whole_numbers(text: str) -> Table | None:
-    """None unless every word is a whole number that fits 32 bits."""
+    """The numbers in `text` as int32, or None unless every word is a whole number that fits."""
     if _NOT_NUMERIC.search(text):
         return None
     try:
         values = np.array(text.split(), np.float64)
     except ValueError:
         return None
-    return values.astype(np.int32) if ((values == np.rint(values)) & (np.abs(values) < 1 << 31)).all() else None
+    return values.astype(np.int32) if ((values == np.rint(values)) & (np.abs(values) < (1 << 31))).all() else None

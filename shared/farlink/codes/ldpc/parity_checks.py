@@ -1,4 +1,4 @@
-"""A user's parity-check matrix, checked and in one form, whatever it came as."""
+"""`ParityChecks`, the one checked and sparse form of a parity-check matrix, and the limits on its size."""
 
 import hashlib
 import io
@@ -24,7 +24,11 @@ _RANGE = re.compile(r"(\d{1,12})(?:-(\d{1,12}))?")
 
 @dataclass(frozen=True, eq=False)
 class ParityChecks:
-    """Row i has its ones at `columns[starts[i] : starts[i + 1]]`, in order. No row is empty."""
+    """A binary parity-check matrix H of `n` columns, in compressed sparse row form.
+
+    Row i has its ones at `columns[starts[i] : starts[i + 1]]`, in order. No row is empty. `punctured` lists the
+    columns that are not sent.
+    """
 
     n: int
     starts: Table
@@ -33,24 +37,26 @@ class ParityChecks:
 
     @classmethod
     def of_ones(cls, shape: tuple[int, int], rows: Table, columns: Table, punctured: ArrayLike = ()) -> Self:
+        """Build H from the row and column of each 1. Repeated entries count once, and empty rows are dropped."""
         check_shape(*shape, len(rows))
-        places = np.unique(np.asarray(rows, np.int64) * shape[1] + columns)
-        if not len(places):
+        flat_indices = np.unique(np.asarray(rows, np.int64) * shape[1] + columns)
+        if not len(flat_indices):
             raise InputError("the matrix holds no 1, so it checks nothing", "code")
-        starts = np.append(np.unique(places // shape[1], return_index=True)[1], len(places))
-        whole = cls(
-            int(shape[1]), starts.astype(np.int64), (places % shape[1]).astype(np.uint32), np.empty(0, np.int64)
+        starts = np.append(np.unique(flat_indices // shape[1], return_index=True)[1], len(flat_indices))
+        unpunctured = cls(
+            int(shape[1]), starts.astype(np.int64), (flat_indices % shape[1]).astype(np.uint32), np.empty(0, np.int64)
         )
-        return whole.puncturing(punctured)
+        return unpunctured.puncturing(punctured)
 
     @classmethod
     def of_array(cls, matrix: Any, transposed: bool = False) -> Self:
-        """From rows of 0s and 1s, or a SciPy sparse matrix. If `transposed`, its columns are the checks."""
+        """Build H from rows of 0s and 1s, or a SciPy sparse matrix. If `transposed`, its columns are the checks."""
         if hasattr(matrix, "tocoo"):
             check_shape(matrix.shape[0], matrix.shape[1], matrix.nnz)
             sparse = matrix.tocoo(copy=True)
             sparse.sum_duplicates()
-            (rows, columns), values = (sparse.row, sparse.col), sparse.data
+            (rows, columns) = (sparse.row, sparse.col)
+            values = sparse.data
         else:
             matrix = _dense(matrix)
             check_shape(matrix.shape[0], matrix.shape[1], int(np.count_nonzero(matrix)))
@@ -71,8 +77,8 @@ class ParityChecks:
         return len(self.starts) - 1
 
     def puncturing(self, columns: ArrayLike) -> Self:
-        """With these columns not sent either: numbers counted from 0, a mask, or text such as `0-63/100`."""
-        given = np.asarray(self._listed(columns)).reshape(-1)
+        """This matrix with more columns punctured: numbers counted from 0, a mask, or text such as `0-63/100`."""
+        given = np.asarray(self._expand_columns(columns)).reshape(-1)
         if given.dtype.kind in "iu" and len(given) == self.n > 2 and np.isin(given, (0, 1)).all():
             raise InputError("punctured lists column numbers; as a mask, it must hold True and False", "code")
         given = np.flatnonzero(given) if given.dtype == np.bool_ and len(given) == self.n else given
@@ -82,8 +88,8 @@ class ParityChecks:
             return self
         return type(self)(self.n, self.starts, self.columns, np.union1d(self.punctured, given.astype(np.int64)))
 
-    def _listed(self, columns: Any) -> Any:
-        """Ranges are checked before they are written out."""
+    def _expand_columns(self, columns: Any) -> Any:
+        """Turn text into a mask and a set into a list. A range is checked first, since it could be huge."""
         if isinstance(columns, range) and columns and not (0 <= columns[0] < self.n and 0 <= columns[-1] < self.n):
             raise self._no_such_columns(columns)
         if not isinstance(columns, str):
@@ -91,7 +97,7 @@ class ParityChecks:
         if (text := tidy_column_ranges(columns)) is None and columns.strip():
             raise InputError(f"punctured must be {COLUMN_RANGES}, got {quoted(columns)}", "code")
         mask = np.zeros(self.n, np.bool_)
-        for first, last in _ends(text) if text else ():
+        for first, last in _range_ends(text) if text else ():
             if last >= self.n:
                 raise self._no_such_columns(columns)
             mask[first : last + 1] = True
@@ -102,11 +108,15 @@ class ParityChecks:
 
     @cached_property
     def digest(self) -> str:
+        """32 hexadecimal digits that identify the matrix and its puncturing: the `id` of a `matrix` spec."""
         parts = np.array([self.n, len(self.starts), len(self.columns)]), self.starts, self.columns, self.punctured
         return hashlib.sha256(b"".join(part.astype("<u4").tobytes() for part in parts)).hexdigest()[:32]
 
     def as_npz(self, **more: int) -> bytes:
-        """As `scipy.sparse.save_npz` writes it, with the punctured columns and a mark that it is not transposed."""
+        """The matrix as a file that `scipy.sparse.load_npz` reads.
+
+        It also holds the punctured columns, a mark that it is not transposed, and the numbers in `more`.
+        """
         stream = io.BytesIO()
         parts: dict[str, Any] = {"format": b"csr", "shape": (self.m, self.n), "punctured": self.punctured, **more}
         parts |= {"upright": True, "indptr": self.starts, "indices": self.columns.astype(np.int32)}
@@ -119,14 +129,15 @@ def tidy_column_ranges(text: str) -> str | None:
     tidied = tidy(text)
     if re.search(r"\d\s+\d", text) or not all(_RANGE.fullmatch(part) for part in tidied.split("/")):
         return None
-    return tidied if all(first <= last for first, last in _ends(tidied)) else None
+    return tidied if all(first <= last for first, last in _range_ends(tidied)) else None
 
 
-def _ends(ranges: str) -> list[tuple[int, int]]:
+def _range_ends(ranges: str) -> list[tuple[int, int]]:
     return [(int(first), int(last or first)) for first, last in _RANGE.findall(ranges)]
 
 
 def check_shape(rows: int, columns: int, ones: int = 0) -> None:
+    """Raise `LimitError` if a matrix of this size, with this many ones, is past a limit."""
     size = f"the matrix has {rows:,} rows and {columns:,} columns"
     if max(rows, columns) > MAX_COLUMNS or int(rows) * int(columns) > MAX_AREA:
         raise LimitError(
