@@ -30,22 +30,21 @@ class BoundedDistanceRule:
 class CompiledCode(Code):
     """One of farlink's own codes. A new one writes `encode_blocks` and the soft decoder, marked * below.
 
-    Soft values reach that decoder by two routes::
+    The calls, from left to right::
 
-        a user's floats, of unknown scale               a channel's int8 values, of known scale
-        decode_soft        decode_blocks                (link stages, estimators, Concatenated)
-             |                  |  (receiver, Concatenated)    |
-             v                  v                              v
-           _decode_llrs_and_compare ------------------> decode_scaled_blocks *
-                                                               ^
-        hard symbols                                           |  as +1 and -1
-        decode -> _decode_hard_and_count ------------> decode_hard_blocks  <- link stages, decode_packed
+        floats, of any scale:     decode_soft, decode_blocks -> _decode_llrs_and_compare -> decode_scaled_blocks *
+        values of known scale:                                                              decode_scaled_blocks *
+        hard symbols:             decode -> _decode_hard_and_count -> decode_hard_blocks -> decode_scaled_blocks *
+        packed bits:                                 decode_packed -> decode_hard_blocks -> decode_scaled_blocks *
+
+    Users call `decode_soft` and `decode`, which check their input. The link's stages, the receiver and
+    `Concatenated` call the `*_blocks` and `*_packed` methods.
 
     Override `decode_hard_blocks` if there is a quicker hard decoder; a code that is not binary writes only that.
     Override `_decode_llrs_and_compare` if the decoder depends on the scale of its input, as one in integers does.
-    `IterativeCode` does so, and leads both routes to its one hook, `_run_iterations`.
+    `IterativeCode` does so, and leads every route to its one hook, `_run_iterations`.
 
-    In a plain `Code` the soft decoder is `decode_blocks` instead, and the other methods lead to it.
+    In a plain `Code` the soft decoder is `decode_blocks` instead, and `decode_scaled_blocks` calls it.
     """
 
     linear = True
