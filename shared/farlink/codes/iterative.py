@@ -1,7 +1,7 @@
 """The base of the turbo and LDPC codes: their decoder options, and the search for the scale of a user's LLRs.
 
 Iterative decoders need true LLRs, but a user may pass any multiple of them. A block's *gain* is the factor that
-turns its values into LLRs. A channel's values come with their gain; for a user's, it is estimated.
+turns its values into LLRs. A channel's int8 values come with their gain; for floats, it is estimated.
 """
 
 import math
