@@ -3,6 +3,7 @@
 import csv
 import json
 import operator
+import pickle
 import subprocess
 import sys
 
@@ -18,7 +19,7 @@ from farlink.stack import embedded
 from benchmarks import release
 from benchmarks.stacks import farlink_up
 from tests.services.support import http_to
-from tests.support import encoded, noise_picture, post_file, random_checks, wait_until
+from tests.support import DATA, encoded, noise_picture, post_file, random_checks, wait_until
 
 pytestmark = pytest.mark.extended
 LINK = {"code": "golay-23-12", "channel": "bsc:p=0.05"}
@@ -206,3 +207,44 @@ def test_a_finished_threshold_search_reads_as_it_did(tmp_path):
     with farlink_up("--data-dir", tmp_path) as (url, _), http_to(url) as http:
         now = http.get(old.headers["location"]).json()
     assert as_far_as(old.json(), now) == old.json() and now["farlink_version"] is None
+
+
+PICKLING = """
+import io, pickle, shutil, numpy as np
+from farlink.codes.registry import CODES
+matrix = shutil.copy(sys.argv[2], sys.argv[1] + ".alist")
+codes = [farlink.code(family.shown[0]) for family in CODES.families if family.name not in ("matrix", "convolutional")]
+codes += [farlink.code("convolutional:generators=5/7"), farlink.code(f"matrix:file={matrix},iterations=9")]
+codes += [farlink.matrix_code(matrix, punctured=[3]), farlink.Concatenated("golay-24-12", codes[-1])]
+specs = "bsc:p=0.1 qsc:p=0.1 erasure:p=0.1 awgn:ebn0_db=2 fading:ebn0_db=9,modulation=16qam burst budget".split()
+words = [code.encode(np.ones(code.k, int)) for code in codes]
+channels = list(map(farlink.channel, specs))
+noise = [channel.transmit(np.ones((99, 1)), "uncoded", seed=1) for channel in channels]
+results = [
+    farlink.sweep("hamming-7-4", "bsc:p=0.1"), farlink.send(b"hello", "hamming-7-4", "bsc:p=0.1"),
+    farlink.send("mandelbrot", "uncoded", "bsc:p=0.1"), farlink.inspect("hamming-7-4"),
+    farlink.deframe(farlink.frame(bytes(range(250)), "rs-255-223"), "rs-255-223"),
+]
+with open(sys.argv[1], "wb") as file:
+    pickle.dump((codes, words, channels, noise, results), file)
+print(json.dumps([[code.spec for code in codes], [result.model_dump_json() for result in results[:2]]]))
+"""
+
+
+def test_pickled_codes_channels_and_results_still_load_and_work(tmp_path):
+    path = tmp_path / "pickled"
+    specs, dumped = in_the_release(environment_of(release.LAST), PICKLING, path, DATA / "H.alist")
+    path.with_suffix(".alist").unlink()
+    codes, words, channels, noise, results = pickle.loads(path.read_bytes())
+    assert [code.spec for code in codes] == specs
+    for code, word in zip(codes, words, strict=True):
+        assert np.array_equal(code.encode(np.ones(code.k, int)), word) and code.decode(word).messages.all()
+    for channel, received in zip(channels, noise, strict=True):
+        assert np.array_equal(channel.transmit(np.ones((99, 1)), "uncoded", seed=1).values, received.values)
+        assert farlink.capacity(channel) == farlink.capacity(channel.spec)
+    assert farlink.sweep(codes[-2], channels[3], max_blocks=10).points[0].counts.blocks == 10
+    for old, result in zip(map(json.loads, dumped), results, strict=False):
+        assert as_far_as(old, json.loads(result.model_dump_json())) == old
+    farlink.save_csv(results[0], tmp_path / "sweep.csv")
+    results[2].save(tmp_path / "received.png")
+    assert results[3].distance == 3 and results[4].frames[0].ok

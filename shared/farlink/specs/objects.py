@@ -11,7 +11,7 @@ from farlink.schemas.varying import plain
 from farlink.specs.digests import Hasher
 from farlink.specs.options import Value, joined, unknown_option
 from farlink.specs.sources import hash_sources_now
-from farlink.version import FIRST_RELEASE, Release
+from farlink.version import FIRST_RELEASE, VERSION, Release
 
 
 class Specified:
@@ -37,7 +37,28 @@ class Specified:
     def __new__(cls, *arguments: Any, **keywords: Any) -> Self:
         made = super().__new__(cls)
         vars(made)["_given"] = arguments, keywords  # here, since a user's `__init__` need not call ours
+        if is_ours(cls):
+            vars(made)["_built_by"] = VERSION
         return made
+
+    def __setstate__(self, state: Any) -> None:
+        """Unpickle. One of farlink's own from another release is built afresh, since its attributes may differ."""
+        attributes, slots = state if isinstance(state, tuple) else (state, {})
+        vars(self).update(attributes or {})
+        for name, value in slots.items():
+            object.__setattr__(self, name, value)
+        if is_ours(type(self)) and attributes.get("_built_by") != VERSION:
+            fresh = self._rebuild()
+            vars(self).clear()
+            self.__class__ = type(fresh)
+            vars(self).update(vars(fresh))
+
+    def _rebuild(self) -> "Specified":
+        """Build this object again, from nothing but its spec or its constructor's arguments."""
+        if self.identity:
+            return self._registry.build(self.spec)  # type: ignore[no-any-return]
+        arguments, keywords = self._given
+        return type(self)(*arguments, **keywords)
 
     if not TYPE_CHECKING:  # or mypy would allow any attribute to be set
 

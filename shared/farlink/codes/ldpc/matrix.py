@@ -23,7 +23,7 @@ from farlink.files import PathLike, name_of, reading
 from farlink.kernels.arrays import Decisions, Soft, Symbols, Table
 from farlink.kernels.elimination import Equations, TooDense
 from farlink.numerals import tidy
-from farlink.specs import ANY_TEXT, Default, Family, Option, Value, seal, unknown_option
+from farlink.specs import ANY_TEXT, Default, Family, Option, Specified, Value, seal, unknown_option
 
 DECODER_OPTIONS = decoder_options(iterations=100)
 _TRANSPOSED = Option(
@@ -78,6 +78,13 @@ class MatrixCode(IterativeCode):
             values, gains, *matrix, *self._columns, self.iterations, self._accurate
         )
         return decisions, None
+
+    def _rebuild(self) -> Specified:
+        if self.spec.partition(":")[0] != "matrix":
+            return super()._rebuild()
+        code = UsersMatrix(self.checks, self.iterations, self.decoder, self.k)  # its file may be gone by now
+        seal(code, spec=self.spec, identity=self.identity, options=self.options)
+        return code
 
 
 class UsersMatrix(MatrixCode):
