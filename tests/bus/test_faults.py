@@ -67,7 +67,7 @@ def test_a_frozen_worker_that_wakes_commits_nothing(stack, http, expected):
 def test_without_redis_the_answer_is_503_and_then_the_run_goes_on(stack, http, expected):
     path = start(http)
     server = process(stack, "redis")
-    with frozen(server.parent()):  # its guardian, so that nothing restarts it yet
+    with frozen(server.parent()):  # its wrapper process, so that nothing restarts it yet
         server.send_signal(signal.SIGKILL)
         wait_until(lambda: server.status() == psutil.STATUS_ZOMBIE)
         for reply in (http.get(path), http.get("/readyz"), post_file(http, b"x", payload="bytes")):

@@ -15,8 +15,8 @@ import numpy as np
 import pytest
 import rq
 from farlink.bus import dispatcher, keys
-from farlink.bus.connection import ask, connect
-from farlink.bus.job_sizes import JOB_SECONDS, MOST_JOB_BYTES, JobSizes
+from farlink.bus.connection import connect, round_trip
+from farlink.bus.job_sizes import JOB_SECONDS, MAX_JOB_BYTES, JobSizes
 from farlink.bus.runs import RunStore, Submission
 from farlink.bus.transaction import Transaction
 from farlink.harness.grid import curves_of
@@ -92,19 +92,19 @@ def test_jobs_of_several_batches_give_the_counts_and_bytes_of_one_thread(http, c
 def test_a_job_is_sized_by_its_speed_and_held_to_the_room():
     point, sizes = new_point(Link(farlink.code("conv"), farlink.channel("awgn:ebn0_db=3"), 0)), JobSizes()
     assert sizes.wanted_blocks(point, 1e9) == 0
-    sizes.learn(point, JobResult(tallies=[Tally(blocks=500)] * 2, slowest_stage_seconds=0.02))
+    sizes.record_speed(point, JobResult(tallies=[Tally(blocks=500)] * 2, slowest_stage_seconds=0.02))
     assert sizes.wanted_blocks(point, 1e9) == pytest.approx(50_000 * JOB_SECONDS) and 0.06 <= JOB_SECONDS <= 0.1
     assert sizes.wanted_blocks(point, 1e6) == pytest.approx(1e6 / point.block_symbols)
-    sizes.learn(point, JobResult(tallies=[Tally(blocks=500)], slowest_stage_seconds=1e-6))
-    assert sizes.wanted_blocks(point, 1e9) * point.block_symbols == pytest.approx(MOST_JOB_BYTES)
+    sizes.record_speed(point, JobResult(tallies=[Tally(blocks=500)], slowest_stage_seconds=1e-6))
+    assert sizes.wanted_blocks(point, 1e9) * point.block_symbols == pytest.approx(MAX_JOB_BYTES)
 
 
 def test_a_transaction_takes_any_number_of_fields_and_large_values(redis):
     transaction, large = Transaction(), memoryview(CONTENT[:100_000])
     transaction.hset("many", {str(number): number for number in range(9000)})
     transaction.add_for_each("HDEL", "many", map(str, range(8500)))
-    transaction.set_large("large", large, is_logged=False)
-    assert transaction.commit(redis) and ask(redis, ("HLEN", "many"), ("GET", "large")) == [500, large]
+    transaction.set_large("large", large, is_durable=False)
+    assert transaction.commit(redis) and round_trip(redis, ("HLEN", "many"), ("GET", "large")) == [500, large]
     redis.delete("many", "large")
 
 
@@ -176,7 +176,7 @@ def test_a_worker_that_was_taken_for_dead_registers_again(stack, redis):
 
 
 @pytest.mark.extended
-def test_symbols_stay_out_of_the_log_and_are_made_again_after_a_restart(start_stack, tmp_path):
+def test_symbols_stay_out_of_the_aof_and_are_recomputed_after_a_restart(start_stack, tmp_path):
     expected = farlink.send(CONTENT, **CONV)
     with start_stack(NO_WORKERS | {"encoder": 1, "channel": 1}, tmp_path) as first, http_to(first.url) as http:
         path = post_file(http, CONTENT, **CONV, wait=0).headers["location"]
@@ -229,7 +229,7 @@ def test_a_sweep_of_thousands_of_points_can_be_cancelled(start_stack):
 
 
 @contextlib.contextmanager
-def conducted(folder):
+def running_dispatcher(folder):
     with own_redis(folder) as path, connect(f"unix://{path}") as redis:
         thread = dispatcher.Dispatcher(store := RunStore(redis, Settings()), lambda _: None, lambda *_: None)
         thread.start()
@@ -244,7 +244,7 @@ def test_a_search_never_works_in_the_thread_that_moves_runs(tmp_path, monkeypatc
     monkeypatch.setattr(
         SearchDriver, "extend", lambda *given: threads.append(threading.current_thread()) or extend(*given)
     )
-    with conducted(tmp_path) as (store, thread):
+    with running_dispatcher(tmp_path) as (store, thread):
         store.admit([Submission(record, plan, 0)])
         (key,) = store.connection.smembers(keys.OPEN)
         batch, transaction = Batch.model_validate_json(store.connection.get(key)), Transaction()
@@ -255,11 +255,11 @@ def test_a_search_never_works_in_the_thread_that_moves_runs(tmp_path, monkeypatc
     assert threads and thread not in threads
 
 
-def test_a_conductor_that_is_stuck_is_reported(tmp_path, monkeypatch):
+def test_a_stalled_dispatcher_is_reported(tmp_path, monkeypatch):
     monkeypatch.setattr(dispatcher, "_STALLED_SECONDS", 1)
-    with conducted(tmp_path) as (store, thread):
-        wait_until(lambda: thread.trouble is None and thread.stall is None)
+    with running_dispatcher(tmp_path) as (store, thread):
+        wait_until(lambda: thread.fault is None and thread.stall_message is None)
         monkeypatch.setattr(store.live_workers, "update", (released := threading.Event()).wait)
-        assert "has not moved" in wait_until(lambda: thread.stall)
+        assert "has not moved" in wait_until(lambda: thread.stall_message)
         released.set()
-        wait_until(lambda: thread.stall is None)
+        wait_until(lambda: thread.stall_message is None)

@@ -1,4 +1,9 @@
-"""Whether there is room for a run: under our own limits, in Redis's memory, and on its disk."""
+"""Admission control: whether a run fits within farlink's own limits, Redis's memory and Redis's disk.
+
+Each active run reserves the most bytes that it can ever need, so an accepted run can always finish. Finished runs count
+as retained bytes until they expire. This module also decides when Redis rewrites its append-only file (AOF), since that
+is how disk space comes back.
+"""
 
 import contextlib
 import math
@@ -8,22 +13,22 @@ import time
 from collections.abc import Callable, Iterator, Mapping
 
 from farlink.bus import keys, retention
-from farlink.bus.connection import Connection, as_dict, ask, server_time
+from farlink.bus.connection import Connection, as_dict, round_trip, server_time
 from farlink.bus.footprint import check_value
-from farlink.bus.server import INFO, RedisUnsafe, Server, read_largest_value
+from farlink.bus.server import INFO, RedisUnsafe, ServerInfo, read_largest_value
 from farlink.errors import FarlinkError, LimitError, ServiceError
 from farlink.settings import MIB, Settings
 
-_ALLOCATOR_SLACK = 1.25  # Redis's memory for a byte of ours, at worst
-_SPARE_DISK = MIB
-_IDLE_SECONDS = 2
-_REWRITE_SECONDS = 3
-_CONFIG_SECONDS = 10  # between two readings of Redis's settings
-_MOST_DEAD_BYTES = 1024 * MIB
+_ALLOCATOR_OVERHEAD = 1.25  # bytes of Redis's memory per byte stored, at worst
+_DISK_MARGIN_BYTES = MIB
+_IDLE_SECONDS = 2  # Redis counts as idle once its AOF has kept one size for this long
+_REWRITE_SECONDS = 3  # the retry time given to a client that must wait for an AOF rewrite
+_CONFIG_SECONDS = 10  # between two readings of Redis's configuration
+_MAX_DEAD_BYTES = 1024 * MIB  # tolerated in the AOF under load, unless the live data is larger still
 
 
 class Busy(ServiceError):
-    """There is no room for the run now, but there will be."""
+    """A temporary refusal (HTTP 429). The request may be tried again after `retry_after` seconds."""
 
     def __init__(self, cause: str, seconds: float) -> None:
         self.retry_after = max(math.ceil(seconds), 1)
@@ -31,148 +36,178 @@ class Busy(ServiceError):
 
 
 class Full(ServiceError):
-    """There is no room for the run, and none is coming."""
+    """A refusal that waiting will not cure (HTTP 507): no run that ends or expires would free enough space."""
 
 
 class AdmissionControl:
-    """`soonest_end` gives the seconds until one of the runs under way should end."""
+    """Accepts or refuses runs by the space that they need.
+
+    `soonest_end` returns the seconds until the first active run should end, from which `Busy` gets its retry time.
+    """
 
     def __init__(self, connection: Connection, settings: Settings, soonest_end: Callable[[], float]) -> None:
-        self._connection, self._settings, self._soonest_end = connection, settings, soonest_end
-        self._reserved: dict[bytes, int] = {}
-        self._reserving = threading.Lock()
-        self._log_size, self._busy_at = 0, 0.0
+        self._connection = connection
+        self._settings = settings
+        self._soonest_end = soonest_end
+        self._pending: dict[bytes, int] = {}
+        self._pending_lock = threading.Lock()
+        self._aof_bytes = 0
+        self._aof_changed_at = 0.0
         self._rewrite_wanted = False
         self._largest_value = 0
         self._config_read_at = -math.inf
-        self.log_is_overflowing = False
-        """Runs should start no more batches until the log has been rewritten."""
+        self.aof_is_overflowing = False
+        """Whether runs should start no more batches until the AOF has been rewritten."""
         self.spare_bytes = 0.0
-        """What was free at the last look, beyond all that runs were promised. Jobs of several batches borrow it."""
+        """The free space beyond all reservations, when last measured. Jobs of several batches borrow from it."""
 
     @property
     def largest_value(self) -> int:
-        """The most bytes that Redis takes as one value."""
+        """The size in bytes of the largest value that Redis accepts."""
         if time.monotonic() - self._config_read_at > _CONFIG_SECONDS:
             self._largest_value = read_largest_value(self._connection)
             self._config_read_at = time.monotonic()
         return self._largest_value
 
     @contextlib.contextmanager
-    def reserved(self, needs: Mapping[str, int]) -> Iterator[dict[str, FarlinkError]]:
-        """Keep room for some runs while they are being stored. Gives the refusals of those that have none."""
+    def reserve(self, needs: Mapping[str, int]) -> Iterator[dict[str, FarlinkError]]:
+        """Reserve space for runs while they are being stored, so that concurrent admissions count each other.
+
+        `needs` maps run ids to bytes. Yields the error for each run that does not fit, by id.
+        """
         wanted = {run_id.encode(): needed for run_id, needed in needs.items()}
-        with self._reserving:
-            others = dict(self._reserved)
-            self._reserved |= wanted
+        with self._pending_lock:
+            others = dict(self._pending)
+            self._pending |= wanted
         try:
-            server, active, shelved = self._read()
-            active, refusals = others | active, {}
+            server, active, retained_bytes = self._read_usage()
+            active = others | active
+            refusals = {}
             for run_id, needed in wanted.items():
                 try:
-                    self._check(needed, server, active, shelved)
+                    self._check(needed, server, active, retained_bytes)
                     active[run_id] = needed
                 except FarlinkError as refusal:
                     refusals[run_id.decode()] = refusal
             yield refusals
         finally:
-            with self._reserving:
+            with self._pending_lock:
                 for run_id in wanted:
-                    del self._reserved[run_id]
+                    del self._pending[run_id]
 
     def check(self, needed: int) -> None:
         """Raise unless a run that needs this many bytes may start now."""
-        self._check(needed, *self._read())
+        self._check(needed, *self._read_usage())
 
     def check_for_matrix(self, size: int) -> None:
-        """Raise unless a new matrix of this many bytes may be stored now. It is no run, so their number is no bar."""
+        """Raise unless a new matrix of `size` bytes may be stored now. The limit on active runs does not apply."""
         check_value("the matrix", size, self.largest_value, "file")
-        self._check(size, *self._read(), noun="matrix")
+        self._check(size, *self._read_usage(), noun="matrix")
 
-    def measure_spare(self, server: Server, promised: int, shelved: int) -> None:
+    def update_spare_bytes(self, server: ServerInfo, reserved_bytes: int, retained_bytes: int) -> None:
+        """Recompute `spare_bytes`, given the bytes reserved by active runs and retained by finished ones."""
         memory = (server.number("maxmemory") or math.inf) - server.number("used_memory")
-        disk = (self._free_disk() - server.data_bytes) / 2
-        room = min(self._settings.max_stored_bytes - shelved, memory / _ALLOCATOR_SLACK, disk)
-        self.spare_bytes = max(room - promised, 0)
+        disk = (self._free_disk_bytes() - server.data_bytes) / 2
+        available = min(self._settings.max_stored_bytes - retained_bytes, memory / _ALLOCATOR_OVERHEAD, disk)
+        self.spare_bytes = max(available - reserved_bytes, 0)
 
-    def keep_log_short(self, server: Server, promised: int) -> None:
-        """Have Redis rewrite its log, which holds every symbol and deleted run since the last time."""
-        now, dead, live = time.monotonic(), server.dead_log_bytes, server.data_bytes
-        free = self._free_disk()
-        if (size := server.number("aof_current_size")) != self._log_size:
-            self._log_size, self._busy_at = size, now
-        if now - self._busy_at >= _IDLE_SECONDS:
-            allowed = live / 4 + MIB / 4
+    def rewrite_aof_if_needed(self, server: ServerInfo, reserved_bytes: int) -> None:
+        """Start an AOF rewrite if too much of the file is dead data, and update `aof_is_overflowing`.
+
+        Little dead data is tolerated while Redis is idle, so that deleted runs soon leave the disk. Under load the
+        threshold is much higher, unless the disk is nearly full.
+        """
+        now = time.monotonic()
+        dead = server.dead_aof_bytes
+        live = server.data_bytes
+        free = self._free_disk_bytes()
+        size = server.number("aof_current_size")
+        if size != self._aof_bytes:
+            self._aof_bytes = size
+            self._aof_changed_at = now
+        if now - self._aof_changed_at >= _IDLE_SECONDS:
+            max_dead = live / 4 + MIB / 4
         else:
-            allowed = min(max(live, _MOST_DEAD_BYTES), max(free - live, 0) / 4 + MIB)
+            max_dead = min(max(live, _MAX_DEAD_BYTES), max(free - live, 0) / 4 + MIB)
         has_grown = size > server.number("aof_base_size")
-        can_rewrite = has_grown and dead > 0 and free > live and not server.unfit
-        self.log_is_overflowing = can_rewrite and dead > allowed and free < live + 2 * promised + _SPARE_DISK
-        if can_rewrite and (dead > allowed or self._rewrite_wanted) and not server.number("aof_rewrite_in_progress"):
+        can_rewrite = has_grown and dead > 0 and free > live and not server.unsafe_reason
+        is_disk_short = free < live + 2 * reserved_bytes + _DISK_MARGIN_BYTES
+        self.aof_is_overflowing = can_rewrite and dead > max_dead and is_disk_short
+        if can_rewrite and (dead > max_dead or self._rewrite_wanted) and not server.number("aof_rewrite_in_progress"):
             self._rewrite_wanted = False
             self._connection.bgrewriteaof()
 
-    def _read(self) -> tuple[Server, dict[bytes, int], int]:
-        info, active, shelved = ask(
-            self._connection, INFO, ("HGETALL", keys.ACTIVE), ("HGET", keys.METRICS, retention.BYTES)
+    def _read_usage(self) -> tuple[ServerInfo, dict[bytes, int], int]:
+        """Read the server's state, the bytes reserved by each active run, and the retained bytes."""
+        info, active, retained_bytes = round_trip(
+            self._connection, INFO, ("HGETALL", keys.ACTIVE), ("HGET", keys.METRICS, retention.BYTES_FIELD)
         )
-        return Server(info), {run_id: int(size) for run_id, size in as_dict(active).items()}, int(shelved or 0)
+        return (
+            ServerInfo(info),
+            {run_id: int(size) for run_id, size in as_dict(active).items()},
+            int(retained_bytes or 0),
+        )
 
-    def _check(self, needed: int, server: Server, active: dict[bytes, int], shelved: int, noun: str = "run") -> None:
-        limit, most_runs, promised = (
-            self._settings.max_stored_bytes,
-            self._settings.max_active_runs,
-            sum(active.values()),
-        )
+    def _check(
+        self, needed: int, server: ServerInfo, active: dict[bytes, int], retained_bytes: int, noun: str = "run"
+    ) -> None:
+        """Raise unless `needed` more bytes fit. `noun` is "run" or "matrix"."""
+        limit = self._settings.max_stored_bytes
+        max_runs = self._settings.max_active_runs
+        reserved_bytes = sum(active.values())
         if needed > limit:
             raise LimitError(
                 f"the {noun} needs {needed:,} bytes in Redis, past the limit of {limit:,} (FARLINK_MAX_STORED_BYTES)"
             )
-        if server.unfit:
-            raise RedisUnsafe(server.unfit)
-        if noun == "run" and len(active) >= most_runs:
-            cause = f"{most_runs} runs are under way, which is the limit (FARLINK_MAX_ACTIVE_RUNS)"
+        if server.unsafe_reason:
+            raise RedisUnsafe(server.unsafe_reason)
+        if noun == "run" and len(active) >= max_runs:
+            cause = f"{max_runs} runs are under way, which is the limit (FARLINK_MAX_ACTIVE_RUNS)"
             raise Busy(cause, self._soonest_end())
-        if (short := shelved + promised + needed - limit) > 0:
+        if (shortfall := retained_bytes + reserved_bytes + needed - limit) > 0:
             cause = f"stored runs and matrices fill the {limit:,} bytes allowed (FARLINK_MAX_STORED_BYTES)"
-            raise self._shortage(cause, short, promised)
-        self._check_memory(server, needed, promised, noun)
-        self._check_disk(server, needed, promised, noun)
+            raise self._shortage_error(cause, shortfall, reserved_bytes)
+        self._check_memory(server, needed, reserved_bytes, noun)
+        self._check_disk(server, needed, reserved_bytes, noun)
 
-    def _check_memory(self, server: Server, needed: int, promised: int, noun: str) -> None:
-        if not (most := server.number("maxmemory")):
+    def _check_memory(self, server: ServerInfo, needed: int, reserved_bytes: int, noun: str) -> None:
+        if not (maxmemory := server.number("maxmemory")):
             return
-        if _ALLOCATOR_SLACK * needed > most - server.number("used_memory_startup"):
+        if _ALLOCATOR_OVERHEAD * needed > maxmemory - server.number("used_memory_startup"):
             raise LimitError(
-                f"the {noun} needs {needed:,} bytes, more than Redis's memory can hold (maxmemory is {most:,})"
+                f"the {noun} needs {needed:,} bytes, more than Redis's memory can hold (maxmemory is {maxmemory:,})"
             )
         used = server.number("used_memory") - server.number("mem_not_counted_for_evict")
-        if (short := used + _ALLOCATOR_SLACK * (promised + needed) - most) > 0:
-            raise self._shortage(f"Redis's memory is full (maxmemory is {most:,} bytes)", short, promised)
+        if (shortfall := used + _ALLOCATOR_OVERHEAD * (reserved_bytes + needed) - maxmemory) > 0:
+            raise self._shortage_error(
+                f"Redis's memory is full (maxmemory is {maxmemory:,} bytes)", shortfall, reserved_bytes
+            )
 
-    def _check_disk(self, server: Server, needed: int, promised: int, noun: str) -> None:
-        """The log takes all that runs may need, and a rewrite then takes a second copy of everything."""
-        wanted = server.data_bytes + 2 * (promised + needed) + _SPARE_DISK
-        if (short := wanted - self._free_disk()) > 0:
-            cause = f"Redis's disk has {self._free_disk():,} bytes free, and with this {noun} it needs {wanted:,}"
-            if server.dead_log_bytes >= short and self._free_disk() > server.data_bytes:
+    def _check_disk(self, server: ServerInfo, needed: int, reserved_bytes: int, noun: str) -> None:
+        """Raise unless the disk can hold the AOF's growth, and the second copy of all data that a rewrite makes."""
+        wanted = server.data_bytes + 2 * (reserved_bytes + needed) + _DISK_MARGIN_BYTES
+        if (shortfall := wanted - self._free_disk_bytes()) > 0:
+            cause = f"Redis's disk has {self._free_disk_bytes():,} bytes free, and with this {noun} it needs {wanted:,}"
+            if server.dead_aof_bytes >= shortfall and self._free_disk_bytes() > server.data_bytes:
                 self._rewrite_wanted = True
                 raise Busy(cause, _REWRITE_SECONDS)
-            raise self._shortage(cause, short / 2, promised)
+            raise self._shortage_error(cause, shortfall / 2, reserved_bytes)
 
-    def _shortage(self, cause: str, short: float, promised: int) -> ServiceError:
+    def _shortage_error(self, cause: str, shortfall: float, reserved_bytes: int) -> ServiceError:
+        """The error for a shortfall in bytes: `Busy` if runs that end or expire will cover it, or else `Full`."""
         now = server_time(self._connection)
-        expiry = retention.seconds_until_free(self._connection, math.ceil(short), now)
-        if short <= promised:
+        expiry = retention.seconds_until_free(self._connection, math.ceil(shortfall), now)
+        if shortfall <= reserved_bytes:
             return Busy(cause, min(self._soonest_end(), math.inf if expiry is None else expiry + 1))
-        if expiry is None:  # it takes more than either the finished runs or those under way
-            expiry = retention.seconds_until_free(self._connection, math.ceil(short - promised), now)
+        if expiry is None:  # expiry alone is not enough, so count on the active runs' reservations too
+            expiry = retention.seconds_until_free(self._connection, math.ceil(shortfall - reserved_bytes), now)
         if expiry is None:
             return Full(f"{cause}, and deleting runs and matrices would not make enough room")
         advice = "delete some runs or matrices, send with a short keep_seconds, or run `farlink prune`"
         return Busy(f"{cause}; {advice}", expiry + 1)
 
-    def _free_disk(self) -> float:
+    def _free_disk_bytes(self) -> float:
+        """The free bytes on Redis's disk, or infinity if the gateway cannot see that disk."""
         with contextlib.suppress(OSError):
             if self._settings.redis_dir is not None:
                 return shutil.disk_usage(self._settings.redis_dir).free

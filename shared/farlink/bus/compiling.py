@@ -1,6 +1,7 @@
-"""Compiling beside a worker, so that one run's new code does not hold up the others.
+"""Compiling kernels in helper processes, so that one run's new code does not hold up a worker's other jobs.
 
-Run as a module, this compiles for a stage, a code and a channel or, with no arguments, for all of them.
+When a job needs a kernel that is not in Numba's disk cache, a helper compiles it into that cache and the job is retried
+later. The helper is `python -m farlink.bus.compiling STAGE CODE CHANNEL METHOD`.
 """
 
 import contextlib
@@ -21,7 +22,7 @@ from farlink.schemas.results import Method
 from farlink.settings import load_settings
 from farlink.subprocesses import ChildProcess, exit_with_parent
 
-_MAX_HELPERS = 2
+_MAX_HELPERS = 2  # at a time; each takes about as much memory as the worker
 
 
 class StillCompiling(Exception):
@@ -41,8 +42,8 @@ def warm_up(stage: Stage, code: str, channel: str, method: Method = "counted") -
         link.warm_up_decoder()
 
 
-class Compiler:
-    """Runs a stage, but hands any compiling to a helper that fills the disk cache."""
+class BackgroundCompiler:
+    """Starts and tracks a worker's helper processes, one for each code, channel and method that needs compiling."""
 
     def __init__(self) -> None:
         self._helpers: dict[tuple[str, ...], ChildProcess] = {}
@@ -51,38 +52,42 @@ class Compiler:
 
     @property
     def is_busy(self) -> bool:
+        """Whether any helper is compiling."""
         with self._lock:
-            return bool(self._running())
+            return bool(self._running_helpers())
 
     @property
     def waiting_runs(self) -> list[str]:
-        """The runs that have been turned away since the helpers were last idle."""
+        """The ids of the runs whose jobs have been postponed since the helpers were last idle."""
         with self._lock:
-            if not self._running():
+            if not self._running_helpers():
                 self._waiting_runs.clear()
             return list(self._waiting_runs)
 
     @contextlib.contextmanager
-    def elsewhere(self, batch: Batch) -> Iterator[None]:
-        """Within this, a kernel that is not in the cache goes to a helper, and `StillCompiling` is raised."""
-        token = jit.on_cache_miss.set(lambda name: self._missed(name, batch))
+    def compile_in_background(self, batch: Batch) -> Iterator[None]:
+        """A context in which a kernel cache miss starts a helper for the batch, and raises `StillCompiling`."""
+        token = jit.on_cache_miss.set(lambda name: self._on_cache_miss(name, batch))
         try:
             yield
         finally:
             jit.on_cache_miss.reset(token)
 
-    def _running(self) -> list[ChildProcess]:
+    def _running_helpers(self) -> list[ChildProcess]:
+        """The helpers that are still running. Closes the sockets of those that have exited."""
         for helper in self._helpers.values():
             if helper.returncode is None and helper.poll() is not None:
-                helper.lifeline.close()
+                helper.heartbeat_socket.close()
         return [helper for helper in self._helpers.values() if helper.returncode is None]
 
-    def _missed(self, name: str, batch: Batch) -> None:
+    def _on_cache_miss(self, name: str, batch: Batch) -> None:
+        """Handle a cache miss of the kernel `name`. Returning, rather than raising, lets this process compile it."""
         with self._lock:
             link = batch.code, batch.channel, batch.method
-            helper, running = self._helpers.get(link), self._running()
+            helper = self._helpers.get(link)
+            running = self._running_helpers()
             if helper is not None and helper not in running:
-                jit.announce_compile(name)  # the helper did not help, perhaps for want of a cache: compile here
+                jit.announce_compile(name)  # the helper left nothing in the cache, which may be unwritable
                 return
             if helper is None and len(running) < _MAX_HELPERS:
                 jit.announce_compile(name)
@@ -92,7 +97,7 @@ class Compiler:
 
 
 def warm_up_codes(names: list[str]) -> None:
-    """For the Docker image: these listed codes, or else all of them."""
+    """Compile the named codes, or all if `names` is empty, for each kind of channel. The Docker build calls this."""
     binary_channels = (
         "bsc:p=0",
         "bsc:p=0,rng=pcg32",
@@ -101,7 +106,8 @@ def warm_up_codes(names: list[str]) -> None:
         "burst",
         "fading:ebn0_db=0,modulation=8psk",
     )
-    for entry in filter(lambda entry: entry.name in names if names else entry.n, list_codes()):
+    entries = [entry for entry in list_codes() if (entry.name in names if names else entry.n)]
+    for entry in entries:
         for channel in binary_channels if entry.alphabet == 2 else ["qsc:p=0"]:
             for stage in Stage:
                 warm_up(stage, entry.name, channel)

@@ -1,6 +1,10 @@
-"""The gateway's background thread, which keeps every run moving. All that must last is in Redis.
+"""The dispatcher: the gateway's background thread, which advances every run.
 
-Every run waits for this one thread, so it does only bounded work. It works out no formula: see `searcher.py`.
+It subscribes to the workers' notifications, and advances a run as soon as one of its jobs has finished. Four times a
+second it also makes a *round*: it reads the server's state, advances runs that have had no notification, and runs the
+reconciler. All durable state is in Redis, so a gateway can restart, and several can run at once.
+
+Every run waits for this one thread, so it does only bounded work. Formulas are left to `searcher.py`.
 """
 
 import contextlib
@@ -15,53 +19,63 @@ import redis
 from rq.suspension import WORKERS_SUSPENDED
 
 from farlink.bus import keys, retention
-from farlink.bus.connection import RedisError, as_dict, ask
+from farlink.bus.connection import RedisError, as_dict, round_trip
 from farlink.bus.errors import cause_of, is_outage, warn_once
 from farlink.bus.heartbeats import LEASE_SECONDS
 from farlink.bus.reconciler import Reconciler
 from farlink.bus.runs import RunStore
 from farlink.bus.searcher import Searcher
-from farlink.bus.server import INFO, Server
+from farlink.bus.server import INFO, ServerInfo
 from farlink.bus.stored import StoredRun
 
 log = logging.getLogger("farlink.conductor")
 
 _ROUND_SECONDS = 0.25
-_UNATTENDED_SECONDS = 1.0  # after this a run is looked at even without news: for time limits, and lost news
-_STALLED_SECONDS = 5
-_MOST_MESSAGES = 1000  # between two steps
+_POLL_SECONDS = 1.0  # a run is advanced at least this often, to enforce time limits and cover lost notifications
+_STALLED_SECONDS = 5  # without a complete round, after which the readiness probe fails
+_MAX_MESSAGES = 1000  # read between two steps, so that a flood of messages cannot starve the runs
 
 
 class Dispatcher(threading.Thread):
-    """`on_end` gets the runs that are seen to end, and `on_round` the ids of all that are under way."""
+    """The thread that advances runs and reconciles lost jobs.
+
+    `on_end` is called with the runs that it sees end. `on_round` is called in each round with the ids of all active
+    runs, and the monotonic time at which they were read.
+    """
 
     def __init__(
         self, store: RunStore, on_end: Callable[[list[StoredRun]], None], on_round: Callable[[set[str], float], None]
     ) -> None:
-        super().__init__(name="conductor", daemon=True)
+        super().__init__(name="dispatcher", daemon=True)
         self.redis_is_down = False
-        self.trouble: str | None = "the gateway is starting"
+        self.fault: str | None = "the gateway is starting"
         """Why runs cannot be accepted, if they cannot."""
-        self._store, self._connection, self._topics = store, store.connection, store.ledger.topics
+        self._store = store
+        self._connection = store.connection
+        self._topics = store.ledger.topics
         self._reconciler = Reconciler(store)
-        self._on_end, self._on_round = on_end, on_round
+        self._on_end = on_end
+        self._on_round = on_round
         self._stopping = threading.Event()
-        self._attended: dict[str, float] = {}
-        self._round_due = self._release_due = self._heard_at = 0.0
+        self._advanced_at: dict[str, float] = {}
+        """When each active run was last advanced, by the monotonic clock. Zero makes it overdue."""
+        self._round_due = 0.0
+        self._release_due = 0.0
+        self._last_message_at = 0.0
         self._listening_since = math.inf
         self._paused: set[str] = set()
         self._searcher = Searcher(store, on_end)
-        self._moved_at = time.monotonic()
+        self._last_round_at = time.monotonic()
 
     @property
-    def stall(self) -> str | None:
-        """What to say if it has not completed a round of all the runs lately."""
-        seconds = time.monotonic() - self._moved_at
+    def stall_message(self) -> str | None:
+        """A message for the readiness probe if no round has been completed lately; otherwise None."""
+        seconds = time.monotonic() - self._last_round_at
         return f"the gateway has not moved its runs on for {seconds:.0f} s" if seconds > _STALLED_SECONDS else None
 
     @property
-    def knows_the_workers(self) -> bool:
-        """Whether it has listened for long enough to say that one is missing."""
+    def has_listened_for_a_lease(self) -> bool:
+        """Whether it has received heartbeats for a whole lease, so that a silent worker is really missing."""
         return time.monotonic() - self._listening_since >= LEASE_SECONDS
 
     def stop(self) -> None:
@@ -72,110 +86,123 @@ class Dispatcher(threading.Thread):
     def run(self) -> None:
         while not self._stopping.is_set():
             try:
-                self._conduct()
+                self._dispatch()
             except RedisError as error:
-                self._note(error)
+                self._record_error(error)
                 self._stopping.wait(0.1)
             except Exception:
                 log.exception("Could not move the runs on")
-                self._stopping.wait(_UNATTENDED_SECONDS)
+                self._stopping.wait(_POLL_SECONDS)
             self._listening_since = math.inf
-            self._reconciler.start_afresh()
+            self._reconciler.reset()
 
-    def _conduct(self) -> None:
+    def _dispatch(self) -> None:
+        """Subscribe, then dispatch until the thread is stopped or the connection fails."""
         with self._connection.pubsub() as listener:
-            listener.subscribe(self._topics.news, self._topics.holds, self._topics.beats)
-            self._listening_since = self._heard_at = time.monotonic()
-            self._attended = dict.fromkeys(self._attended, 0.0)  # their news may have been missed
-            for caution in Server.read(self._connection).cautions:
-                warn_once(caution)
-            with self._bearing_refusals():
-                retention.take_in_format_1(self._connection)
+            listener.subscribe(self._topics.results, self._topics.holds, self._topics.heartbeats)
+            self._listening_since = self._last_message_at = time.monotonic()
+            self._advanced_at = dict.fromkeys(self._advanced_at, 0.0)  # their notifications may have been missed
+            for warning in ServerInfo.read(self._connection).warnings:
+                warn_once(warning)
+            with self._tolerate_refusals():
+                retention.migrate_format_1(self._connection)
             while not self._stopping.is_set():
-                news = self._listen(listener)
-                with self._bearing_refusals():
-                    self._step(news)
+                notified = self._listen(listener)
+                with self._tolerate_refusals():
+                    self._step(notified)
 
     @contextlib.contextmanager
-    def _bearing_refusals(self) -> Iterator[None]:
-        """A Redis that refuses writes can still be listened to and read."""
+    def _tolerate_refusals(self) -> Iterator[None]:
+        """Record a refused command and carry on, since a Redis that refuses writes can still be read."""
         try:
             yield
         except redis.ResponseError as error:
-            self._note(error)
+            self._record_error(error)
 
-    def _note(self, error: redis.RedisError) -> None:
+    def _record_error(self, error: redis.RedisError) -> None:
         warn_once(error)
-        self.redis_is_down, self.trouble = is_outage(error), cause_of(error)
+        self.redis_is_down = is_outage(error)
+        self.fault = cause_of(error)
 
     def _listen(self, listener: Any) -> dict[str, None]:
-        """The runs that have news, in the order in which it came."""
-        news: dict[str, None] = {}
+        """Read pub/sub messages, waiting at most until the next round or held batch is due.
+
+        Records heartbeats. Returns the ids of the runs that were notified, as an ordered set.
+        """
+        notified: dict[str, None] = {}
         wait = max(min(self._round_due, self._release_due) - time.monotonic(), 0)
-        for _ in range(_MOST_MESSAGES):
+        for _ in range(_MAX_MESSAGES):
             if (message := listener.get_message(timeout=wait)) is None:
                 break
-            wait, self._heard_at = 0, time.monotonic()
+            wait = 0
+            self._last_message_at = time.monotonic()
             if message["type"] != "message" or not message["data"]:
                 continue
-            if message["channel"] == self._topics.beats:
-                self._store.live_workers.hear(message["data"])
+            if message["channel"] == self._topics.heartbeats:
+                self._store.live_workers.record(message["data"])
                 continue
-            news[message["data"].decode()] = None
+            notified[message["data"].decode()] = None
             if message["channel"] == self._topics.holds:
                 self._release_due = 0
-        if time.monotonic() - self._heard_at > LEASE_SECONDS:
+        if time.monotonic() - self._last_message_at > LEASE_SECONDS:
             raise redis.ConnectionError("not even the gateway's own heartbeat comes back")
-        return news
+        return notified
 
-    def _step(self, news: dict[str, None]) -> None:
-        if round_is_due := time.monotonic() >= self._round_due:
+    def _step(self, notified: dict[str, None]) -> None:
+        """Advance the notified runs, release the held batches that are due, and make a round if one is due."""
+        round_is_due = time.monotonic() >= self._round_due
+        if round_is_due:
             self._round_due = time.monotonic() + _ROUND_SECONDS
-            self._take_stock()
-        self._advance(list(news))
+            self._begin_round()
+        self._advance(list(notified))
         if round_is_due or time.monotonic() >= self._release_due:
             self._release_due = math.inf
             wait = self._reconciler.release_due()
             self._release_due = math.inf if wait is None else time.monotonic() + wait
         if round_is_due:
-            self._make_round()
+            self._end_round()
 
-    def _take_stock(self) -> None:
-        self._connection.publish(self._topics.beats, b"")
+    def _begin_round(self) -> None:
+        """Begin a round: refresh the live workers, the clock, the active runs and the spare space."""
+        self._connection.publish(self._topics.heartbeats, b"")  # its echo shows that the subscription is alive
         self._store.live_workers.update()
-        self._store.set_clock()
-        asked_at = time.monotonic()
-        questions = (
+        self._store.sync_clock()
+        read_at = time.monotonic()
+        commands = (
             INFO,
             ("HGETALL", keys.ACTIVE),
-            ("HGET", keys.METRICS, retention.BYTES),
+            ("HGET", keys.METRICS, retention.BYTES_FIELD),
             ("EXISTS", WORKERS_SUSPENDED),
         )
-        info, active_runs, shelved, is_suspended = ask(self._connection, *questions)
-        server, active = Server(info), as_dict(active_runs)
-        promised = sum(map(int, active.values()))
-        self._store.room.measure_spare(server, promised, int(shelved or 0))
+        info, active_runs, retained_bytes, is_suspended = round_trip(self._connection, *commands)
+        server = ServerInfo(info)
+        active = as_dict(active_runs)
+        reserved_bytes = sum(map(int, active.values()))
+        self._store.admission.update_spare_bytes(server, reserved_bytes, int(retained_bytes or 0))
         self._store.active_runs = len(active)
         self._store.is_suspended = bool(is_suspended)
-        self.redis_is_down, self.trouble = False, server.unfit
-        if server.unfit:
-            warn_once(server.unfit)
-        self._attended = {run: self._attended.get(run, asked_at) for run in map(bytes.decode, active)}
-        self._on_round(set(self._attended), asked_at)
-        paused = set(self._attended) if is_suspended else self._store.live_workers.runs_awaiting_kernels
-        self._attended |= dict.fromkeys((paused ^ self._paused) & self._attended.keys(), 0.0)  # to set their clocks now
+        self.redis_is_down = False
+        self.fault = server.unsafe_reason
+        if server.unsafe_reason:
+            warn_once(server.unsafe_reason)
+        self._advanced_at = {run: self._advanced_at.get(run, read_at) for run in map(bytes.decode, active)}
+        self._on_round(set(self._advanced_at), read_at)
+        paused = set(self._advanced_at) if is_suspended else self._store.live_workers.runs_awaiting_kernels
+        paused_or_resumed = (paused ^ self._paused) & self._advanced_at.keys()
+        self._advanced_at |= dict.fromkeys(paused_or_resumed, 0.0)  # so that their clocks stop or start in this round
         self._paused = paused
         try:
-            self._store.room.keep_log_short(server, promised)
+            self._store.admission.rewrite_aof_if_needed(server, reserved_bytes)
         except redis.ResponseError as error:
-            warn_once(f"Could not have Redis's log rewritten, so deleted runs stay on its disk: {cause_of(error)}")
+            warn_once(f"Could not have Redis's AOF rewritten, so deleted runs stay on its disk: {cause_of(error)}")
 
     def _advance(self, run_ids: list[str]) -> None:
-        self._attended |= dict.fromkeys(run_ids, time.monotonic())
+        """Advance these runs, hand searches to the searcher, and report the runs that have ended."""
+        self._advanced_at |= dict.fromkeys(run_ids, time.monotonic())
         try:
             runs = self._store.advance_each(run_ids)
         except ValueError as error:  # one unreadable run must not stop the others
-            if run_ids[1:]:
+            if len(run_ids) > 1:
                 for run_id in run_ids:
                     self._advance([run_id])
             else:
@@ -188,14 +215,15 @@ class Dispatcher(threading.Thread):
                 self._searcher.consider(run)
         self._on_end([run for run in runs.values() if run and run.status.ended])
 
-    def _make_round(self) -> None:
-        for run_id in list(self._store.unwanted):
+    def _end_round(self) -> None:
+        """End a round: discard refused runs, advance overdue ones, resend lost jobs and expire retained runs."""
+        for run_id in list(self._store.to_discard):
             self._store.discard(run_id)
-            self._store.unwanted.discard(run_id)
-        overdue = time.monotonic() - _UNATTENDED_SECONDS
-        self._advance([run_id for run_id, attended in self._attended.items() if attended <= overdue])
+            self._store.to_discard.discard(run_id)
+        overdue = time.monotonic() - _POLL_SECONDS
+        self._advance([run_id for run_id, advanced_at in self._advanced_at.items() if advanced_at <= overdue])
         self._reconciler.resend_lost()
-        if self.knows_the_workers:
-            self._reconciler.tidy_rq()
-        retention.strike_off_expired(self._connection, self._store.now())
-        self._moved_at = time.monotonic()
+        if self.has_listened_for_a_lease:
+            self._reconciler.clean_registries()
+        retention.remove_expired(self._connection, self._store.now())
+        self._last_round_at = time.monotonic()

@@ -1,7 +1,11 @@
-"""The ledger: RQ carries the work, and one entry a batch says what is done.
+"""The ledger: one Redis entry for each job in flight, which records the stage that its batches have reached.
 
-Every change to a batch is a single transaction that requires its entry to be unchanged. So a stage takes
-effect once, however often it is run: a worker that was too slow, or whose run was cancelled, commits nothing.
+RQ only delivers the work; the ledger is the source of truth. Every change to an entry is a compare-and-set, so a stage
+takes effect once however often it is run. A worker that was too slow, or whose run was cancelled, commits nothing.
+
+    open -> send (encode) -> send (channel) -> send (decode) -> settle
+
+`hold` is a `send` that takes effect later: for a light-time delay, a retry, or a kernel that is being compiled.
 """
 
 from typing import Any
@@ -21,12 +25,12 @@ _JOB_FUNCTIONS = {
     Stage.CHANNEL: "farlink_services.channel.job.transmit",
     Stage.DECODE: "farlink_services.decoder.job.decode",
 }
-# These three serve a plain `rq worker`. Ours goes by its own settings.
+# In seconds. Only a plain `rq worker` reads these; farlink's workers use their own settings.
 _JOB_LIMITS: dict[str, Any] = {"timeout": 3600, "result_ttl": 0, "failure_ttl": 3600}
 
 
 class Ledger:
-    """Each method adds its commands to the caller's transaction."""
+    """The operations on ledger entries. Each adds its commands to the caller's transaction."""
 
     def __init__(self, connection: Connection) -> None:
         self.topics = keys.Topics(connection)
@@ -37,12 +41,13 @@ class Ledger:
         }
 
     def open(self, transaction: Transaction, batch: Batch) -> None:
+        """Create the entry for a new batch, and queue its first job."""
         transaction.add("SADD", keys.OPEN, keys.ledger(batch))
         transaction.add("SADD", keys.batches(batch.run), keys.ledger(batch))
         self.send(transaction, batch)
 
     def send(self, transaction: Transaction, batch: Batch) -> None:
-        """Record the batch as owed by its stage, and queue the job. Only lost work goes to the front."""
+        """Write the entry, and queue the job for its stage. A retry goes to the front of the queue."""
         transaction.add("SET", keys.ledger(batch), batch.model_dump_json())
         queue = self.queues[batch.stage, batch.has_payload]
         description = f"{batch.code} on {batch.channel}, {batch.span.blocks:,} blocks"
@@ -50,27 +55,29 @@ class Ledger:
         queue.enqueue_job(job, transaction.pipeline, at_front=batch.attempt > 0)
 
     def hold(self, transaction: Transaction, batch: Batch, until: float) -> None:
-        """Like `send`, but the gateway queues the job when its time comes. No worker waits for it."""
+        """Write the entry, and leave the gateway to queue its job at `until`, by Redis's clock."""
         transaction.add("SET", keys.ledger(batch), batch.model_dump_json())
         transaction.add("ZADD", keys.HELD, until, keys.ledger(batch))
         transaction.add("PUBLISH", self.topics.holds, batch.run)
 
     def settle(self, transaction: Transaction, batch: Batch, result: JobResult) -> None:
-        """Close a batch with its result."""
+        """Store a decoded batch's result, notify the dispatcher, and delete the entry."""
         transaction.add("HSET", keys.tallies(batch.run), batch.name, result.model_dump_json())
-        transaction.add("PUBLISH", self.topics.news, batch.run)
+        transaction.add("PUBLISH", self.topics.results, batch.run)
         self.close(transaction, batch.run, keys.ledger(batch))
 
     def close(self, transaction: Transaction, run_id: str, key: str) -> None:
+        """Delete the entry at `key`, and its symbols."""
         transaction.add("UNLINK", key, keys.wire(key))
         transaction.add("SREM", keys.OPEN, key)
         transaction.add("SREM", keys.batches(run_id), key)
 
     def withdraw(self, transaction: Transaction, batch: Batch) -> None:
-        """Take back the batch's job, whether it is queued, held or lost."""
+        """Cancel the batch's job, whether it is queued, held or lost. The entry stays."""
         self.forget_job(transaction, batch.job_id)
         transaction.add("LREM", self.queues[batch.stage, batch.has_payload].key, 0, batch.job_id)
         transaction.add("ZREM", keys.HELD, keys.ledger(batch))
 
     def forget_job(self, transaction: Transaction, job_id: str) -> None:
+        """Delete RQ's record of a job."""
         transaction.add("DEL", Job.key_for(job_id))

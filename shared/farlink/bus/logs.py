@@ -27,6 +27,7 @@ class _JsonLines(logging.Formatter):
 
 
 def log_as_json(service: str) -> None:
+    """Send this process's logs and warnings to stderr as JSON lines, at the level in FARLINK_LOG_LEVEL."""
     handler = logging.StreamHandler()
     handler.setFormatter(_JsonLines(service))
     logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)

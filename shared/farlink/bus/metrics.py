@@ -7,25 +7,29 @@ from farlink.bus import keys
 from farlink.bus.heartbeats import Heartbeat
 from farlink.bus.job_sizes import batches_left
 from farlink.bus.runs import RunStore
-from farlink.bus.server import Server
+from farlink.bus.server import ServerInfo
 from farlink.schemas.messages import Stage
 
 
 @dataclass(frozen=True)
 class MetricsSnapshot:
+    """The state of the whole system at one scrape. `queued` and `held` count jobs."""
+
     workers: list[Heartbeat]
     queued: Counter[Stage]
     batches_left: Counter[Stage]
     held: int
     active_runs: int
-    server: Server
+    server: ServerInfo
     counters: dict[bytes, bytes]
 
     def counter(self, *name: str) -> float:
+        """The value of a counter that the workers keep in Redis, such as `counter("seconds", stage)`."""
         return float(self.counters.get(":".join(name).encode(), 0))
 
 
-def read_figures(store: RunStore) -> MetricsSnapshot:
+def read_metrics(store: RunStore) -> MetricsSnapshot:
+    """Read the queue depths, the backlog and the counters from Redis."""
     reads = store.connection.pipeline(transaction=False).zcard(keys.HELD).hkeys(keys.ACTIVE).hgetall(keys.METRICS)
     for queue in store.ledger.queues.values():
         reads.llen(queue.key)
@@ -38,5 +42,5 @@ def read_figures(store: RunStore) -> MetricsSnapshot:
         if run and not run.status.ended:
             left.update(batches_left(run, store.seconds_used(run)))
     return MetricsSnapshot(
-        store.live_workers.workers, queued, left, held, len(active), Server.read(store.connection), counters
+        store.live_workers.workers, queued, left, held, len(active), ServerInfo.read(store.connection), counters
     )

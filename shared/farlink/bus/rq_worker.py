@@ -6,7 +6,7 @@ RQ keeps its loop, signals, round robin, registries, failures and counters. The 
 - RQ's worker quits when Redis refuses a write, as it does at `maxmemory`. This one waits, or does without the write.
 - An idle worker writes nothing. Its registration has no expiry, and the gateway removes it when its lease ends.
 - `rq suspend` takes effect at once, and not after one more job.
-- A job is booked in and out in one round trip each, where RQ takes about ten.
+- Recording a job's start and its end takes one round trip each, where RQ takes about ten.
 """
 
 import contextlib
@@ -29,21 +29,21 @@ from rq.utils import now
 from rq.worker import DequeueStrategy, WorkerStatus
 
 from farlink.bus import keys
-from farlink.bus.connection import Connection, RedisError, ask
+from farlink.bus.connection import Connection, RedisError, round_trip
 from farlink.bus.errors import warn_once
 from farlink.bus.jobs import RETRY_SECONDS, JobContext, job_context
 from farlink.bus.transaction import Transaction
 from farlink.schemas.messages import Stage
 from farlink.settings import Settings
 
-_FOR_EVER = 10**9  # seconds
-_POLL_SECONDS = 1
-_FAILURE_SECONDS = 3600
-_HARMLESS_FIELDS = (b"created_at", b"enqueued_at", b"description")
+_FOREVER_SECONDS = 10**9
+_POLL_SECONDS = 1  # the longest that an idle worker blocks on its queues
+_FAILURE_TTL_SECONDS = 3600  # how long a failed job stays in RQ's registry
+_SAFE_FIELDS = (b"created_at", b"enqueued_at", b"description")
 
 
 class StageWorker(rq.SimpleWorker):
-    """Serves one stage's two queues in turn."""
+    """An RQ worker that takes jobs from one stage's two queues in turn, and runs them without forking."""
 
     dequeue_timeout = _POLL_SECONDS
     connection_timeout = 0  # or RQ would lengthen the connection's own
@@ -57,12 +57,13 @@ class StageWorker(rq.SimpleWorker):
             connection=context.connection,
             serializer=JSONSerializer,
             job_class=_job_class(function, settings),
-            worker_ttl=_FOR_EVER,
+            worker_ttl=_FOREVER_SECONDS,
             prepare_for_work=False,  # which would need Redis to be up
         )
-        self.hostname, self.pid = socket.gethostname(), os.getpid()
+        self.hostname = socket.gethostname()
+        self.pid = os.getpid()
         self.job_ids: list[str] = []
-        """The job in hand, on which heartbeats keep the lease."""
+        """The current job, if any, whose lease the heartbeats renew."""
         self._context = context
         self._poll_due = 0.0
         self._is_suspended = False
@@ -71,7 +72,7 @@ class StageWorker(rq.SimpleWorker):
         """Work until SIGINT or SIGTERM. RQ's loop ends on any error from Redis, so it is entered again."""
         job_context.set(self._context)
         self.log.setLevel(logging.ERROR)
-        self.log.addFilter(_is_news)
+        self.log.addFilter(_should_log)
         with contextlib.suppress(StopRequested):
             while not self._context.is_stopping:
                 self.work(dequeue_strategy=DequeueStrategy.ROUND_ROBIN)
@@ -80,16 +81,19 @@ class StageWorker(rq.SimpleWorker):
     # Registration and suspension
 
     def bootstrap(self, *_: Any, **__: Any) -> None:
-        """The first heartbeat registers the worker. It does not listen for RQ's commands, such as to kill a job."""
+        """Skip RQ's start-up: the first heartbeat registers the worker, and RQ's remote commands are ignored."""
 
     def heartbeat(self, timeout: int | None = None, pipeline: Any = None) -> None:
-        """Once a second, see whether work is suspended, and register again if the gateway took this worker for dead."""
+        """Poll for `rq suspend`, and register again if the gateway took this worker for dead.
+
+        This is RQ's hook. The heartbeat that renews the lease is published from `worker.py`.
+        """
         if pipeline is not None or time.monotonic() < self._poll_due:
             return
         self._poll_due = time.monotonic() + _POLL_SECONDS / 2
-        with _bearing_redis_errors():
-            questions = ("SISMEMBER", self.redis_workers_keys, self.key), ("EXISTS", WORKERS_SUSPENDED)
-            is_registered, self._is_suspended = ask(self.connection, *questions)
+        with _tolerate_redis_errors():
+            commands = ("SISMEMBER", self.redis_workers_keys, self.key), ("EXISTS", WORKERS_SUSPENDED)
+            is_registered, self._is_suspended = round_trip(self.connection, *commands)
             if not is_registered:
                 self.connection.delete(self.key)
                 self.register_birth()  # type: ignore[no-untyped-call]
@@ -107,7 +111,7 @@ class StageWorker(rq.SimpleWorker):
 
     def set_state(self, state: str, pipeline: Any = None) -> None:
         if state != self.get_state():
-            with _bearing_redis_errors():
+            with _tolerate_redis_errors():
                 super().set_state(state, pipeline)
 
     def handle_warm_shutdown_request(self) -> None:
@@ -121,42 +125,44 @@ class StageWorker(rq.SimpleWorker):
     # One job
 
     def execute_job(self, job: Job, queue: rq.Queue) -> None:
+        """Record the job's start and run it, or put it back at the front of its queue if work is suspended."""
         self.job_ids = [job.id]
         job.origin = queue.name
-        booking = Transaction()
-        booking.require("EXISTS", WORKERS_SUSPENDED, gives=0)
-        execution = Execution.create(job, self.get_heartbeat_ttl(job), booking.pipeline, self.name)
-        job.prepare_for_execution(self.name, booking.pipeline)
-        self.set_state(WorkerStatus.BUSY, booking.pipeline)
+        transaction = Transaction()
+        transaction.require("EXISTS", WORKERS_SUSPENDED, equals=0)
+        execution = Execution.create(job, self.get_heartbeat_ttl(job), transaction.pipeline, self.name)
+        job.prepare_for_execution(self.name, transaction.pipeline)
+        self.set_state(WorkerStatus.BUSY, transaction.pipeline)
         try:
-            if self._patiently(lambda: booking.commit(self.connection)):
+            if self._retry(lambda: transaction.commit(self.connection)):
                 self._perform(job, queue, execution)
             else:
                 self._is_suspended = True
-                returning = Transaction()
-                queue.push_job_id(job.id, returning.pipeline, at_front=True)
-                self._patiently(lambda: returning.commit(self.connection))
+                requeue = Transaction()
+                queue.push_job_id(job.id, requeue.pipeline, at_front=True)
+                self._retry(lambda: requeue.commit(self.connection))
         finally:
             self.job_ids = []
 
     def _perform(self, job: Job, queue: rq.Queue, execution: Execution) -> None:
-        booking = Transaction()
+        """Run the job's function, and record its success or failure in RQ."""
+        transaction = Transaction()
         try:
-            self._patiently(job.perform)
-            self.increment_successful_job_count(booking.pipeline)
-            self.increment_total_working_time(now() - (job.started_at or now()), booking.pipeline)
+            self._retry(job.perform)
+            self.increment_successful_job_count(transaction.pipeline)
+            self.increment_total_working_time(now() - (job.started_at or now()), transaction.pipeline)
         except RedisError:
             raise
         except Exception:
-            with _bearing_redis_errors():
+            with _tolerate_redis_errors():
                 self._finalize_failure(job, queue, execution, sys.exc_info())
-        self.cleanup_execution(job, booking.pipeline, execution)
-        self.set_state(WorkerStatus.IDLE, booking.pipeline)
-        super().heartbeat(pipeline=booking.pipeline)
-        self._patiently(lambda: booking.commit(self.connection))
+        self.cleanup_execution(job, transaction.pipeline, execution)
+        self.set_state(WorkerStatus.IDLE, transaction.pipeline)
+        super().heartbeat(pipeline=transaction.pipeline)
+        self._retry(lambda: transaction.commit(self.connection))
 
-    def _patiently(self, action: Callable[[], Any]) -> Any:
-        """Keep the job in hand through an outage or a refusal, which so costs it no attempt."""
+    def _retry(self, action: Callable[[], Any]) -> Any:
+        """Retry `action` until Redis accepts it. The worker keeps its lease meanwhile, so this costs no attempt."""
         while True:
             try:
                 return action()
@@ -167,8 +173,8 @@ class StageWorker(rq.SimpleWorker):
                 time.sleep(RETRY_SECONDS)
 
 
-class _Registered(rq.SimpleWorker):
-    """Stands for another process's worker. RQ's own class would lengthen the connection's timeout."""
+class _RemoteWorker(rq.SimpleWorker):
+    """A handle on another process's worker. RQ's own class would lengthen the connection's timeout."""
 
     connection_timeout = 0
 
@@ -178,7 +184,7 @@ def forget_worker(connection: Connection, name: str) -> None:
     stage = keys.stage_of_worker(name)
     assert stage is not None
     options = {"connection": connection, "serializer": JSONSerializer, "prepare_for_work": False}
-    worker = _Registered(keys.queue_names(stage), name=name, **options)
+    worker = _RemoteWorker(keys.queue_names(stage), name=name, **options)
     transaction = Transaction()
     for composite_key in connection.smembers(worker.executions_key):
         execution = Execution.from_composite_key(composite_key.decode(), connection)
@@ -193,6 +199,8 @@ def forget_worker(connection: Connection, name: str) -> None:
 
 
 def _job_class(function: Callable[[], None], settings: Settings) -> type[Job]:
+    """Make an RQ job class that always runs `function`, whatever the stored job names."""
+
     class StageJob(Job):
         """Takes nothing from Redis that could run code: no function, arguments, callback, webhook or pickle."""
 
@@ -203,17 +211,17 @@ def _job_class(function: Callable[[], None], settings: Settings) -> type[Job]:
         def restore(self, raw_data: dict[bytes, bytes]) -> None:
             fields = {b"data": JSONSerializer.dumps([f"{function.__module__}.{function.__name__}", None, [], {}])}
             try:
-                super().restore(fields | {name: raw_data[name] for name in _HARMLESS_FIELDS if name in raw_data})
+                super().restore(fields | {name: raw_data[name] for name in _SAFE_FIELDS if name in raw_data})
             except ValueError:
                 super().restore(fields)
             self.timeout = math.ceil(settings.batch_timeout_seconds)
-            self.failure_ttl = min(_FAILURE_SECONDS, settings.run_ttl_seconds)
+            self.failure_ttl = min(_FAILURE_TTL_SECONDS, settings.run_ttl_seconds)
 
     return StageJob
 
 
-def _is_news(record: logging.LogRecord) -> bool:
-    """RQ logs every failed job and every try to reach Redis. We log each such trouble once, in our own words."""
+def _should_log(record: logging.LogRecord) -> bool:
+    """A filter for RQ's log that passes only exceptions, and hands those from Redis to `warn_once` instead."""
     error = record.exc_info[1] if record.exc_info else None
     if isinstance(error, RedisError):
         warn_once(error)
@@ -221,8 +229,8 @@ def _is_news(record: logging.LogRecord) -> bool:
 
 
 @contextlib.contextmanager
-def _bearing_redis_errors() -> Iterator[None]:
-    """For RQ's own records, which are not worth stopping for."""
+def _tolerate_redis_errors() -> Iterator[None]:
+    """Log a Redis error and carry on. This is for RQ's own records, which are not worth stopping for."""
     try:
         yield
     except RedisError as error:

@@ -1,4 +1,9 @@
-"""Runs in Redis: admitting them, feeding their batches in, and ending them."""
+"""The run store: admitting runs, queuing their jobs, collecting their results, and ending them.
+
+A run advances in steps. A step reads the results of finished jobs, adds them to a copy of the run's plan, and queues
+new jobs until the run's window is full. It commits by compare-and-set on the run's revision, so several threads and
+gateways can advance one run safely.
+"""
 
 import contextlib
 import logging
@@ -7,19 +12,19 @@ import threading
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import chain
+from itertools import chain, islice
 from typing import Any
 
 from cachetools import TTLCache
 
 from farlink.bus import keys, matrices, payloads, retention
 from farlink.bus.admission import AdmissionControl
-from farlink.bus.connection import Command, Connection, RedisError, as_dict, ask, server_time
+from farlink.bus.connection import Command, Connection, RedisError, as_dict, round_trip, server_time
 from farlink.bus.footprint import check_footprint
 from farlink.bus.heartbeats import LiveWorkers
 from farlink.bus.job_sizes import JobSizes
 from farlink.bus.ledger import Ledger
-from farlink.bus.server import RedisUnsafe, wait_until_logged
+from farlink.bus.server import RedisUnsafe, wait_for_aof
 from farlink.bus.stored import StoredRun, parsed
 from farlink.bus.transaction import PRESENT, Transaction, commit_each
 from farlink.bus.work import link_of
@@ -36,39 +41,45 @@ from farlink.version import VERSION
 
 log = logging.getLogger("farlink.runs")
 
-_JOBS_PER_WORKER = 2
-_SHARE_OF_SPARE = 0.25  # of Redis's spare room, which larger jobs may borrow
-_REMEMBERED_BYTES, _REMEMBERED_SECONDS = 32 * MIB, 10
+_JOBS_PER_WORKER = 2  # one running and one queued, so that a worker need not wait for the dispatcher
+_SHARE_OF_SPARE = 0.25  # of Redis's spare space, which larger jobs may borrow
+_CACHE_BYTES = 32 * MIB
+_CACHE_TTL_SECONDS = 10
 _OVERTIME_SECONDS = 4  # past a sweep's limit, for points that have not had their first batch
-_COMPILING_SECONDS = 120  # or this, while their kernels are being compiled
+_COMPILING_OVERTIME_SECONDS = 120  # the overtime while kernels are being compiled
 
 
 @dataclass(frozen=True)
 class Submission:
+    """A run that has been planned, but not yet admitted."""
+
     record: RunRecord
     plan: Plan
     wire_bytes: int
-    """The most that its batches can take between stages."""
+    """The maximum size of all its symbols in Redis at one time, between stages."""
     original: Packed | None = None
+    """The bytes to send, if it is a transmission."""
 
 
 class RunStore:
+    """The gateway's access to runs in Redis, with a short-lived cache of their snapshots. Threads share it."""
+
     def __init__(self, connection: Connection, settings: Settings) -> None:
         self.connection = connection
         self.ledger = Ledger(connection)
         self.live_workers = LiveWorkers()
-        self.room = AdmissionControl(connection, settings, self._soonest_end)
-        self.unwanted: set[str] = set()
-        """Runs that were refused and may be in Redis all the same."""
+        self.admission = AdmissionControl(connection, settings, self._soonest_end)
+        self.to_discard: set[str] = set()
+        """The ids of refused runs that may be partly or wholly in Redis. The dispatcher deletes them."""
         self.is_suspended = False
-        """Whether `rq suspend` was in force at the last look."""
+        """Whether `rq suspend` was in force in the dispatcher's last round."""
         self.active_runs = 0
         self._settings = settings
         self._job_sizes = JobSizes()
-        self._remembered: TTLCache[str, StoredRun] = TTLCache(
-            _REMEMBERED_BYTES, _REMEMBERED_SECONDS, getsizeof=lambda run: run.record_bytes
+        self._cache: TTLCache[str, StoredRun] = TTLCache(
+            _CACHE_BYTES, _CACHE_TTL_SECONDS, getsizeof=lambda run: run.record_bytes
         )
-        self._remembering = threading.Lock()
+        self._cache_lock = threading.Lock()
         self._clock_offset: float | None = None
         self._compiling_at = -float("inf")
 
@@ -78,122 +89,141 @@ class RunStore:
         return _JOBS_PER_WORKER * max(len(self.live_workers.workers), 3)
 
     def now(self) -> float:
-        """By Redis's clock."""
-        return time.monotonic() + (self._clock_offset or self.set_clock())
+        """The time by Redis's clock, in Unix seconds, estimated without a round trip."""
+        return time.monotonic() + (self._clock_offset or self.sync_clock())
 
     def seconds_used(self, run: StoredRun) -> float:
-        """Of a run's time limit, which leaves out compiling and `rq suspend`."""
+        """The seconds that count against a run's time limit, which exclude compiling and `rq suspend`."""
         return (run.paused_at or self.now()) - run.started
 
-    def set_clock(self) -> float:
+    def sync_clock(self) -> float:
+        """Measure and return the offset from this machine's monotonic clock to Redis's clock."""
         self._clock_offset = server_time(self.connection) - time.monotonic()
         return self._clock_offset
 
-    def admit(self, offers: Sequence[Submission]) -> list[StoredRun | FarlinkError]:
-        """Store runs and queue their first batches, or refuse them. They are in Redis's log when this returns."""
-        runs = {offer.record.id: StoredRun(offer.record, offer.plan, self.now()) for offer in offers}
+    def admit(self, submissions: Sequence[Submission]) -> list[StoredRun | FarlinkError]:
+        """Store runs and queue their first jobs. Returns, for each submission, its run or the reason for refusal.
+
+        Accepted runs are in Redis's append-only file when this returns.
+        """
+        runs = {
+            submission.record.id: StoredRun(submission.record, submission.plan, self.now())
+            for submission in submissions
+        }
         needs: dict[str, int] = {}
         refusals: dict[str, FarlinkError] = {}
-        for offer in offers:
+        for submission in submissions:
             try:
-                needs[offer.record.id] = self._bytes_needed(runs[offer.record.id], offer)
+                needs[submission.record.id] = self._bytes_needed(runs[submission.record.id], submission)
             except InputError as refusal:
-                refusals[offer.record.id] = refusal
-        with self.room.reserved(needs) as without_room:
-            refusals |= without_room
-            welcome = {offer.record.id: offer.original for offer in offers if offer.record.id not in refusals}
-            transactions = [Transaction(finishes=False) for _ in welcome]
+                refusals[submission.record.id] = refusal
+        with self.admission.reserve(needs) as shortages:
+            refusals |= shortages
+            accepted = {
+                submission.record.id: submission.original
+                for submission in submissions
+                if submission.record.id not in refusals
+            }
+            transactions = [Transaction(allow_when_full=False) for _ in accepted]
             try:
-                for (run_id, original), transaction in zip(welcome.items(), transactions, strict=True):
+                for (run_id, original), transaction in zip(accepted.items(), transactions, strict=True):
                     runs[run_id] = self._store(transaction, runs[run_id], original, needs[run_id])
                 if committed := commit_each(self.connection, transactions):
-                    wait_until_logged(self.connection)
+                    wait_for_aof(self.connection)
             except (RedisError, RedisUnsafe):
-                self.unwanted.update(welcome)
+                self.to_discard.update(accepted)
                 raise
-        for run_id, is_stored in zip(welcome, committed, strict=True):
+        for run_id, is_stored in zip(accepted, committed, strict=True):
             if is_stored:
                 log.info("Accepted a %s", runs[run_id].record.kind, extra={"run": run_id})
             else:
-                self.unwanted.add(run_id)
+                self.to_discard.add(run_id)
                 refusals[run_id] = SpecError("its matrix has just been deleted; POST it to /v1/matrices again", "code")
         return [refusals.get(run_id, run) for run_id, run in runs.items()]
 
-    def _bytes_needed(self, run: StoredRun, offer: Submission) -> int:
-        """The most that a run can take in Redis. Raises if it is too large ever to be done."""
-        batch_bytes = check_footprint(run, self.room.largest_value)
+    def _bytes_needed(self, run: StoredRun, submission: Submission) -> int:
+        """The bytes to reserve for a run in Redis. Raises `LimitError` if it is too large ever to be done."""
+        batch_bytes = check_footprint(run, self.admission.largest_value)
         # A search's first points need not be its largest.
-        wire_bytes = max(offer.wire_bytes, self.window * batch_bytes if run.is_search else 0)
+        wire_bytes = max(submission.wire_bytes, self.window * batch_bytes if run.is_search else 0)
         return run.record_bytes + 2 * run.payload_bytes + wire_bytes
 
     def _store(self, transaction: Transaction, run: StoredRun, original: Packed | None, needed: int) -> StoredRun:
+        """Add the commands that create a run and queue its first jobs. Returns its first snapshot."""
         run_id = run.record.id
         transaction.add("HSET", keys.ACTIVE, run_id, needed)
-        matrices.claim(transaction, run)
+        matrices.record_use(transaction, run)
         if original is not None:
             run.record.checksum = payloads.checksum(original, run.plan.points[0])
             payloads.upload(self.connection, transaction, run_id, original)
-        self._feed(transaction, run)
+        self._fill_window(transaction, run)
         run = replace(run, status=Status.DONE if run.plan.finished else Status.QUEUED, revision=_new_revision())
-        transaction.hset(keys.run(run_id), run.first_fields())
+        transaction.hset(keys.run(run_id), run.initial_fields())
         if run.status.ended:
-            self._clear_away(transaction, run)
-        return self._remember(run)
+            self._finalize(transaction, run)
+        return self._cache_snapshot(run)
 
     def read(self, run_ids: Sequence[str]) -> list[StoredRun | None]:
-        replies = ask(self.connection, *chain.from_iterable(map(_standing, run_ids)))
+        """The current snapshot of each run, or None for one that does not exist."""
+        replies = round_trip(self.connection, *chain.from_iterable(map(_state_commands, run_ids)))
         return list(map(self._current, run_ids, replies[::2], replies[1::2]))
 
     def last_seen(self, run_id: str) -> StoredRun | None:
-        """The last snapshot here, without asking Redis."""
-        with self._remembering:
-            return self._remembered.get(run_id)
+        """The run's cached snapshot, if there is one. It may be out of date, since Redis is not asked."""
+        with self._cache_lock:
+            return self._cache.get(run_id)
 
     def advance(self, run_id: str, ending: Status | None = None, error: str | None = None) -> StoredRun | None:
-        """Read a run's finished batches and queue more; or, with `ending`, cancel or fail it."""
+        """Collect a run's results and queue more jobs; or, with `ending`, cancel or fail it.
+
+        Returns the new snapshot, or None if the run does not exist.
+        """
         return self.advance_each([run_id], ending, error)[run_id]
 
-    def search_on(self, run_id: str) -> StoredRun | None:
+    def extend_search(self, run_id: str) -> StoredRun | None:
         """Advance a search, and add the points that it now asks for. Its formulas may take seconds."""
         if (run := self.last_seen(run_id)) and run.search_driver:
-            run.search_driver.extend(run.plan.fork())  # the guide remembers its answers, so the step itself is quick
+            run.search_driver.extend(run.plan.fork())  # fills the driver's cache, so that the step itself is quick
         return self.advance_each([run_id], searching=True)[run_id]
 
     def advance_each(
         self, run_ids: Sequence[str], ending: Status | None = None, error: str | None = None, searching: bool = False
     ) -> dict[str, StoredRun | None]:
-        found: dict[str, StoredRun | None] = {}
-        while left := [run_id for run_id in run_ids if run_id not in found]:  # again, if another got there first
+        """Do `advance` for several runs in shared round trips. With `searching`, searches also add points."""
+        snapshots: dict[str, StoredRun | None] = {}
+        # A run whose compare-and-set fails stays pending, and is read again.
+        while pending := [run_id for run_id in run_ids if run_id not in snapshots]:
             steps = []
-            replies = iter(ask(self.connection, *chain.from_iterable(map(_progress, left))))
-            for run_id, (standing, passed, open_batches, tallies, received) in zip(
-                left, zip(*[replies] * 5, strict=True), strict=True
-            ):
-                before = self._current(run_id, standing, passed)
+            replies = iter(round_trip(self.connection, *chain.from_iterable(map(_step_commands, pending))))
+            for run_id in pending:
+                state, passed, open_batches, tallies, received = islice(replies, 5)
+                before = self._current(run_id, state, passed)
                 if before is None or before.status.ended:
-                    found[run_id] = before
-                elif before.revision != standing[0]:
+                    snapshots[run_id] = before
+                elif before.revision != state[0]:
                     continue
                 elif step := self._step(before, as_dict(tallies), open_batches, received, ending, error, searching):
                     steps.append(step)
                 else:
-                    found[run_id] = before
-            for (run, _), committed in zip(
-                steps, commit_each(self.connection, [each for _, each in steps]), strict=True
-            ):
+                    snapshots[run_id] = before
+            outcomes = commit_each(self.connection, [transaction for _, transaction in steps])
+            for (run, _), committed in zip(steps, outcomes, strict=True):
                 if committed:
-                    found[run.record.id] = self._remember(run)
+                    snapshots[run.record.id] = self._cache_snapshot(run)
                     if run.status.ended:
                         log.info("Ended", extra={"run": run.record.id, "status": run.status})
-        return found
+        return snapshots
 
-    def fail_as_damaged(self, run_id: str, error: str) -> bool:
-        """Fail a run, even one that is done. Returns False if its data is gone by rights."""
+    def fail_as_corrupt(self, run_id: str, error: str) -> bool:
+        """Fail a run whose data is corrupt, even if it is done.
+
+        Returns False if the data is missing for another reason, such as that the run expired or was cancelled.
+        """
         run = self.advance(run_id, Status.FAILED, error)
         if run is None or run.status is not Status.DONE:
             return run is not None and run.error == error
         transaction = Transaction()
-        transaction.require("HGET", keys.run(run_id), "status", gives="done")
+        transaction.require("HGET", keys.run(run_id), "status", equals="done")
         transaction.hset(keys.run(run_id), mapping={"status": "failed", "error": error, "revision": _new_revision()})
         transaction.add("UNLINK", keys.original(run_id), keys.received(run_id))
         return transaction.commit(self.connection)
@@ -204,7 +234,7 @@ class RunStore:
         transaction = Transaction()
         self._close_batches(transaction, run_id)
         transaction.commit(self.connection)
-        retention.forget(self.connection, run_id)
+        retention.delete_run(self.connection, run_id)
 
     def _stepped(
         self,
@@ -214,15 +244,16 @@ class RunStore:
         error: str | None,
         searching: bool = False,
     ) -> StoredRun:
+        """Compute a run's next snapshot from its jobs' results and the time. This writes nothing to Redis."""
         plan = before.plan.fork()
         if before.record.farlink_version != VERSION and before.record.kind != "transmission":
             set_aside_outdated(plan, before.record, lambda point: link_of(point.code, point.channel, 0, point.method))
         for name, text in results.items():
             point, first_block = map(int, name.split(b"-"))
             result = JobResult.parse(text)
-            self._job_sizes.learn(plan.points[point], result)
+            self._job_sizes.record_speed(plan.points[point], result)
             plan.absorb(point, first_block, *result.tallies)
-        run = replace(self._with_clock_set(before), plan=plan, revision=_new_revision())
+        run = replace(self._pause_or_resume(before), plan=plan, revision=_new_revision())
         plan.tick(self.seconds_used(run), self._overtime())
         if searching and run.search_driver:
             run.search_driver.extend(plan)
@@ -237,8 +268,8 @@ class RunStore:
             return replace(run, status=Status.FAILED, error=nothing_measured(plan, cause))
         return replace(run, status=Status.DONE) if is_over else run
 
-    def _with_clock_set(self, run: StoredRun) -> StoredRun:
-        """A time limit stands still while work is suspended, or the run's kernels are being compiled."""
+    def _pause_or_resume(self, run: StoredRun) -> StoredRun:
+        """Pause a run's time limit while work is suspended or its kernels are compiling, and resume it after."""
         is_paused = self.is_suspended or run.record.id in self.live_workers.runs_awaiting_kernels
         if run.plan.max_seconds is None or is_paused == bool(run.paused_at):
             return run
@@ -256,41 +287,47 @@ class RunStore:
         error: str | None,
         searching: bool,
     ) -> tuple[StoredRun, Transaction] | None:
-        """The run's next state and what stores it; None if nothing has happened."""
-        whole = open_batches + len(tallies) >= before.plan.in_flight and payloads.seems_whole(before, received_bytes)
-        if not whole and not ending:
-            ending, error = Status.FAILED, payloads.LOST
+        """Prepare one step: the run's next snapshot and the transaction that stores it; None if nothing changed."""
+        is_intact = open_batches + len(tallies) >= before.plan.in_flight and payloads.has_sentinel(
+            before, received_bytes
+        )
+        if not is_intact and not ending:
+            ending = Status.FAILED
+            error = payloads.DATA_LOST
         run = self._stepped(before, tallies, ending, error, searching)
-        run_id, transaction = run.record.id, Transaction()
-        self._feed(transaction, run)
+        run_id = run.record.id
+        transaction = Transaction()
+        self._fill_window(transaction, run)
         if not run.plan.changed and not run.status.ended and run.paused_at == before.paused_at:
             return None
-        transaction.require("HGET", keys.run(run_id), "status", gives=PRESENT)
-        transaction.require("HGET", keys.run(run_id), "revision", gives=before.revision)
+        transaction.require("HGET", keys.run(run_id), "status", equals=PRESENT)
+        transaction.require("HGET", keys.run(run_id), "revision", equals=before.revision)
         transaction.hset(keys.run(run_id), run.changed_fields())
         if run.status.ended:
-            self._clear_away(transaction, run)
+            self._finalize(transaction, run)
         elif tallies:
             transaction.add_for_each("HDEL", keys.tallies(run_id), tallies)
         return run, transaction
 
-    def _feed(self, transaction: Transaction, run: StoredRun) -> None:
-        record, plan = run.record, run.plan
-        window = 0 if self.room.log_is_overflowing else self.window
-        # Batches in space occupy no worker, so they leave the window: the light time is paid once. To count them, each
-        # is a job of its own.
-        in_space = run.passed.get(Stage.CHANNEL, 0) - run.passed.get(Stage.DECODE, 0) if record.delay else 0
+    def _fill_window(self, transaction: Transaction, run: StoredRun) -> None:
+        """Issue batches from the run's plan until its window is full, and add their jobs to the transaction."""
+        record = run.record
+        plan = run.plan
+        window = 0 if self.admission.aof_is_overflowing else self.window
+        # Batches that are waiting out the light time occupy no worker, so they do not count against the window, and the
+        # delay is paid only once. Each is a job of its own, so that counting batches counts jobs.
+        delayed = run.passed.get(Stage.CHANNEL, 0) - run.passed.get(Stage.DECODE, 0) if record.delay else 0
         job_bytes = 0 if record.delay else self._job_bytes()
         decoders = sum(worker.stage is Stage.DECODE for worker in self.live_workers.workers)
 
         def wanted_blocks(index: int) -> float:
             return self._job_sizes.wanted_blocks(plan.points[index], job_bytes)
 
-        while plan.in_flight - in_space < window and (stretch := plan.issue_stretch(wanted_blocks, decoders)):
-            point = plan.points[stretch.point]
+        while plan.in_flight - delayed < window and (batch_range := plan.issue_stretch(wanted_blocks, decoders)):
+            point = plan.points[batch_range.point]
             batch = Batch(
                 run=record.id,
-                span=stretch.span(stretch.first, stretch.end - stretch.first),
+                span=batch_range.span(batch_range.first, batch_range.end - batch_range.first),
                 batch_blocks=point.full_batch,
                 block_bits=point.block_bits,
                 code=point.code,
@@ -303,22 +340,24 @@ class RunStore:
             self.ledger.open(transaction, batch)
 
     def _job_bytes(self) -> float:
-        """The most that one job's symbols may take: one value, and a share of Redis's spare room."""
-        share = _SHARE_OF_SPARE * self.room.spare_bytes / (self.window * (self.active_runs + 1))
-        return min(share, self.room.largest_value)
+        """The bytes that one job's symbols may take: at most one Redis value, and a share of the spare space."""
+        share = _SHARE_OF_SPARE * self.admission.spare_bytes / (self.window * (self.active_runs + 1))
+        return min(share, self.admission.largest_value)
 
-    def _clear_away(self, transaction: Transaction, run: StoredRun) -> None:
-        run_id, size = run.record.id, run.record_bytes
+    def _finalize(self, transaction: Transaction, run: StoredRun) -> None:
+        """Add the commands that free an ended run's working data, and start its retention period."""
+        run_id = run.record.id
+        size = run.record_bytes
         self._close_batches(transaction, run_id, any_open=run.plan.in_flight > 0)
         if run.status is Status.DONE:
             size += 2 * run.payload_bytes
         else:
             transaction.add("UNLINK", keys.original(run_id), keys.received(run_id))
-        retention.put(
-            transaction, run_id, size, self.now() + (run.record.keep_seconds or self._settings.run_ttl_seconds)
-        )
+        expires = self.now() + (run.record.keep_seconds or self._settings.run_ttl_seconds)
+        retention.retain_run(transaction, run_id, size, expires)
 
     def _close_batches(self, transaction: Transaction, run_id: str, any_open: bool = True) -> None:
+        """Add the commands that release a run's reservation, and cancel its jobs in flight."""
         transaction.add("HDEL", keys.ACTIVE, run_id)
         transaction.add("DEL", keys.tallies(run_id))
         if any_open and (entries := [key.decode() for key in self.connection.smembers(keys.batches(run_id))]):
@@ -328,37 +367,45 @@ class RunStore:
                 transaction.add("ZREM", keys.HELD, key)
                 self.ledger.close(transaction, run_id, key)
 
-    def _current(self, run_id: str, standing: list[bytes | None], passed: Any) -> StoredRun | None:
-        """The run as it now stands. It is read whole only if the last snapshot here is out of date."""
-        revision, status = standing
+    def _current(self, run_id: str, state: list[bytes | None], passed: Any) -> StoredRun | None:
+        """The run's current snapshot, from the replies to `_state_commands`.
+
+        The whole hash is read only if the cached snapshot has another revision.
+        """
+        revision, status = state
         run = self.last_seen(run_id)
         if status is None:
             return None
         if run is None or revision is None or run.revision != revision:
             if (fresh := parsed(self.connection.hgetall(keys.run(run_id)))) is None:
                 return None
-            run = self._remember(replace(fresh, memo=run.memo) if run else fresh)
+            run = self._cache_snapshot(replace(fresh, memo=run.memo) if run else fresh)
         elif run.record.kind != "transmission" or not run.status.ended:
-            self._keep_remembering(run_id)
+            self._touch_cache(run_id)
         counts = {Stage(stage.decode()): int(count) for stage, count in as_dict(passed).items()}
-        return replace(
-            run, passed=counts, status=Status.RUNNING if run.status is Status.QUEUED and passed else run.status
-        )
+        has_started = run.status is Status.QUEUED and bool(passed)
+        return replace(run, passed=counts, status=Status.RUNNING if has_started else run.status)
 
-    def _remember(self, run: StoredRun) -> StoredRun:
-        if run.record_bytes <= _REMEMBERED_BYTES:
-            with self._remembering:
-                self._remembered[run.record.id] = run
+    def _cache_snapshot(self, run: StoredRun) -> StoredRun:
+        if run.record_bytes <= _CACHE_BYTES:
+            with self._cache_lock:
+                self._cache[run.record.id] = run
         return run
 
-    def _keep_remembering(self, run_id: str) -> None:
-        with self._remembering, contextlib.suppress(KeyError):
-            self._remembered[run_id] = self._remembered[run_id]
+    def _touch_cache(self, run_id: str) -> None:
+        """Restart the time to live of a cached snapshot."""
+        with self._cache_lock, contextlib.suppress(KeyError):
+            self._cache[run_id] = self._cache[run_id]
 
     def _overtime(self) -> float:
+        """The seconds past a time limit that are allowed to points that have not had their first batch."""
         if any(worker.compiling for worker in self.live_workers.workers):
             self._compiling_at = time.monotonic()
-        return _COMPILING_SECONDS if time.monotonic() - self._compiling_at < _OVERTIME_SECONDS else _OVERTIME_SECONDS
+        return (
+            _COMPILING_OVERTIME_SECONDS
+            if time.monotonic() - self._compiling_at < _OVERTIME_SECONDS
+            else _OVERTIME_SECONDS
+        )
 
     def _soonest_end(self) -> float:
         """The seconds until one of the runs under way should end, by their delays, limits and pace so far."""
@@ -367,22 +414,28 @@ class RunStore:
 
 
 def _measured_nothing(run: StoredRun) -> bool:
+    """Whether a sweep or threshold search has no result to show."""
     if run.record.kind == "sweep":
         return not shown(run.plan)
     return run.record.kind == "threshold" and not any(point.tally.blocks for point in run.plan.points)
 
 
-def _standing(run_id: str) -> tuple[Command, ...]:
+def _state_commands(run_id: str) -> tuple[Command, ...]:
+    """The two commands that read a run's revision and status, and its counts of batches by stage."""
     return ("HMGET", keys.run(run_id), "revision", "status"), ("HGETALL", keys.passed(run_id))
 
 
-def _progress(run_id: str) -> tuple[Command, ...]:
-    """A batch that ends between these reads is counted twice, and never missed."""
+def _step_commands(run_id: str) -> tuple[Command, ...]:
+    """The five commands that a step needs: those of `_state_commands`, open entries, results and received length.
+
+    In this order, a job that ends between the reads is counted twice, and never missed.
+    """
     batches = ("SCARD", keys.batches(run_id)), ("HGETALL", keys.tallies(run_id))
-    return *_standing(run_id), *batches, ("STRLEN", keys.received(run_id))
+    return *_state_commands(run_id), *batches, ("STRLEN", keys.received(run_id))
 
 
 def _time_left(run: StoredRun, elapsed: float) -> float:
+    """Estimate the seconds until a run ends, from its delay, its pace so far and its time limit."""
     if run.record.delay > elapsed:
         return run.record.delay - elapsed
     progress = run.plan.progress

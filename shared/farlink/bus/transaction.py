@@ -1,6 +1,11 @@
-"""Commands that take effect together, and only if what was read before is still so.
+"""Compare-and-set for Redis: commands that take effect atomically, and only if some reads give the expected replies.
 
-A script does in one round trip what WATCH and MULTI do in three, and tells a conflict from a lost connection.
+A Lua script does in one round trip what WATCH and MULTI do in three, and tells a conflict from a lost connection. Its
+arguments are the conditions and then the commands, where `count` is the length of the command that follows:
+
+    "?" expected count command...    return 0 unless the command's reply is `expected`
+    count command...                 run the command
+    "unlogged" count command...      run it, but keep it out of the append-only file (AOF) and replicas
 """
 
 import hashlib
@@ -11,13 +16,13 @@ from typing import Any
 from redis.commands import CoreCommands
 from redis.event import EventDispatcher
 
-from farlink.bus.connection import Connection, ask
+from farlink.bus.connection import Connection, round_trip
 
 PRESENT = "*"
 """As an expected reply: any but nil."""
 
-_MOST_WORDS = 2000  # in one command; Lua's `unpack` takes about 8,000
-_SMALL_BYTES = 1 << 14
+_MAX_ARGUMENTS = 2000  # in one command; Lua's `unpack` takes about 8,000
+_SMALL_BYTES = 1 << 14  # a value up to this size always goes into the AOF
 _NO_LISTENERS = EventDispatcher()
 _SCRIPT = """
 local at = 1
@@ -48,64 +53,67 @@ _DIGEST = hashlib.sha1(_SCRIPT.encode(), usedforsecurity=False).hexdigest()
 
 
 class Transaction:
-    """Conditions and commands, kept for `commit`.
+    """Conditions and commands, collected until `commit`.
 
-    A Redis at its `maxmemory` refuses a script only at its first write. So one that `finishes` accepted work,
-    or frees room, begins with a harmless delete: otherwise a full Redis could never empty.
+    A Redis at its `maxmemory` refuses a script only at its first write, and never refuses a delete. With
+    `allow_when_full`, the transaction therefore begins with a harmless delete. That is for transactions that finish
+    accepted work or free space, without which a full Redis could never empty.
     """
 
-    def __init__(self, finishes: bool = True) -> None:
+    def __init__(self, allow_when_full: bool = True) -> None:
         self._conditions: list[Any] = []
-        self._commands: list[Any] = [2, "DEL", "farlink:nothing"] if finishes else []
+        self._commands: list[Any] = [2, "DEL", "farlink:nothing"] if allow_when_full else []
 
     @property
     def pipeline(self) -> Connection:
-        """To give RQ as a pipeline: what RQ writes to it joins this transaction."""
+        """A stand-in for a redis-py pipeline, through which RQ's writes join this transaction."""
         return _Recorder(self)
 
-    def require(self, *command: Any, gives: bytes | str | int | None) -> None:
-        self._conditions += "?", "" if gives is None else gives, len(command), *command
+    def require(self, *command: Any, equals: bytes | str | int | None) -> None:
+        """Add the condition that `command` replies `equals`. None stands for nil, and `PRESENT` for not nil."""
+        self._conditions += "?", "" if equals is None else equals, len(command), *command
 
     def add(self, *command: Any) -> None:
         self._commands += len(command), *command
 
-    def add_for_each(self, name: str, key: str, words: Iterable[Any]) -> None:
-        """A command that takes any number of words or pairs, in as many parts as a script needs."""
-        words = list(words)
-        for start in range(0, len(words), _MOST_WORDS):
-            self.add(name, key, *words[start : start + _MOST_WORDS])
+    def add_for_each(self, name: str, key: str, values: Iterable[Any]) -> None:
+        """Add a variadic command on `key`, split into as many commands as Lua's limit on arguments needs."""
+        values = list(values)
+        for start in range(0, len(values), _MAX_ARGUMENTS):
+            self.add(name, key, *values[start : start + _MAX_ARGUMENTS])
 
     def hset(self, key: str, mapping: Mapping[str, Any]) -> None:
         self.add_for_each("HSET", key, chain.from_iterable(mapping.items()))
 
-    def set_large(self, key: str, value: memoryview, is_logged: bool) -> None:
-        """Unless `is_logged`, a large value stays out of Redis's log, and the key is missing after a restart."""
-        if not is_logged and value.nbytes > _SMALL_BYTES:
-            self.add("UNLINK", key)  # which is logged, so that no earlier value comes back
+    def set_large(self, key: str, value: memoryview, is_durable: bool) -> None:
+        """Add a SET. Unless `is_durable`, a large value stays out of the AOF, and is missing after a restart."""
+        if not is_durable and value.nbytes > _SMALL_BYTES:
+            self.add("UNLINK", key)  # this does reach the AOF, so that no earlier value comes back
             self._commands.append("unlogged")
         self.add("SET", key, value)
 
     def commit(self, connection: Connection) -> bool:
-        """Whether the conditions held, and so the commands were run."""
+        """Run the commands if all the conditions hold, and return whether they did."""
         return commit_each(connection, [self])[0]
 
     @property
     def arguments(self) -> list[Any]:
+        """The arguments for the Lua script."""
         return self._conditions + self._commands
 
 
 def commit_each(connection: Connection, transactions: Sequence[Transaction]) -> list[bool]:
-    """Several transactions in one round trip. Each stands or falls alone."""
+    """Commit several independent transactions in one round trip. Returns whether each one's conditions held."""
     if not transactions:
         return []
-    # The first brings the script, which Redis forgets when it restarts.
+    # The first call sends the script, which Redis forgets when it restarts.
     first, *rest = (transaction.arguments for transaction in transactions)
     calls = ("EVAL", _SCRIPT, 0, *first), *(("EVALSHA", _DIGEST, 0, *arguments) for arguments in rest)
-    return list(map(bool, ask(connection, *calls)))
+    return list(map(bool, round_trip(connection, *calls)))
 
 
 class _Recorder(CoreCommands):
-    """Has the commands of a redis-py pipeline that is already in MULTI."""
+    """Imitates a redis-py pipeline that is already in MULTI, and adds its commands to a transaction."""
 
     explicit_transaction = True
 

@@ -1,21 +1,20 @@
-"""Trying, at the start, all that the services will ask of Redis."""
+"""A start-up check that tries every Redis command that the services use, to find missing permissions early."""
 
 import contextlib
 
 from farlink.bus import keys
-from farlink.bus.connection import Command, Connection, RedisError, ask
-from farlink.bus.errors import LOG_FAILS
-from farlink.bus.server import RedisUnsafe, Server
+from farlink.bus.connection import Command, Connection, RedisError, round_trip
+from farlink.bus.errors import AOF_WRITE_FAILED
+from farlink.bus.server import RedisUnsafe, ServerInfo
 from farlink.bus.transaction import Transaction, commit_each
 
-_KEYS = _TEXT, _HASH, _SET, _SORTED, _QUEUE = (
-    "farlink:trial:text",
-    "farlink:trial:hash",
-    "farlink:trial:set",
-    "farlink:trial:sorted",
-    "rq:trial:queue",
-)
-_LARGE_VALUE = 1 << 15  # enough to be kept out of the log
+_TEXT = "farlink:trial:text"
+_HASH = "farlink:trial:hash"
+_SET = "farlink:trial:set"
+_SORTED = "farlink:trial:sorted"
+_QUEUE = "rq:trial:queue"
+_KEYS = _TEXT, _HASH, _SET, _SORTED, _QUEUE
+_LARGE_VALUE = 1 << 15  # bytes; enough to be kept out of the append-only file
 _COMMANDS: tuple[Command, ...] = (
     *((name, _TEXT) for name in ("GET", "MGET", "STRLEN", "EXISTS", "PTTL", "PERSIST")),
     *((name, _TEXT, 0, 0) for name in ("SETRANGE", "GETRANGE")),
@@ -39,15 +38,18 @@ _COMMANDS: tuple[Command, ...] = (
 
 
 def check_server(connection: Connection) -> None:
-    """Raise unless Redis will do all that the services ask of it. A full disk may pass, so it is let by."""
-    server = Server.read(connection)
-    if server.unfit == LOG_FAILS:
+    """Raise unless Redis is safe to use and allows all that the services need.
+
+    A full disk is not an error here, since it may be temporary.
+    """
+    server = ServerInfo.read(connection)
+    if server.unsafe_reason == AOF_WRITE_FAILED:
         return
-    if server.unfit:
-        raise RedisUnsafe(server.unfit)
+    if server.unsafe_reason:
+        raise RedisUnsafe(server.unsafe_reason)
     try:
         _try_scripts(connection)
-        ask(connection, ("BLPOP", _QUEUE, 0.01), ("MULTI",), ("EXEC",))
+        round_trip(connection, ("BLPOP", _QUEUE, 0.01), ("MULTI",), ("EXEC",))
         _try_channels(connection)
     finally:
         with contextlib.suppress(RedisError):
@@ -55,9 +57,9 @@ def check_server(connection: Connection) -> None:
 
 
 def _try_scripts(connection: Connection) -> None:
-    """Within a transaction, even a Redis at its `maxmemory` takes the writes."""
+    """Run each command on scratch keys, in a transaction so that even a Redis at its `maxmemory` takes the writes."""
     trial = Transaction()
-    trial.set_large(_TEXT, memoryview(bytes(_LARGE_VALUE)), is_logged=False)
+    trial.set_large(_TEXT, memoryview(bytes(_LARGE_VALUE)), is_durable=False)
     trial.add("UNLINK", _TEXT)
     for command in _COMMANDS:
         trial.add(*command)
@@ -65,8 +67,9 @@ def _try_scripts(connection: Connection) -> None:
 
 
 def _try_channels(connection: Connection) -> None:
+    """Subscribe to the pub/sub channels, and publish an empty heartbeat."""
     topics = keys.Topics(connection)
     with connection.pubsub() as listener:
-        listener.subscribe(topics.news, topics.holds, topics.beats)
+        listener.subscribe(topics.results, topics.holds, topics.heartbeats)
         listener.get_message(timeout=5)  # which raises if it was refused
-    connection.publish(topics.beats, b"")
+    connection.publish(topics.heartbeats, b"")

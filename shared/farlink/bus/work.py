@@ -17,13 +17,13 @@ _channel = lru_cache(1024)(channel)
 
 
 def link_of(code_spec: str, channel_spec: str, seed: int, method: Method = "counted") -> Link:
-    """The link that a ledger entry or a point names. Its code and channel are built once a process."""
+    """Build the link that a ledger entry or a point names. Codes and channels are cached in each process."""
     return LINKS[method](code_of(code_spec), _channel(channel_spec), seed)
 
 
 @dataclass(frozen=True)
 class Task:
-    """One batch of a job, as a stage sees it."""
+    """The input of a stage's function: one batch."""
 
     link: Link
     span: Span
@@ -34,13 +34,13 @@ class Task:
     channel_errors: int = 0
 
     def messages(self) -> Packed:
-        """What was sent: the user's bytes, or random ones."""
+        """The packed message bits that are sent: the user's bytes, or seeded random ones in a sweep."""
         return self.link.random_messages(self.span) if self.payload is None else self.payload
 
 
 @dataclass(frozen=True)
 class Output:
-    """What a stage made of one batch."""
+    """The output of a stage's function for one batch: codewords, received values or decoded messages."""
 
     data: Packed
     channel_errors: int = 0

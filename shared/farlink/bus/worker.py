@@ -1,4 +1,4 @@
-"""The process that each service runs: an RQ worker, with a thread for its heartbeat and one for its watchdog."""
+"""The process that each stage's service runs: an RQ worker, with a heartbeat thread and a watchdog thread."""
 
 import faulthandler
 import gc
@@ -11,10 +11,10 @@ import time
 from collections.abc import Callable
 
 from farlink.bus import keys
-from farlink.bus.compiling import Compiler, warm_up
+from farlink.bus.compiling import BackgroundCompiler, warm_up
 from farlink.bus.connection import Connection, RedisError, configured_url, connect
 from farlink.bus.errors import warn_once
-from farlink.bus.heartbeats import BEAT_SECONDS, Heartbeat
+from farlink.bus.heartbeats import HEARTBEAT_SECONDS, Heartbeat
 from farlink.bus.jobs import JobContext
 from farlink.bus.logs import log_as_json
 from farlink.bus.matrices import serve_matrices
@@ -22,7 +22,7 @@ from farlink.bus.rq_worker import StageWorker
 from farlink.errors import FarlinkError
 from farlink.schemas.messages import Stage
 from farlink.settings import load_settings
-from farlink.subprocesses import exit_with_parent, pulse
+from farlink.subprocesses import exit_with_parent, send_heartbeat
 
 log = logging.getLogger("farlink.worker")
 
@@ -41,17 +41,21 @@ def serve(service: str, stage: Stage, job_function: Callable[[], None]) -> None:
     serve_matrices(lease_connection)
     warm_up(stage, "uncoded", "bsc:p=0")
     gc.freeze()  # or every full collection walks all that was imported
-    compiler = Compiler()
+    compiler = BackgroundCompiler()
     context = JobContext(connect(url), compiler)
     worker = StageWorker(stage, job_function, context, settings)
-    threading.Thread(target=_keep_lease, args=(stage, worker, compiler, lease_connection), daemon=True).start()
-    threading.Thread(target=_watch, args=(context, settings.batch_timeout_seconds), daemon=True).start()
+    threading.Thread(target=_publish_heartbeats, args=(stage, worker, compiler, lease_connection), daemon=True).start()
+    threading.Thread(target=_watchdog, args=(context, settings.batch_timeout_seconds), daemon=True).start()
     log.info("Ready", extra={"stage": stage})
     worker.serve()
 
 
-def _keep_lease(stage: Stage, worker: StageWorker, compiler: Compiler, connection: Connection) -> None:
-    topic, host = keys.Topics(connection).beats, socket.gethostname()
+def _publish_heartbeats(
+    stage: Stage, worker: StageWorker, compiler: BackgroundCompiler, connection: Connection
+) -> None:
+    """Publish heartbeats for ever, which renew the lease on the worker's current job."""
+    topic = keys.Topics(connection).heartbeats
+    host = socket.gethostname()
     while True:
         heartbeat = Heartbeat(
             worker=worker.name,
@@ -65,14 +69,17 @@ def _keep_lease(stage: Stage, worker: StageWorker, compiler: Compiler, connectio
             connection.publish(topic, heartbeat.model_dump_json())
         except RedisError as error:
             warn_once(error)
-        time.sleep(BEAT_SECONDS)
+        time.sleep(HEARTBEAT_SECONDS)
 
 
-def _watch(context: JobContext, timeout: float) -> None:
-    """A kernel cannot be interrupted, so one that hangs ends the process."""
+def _watchdog(context: JobContext, timeout: float) -> None:
+    """Exit the process if a computation takes over `timeout` seconds, since a kernel cannot be interrupted.
+
+    Also sends the supervisor its heartbeat.
+    """
     rearm_at = 0.0
     while True:
-        pulse()
+        send_heartbeat()
         now = time.monotonic()
         if now - (context.computing_since or now) > timeout:
             log.error("A batch took over %g s; exiting, so that another worker can be started", timeout)
@@ -80,4 +87,4 @@ def _watch(context: JobContext, timeout: float) -> None:
         if now >= rearm_at:  # this watchdog works even if something never lets go of the GIL
             rearm_at = now + 5
             faulthandler.dump_traceback_later(timeout + 10, exit=True)
-        time.sleep(BEAT_SECONDS)
+        time.sleep(HEARTBEAT_SECONDS)
