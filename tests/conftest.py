@@ -1,3 +1,5 @@
+"""Fixtures that start the real services, and clients for them."""
+
 import contextlib
 import os
 

@@ -1,3 +1,5 @@
+"""Run the gateway under uvicorn: `python -m farlink_services.gateway`."""
+
 import gc
 import logging
 import os
@@ -13,12 +15,15 @@ from farlink.subprocesses import exit_with_parent
 
 
 class _Server(uvicorn.Server):
+    """A uvicorn server that answers all long polls at shutdown, rather than waiting for them."""
+
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
-        self.config.app.state.service.waiting.close()  # type: ignore[union-attr]
+        self.config.app.state.service.long_polls.close()  # type: ignore[union-attr]
         await super().shutdown(sockets)
 
 
 def main() -> None:
+    """Serve on the socket inherited from `farlink up`, or else on the configured host and port."""
     exit_with_parent()
     log_as_json("gateway")
     gc.disable()  # importing makes no garbage, and a restart should be quick

@@ -1,4 +1,4 @@
-"""The gateway, put together."""
+"""Builds the gateway's FastAPI application from its routes, middleware and error handlers."""
 
 import asyncio
 from collections.abc import AsyncIterator
@@ -6,32 +6,33 @@ from contextlib import asynccontextmanager
 
 import farlink
 from farlink.settings import Settings
-from farlink.subprocesses import pulse
+from farlink.subprocesses import send_heartbeat
 from fastapi import FastAPI
 
 from . import catalogue, health, lessons, matrices, sweeps, thresholds, transmissions
-from .middleware import Guard
+from .middleware import RequestGuard
 from .pages import add_pages
-from .problems import answer_errors_as_problems
+from .problems import add_error_handlers
 from .run_service import RunService
 
 
-async def _keep_pulsing() -> None:
-    """From the event loop, since that is what must not hang."""
+async def _send_heartbeats() -> None:
+    """Send the supervisor a heartbeat every second. It runs on the event loop, so that a blocked loop is noticed."""
     while True:
-        pulse()
+        send_heartbeat()
         await asyncio.sleep(1)
 
 
 def create_app(settings: Settings) -> FastAPI:
+    """Build the application. It does not connect to Redis until it starts."""
     service = RunService(settings)
 
     @asynccontextmanager
     async def lifespan(_: FastAPI) -> AsyncIterator[None]:
-        pulsing = asyncio.create_task(_keep_pulsing())
+        heartbeats = asyncio.create_task(_send_heartbeats())
         with service.open():
             yield
-        pulsing.cancel()
+        heartbeats.cancel()
 
     app = FastAPI(
         title="farlink",
@@ -45,6 +46,6 @@ def create_app(settings: Settings) -> FastAPI:
     for routes in (transmissions, sweeps, thresholds, matrices, catalogue, lessons, health):
         app.include_router(routes.router)
     add_pages(app)
-    answer_errors_as_problems(app)
-    app.add_middleware(Guard, settings=settings, redis_is_down=lambda: service.dispatcher.redis_is_down)
+    add_error_handlers(app)
+    app.add_middleware(RequestGuard, settings=settings, redis_is_down=lambda: service.dispatcher.redis_is_down)
     return app

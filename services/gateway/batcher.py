@@ -1,4 +1,7 @@
-"""Small jobs for a thread, done in groups. Under load, that saves most of the switching and the round trips."""
+"""Request coalescing: small pieces of blocking work are handed to a thread in groups.
+
+Under load, that saves most of the thread switches and round trips to Redis.
+"""
 
 import asyncio
 from collections.abc import Callable, Sequence
@@ -7,31 +10,36 @@ from typing import Generic, TypeVar
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_MOST_AT_ONCE = 32
+_MAX_GROUP_SIZE = 32
 
 
 class Batcher(Generic[Item, Result]):
-    """`work` gets all the items that came while it was busy, and gives a result or an exception for each."""
+    """Awaiting `batcher(item)` returns the item's result, or raises its exception.
+
+    `work` runs in a thread on the items that arrived while it was busy, and returns a result or an exception for each.
+    """
 
     def __init__(self, work: Callable[[list[Item]], Sequence[Result | Exception]]) -> None:
         self._work = work
         self._waiting: list[tuple[Item, asyncio.Future[Result]]] = []
-        self._working: asyncio.Task[None] | None = None
+        self._drain_task: asyncio.Task[None] | None = None
 
     async def __call__(self, item: Item) -> Result:
         future: asyncio.Future[Result] = asyncio.get_running_loop().create_future()
         self._waiting.append((item, future))
-        if self._working is None or self._working.done():
-            self._working = asyncio.create_task(self._work_them_off())
+        if self._drain_task is None or self._drain_task.done():
+            self._drain_task = asyncio.create_task(self._drain())
         return await future
 
-    async def _work_them_off(self) -> None:
-        while group := self._waiting[:_MOST_AT_ONCE]:
-            del self._waiting[:_MOST_AT_ONCE]
+    async def _drain(self) -> None:
+        """Process the waiting items, a group at a time, until none is left."""
+        while group := self._waiting[:_MAX_GROUP_SIZE]:
+            del self._waiting[:_MAX_GROUP_SIZE]
             try:
                 results = await asyncio.to_thread(self._work, [item for item, _ in group])
-            except Exception as error:  # Redis is away, so the rest need not wait to hear the same
-                group, self._waiting = group + self._waiting, []
+            except Exception as error:  # Redis is down, so fail the waiting items too
+                group = group + self._waiting
+                self._waiting = []
                 results = [error] * len(group)
             for (_, future), result in zip(group, results, strict=True):
                 if future.cancelled():
@@ -42,7 +50,8 @@ class Batcher(Generic[Item, Result]):
                     future.set_result(result)
 
 
-def caught(work: Callable[[], Result]) -> Result | Exception:
+def result_or_exception(work: Callable[[], Result]) -> Result | Exception:
+    """Call `work`, and return its result or the exception that it raised."""
     try:
         return work()
     except Exception as error:

@@ -1,4 +1,7 @@
-"""Serving what was sent and what arrived: checked first, and never whole in memory while a reader dawdles."""
+"""Downloads of a transmission's original, received data and error map.
+
+Checksums are verified before the reply starts. Large replies are streamed, so a slow client holds little memory.
+"""
 
 import asyncio
 import contextlib
@@ -11,7 +14,7 @@ from urllib.parse import quote
 
 import numpy as np
 from farlink.bus import payloads
-from farlink.bus.connection import PIECE_BYTES
+from farlink.bus.connection import CHUNK_BYTES
 from farlink.bus.stored import StoredRun
 from farlink.errors import InputError
 from farlink.kernels.arrays import Packed
@@ -29,82 +32,101 @@ PictureFormat = Literal["png", "fits", "tiff", "raw"]
 
 
 async def download(
-    service: RunService, run: StoredRun, part: str, stretch: bool = False, form: PictureFormat = "png"
+    service: RunService, run: StoredRun, part: str, stretch: bool = False, file_format: PictureFormat = "png"
 ) -> Response:
-    """`part` is "original", "received" or `ERROR_MAP`. Bytes are served as they are, whatever `form` says."""
+    """Build the response for one part of a transmission: "original", "received" or `ERROR_MAP`.
+
+    `stretch` applies the picture's contrast stretch. A transmission of bytes is served raw, whatever `file_format`
+    says.
+    """
     if (picture := run.record.picture) is None:
-        form = "raw"
-    elif form == "raw" and stretch:
+        file_format = "raw"
+    elif file_format == "raw" and stretch:
         raise InputError("raw pixels are as they crossed the link, so leave out stretch", "stretch")
-    elif form != "raw" and not pixels.keeps_every_pixel(form.upper(), picture):
-        raise InputError(f"{form.upper()} cannot hold this picture's alpha; ask for png or tiff", "format")
-    if run.payload_bytes > PIECE_BYTES:
-        return _LargeDownload(service, run, part, stretch, form)
-    content = await service.light_work(partial(_content, service, run, part, stretch, form))
-    return Response(content, headers=_headers(run, part, form))
+    elif file_format != "raw" and not pixels.keeps_every_pixel(file_format.upper(), picture):
+        raise InputError(f"{file_format.upper()} cannot hold this picture's alpha; ask for png or tiff", "format")
+    if run.payload_bytes > CHUNK_BYTES:
+        return _LargeDownload(service, run, part, stretch, file_format)
+    content = await service.light_work(partial(_content, service, run, part, stretch, file_format))
+    return Response(content, headers=_headers(run, part, file_format))
 
 
 class _LargeDownload(Response):
-    """Bytes are read from Redis as the reader takes them. A picture file is made whole, so it waits on disk."""
+    """A streamed response. Raw bytes are read from Redis as needed; a picture file is spooled to disk first."""
 
-    def __init__(self, service: RunService, run: StoredRun, part: str, stretch: bool, form: PictureFormat) -> None:
+    def __init__(
+        self, service: RunService, run: StoredRun, part: str, stretch: bool, file_format: PictureFormat
+    ) -> None:
         super().__init__()
-        self._run_service, self._run, self._part, self._stretch = service, run, part, stretch
-        self._form = form
+        self._run_service = service
+        self._run = run
+        self._part = part
+        self._stretch = stretch
+        self._file_format = file_format
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        async with self._run_service.download_places:
+        async with self._run_service.download_slots:
             with contextlib.ExitStack() as files:
                 prepare: Callable[[], tuple[Iterator[bytes], int]] = self._checked_bytes
-                if self._form != "raw":
+                if self._file_format != "raw":
                     prepare = partial(self._spooled_file, files.enter_context(tempfile.TemporaryFile()))
-                pieces, size = await asyncio.wrap_future(self._run_service.heavy_work.submit(prepare))
-                headers = _headers(self._run, self._part, self._form) | {"Content-Length": str(size)}
-                await StreamingResponse(pieces, headers=headers)(scope, receive, send)
+                chunks, size = await asyncio.wrap_future(self._run_service.heavy_work.submit(prepare))
+                headers = _headers(self._run, self._part, self._file_format) | {"Content-Length": str(size)}
+                await StreamingResponse(chunks, headers=headers)(scope, receive, send)
 
     def _checked_bytes(self) -> tuple[Iterator[bytes], int]:
-        size = sum(map(len, _pieces(self._run_service, self._run, self._part)))
-        return _pieces(self._run_service, self._run, self._part), size
+        """Read the data once to verify it. Returns an iterator that reads it again, and its size."""
+        size = sum(map(len, _read_chunks(self._run_service, self._run, self._part)))
+        return _read_chunks(self._run_service, self._run, self._part), size
 
     def _spooled_file(self, file: IO[bytes]) -> tuple[Iterator[bytes], int]:
-        size = file.write(_content(self._run_service, self._run, self._part, self._stretch, self._form))
+        """Write the picture to a temporary file. Returns an iterator over its chunks, and its size."""
+        size = file.write(_content(self._run_service, self._run, self._part, self._stretch, self._file_format))
         file.seek(0)
-        return iter(lambda: file.read(PIECE_BYTES), b""), size
+        return iter(lambda: file.read(CHUNK_BYTES), b""), size
 
 
-def _content(service: RunService, run: StoredRun, part: str, stretch: bool, form: PictureFormat) -> bytes:
-    if (picture := run.record.picture) is None or form == "raw":
-        return b"".join(_pieces(service, run, part))
+def _content(service: RunService, run: StoredRun, part: str, stretch: bool, file_format: PictureFormat) -> bytes:
+    """The whole body of a download, in memory."""
+    if (picture := run.record.picture) is None or file_format == "raw":
+        return b"".join(_read_chunks(service, run, part))
     if part == ERROR_MAP:
-        return pixels.error_map(whole(service, run, "original"), whole(service, run, "received"), picture)
-    data = whole(service, run, part)
-    return pixels.to_file(*(pixels.stretched(data, picture) if stretch else (data, picture)), form.upper())
+        return pixels.error_map(read_payload(service, run, "original"), read_payload(service, run, "received"), picture)
+    data = read_payload(service, run, part)
+    if stretch:
+        data, picture = pixels.stretched(data, picture)
+    return pixels.to_file(data, picture, file_format.upper())
 
 
-def whole(service: RunService, run: StoredRun, side: str) -> Packed:
-    data, start = np.empty(run.payload_bytes, np.uint8), 0
-    for piece in _pieces(service, run, side):
-        data[start : (start := start + len(piece))] = np.frombuffer(piece, np.uint8)
+def read_payload(service: RunService, run: StoredRun, side: str) -> Packed:
+    """Read and verify all of a transmission's "original" or "received" bytes."""
+    data = np.empty(run.payload_bytes, np.uint8)
+    start = 0
+    for chunk in _read_chunks(service, run, side):
+        end = start + len(chunk)
+        data[start:end] = np.frombuffer(chunk, np.uint8)
+        start = end
     return data
 
 
-def _pieces(service: RunService, run: StoredRun, side: str) -> Iterator[bytes]:
+def _read_chunks(service: RunService, run: StoredRun, side: str) -> Iterator[bytes]:
+    """Yield the "original" or "received" bytes in chunks. If they are corrupt, fail the run and raise 409."""
     try:
-        yield from payloads.pieces(service.store.connection, run, received=side == "received")
-    except payloads.Damaged as damage:
-        if not service.store.fail_as_damaged(run.record.id, str(damage)):
+        yield from payloads.read_chunks(service.store.connection, run, received=side == "received")
+    except payloads.CorruptPayload as error:
+        if not service.store.fail_as_corrupt(run.record.id, str(error)):
             raise HTTPException(404, "the transmission has just expired, or been cancelled or deleted") from None
-        log.error("The run failed: %s", damage, extra={"run": run.record.id})
-        raise HTTPException(409, f"the transmission failed: {damage}") from None
+        log.error("The run failed: %s", error, extra={"run": run.record.id})
+        raise HTTPException(409, f"the transmission failed: {error}") from None
 
 
-def _headers(run: StoredRun, part: str, form: PictureFormat) -> dict[str, str]:
+def _headers(run: StoredRun, part: str, file_format: PictureFormat) -> dict[str, str]:
     name = f"{part}-{run.record.name}" if run.record.name else part
     if run.record.picture:
-        name = f"{name.rsplit('.', 1)[0]}.{form}"
-    if form != "raw":
-        disposition, media_type = "inline", f"image/{form}"
-    else:  # never shown in place: the bytes could be a page
+        name = f"{name.rsplit('.', 1)[0]}.{file_format}"
+    if file_format != "raw":
+        disposition, media_type = "inline", f"image/{file_format}"
+    else:  # never inline, since the bytes could be HTML
         disposition, media_type = "attachment", "application/octet-stream"
     return {
         "Content-Disposition": f"{disposition}; filename*=UTF-8''{quote(name, safe='')}",

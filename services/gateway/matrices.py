@@ -1,31 +1,38 @@
-"""`/v1/matrices`: users' parity-check matrices, which reach the services by content and never by name."""
+"""`/v1/matrices`: users' parity-check matrices, which specs name by a hash of their content and never by a path."""
 
 import re
+from typing import Annotated
 
 from farlink.bus import matrices
-from farlink.bus.server import wait_until_logged
+from farlink.bus.server import wait_for_aof
 from farlink.codes.ldpc.matrix import MatrixCode, checks_in, spec_by_content
 from farlink.codes.ldpc.matrix_files import MAX_FILE_BYTES
 from farlink.schemas.catalogue import StoredMatrix
-from fastapi import APIRouter, HTTPException, Request
+from fastapi import APIRouter, HTTPException, Path, Query, Request
 from starlette.datastructures import UploadFile
 
 from .run_service import PROBLEMS, RunService, Service
 
 router = APIRouter(prefix="/v1/matrices", tags=["matrices"], responses=PROBLEMS)
 
-_FILE = {"type": "string", "format": "binary"}
+_FILE = {"type": "string", "format": "binary", "description": "The matrix as an alist, .qc, dense text or .npz file."}
 _BODY = {
     "multipart/form-data": {"schema": {"type": "object", "properties": {"file": _FILE}, "required": ["file"]}},
     "application/octet-stream": {"schema": _FILE},
 }
 
+MatrixId = Annotated[str, Path(description="The id that was returned when the matrix was stored.")]
+Transposed = Annotated[
+    bool | None,
+    Query(description="Whether the file's columns are the checks. A matrix with more rows than columns may need this."),
+]
+
 
 @router.post("", status_code=201, openapi_extra={"requestBody": {"required": True, "content": _BODY}})
-async def store_a_matrix(request: Request, service: Service, transposed: bool | None = None) -> StoredMatrix:
-    """An alist, .qc, dense text or .npz. The same matrix always gets the same id, for `matrix:id=`.
+async def store_a_matrix(request: Request, service: Service, transposed: Transposed = None) -> StoredMatrix:
+    """Store a parity-check matrix, for use as the code `matrix:id=ID`.
 
-    `transposed` says whether the file's columns are the checks; a matrix with more rows than columns may need it.
+    Send the file as the body, or as the multipart field `file`. The same matrix always gets the same id.
     """
     if request.headers.get("content-type", "").startswith("multipart/"):
         async with request.form() as form:
@@ -37,22 +44,24 @@ async def store_a_matrix(request: Request, service: Service, transposed: bool | 
 
 
 @router.delete("/{id}", status_code=204)
-def delete_a_matrix(id: str, service: Service) -> None:
-    """Free its room. That is refused with 409 while a run that names it is under way or stored."""
+def delete_a_matrix(id: MatrixId, service: Service) -> None:
+    """Delete a stored matrix. This is refused with 409 while an active or stored run names it."""
     try:
         is_deleted = re.fullmatch("[0-9a-f]{32}", id) and matrices.delete(service.store.connection, id)
-    except matrices.InUse as error:
+    except matrices.MatrixInUse as error:
         raise HTTPException(409, str(error)) from None
     if not is_deleted:
         raise HTTPException(404, "there is no such matrix; it may have expired, or been deleted")
 
 
 def _store(service: RunService, content: bytes, transposed: bool | None) -> StoredMatrix:
+    """Parse a matrix file, and store the matrix, or renew it if it is stored already."""
     checks, _ = checks_in(content, "the file", transposed)  # the answer's n and k show how it was read
     code = MatrixCode(checks, 100, "accurate")
     stored = code.checks.as_npz(k=code.k, version=1)
-    if not matrices.keep(service.store.connection, service.settings, code.checks.digest):  # a renewal needs no room
-        service.store.room.check_for_matrix(len(stored))
-        matrices.keep(service.store.connection, service.settings, code.checks.digest, stored)
-    wait_until_logged(service.store.connection)
+    is_renewed = matrices.store_or_renew(service.store.connection, service.settings, code.checks.digest)
+    if not is_renewed:  # only a new matrix needs space
+        service.store.admission.check_for_matrix(len(stored))
+        matrices.store_or_renew(service.store.connection, service.settings, code.checks.digest, stored)
+    wait_for_aof(service.store.connection)
     return StoredMatrix(id=code.checks.digest, spec=spec_by_content(code), n=code.n, k=code.k)

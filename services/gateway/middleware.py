@@ -1,4 +1,7 @@
-"""What bounds a request: access, size and room before its body is read, and its pace afterwards."""
+"""ASGI middleware that protects the gateway: authentication, origin checks, size limits and stall timeouts.
+
+Whatever the headers can decide is refused before the body is read. It also adds security headers to every response.
+"""
 
 import asyncio
 import hmac
@@ -18,10 +21,10 @@ from .problems import REDIS_IS_DOWN, problem
 
 _FORM_OVERHEAD = 1 << 14  # bytes of a multipart body that are not the file
 _MAX_JSON_BYTES = 1 << 20
-_MOST_REQUESTS = 4096  # under way, waiters included
-_UPLOADS_AT_THE_LIMIT = 4  # what the temporary folder may have to hold
-_SLOWEST_UPLOAD = 1000  # bytes a second, on average
-_HEADERS = [
+_MAX_REQUESTS = 4096  # in progress, including long polls
+_MAX_FULL_SIZE_UPLOADS = 4  # at a time, which bounds the use of the temporary folder
+_MIN_UPLOAD_RATE = 1000  # bytes a second, on average
+_SECURITY_HEADERS = [
     (
         b"content-security-policy",
         b"default-src 'self'; img-src 'self' blob: data:; frame-ancestors 'none'; base-uri 'none'; "
@@ -34,23 +37,29 @@ _HEADERS = [
 
 
 class _ReaderStalled(BaseException):
-    """Not an `Exception`, which would be logged and answered as a fault of ours."""
+    """The client has stopped reading its response. An `Exception` would be logged and answered with 500."""
 
 
-class _Paced:
-    """One request's two directions. A peer that stands still loses its place."""
+class _LimitedStream:
+    """Wraps one request's `receive` and `send`, to limit the body's size and to time out a stalled client."""
 
     def __init__(self, receive: Receive, send: Send, limit: int, too_large: str, stall_seconds: float) -> None:
-        self._receive, self._send = receive, send
-        self._limit, self._too_large, self._stall_seconds = limit, too_large, stall_seconds
-        self._body_bytes, self._body_is_read, self._started = 0, False, time.monotonic()
+        self._receive = receive
+        self._send = send
+        self._limit = limit
+        self._too_large = too_large
+        self._stall_seconds = stall_seconds
+        self._body_bytes = 0
+        self._body_is_read = False
+        self._started = time.monotonic()
 
     async def receive(self) -> Message:
         if self._body_is_read:
-            return await self._receive()  # which now waits for the client to go
-        earned = self._started + self._body_bytes / _SLOWEST_UPLOAD - time.monotonic()
+            return await self._receive()  # which now waits for the client to disconnect
+        # An upload that is behind the minimum rate has its timeout shortened by as much.
+        seconds_ahead = self._started + self._body_bytes / _MIN_UPLOAD_RATE - time.monotonic()
         try:
-            async with asyncio.timeout(self._stall_seconds + min(earned, 0)):
+            async with asyncio.timeout(self._stall_seconds + min(seconds_ahead, 0)):
                 message = await self._receive()
         except TimeoutError:
             cause = f"the upload stood still for {self._stall_seconds:g} s (FARLINK_STALL_SECONDS)"
@@ -63,7 +72,7 @@ class _Paced:
 
     async def send(self, message: Message) -> None:
         if message["type"] == "http.response.start":
-            message["headers"] = [*message["headers"], *_HEADERS]
+            message["headers"] = [*message["headers"], *_SECURITY_HEADERS]
         if not message.get("more_body"):
             return await self._send(message)
         try:
@@ -73,26 +82,32 @@ class _Paced:
             raise _ReaderStalled from None
 
 
-class Guard:
+class RequestGuard:
+    """Refuses requests to `/v1` that are unauthorised, too large or too many, and times out stalled ones."""
+
     def __init__(self, app: ASGIApp, settings: Settings, redis_is_down: Callable[[], bool]) -> None:
         self._app = app
         self._settings = settings
         self._redis_is_down = redis_is_down
         self._origins = {origin.strip().rstrip("/") for origin in settings.origins.split(",")} - {""}
-        self._requests = self._posts = self._upload_bytes = 0
+        self._requests = 0
+        self._posts = 0
+        self._upload_bytes = 0
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
             return await self._app(scope, receive, send)
-        headers, is_post = Headers(scope=scope), scope["method"] == "POST"
+        headers = Headers(scope=scope)
+        is_post = scope["method"] == "POST"
         limit, too_large = self._body_limit(scope["path"])
-        size = int(headers.get("content-length", limit * is_post))  # a chunked upload states no length beforehand
-        paced = _Paced(receive, send, limit, too_large, self._settings.stall_seconds)
+        assumed_size = limit if is_post else 0  # a chunked upload states no length beforehand
+        size = int(headers.get("content-length", assumed_size))
+        stream = _LimitedStream(receive, send, limit, too_large, self._settings.stall_seconds)
         if scope["path"].startswith("/v1") and (refusal := self._refusal(scope, headers, size)):
-            return await refusal(scope, receive, paced.send)
+            return await refusal(scope, receive, stream.send)
         self._count(1, is_post, size)
         try:
-            await self._app(scope, paced.receive, paced.send)
+            await self._app(scope, stream.receive, stream.send)
         except* _ReaderStalled:
             pass
         finally:
@@ -100,22 +115,26 @@ class Guard:
         return None
 
     def _count(self, sign: int, is_post: bool, size: int) -> None:
+        """Add a request to the counts of those in progress (`sign` 1), or remove it (`sign` -1)."""
         self._requests += sign
-        self._posts += sign * is_post
-        self._upload_bytes += sign * size * is_post
+        if is_post:
+            self._posts += sign
+            self._upload_bytes += sign * size
 
     def _body_limit(self, path: str) -> tuple[int, str]:
+        """The largest body that a path accepts, in bytes, and the message for a larger one."""
         if path.startswith("/v1/transmissions"):
             return self._settings.max_upload_bytes + _FORM_OVERHEAD, upload_too_large(self._settings)
         if path.startswith("/v1/matrices"):
-            most = min(MAX_FILE_BYTES, self._settings.max_upload_bytes)
-            return most + _FORM_OVERHEAD, f"the matrix's file is past the limit of {most:,} bytes"
+            max_bytes = min(MAX_FILE_BYTES, self._settings.max_upload_bytes)
+            return max_bytes + _FORM_OVERHEAD, f"the matrix's file is past the limit of {max_bytes:,} bytes"
         return _MAX_JSON_BYTES, f"the request is past the limit of {_MAX_JSON_BYTES:,} bytes"
 
     def _refusal(self, scope: Scope, headers: Headers, size: int) -> Response | None:
+        """The error response for a request that must be refused, or None. `size` is its body's, in bytes."""
         if not self._has_token(headers):
             return problem(401, "this gateway needs its token: send Authorization: Bearer <token> (FARLINK_TOKEN)")
-        if scope["method"] not in ("GET", "HEAD") and not self._from_our_page(headers):
+        if scope["method"] not in ("GET", "HEAD") and not self._is_origin_allowed(headers):
             return problem(403, "a page on another origin cannot start or cancel runs; see FARLINK_ORIGINS")
         limit, too_large = self._body_limit(scope["path"])
         if size > limit:
@@ -124,21 +143,22 @@ class Guard:
             return problem(503, REDIS_IS_DOWN)
         if scope["method"] == "POST" and self._posts >= self._settings.max_active_runs:
             return problem(429, "too many runs are being submitted at once (FARLINK_MAX_ACTIVE_RUNS); try again")
-        if size > _MAX_JSON_BYTES and self._upload_bytes + size > _UPLOADS_AT_THE_LIMIT * limit:
+        if size > _MAX_JSON_BYTES and self._upload_bytes + size > _MAX_FULL_SIZE_UPLOADS * limit:
             return problem(429, "too many large files are being sent at once; try again")
-        if self._requests >= _MOST_REQUESTS:
-            return problem(429, f"{_MOST_REQUESTS} requests are under way, which is the limit; try again")
+        if self._requests >= _MAX_REQUESTS:
+            return problem(429, f"{_MAX_REQUESTS} requests are under way, which is the limit; try again")
         return None
 
     def _has_token(self, headers: Headers) -> bool:
+        """Whether the request has the right bearer token, or none is needed."""
         if self._settings.token is None:
             return True
         scheme, _, token = headers.get("authorization", "").partition(" ")
         expected = self._settings.token.get_secret_value().encode()
         return scheme.lower() == "bearer" and hmac.compare_digest(token.strip().encode("latin-1"), expected)
 
-    def _from_our_page(self, headers: Headers) -> bool:
-        """True also for programs, which name no origin."""
+    def _is_origin_allowed(self, headers: Headers) -> bool:
+        """The check against cross-site request forgery. Programs pass it, since they send no Origin header."""
         origin = headers.get("origin")
         if origin is None:
             return headers.get("sec-fetch-site", "none") in ("none", "same-origin")
@@ -146,7 +166,7 @@ class Guard:
             return True
         if origin.partition("://")[2] != headers.get("host"):
             return False
-        # With no token, a public name could be a stranger's that was pointed at this machine.
+        # With no token, a public name could be a stranger's that points at this machine (DNS rebinding).
         return self._settings.token is not None or _is_local(origin)
 
 
@@ -155,6 +175,7 @@ def upload_too_large(settings: Settings) -> str:
 
 
 def _is_local(origin: str) -> bool:
+    """Whether an origin's host is an IP address or a local name, which public DNS cannot rebind."""
     try:
         host = urlsplit(origin).hostname or ""
         return "." not in host or host.endswith(".localhost") or bool(ipaddress.ip_address(host))

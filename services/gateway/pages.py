@@ -10,6 +10,7 @@ _STATIC = Path(__file__).with_name("static")
 
 
 def add_pages(app: FastAPI) -> None:
+    """Serve the web page at `/`, the API reference at `/docs`, and their files under `/static`."""
     app.mount("/static", StaticFiles(directory=_STATIC))
 
     @app.api_route("/", methods=["GET", "HEAD"], include_in_schema=False)

@@ -1,4 +1,4 @@
-"""Threads of its own for each kind of slow work, so that no kind waits behind another."""
+"""Bounded thread pools, one for each kind of slow work, so that no kind waits behind another."""
 
 import asyncio
 import threading
@@ -14,44 +14,48 @@ Result = TypeVar("Result")
 _RETRY_SECONDS = 2
 
 
-class SlowWork:
-    """At most `places` jobs are waiting or under way, and any more get a 429. `noun` names them in it."""
+class BoundedPool:
+    """A thread pool that raises `Busy` (429) when `max_jobs` jobs are already queued or running.
 
-    def __init__(self, noun: str, threads: int, places: int, kept: int = 16) -> None:
+    `noun` names the jobs in that error. `cache_size` is the number of results that `run_cached` keeps.
+    """
+
+    def __init__(self, noun: str, threads: int, max_jobs: int, cache_size: int = 16) -> None:
         self._pool = ThreadPoolExecutor(threads, noun)
-        self._refusal = f"the gateway is working on its limit of {places} {noun}"
-        self._places = threading.Semaphore(places)
-        self._under_way: dict[Hashable, asyncio.Future[Any]] = {}
-        self._results: LRUCache[Hashable, Any] = LRUCache(kept)
+        self._refusal = f"the gateway is working on its limit of {max_jobs} {noun}"
+        self._slots = threading.Semaphore(max_jobs)
+        self._in_progress: dict[Hashable, asyncio.Future[Any]] = {}
+        self._results: LRUCache[Hashable, Any] = LRUCache(cache_size)
 
     def submit(self, work: Callable[..., Result], *arguments: Any) -> Future[Result]:
-        """As an executor's."""
-        if not self._places.acquire(blocking=False):
+        """Queue `work(*arguments)` and return its future, or raise `Busy` if the pool is full."""
+        if not self._slots.acquire(blocking=False):
             raise Busy(self._refusal, _RETRY_SECONDS)
         future = self._pool.submit(work, *arguments)
-        future.add_done_callback(lambda _: self._places.release())
+        future.add_done_callback(lambda _: self._slots.release())
         return future
 
     async def run(self, work: Callable[..., Result], *arguments: Any) -> Result:
-        """What `work(*arguments)` returns."""
+        """Run `work(*arguments)` in the pool, and return its result."""
         return await asyncio.wrap_future(self.submit(work, *arguments))
 
-    async def once(self, key: Hashable, work: Callable[..., Result], *arguments: Any) -> Result:
-        """As `run`, but requests with the same key share one job, and the latest results are kept."""
+    async def run_cached(self, key: Hashable, work: Callable[..., Result], *arguments: Any) -> Result:
+        """Like `run`, but concurrent calls with the same key share one job, and recent results are cached."""
         result: Result
         if key in self._results:
             result = self._results[key]
             return result
-        if key not in self._under_way:
-            self._under_way[key] = asyncio.wrap_future(self.submit(work, *arguments))
-            self._under_way[key].add_done_callback(lambda _: self._keep(key))
-        result = await asyncio.shield(self._under_way[key])
+        if key not in self._in_progress:
+            self._in_progress[key] = asyncio.wrap_future(self.submit(work, *arguments))
+            self._in_progress[key].add_done_callback(lambda _: self._cache_result(key))
+        result = await asyncio.shield(self._in_progress[key])
         return result
 
     def stop(self) -> None:
         self._pool.shutdown(wait=False, cancel_futures=True)
 
-    def _keep(self, key: Hashable) -> None:
-        job = self._under_way.pop(key)
+    def _cache_result(self, key: Hashable) -> None:
+        """Cache the result of a finished job, unless it failed."""
+        job = self._in_progress.pop(key)
         if not job.cancelled() and job.exception() is None:
             self._results[key] = job.result()

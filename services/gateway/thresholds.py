@@ -13,47 +13,50 @@ from farlink.schemas.results import RankingRun, Status
 from fastapi import APIRouter, Request, Response
 
 from .formulas import Steps
-from .run_service import PROBLEMS, RunService, Service, Wait
+from .run_service import PROBLEMS, RunId, RunService, Service, Wait
 
 router = APIRouter(prefix="/v1/thresholds", tags=["thresholds"], responses=PROBLEMS)
 
 _KIND = "threshold"
-_USUAL_POINTS = 12  # for a code
+_USUAL_POINTS = 12  # for each code, as counted against FARLINK_MAX_POINTS
 
 
-@router.post("", status_code=202, responses={200: {"model": RankingRun, "description": "It ended within `wait`."}})
+@router.post("", status_code=202, responses={200: {"model": RankingRun, "description": "The run ended within `wait`."}})
 async def start_a_search(
     search: ThresholdRequest, request: Request, service: Service, response: Response, wait: Wait = 0
 ) -> RankingRun:
-    """Find the Eb/N0 at which each code meets a bit or block error rate."""
-    run = await service.admit_measurement(partial(_offer, search, service), search.max_seconds, search.rare)
+    """Start a threshold search, which finds the Eb/N0 at which each code meets a bit or block error rate."""
+    run = await service.admit_measurement(partial(_plan, search, service), search.max_seconds, search.rare)
     return await _reply(service, await service.acknowledge(request, run, wait, response))
 
 
 @router.get("/{id}")
-async def read_a_search(id: str, request: Request, service: Service, wait: Wait = 0) -> RankingRun:
-    """Its status, and the thresholds so far."""
+async def read_a_search(id: RunId, request: Request, service: Service, wait: Wait = 0) -> RankingRun:
+    """Read a threshold search's status, and the thresholds found so far."""
     return await _reply(service, await service.follow(request, id, _KIND, wait))
 
 
 @router.delete("/{id}")
-async def cancel_or_delete_a_search(id: str, service: Service) -> RankingRun:
-    """Cancel it, keeping the thresholds so far or, if it has ended, delete it."""
+async def cancel_or_delete_a_search(id: RunId, service: Service) -> RankingRun:
+    """Cancel a threshold search that is under way, keeping its results so far, or delete one that has ended."""
     return await _reply(service, await service.remove(id, _KIND))
 
 
-def _offer(request: ThresholdRequest, service: RunService) -> Submission:
+def _plan(request: ThresholdRequest, service: RunService) -> Submission:
+    """Check a request against the gateway's limits, and plan the first points of its search."""
     if "max_seconds" not in request.model_fields_set:
         request.max_seconds = min(request.max_seconds, service.settings.max_sweep_seconds)
     service.check_max_seconds(request.max_seconds)
     service.check_keep_seconds(request.keep_seconds)
     check_count(len(request.codes) * _USUAL_POINTS, service.settings.max_points)
-    record, plan = thresholds.threshold_record(request), Plan([], max_seconds=request.max_seconds)
-    record.keep_seconds, record.thresholds = request.keep_seconds, request
+    record = thresholds.threshold_record(request)
+    plan = Plan([], max_seconds=request.max_seconds)
+    record.keep_seconds = request.keep_seconds
+    record.thresholds = request
     search_driver = thresholds.threshold_driver(record, request.codes, request.channel, request)
     for curve in search_driver.curves:
         service.check_code(curve.code)
-    return service.offer(record, plan, search_driver.extend(plan), len(request.codes) * MOST_POINTS)
+    return service.submission(record, plan, search_driver.extend(plan), len(request.codes) * MOST_POINTS)
 
 
 async def _reply(service: RunService, run: StoredRun) -> RankingRun:
@@ -61,15 +64,16 @@ async def _reply(service: RunService, run: StoredRun) -> RankingRun:
 
 
 def _ranking(service: RunService, run: StoredRun) -> Steps[RankingRun]:
+    """Build a search's reply. The ranking is cached until a point is added or the status changes."""
     assert run.search_driver and run.record.thresholds
-    stops, ranking = run.memo.get("ranking", (None, None))
-    if ranking is None or stops != (len(run.plan.points), run.status):
+    cached_for, ranking = run.memo.get("ranking", (None, None))
+    if ranking is None or cached_for != (len(run.plan.points), run.status):
         for index, point in enumerate(run.plan.points):
             if point.stopped_by and point.tally.blocks:
-                run.search_driver.point(run.plan, index)  # which the guide remembers
+                run.search_driver.point(run.plan, index)  # fills the driver's cache, one point in each step
                 yield
         ranking = thresholds.ranking_of(
             run.search_driver, run.plan, run.record.thresholds, run.status is Status.CANCELLED
         )
         run.memo["ranking"] = (len(run.plan.points), run.status), ranking
-    return RankingRun(**dict(ranking), **service.standing(run))
+    return RankingRun(**dict(ranking), **service.status_fields(run))

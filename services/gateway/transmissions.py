@@ -6,7 +6,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Annotated, Any
 
-from farlink.bus.connection import PIECE_BYTES
+from farlink.bus.connection import CHUNK_BYTES
 from farlink.bus.runs import Submission
 from farlink.bus.stored import StoredRun
 from farlink.bus.work import link_of
@@ -21,44 +21,54 @@ from fastapi import APIRouter, Form, HTTPException, Query, Request, Response, Up
 from fastapi.concurrency import run_in_threadpool
 from pydantic import Field
 
-from .downloads import ERROR_MAP, PictureFormat, download, whole
+from .downloads import ERROR_MAP, PictureFormat, download, read_payload
 from .middleware import upload_too_large
-from .run_service import PROBLEMS, RunService, Service, Wait
+from .run_service import PROBLEMS, RunId, RunService, Service, Wait
 
 router = APIRouter(prefix="/v1/transmissions", tags=["transmissions"], responses=PROBLEMS)
 
 _KIND = "transmission"
 _SENT_AS_BEFORE = "An original is sent again as it was"
 _MAX_PAYLOAD_BYTES = 500 << 20  # one Redis value holds 512 MiB
-_SMALL_BYTES = _SMALL_PIXELS = 1 << 18  # beyond either, a file waits its turn to be unpacked
+# A file beyond either of these is unpacked in the heavy thread pool.
+_SMALL_BYTES = 1 << 18
+_SMALL_PIXELS = 1 << 18
 _FILE: dict[int | str, dict[str, Any]] = {
     200: {"content": {"image/png": {}, "image/fits": {}, "image/tiff": {}, "application/octet-stream": {}}}
 }
 
 
-Stretch = Annotated[bool, Query(description="Give a picture in 8 bits, through the stretch in its `view`.")]
+ContrastStretch = Annotated[
+    bool, Query(description="Convert a picture to 8 bits with the contrast stretch in its `view`.")
+]
 Format = Annotated[
     PictureFormat,
     Query(
         alias="format",
-        description="Of a picture. `fits` and `tiff` keep floats, wide integers and missing data. "
+        description="The file format for a picture. `fits` and `tiff` keep floats, wide integers and missing data. "
         "`raw` is the pixels as they crossed the link: row by row, most significant bit first.",
     ),
 ]
 
 
 class TransmissionForm(SendOptions):
-    file: UploadFile | None = Field(None, description="A picture or, with payload=bytes, any file.")
-    original: str | None = Field(None, description="In place of a file: the id of a transmission, to send the same.")
-    code: str = Field(description="A code spec.", examples=["golay-23-12"])
-    channel: str = Field(description="A channel spec.", examples=["bsc:p=0.05"])
+    """The multipart form that starts a transmission."""
+
+    file: UploadFile | None = Field(None, description="The picture to send or, with payload=bytes, any file.")
+    original: str | None = Field(
+        None, description="The id of an earlier transmission whose original is sent again, in place of `file`."
+    )
+    code: str = Field(description="The spec of the error-correcting code.", examples=["golay-23-12"])
+    channel: str = Field(description="The spec of the channel, with its noise level.", examples=["bsc:p=0.05"])
     payload: PayloadKind | None = Field(
-        None, description="Send the picture's pixels, which is the default, or the file as it is."
+        None, description="Send the picture's `pixels`, which is the default, or the file's `bytes` as they are."
     )
     keep_seconds: KeepSeconds = None
 
 
-@router.post("", status_code=202, responses={200: {"model": Transmission, "description": "It ended within `wait`."}})
+@router.post(
+    "", status_code=202, responses={200: {"model": Transmission, "description": "The run ended within `wait`."}}
+)
 async def send_a_file(
     form: Annotated[TransmissionForm, Form(media_type="multipart/form-data")],
     request: Request,
@@ -67,98 +77,111 @@ async def send_a_file(
     wait: Wait = 0,
 ) -> Transmission:
     """Send a picture or a file through a code and a channel."""
-    return _describe(service, await service.acknowledge(request, await _admitted(form, service), wait, response))
+    run = await _admit(form, service)
+    return _describe(service, await service.acknowledge(request, run, wait, response))
 
 
 @router.get("/{id}")
-async def read_a_transmission(id: str, request: Request, service: Service, wait: Wait = 0) -> Transmission:
-    """Its status, progress and counts."""
+async def read_a_transmission(id: RunId, request: Request, service: Service, wait: Wait = 0) -> Transmission:
+    """Read a transmission's status, progress and error counts."""
     return _describe(service, await service.follow(request, id, _KIND, wait))
 
 
 @router.delete("/{id}")
-async def cancel_or_delete_a_transmission(id: str, service: Service) -> Transmission:
-    """Cancel it and free its data or, if it has ended, delete it."""
+async def cancel_or_delete_a_transmission(id: RunId, service: Service) -> Transmission:
+    """Cancel a transmission that is under way and free its data, or delete one that has ended."""
     return _describe(service, await service.remove(id, _KIND))
 
 
 @router.get("/{id}/received", response_class=Response, responses=_FILE)
 async def what_arrived(
-    id: str, request: Request, service: Service, wait: Wait = 0, stretch: Stretch = False, form: Format = "png"
+    id: RunId,
+    request: Request,
+    service: Service,
+    wait: Wait = 0,
+    stretch: ContrastStretch = False,
+    form: Format = "png",
 ) -> Response:
-    """The picture as it arrived, or the bytes."""
-    return await download(service, await _finished(service, request, id, wait), "received", stretch, form)
+    """Download the picture or the bytes as they were decoded. The transmission must be done."""
+    return await download(service, await _wait_until_done(service, request, id, wait), "received", stretch, form)
 
 
 @router.get("/{id}/original", response_class=Response, responses=_FILE)
 async def what_was_sent(
-    id: str, request: Request, service: Service, stretch: Stretch = False, form: Format = "png"
+    id: RunId, request: Request, service: Service, stretch: ContrastStretch = False, form: Format = "png"
 ) -> Response:
-    """The picture as it was sent, or the bytes."""
+    """Download the picture or the bytes as they were sent."""
     run = await service.follow(request, id, _KIND, 0)
-    return await download(service, _done(run) if run.status.ended else run, "original", stretch, form)
+    return await download(service, _require_done(run) if run.status.ended else run, "original", stretch, form)
 
 
 @router.get("/{id}/errors", response_class=Response, responses={200: {"content": {"image/png": {}}}})
-async def map_of_errors(id: str, request: Request, service: Service, wait: Wait = 0) -> Response:
-    """A PNG that is white wherever a pixel arrived wrong."""
-    run = await _finished(service, request, id, wait)
+async def map_of_errors(id: RunId, request: Request, service: Service, wait: Wait = 0) -> Response:
+    """Download a PNG that is white wherever a pixel arrived wrong. The transmission must be done."""
+    run = await _wait_until_done(service, request, id, wait)
     if run.record.picture is None:
         raise HTTPException(409, "this transmission sent bytes, so there are no pixels to map")
     return await download(service, run, ERROR_MAP)
 
 
-async def _admitted(form: TransmissionForm, service: RunService) -> StoredRun:
+async def _admit(form: TransmissionForm, service: RunService) -> StoredRun:
+    """Admit a transmission of an uploaded file, or of an earlier transmission's original."""
     check_delay(form.delay, service.settings)
     service.check_keep_seconds(form.keep_seconds)
     if form.file is not None and form.original is None:
-        return await _admitted_with_a_file(form, form.file, service)
+        return await _admit_upload(form, form.file, service)
     if form.file is not None or form.original is None:
         raise InputError("file: either this or original, the id of a transmission, is required", "file")
     if form.resize:
         raise InputError("an original is sent again as it was, so leave out resize", "resize")
     earlier = await service.find(form.original, _KIND)
-    earlier = _done(earlier) if earlier.status.ended else earlier
-    await run_in_threadpool(service.store.room.check, 2 * earlier.payload_bytes)
+    earlier = _require_done(earlier) if earlier.status.ended else earlier
+    await run_in_threadpool(service.store.admission.check, 2 * earlier.payload_bytes)
 
     notes = [note for note in earlier.record.notes if not note.startswith(_SENT_AS_BEFORE)]
-    if form.payload not in (None, kind := "pixels" if earlier.record.picture else "bytes"):
+    kind = "pixels" if earlier.record.picture else "bytes"
+    if form.payload not in (None, kind):
         notes.append(f"{_SENT_AS_BEFORE}, so this went as {kind}; for payload={form.payload}, upload the file.")
 
-    def offer() -> Submission:
-        payload = Payload(whole(service, earlier, "original"), earlier.record.picture, tuple(notes))
-        return _offer(form, service, lambda: payload, earlier.record.name)
+    def plan_run() -> Submission:
+        payload = Payload(read_payload(service, earlier, "original"), earlier.record.picture, tuple(notes))
+        return _plan(form, service, lambda: payload, earlier.record.name)
 
-    if earlier.payload_bytes <= PIECE_BYTES:
-        return await service.admit_small(offer)
-    return await asyncio.wrap_future(service.heavy_work.submit(service.admit, offer))
+    if earlier.payload_bytes <= CHUNK_BYTES:
+        return await service.admit_small(plan_run)
+    return await asyncio.wrap_future(service.heavy_work.submit(service.admit, plan_run))
 
 
-async def _admitted_with_a_file(form: TransmissionForm, file: UploadFile, service: RunService) -> StoredRun:
-    """Memory follows pixels and not the file's size, so a file is small only once its header has said so."""
+async def _admit_upload(form: TransmissionForm, file: UploadFile, service: RunService) -> StoredRun:
+    """Admit a transmission of an uploaded file: small ones in a group, large ones in the heavy thread pool.
 
-    def offer(max_pixels: int) -> Submission:
+    A small file can hold a huge picture, so it is first tried with a low limit on pixels, which its header must meet.
+    """
+
+    def plan_run(max_pixels: int) -> Submission:
         file.file.seek(0)
         read = partial(from_stream, file.file, form.payload or "pixels", max_pixels, form.resize)
-        return _offer(form, service, read, _safe_name(file.filename or ""))
+        return _plan(form, service, read, _safe_name(file.filename or ""))
 
-    settings, size = service.settings, file.size or 0
+    settings = service.settings
+    size = file.size or 0
     if size > settings.max_upload_bytes:
         raise HTTPException(413, upload_too_large(settings))
     least_bytes = size if form.payload == "bytes" else 0
     if size <= _SMALL_BYTES:
         try:
-            return await service.admit_small(partial(offer, min(_SMALL_PIXELS, settings.max_pixels)))
+            return await service.admit_small(partial(plan_run, min(_SMALL_PIXELS, settings.max_pixels)))
         except TooManyPixels as error:
-            least_bytes = (
-                error.least_bytes if error.pixels <= settings.max_pixels else 0
-            )  # or that is the cause to name
-    await run_in_threadpool(service.store.room.check, 0 if form.resize else 2 * least_bytes)
-    return await asyncio.wrap_future(service.heavy_work.submit(service.admit, partial(offer, settings.max_pixels)))
+            # A picture past the real limit should be refused for its pixels, and not for lack of space.
+            least_bytes = error.least_bytes if error.pixels <= settings.max_pixels else 0
+    await run_in_threadpool(service.store.admission.check, 0 if form.resize else 2 * least_bytes)
+    return await asyncio.wrap_future(service.heavy_work.submit(service.admit, partial(plan_run, settings.max_pixels)))
 
 
-def _offer(form: TransmissionForm, service: RunService, read: Callable[[], Payload], name: str) -> Submission:
-    settings, link = service.settings, link_of(form.code, form.channel, form.seed)
+def _plan(form: TransmissionForm, service: RunService, read: Callable[[], Payload], name: str) -> Submission:
+    """Read the payload with `read`, check it against the gateway's limits, and plan its transmission."""
+    settings = service.settings
+    link = link_of(form.code, form.channel, form.seed)
     service.check_code(link.code)
     payload = read()
     if len(payload.data) > _MAX_PAYLOAD_BYTES:
@@ -173,7 +196,7 @@ def _offer(form: TransmissionForm, service: RunService, read: Callable[[], Paylo
             "(FARLINK_MAX_CODED_SYMBOLS); use a smaller file or a code of higher rate",
             "code",
         )
-    # With a delay, every batch can be in space at once.
+    # With a delay, every batch can be in flight at once.
     in_flight = blocks if form.delay else min(blocks, service.store.window * plan.points[0].full_batch)
     return Submission(record, plan, link.wire_bytes(in_flight, received=True), payload.data)
 
@@ -181,28 +204,33 @@ def _offer(form: TransmissionForm, service: RunService, read: Callable[[], Paylo
 def _describe(service: RunService, run: StoredRun) -> Transmission:
     (point,) = run.plan.points
     result = describe_transmission(run.record, run.plan, run.status, link_of(point.code, point.channel, 0))
-    result.error, result.waiting_for = run.error, service.waiting_for(run)
+    result.error = run.error
+    result.waiting_for = service.waiting_for(run)
     batches = result.batches
     batches.encoded, batches.transmitted, batches.decoded = (run.passed.get(stage, 0) for stage in Stage)
     return result
 
 
-async def _finished(service: RunService, request: Request, run_id: str, wait: float) -> StoredRun:
-    """Redis need not be asked about one that was done: if it has gone since, so has its data."""
+async def _wait_until_done(service: RunService, request: Request, run_id: str, wait: float) -> StoredRun:
+    """Wait for a transmission and return it, or raise 409 unless it is done.
+
+    A cached picture that is done needs no round trip: if it has been deleted since, reading its data will show that.
+    """
     run = service.store.last_seen(run_id)
     if run and run.status is Status.DONE and run.record.kind == _KIND and run.record.picture:
         return run
-    return _done(await service.follow(request, run_id, _KIND, wait))
+    return _require_done(await service.follow(request, run_id, _KIND, wait))
 
 
-def _done(run: StoredRun) -> StoredRun:
+def _require_done(run: StoredRun) -> StoredRun:
+    """Return the run if it is done, or else raise 409."""
     if run.status is not Status.DONE:
         advice = "so its data was freed" if run.status.ended else "so ask again, or add ?wait=SECONDS"
-        raise HTTPException(
-            409, f"the transmission's status is {run.status}{f' ({run.error})' if run.error else ''}, {advice}"
-        )
+        reason = f" ({run.error})" if run.error else ""
+        raise HTTPException(409, f"the transmission's status is {run.status}{reason}, {advice}")
     return run
 
 
 def _safe_name(filename: str) -> str:
+    """The last component of an uploaded file's name: printable characters only, and at most 120 of them."""
     return "".join(filter(str.isprintable, re.split(r"[/\\]", filename)[-1]))[-120:]

@@ -16,12 +16,14 @@ NO_WORKERS = {"encoder": 0, "channel": 0, "decoder": 0}
 
 
 def process(stack, name):
+    """The process of a stack's service. For Redis it is the server itself, and not its wrapper."""
     found = psutil.Process(next(child for child in stack.children if child.name == name).process.pid)
     return found.children()[0] if name == "redis" else found
 
 
 @contextlib.contextmanager
 def frozen(*processes):
+    """Suspend some processes for the duration of the context."""
     for each in processes:
         each.suspend()
     try:
@@ -38,7 +40,7 @@ def http_to(url):
 
 @contextlib.contextmanager
 def own_redis(folder, *flags):
-    """A private server with any settings. Gives the path of its socket."""
+    """Run a private Redis with these flags. Yields the path of its socket."""
     path = folder / "r"
     command = [get_binary_path(), "--port", "0", "--unixsocket", path, "--dir", folder, "--appendonly", "yes", *flags]
     with subprocess.Popen(command, stdout=subprocess.DEVNULL) as server:
@@ -51,7 +53,7 @@ def own_redis(folder, *flags):
 
 @contextlib.contextmanager
 def relay(target, path, bytes_a_second=float("inf"), cuts=lambda data: False):
-    """A socket in front of another, which is slow on the way in, or hangs up on certain requests."""
+    """Proxy the unix socket `target` at `path`, throttling requests, and disconnecting on those that `cuts` matches."""
 
     def pump(source, sink, inward):
         with contextlib.suppress(OSError), source:

@@ -1,4 +1,4 @@
-"""What is refused at the door: runs too large for a worker or for Redis, and a Redis that will not do."""
+"""Admission control: runs too large for a worker or for Redis, and a Redis that will not do."""
 
 import socket
 import tracemalloc
@@ -130,7 +130,7 @@ def test_nothing_is_accepted_that_redis_would_not_take_as_one_value(start_stack,
 def test_jobs_stay_within_one_value_and_the_default_is_assumed_if_redis_will_not_say(tmp_path):
     with own_redis(tmp_path, "--proto-max-bulk-len", "1mb") as path, connect(f"unix://{path}") as redis:
         store = RunStore(redis, Settings())
-        store.room.spare_bytes = 4096 * MIB
+        store.admission.spare_bytes = 4096 * MIB
         assert store._job_bytes() == MIB
         redis.execute_command("ACL", "SETUSER", "default", "-config")
         assert read_largest_value(redis) == 512 * MIB

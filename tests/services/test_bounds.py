@@ -1,5 +1,6 @@
 """No request takes more than its share, and every run gets its turn."""
 
+import asyncio
 import contextlib
 import json
 import logging
@@ -21,7 +22,7 @@ from farlink.schemas import varying
 from farlink.schemas.messages import Tally
 from farlink.schemas.requests import SweepOptions
 from farlink.schemas.results import Status
-from farlink_services.gateway import sweeps
+from farlink_services.gateway import formulas, sweeps
 from PIL import Image
 
 from tests.services.support import NO_WORKERS, frozen, http_to, process
@@ -169,17 +170,17 @@ def test_a_poll_describes_only_the_points_that_have_moved(monkeypatch):
     record, plan, _, _ = plan_sweep(curves_of(codes, ["bsc:p=0.1"], {}, 500), SweepOptions())
     for span in list(islice(iter(plan.issue, None), 70)):
         plan.absorb(span.point, 0, Tally(blocks=span.blocks, bits=span.bits))
-    run, desk = (
-        StoredRun(record, plan, 0, Status.CANCELLED),
-        SimpleNamespace(standing=lambda run: {"id": "", "status": run.status, "progress": 0}),
+    run = StoredRun(record, plan, 0, Status.CANCELLED)
+    service = SimpleNamespace(
+        describer=formulas.Describer(), status_fields=lambda run: {"id": "", "status": run.status, "progress": 0}
     )
-    first = json.loads(sweeps._reply(desk, run).body)["points"]
+    first = json.loads(asyncio.run(sweeps._reply(service, run)).body)["points"]
 
     built, moved = [], plan.fork()
     monkeypatch.setattr(sweeps, "link_of", lambda *link: built.append(link) or link_of(*link))
     span = moved.issue()
     moved.absorb(span.point, span.first_block, Tally(blocks=span.blocks, bits=span.bits))
-    second = json.loads(sweeps._reply(desk, replace(run, plan=moved)).body)["points"]
+    second = json.loads(asyncio.run(sweeps._reply(service, replace(run, plan=moved))).body)["points"]
     assert len(first) == 70 and len(built) == sum(a != b for a, b in zip(first, second, strict=True)) == 1
 
 

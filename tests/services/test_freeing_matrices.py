@@ -45,8 +45,8 @@ def test_a_matrix_stays_while_a_run_names_it(start_stack, tmp_path):
                 assert http.delete(run).status_code == 200
             assert [http.delete(path).status_code for _ in range(2)] == [204, 404]
         assert post_file(http, b"x", sent["spec"], payload="bytes", wait=0).status_code == 422
-        assert not redis.keys("farlink:matrix:*") and not redis.exists(keys.SHELF)
-        assert redis.hget(keys.METRICS, retention.BYTES) == b"0"
+        assert not redis.keys("farlink:matrix:*") and not redis.exists(keys.RETAINED)
+        assert redis.hget(keys.METRICS, retention.BYTES_FIELD) == b"0"
         assert http.delete(f"/v1/matrices/{unused['id']}").status_code == 404
 
 
@@ -71,7 +71,7 @@ def test_a_run_is_refused_if_its_matrix_goes_while_it_is_planned(tmp_path, monke
     content = code.checks.as_npz(k=code.k, version=1)
     with own_redis(tmp_path) as path, connect(f"unix://{path}") as redis:
         monkeypatch.setattr(matrix, "stored_matrices", lambda _: content)
-        matrices.keep(redis, Settings(), code.checks.digest, content)
+        matrices.store_or_renew(redis, Settings(), code.checks.digest, content)
         request = SweepRequest(codes=[code.spec], channel="bsc:p=0.01")
         record, plan, *_ = plan_sweep(curves_of(request.codes, [request.channel], {}, 10), request)
         assert matrices.delete(redis, code.checks.digest) == len(content)

@@ -14,7 +14,7 @@ from farlink.settings import Settings
 from farlink.theory import allowance, bursts
 from farlink_services.gateway import formulas, lessons, sweeps
 from farlink_services.gateway.app import create_app
-from farlink_services.gateway.slow_work import SlowWork
+from farlink_services.gateway.slow_work import BoundedPool
 
 from tests.services.support import http_to
 from tests.support import wait_until
@@ -73,14 +73,14 @@ def test_a_spent_allowance_keeps_its_values_and_begins_no_formula(monkeypatch):
 
 def test_a_failed_job_is_not_kept_and_frees_its_place():
     async def check():
-        pool, release = SlowWork("jobs", threads=1, places=1), threading.Event()
+        pool, release = BoundedPool("jobs", threads=1, max_jobs=1), threading.Event()
         with pytest.raises(ZeroDivisionError):
-            await pool.once("key", divmod, 1, 0)
-        assert await pool.once("key", divmod, 7, 2) == (3, 1)
+            await pool.run_cached("key", divmod, 1, 0)
+        assert await pool.run_cached("key", divmod, 7, 2) == (3, 1)
         pool.submit(release.wait, 10)
         with pytest.raises(Busy, match="limit of 1 jobs"):
             await pool.run(int)
-        assert await pool.once("key", pytest.fail) == (3, 1)
+        assert await pool.run_cached("key", pytest.fail) == (3, 1)
         release.set()
         pool.stop()
 
@@ -163,7 +163,7 @@ def test_plots_and_lessons_hold_up_no_transfer_and_plots_are_kept_and_limited(ga
     with ThreadPoolExecutor(16) as pool:
         try:
             waiting = [pool.submit(gateway.get, path) for path in plots * 3 + ["/v1/lessons/perfect"] * 4]
-            wait_until(lambda: len(gateway.app.state.desk.plot_work._under_way) == 4)
+            wait_until(lambda: len(gateway.app.state.service.plot_work._in_progress) == 4)
             refusal = gateway.get(one_more)
             assert (refusal.status_code, refusal.headers["Retry-After"]) == (429, "2")
             form, content = {"code": "uncoded", "channel": "bsc:p=0", "payload": "bytes"}, bytes(range(256)) * 8192

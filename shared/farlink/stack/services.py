@@ -20,8 +20,10 @@ from farlink.stack import embedded
 from farlink.stack.supervisor import START_SECONDS, Child, Supervisor, reap
 from farlink.subprocesses import ChildProcess
 
-SOCKET_VARIABLE = "FARLINK_LISTEN_FD"
-_WORKER_PATIENCE, _GATEWAY_PATIENCE = 2.0, 15.0  # seconds of silence
+SOCKET_VARIABLE = "FARLINK_LISTEN_FD"  # passes the listening socket's descriptor to the gateway
+# A service that sends no heartbeat for this long is replaced.
+_WORKER_TIMEOUT_SECONDS = 2.0
+_GATEWAY_TIMEOUT_SECONDS = 15.0
 
 
 class InUse(FarlinkError):
@@ -29,6 +31,7 @@ class InUse(FarlinkError):
 
 
 def listen(settings: Settings) -> socket.socket:
+    """Open the gateway's listening socket, or raise an error that says which setting to change."""
     host, port = settings.host, settings.port
     try:
         family, _, _, _, address = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0]
@@ -52,22 +55,28 @@ def _is_loopback(host: str) -> bool:
 
 @contextlib.contextmanager
 def redis_for(settings: Settings) -> Iterator[tuple[str, list[Child]]]:
-    """The URL of a Redis that answers and is fit for use; and the embedded server, if that had to be started."""
+    """Yield the URL of a working Redis, and a list that holds the embedded server if one was started.
+
+    The embedded server is used unless the settings name a Redis, and is stopped on exit.
+    """
     if settings.redis_url is not None:
-        _wait_for_redis(url := settings.redis_url.get_secret_value(), [])
+        url = settings.redis_url.get_secret_value()
+        _wait_for_redis(url, [])
         yield url, []
         return
     data_dir = settings.data_dir.expanduser()
-    with _lock_on(data_dir):
+    with _lock_data_dir(data_dir):
         children = [Child("redis", partial(embedded.start_server, data_dir))]
         try:
-            _wait_for_redis(url := embedded.server_url(data_dir), children)
+            url = embedded.server_url(data_dir)
+            _wait_for_redis(url, children)
             yield url, children
         finally:
             _stop(children)
 
 
-def _lock_on(data_dir: Path) -> IO[str]:
+def _lock_data_dir(data_dir: Path) -> IO[str]:
+    """Create and lock the data folder. Closing the returned file releases the lock."""
     with contextlib.ExitStack() as on_failure:
         try:
             data_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -82,6 +91,7 @@ def _lock_on(data_dir: Path) -> IO[str]:
 
 
 def _wait_for_redis(url: str, children: list[Child]) -> None:
+    """Check that Redis is usable, waiting for it to start only if it is among `children`."""
     deadline = time.monotonic() + (START_SECONDS if children else 0)
     with connect(url) as connection:
         while True:
@@ -99,6 +109,7 @@ def _wait_for_redis(url: str, children: list[Child]) -> None:
 
 
 def _check_children(children: list[Child]) -> None:
+    """Raise if a child has exited during start-up."""
     for child in children:
         if child.process.poll() is not None:
             where = "valkey.log in the data folder" if child.name == "redis" else "its log above"
@@ -109,11 +120,15 @@ def _stop(children: list[Child]) -> None:
     for child in children:
         child.process.terminate()
     for child in children:
-        reap(child.process, patience=5)
+        reap(child.process, timeout=5)
 
 
 class Stack:
-    """A context manager that starts everything, replaces what exits or hangs, and stops everything."""
+    """A context manager that starts all the services, restarts any that exit or hang, and stops them on exit.
+
+    `workers` maps "encoder", "channel" and "decoder" to numbers of processes, one each by default. `environment` holds
+    further variables for the services. Once it is entered, `url` is the gateway's and `redis_url` is Redis's.
+    """
 
     def __init__(
         self, settings: Settings, workers: Mapping[str, int] | None = None, environment: Mapping[str, str] | None = None
@@ -123,7 +138,8 @@ class Stack:
         self._environment = dict(environment or {})
         self._cleanup = contextlib.ExitStack()
         self.children: list[Child] = []
-        self.url = self.redis_url = ""
+        self.url = ""
+        self.redis_url = ""
 
     def __enter__(self) -> Self:
         try:
@@ -144,7 +160,8 @@ class Stack:
         listener = self._cleanup.enter_context(listen(settings))
         host, port = listener.getsockname()[:2]
         host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
-        self.url = f"http://{f'[{host}]' if ':' in host else host}:{port}"
+        url_host = f"[{host}]" if ":" in host else host
+        self.url = f"http://{url_host}:{port}"
 
         self.redis_url, server = self._cleanup.enter_context(redis_for(settings))
         self.children += server
@@ -154,20 +171,21 @@ class Stack:
             environment["FARLINK_REDIS_DIR"] = str(settings.data_dir.expanduser().resolve())
         if settings.token is not None:
             environment["FARLINK_TOKEN"] = settings.token.get_secret_value()
-        shared = listener.fileno()
-        self._add("gateway", _GATEWAY_PATIENCE, environment | {SOCKET_VARIABLE: str(shared)}, [shared])
+        listener_fd = listener.fileno()
+        self._add("gateway", _GATEWAY_TIMEOUT_SECONDS, environment | {SOCKET_VARIABLE: str(listener_fd)}, [listener_fd])
         for name, count in self._workers.items():
             for _ in range(count):
-                self._add(name, _WORKER_PATIENCE, environment)
+                self._add(name, _WORKER_TIMEOUT_SECONDS, environment)
         self._wait_until_ready()
 
         supervisor = Supervisor(self.children)
         supervisor.start()
         self._cleanup.callback(supervisor.stop)
 
-    def _add(self, name: str, patience: float, environment: Mapping[str, str], pass_fds: Sequence[int] = ()) -> None:
+    def _add(self, name: str, timeout: float, environment: Mapping[str, str], pass_fds: Sequence[int] = ()) -> None:
+        """Start the service `name`, which counts as hung after `timeout` seconds without a heartbeat."""
         launch = partial(ChildProcess, f"farlink_services.{name}", environment=environment, pass_fds=pass_fds)
-        self.children.append(Child(name, launch, patience))
+        self.children.append(Child(name, launch, timeout))
 
     def _wait_until_ready(self) -> None:
         import httpx
