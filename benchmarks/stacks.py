@@ -15,7 +15,7 @@ from farlink.stack.services import Stack
 
 @contextlib.contextmanager
 def private_stack(decoders: int = 1, data_dir: Path | None = None, **limits: object) -> Iterator[Stack]:
-    """Everything on loopback and a free port, with an embedded server of its own."""
+    """Run all the services on loopback and a free port, with an embedded Redis of their own."""
     environment = {f"FARLINK_{name.upper()}": str(value) for name, value in {"log_level": "error", **limits}.items()}
     with tempfile.TemporaryDirectory() as scratch:
         settings = Settings(host="127.0.0.1", port=0, redis_url=None, token=None, data_dir=data_dir or Path(scratch))
@@ -25,7 +25,7 @@ def private_stack(decoders: int = 1, data_dir: Path | None = None, **limits: obj
 
 @contextlib.contextmanager
 def farlink_up(*flags: object, environment: dict[str, str] | None = None, log: object = None, **limits: object):
-    """The same through the command, which may be another release's. Gives its URL and its process."""
+    """Run private services with `farlink up`, perhaps another release's. Yields the URL and the process."""
     inherited = {name: value for name, value in (environment or os.environ).items() if not name.startswith("FARLINK_")}
     inherited |= {name: os.environ[name] for name in ["FARLINK_CACHE_DIR"] if name in os.environ}
     chosen = {f"FARLINK_{name.upper()}": str(value) for name, value in {"log_level": "warning", **limits}.items()}
@@ -44,7 +44,7 @@ def farlink_up(*flags: object, environment: dict[str, str] | None = None, log: o
 
 @contextlib.contextmanager
 def small_disk(folder: Path, size: int) -> Iterator[Path]:
-    """A disk in memory, mounted on a folder."""
+    """Mount a tmpfs of `size` bytes on a folder. Raises `PermissionError` where that is not possible."""
     try:
         subprocess.run(["mount", "-t", "tmpfs", "-o", f"size={size}", "tmpfs", folder], check=True, capture_output=True)
     except (OSError, subprocess.CalledProcessError):
@@ -57,7 +57,7 @@ def small_disk(folder: Path, size: int) -> Iterator[Path]:
 
 @contextlib.contextmanager
 def disk_filled(small: Path) -> Iterator[None]:
-    """Take all the room that is left on a `small_disk`."""
+    """Fill all the free space of a `small_disk` for the duration of the context."""
     with tempfile.TemporaryFile(dir=small, buffering=0) as filler:
         with contextlib.suppress(OSError):
             for _ in range(os.statvfs(small).f_blocks):
