@@ -1,4 +1,4 @@
-"""95% intervals for error rates."""
+"""95% confidence intervals for error rates, with independent or correlated errors."""
 
 import math
 
@@ -7,11 +7,11 @@ import scipy  # which loads its parts only when they are used
 from farlink.schemas.records import PointState
 from farlink.schemas.results import Interval
 
-_TAIL = 0.025
+_TAIL = 0.025  # the probability on each side of a 95% interval
 
 
 def clopper_pearson(errors: float, trials: float) -> Interval:
-    """The exact binomial interval.
+    """The exact (Clopper-Pearson) 95% interval for a binomial proportion.
 
     >>> [round(bound, 4) for bound in clopper_pearson(0, 100)]
     [0.0, 0.0362]
@@ -22,30 +22,34 @@ def clopper_pearson(errors: float, trials: float) -> Interval:
 
 
 def design_effect_interval(errors: int, trials: int, squares: int, groups: int) -> Interval:
-    """An interval for errors that clump within independent groups (Korn and Graubard, 1998).
+    """The Korn-Graubard (1998) interval, for errors that are correlated within independent groups of trials.
 
-    It is Clopper-Pearson on as many independent trials as would give the variance seen between groups.
-    `squares` is the sum of each group's squared error count. Few clumps say little about clumping,
-    so the trials then fall toward one a group, which holds however errors clump.
+    It is the Clopper-Pearson interval at the effective sample size: `trials` over the design effect, which is the
+    variance seen between groups over the binomial variance. `squares` is the sum of each group's squared error count.
+    When few groups have errors, the design effect is poorly known, so the effective sample size falls toward one trial
+    a group, which is safe under any correlation.
     """
     if groups == trials:
         return clopper_pearson(errors, trials)
-    rate, effective = errors / trials, float(groups)
+    rate = errors / trials
+    effective_trials = float(groups)
     if squares < errors**2 and errors < trials:
-        clumps = errors**2 / squares  # how many there are, counting unequal ones as fewer
-        spread = (squares * groups - errors**2) / (groups - 1)
-        inflation = max(spread / (errors * (1 - rate)), 1.0)
-        doubt = (scipy.special.stdtrit(max(clumps - 1, 0.1), _TAIL) / scipy.special.ndtri(_TAIL)) ** 2
-        effective = max(trials / inflation / doubt, effective)
-    low, high = clopper_pearson(rate * effective, effective)
+        groups_with_errors = errors**2 / squares  # Kish's effective number
+        variance_sum = (squares * groups - errors**2) / (groups - 1)
+        design_effect = max(variance_sum / (errors * (1 - rate)), 1.0)
+        t_correction = (
+            scipy.special.stdtrit(max(groups_with_errors - 1, 0.1), _TAIL) / scipy.special.ndtri(_TAIL)
+        ) ** 2
+        effective_trials = max(trials / design_effect / t_correction, effective_trials)
+    low, high = clopper_pearson(rate * effective_trials, effective_trials)
     if errors:
-        # However they clump, this many groups have an error, and each of them has at least one.
+        # Under any correlation, at least this many groups have at least one error each.
         low = max(low, clopper_pearson(math.ceil(errors**2 / squares), groups)[0] * groups / trials)
     return low, high
 
 
 def intervals_of(point: PointState) -> tuple[Interval, Interval]:
-    """For the block error rate and the bit error rate. Without channel memory, a group is one block."""
+    """A point's intervals for its block error rate and bit error rate. Without channel memory, a group is a block."""
     tally = point.tally
     groups = -(-tally.blocks // point.group_blocks)
     # Allow for one more fade or burst than was seen, as the stop rule does: rare ones may not have come yet.

@@ -1,4 +1,4 @@
-"""From a point's tally to what is reported of it."""
+"""Turning a point's tally into the `Point` that is reported: its estimate, interval, theory and notes."""
 
 import math
 from collections.abc import Iterable
@@ -9,7 +9,7 @@ from farlink.channels.model import model_of
 from farlink.codes.base import Code
 from farlink.codes.cautions import cautions_of
 from farlink.codes.turbo import Turbo
-from farlink.estimators.burst_model import modelled
+from farlink.estimators.burst_model import estimate_from_bursts
 from farlink.estimators.importance_sampling import SampledLink, can_sample
 from farlink.estimators.intervals import intervals_of
 from farlink.estimators.selection import exact_bounds, sampled_scale
@@ -20,35 +20,40 @@ from farlink.specs import Value
 from farlink.theory import error_rates
 from farlink.theory.allowance import OutOfTime, counted_against, granted_to, worked_out
 
-MODEL = "a model, which takes the Viterbi decoder's error clusters as independent; no count can check it below 1e-5"
-_UNSEEN = "its failures come from error clusters too long to have been seen often, so errors were only counted"
-_BOUNDS = (
+_MODEL_NOTE = "a model, which takes the Viterbi decoder's error bursts as independent; no count can check it below 1e-5"
+_RARE_BURSTS_NOTE = "its failures come from error bursts too long to have been seen often, so errors were only counted"
+_BOUNDS_NOTE = (
     "too many words are interleaved for an exact value, so quote the interval, a pair of proven bounds; "
     "the estimate is only their geometric mean"
 )
-_FEW_BURSTS = (
+_FEW_BURSTS_NOTE = (
     "at some points the errors came in only a few independent fades or bursts, so those rates are rough; "
     "quote their intervals, or allow more blocks"
 )
-_ENOUGH_BURSTS = 10
-_UNQUANTISED = "exact for values that are not rounded; the channel's int8 costs up to 2.4% at 1e-12"
-_TAIL = (
+_ENOUGH_BURSTS = 10  # independent fades or bursts with errors; a rate that rests on fewer is rough
+_UNQUANTISED_NOTE = "exact for values that are not rounded; the channel's int8 costs up to 2.4% at 1e-12"
+_NOISE_TAIL_NOTE = (
     "the simulated noise ends at 6.66 sigma, so counts above an Es/N0 of 12.5 dB may be too low; try the rare option"
 )
-_ONLY_A_FLOOR = "below what can be counted, only the floor is known: no formula describes an iterative decoder"
-_NO_METHOD = "no formula or sound sampler is known for this decoder on this channel, so errors can only be counted"
-_LEFT_OUT = (
+_ONLY_A_FLOOR_NOTE = "below what can be counted, only the floor is known: no formula describes an iterative decoder"
+_NO_METHOD_NOTE = "no formula or sound sampler is known for this decoder on this channel, so errors can only be counted"
+_OUT_OF_TIME_NOTE = (
     "the run's formulas used up its time limit, so some points lack their theory, or are counted in place of a "
     "formula; raise max_seconds, or ask for fewer points"
 )
 
 
 def describe_point(point: PointState, link: Link, record: RunRecord) -> Point:
-    code, channel = link.code, link.channel
+    """The reported form of a point, finished or not.
+
+    It starts from the plain Monte Carlo estimate, which the link's method may then replace.
+    """
+    code = link.code
+    channel = link.channel
     model = model_of(channel)
     bler_interval, ber_interval = intervals_of(point)
     settings = {**code.options, **channel.options}
-    theory, bounds, is_whole = _formulas(link, record)
+    theory, bounds, is_theory_complete = _theory_within_time(link, record)
     described = Point(
         code=point.code,
         channel=point.channel,
@@ -56,8 +61,8 @@ def describe_point(point: PointState, link: Link, record: RunRecord) -> Point:
         n=code.n,
         k=code.k,
         varied={name: settings[name] for name in record.varied if name in settings},
-        ebn0_db=_level(model.ebn0_db(code), channel.options.get("ebn0_db")),
-        esn0_db=_level(model.esn0_db(code), channel.options.get("esn0_db")),
+        ebn0_db=_snr_db(model.ebn0_db(code), channel.options.get("ebn0_db")),
+        esn0_db=_snr_db(model.esn0_db(code), channel.options.get("esn0_db")),
         counts=counts_of(point),
         bler_interval=bler_interval,
         ber_interval=ber_interval,
@@ -69,93 +74,114 @@ def describe_point(point: PointState, link: Link, record: RunRecord) -> Point:
     )
     wanted_a_method = record.rare and point.stopped_by != "min_errors"
     if isinstance(link, SampledLink):
-        _scale_up(described, sampled_scale(code, channel))  # whatever the time: its trials mean nothing without it
+        # The weight is computed even past the time limit, since the trials mean nothing without it.
+        _apply_importance_weight(described, sampled_scale(code, channel))
     elif bounds:
-        _take_formulas(described, link, *bounds)
+        _apply_formulas(described, link, *bounds)
     elif link.method == "model":
-        _take_model(described, point, code)
-    elif is_whole and wanted_a_method and not (can_sample(code) and described.theory_kind):
-        described.note = _NO_METHOD if described.bler_floor is None or not isinstance(code, Turbo) else _ONLY_A_FLOOR
+        _apply_burst_model(described, point, code)
+    elif is_theory_complete and wanted_a_method and not (can_sample(code) and described.theory_kind):
+        described.note = (
+            _NO_METHOD_NOTE if described.bler_floor is None or not isinstance(code, Turbo) else _ONLY_A_FLOOR_NOTE
+        )
     elif model.needs_far_tail(code):
-        described.note = _TAIL
-    if (
-        described.method == "counted"
-        and point.burst_blocks
-        and 2 * point.hits < min(point.tally.block_errors, 2 * _ENOUGH_BURSTS)
-    ):
-        described.note = described.note or _FEW_BURSTS
-    notes = [*cautions_of(code), point.note or described.note, None if is_whole else _LEFT_OUT]
+        described.note = _NOISE_TAIL_NOTE
+    has_few_bursts = point.burst_blocks and 2 * point.hits < min(point.tally.block_errors, 2 * _ENOUGH_BURSTS)
+    if described.method == "counted" and has_few_bursts:
+        described.note = described.note or _FEW_BURSTS_NOTE
+    notes = [*cautions_of(code), point.note or described.note, None if is_theory_complete else _OUT_OF_TIME_NOTE]
     described.note = "; ".join(filter(None, notes)) or None
     return described
 
 
 def notes_of(points: Iterable[Point]) -> list[str]:
+    """The points' distinct notes, each prefixed with its code."""
     return list(dict.fromkeys(f"{point.code}: {point.note}." for point in points if point.note))
 
 
-def _scale_up(point: Point, factor: float) -> None:
-    point.method, point.trials, point.hits = "sampled", point.counts.blocks, point.counts.block_errors
-    point.bler_estimate, point.ber_estimate = factor * point.counts.bler, factor * point.counts.ber
-    point.bler_interval = factor * point.bler_interval[0], factor * point.bler_interval[1]
-    point.ber_interval = factor * point.ber_interval[0], factor * point.ber_interval[1]
+def _apply_importance_weight(point: Point, weight: float) -> None:
+    """Make `point` an importance-sampling estimate. Its counts were of biased trials, so they are cleared."""
+    point.method = "sampled"
+    point.trials = point.counts.blocks
+    point.hits = point.counts.block_errors
+    point.bler_estimate = weight * point.counts.bler
+    point.ber_estimate = weight * point.counts.ber
+    point.bler_interval = weight * point.bler_interval[0], weight * point.bler_interval[1]
+    point.ber_interval = weight * point.ber_interval[0], weight * point.ber_interval[1]
     point.counts = Counts()
 
 
-def _take_formulas(point: Point, link: Link, low: float, high: float) -> None:
-    point.bler_theory, point.theory_kind = high, "exact" if low == high else "upper_bound"
+def _apply_formulas(point: Point, link: Link, low: float, high: float) -> None:
+    """Give `point` a formula's bounds on its block error rate, as its estimate too unless counting did better."""
+    point.bler_theory = high
+    point.theory_kind = "exact" if low == high else "upper_bound"
     point.bler_floor = low if low < high else None
     counted_low, counted_high = point.bler_interval
     is_well_counted = point.stopped_by == "min_errors" and point.counts.block_errors
     if low < high and (is_well_counted or counted_high * low < high * counted_low):
         return
-    point.bler_interval, point.hits = (low, high), None
-    point.method, point.bler_estimate = "exact", low if low == high else math.sqrt(low) * math.sqrt(high)
-    point.note = _BOUNDS if low < high else _UNQUANTISED if point.theory_unquantised else None
+    point.bler_interval = (low, high)
+    point.hits = None
+    point.method = "exact"
+    point.bler_estimate = low if low == high else math.sqrt(low) * math.sqrt(high)
+    if low < high:
+        point.note = _BOUNDS_NOTE
+    else:
+        point.note = _UNQUANTISED_NOTE if point.theory_unquantised else None
     if point.ber_theory is not None:
-        point.ber_estimate, point.ber_interval = point.ber_theory, (point.ber_theory, point.ber_theory)
+        point.ber_estimate = point.ber_theory
+        point.ber_interval = (point.ber_theory, point.ber_theory)
     elif formula := error_rates.bounded_distance_ber(link.code, link.channel):
         point.ber_estimate, point.ber_interval = formula
     else:
         _cap_bit_errors(point)
 
 
-def _take_model(point: Point, state: PointState, code: Code) -> None:
+def _apply_burst_model(point: Point, state: PointState, code: Code) -> None:
+    """Give `point` the burst model's estimate, if that is trusted and its interval is tighter than the counted one.
+
+    A pilot point only steers a search, so it may use an estimate that is not trusted.
+    """
     if state.tally.is_countable:
         return
-    model, (low, high) = modelled(code, state.tally), point.bler_interval
+    model = estimate_from_bursts(code, state.tally)
+    (low, high) = point.bler_interval
     if model is None or not (model.is_trusted or (state.step and state.step.is_scout)):
-        point.note = None if point.stopped_by == "min_errors" and point.counts.block_errors else _UNSEEN
-    elif model.interval[1] * low < high * model.interval[0]:  # or counting has done better
-        point.method, point.hits, point.note = "model", state.tally.hits, MODEL
-        point.bler_estimate, point.bler_interval = model.bler, model.interval
+        point.note = None if point.stopped_by == "min_errors" and point.counts.block_errors else _RARE_BURSTS_NOTE
+    elif model.interval[1] * low < high * model.interval[0]:  # relatively tighter than the counted interval
+        point.method = "model"
+        point.hits = state.tally.hits
+        point.note = _MODEL_NOTE
+        point.bler_estimate = model.bler
+        point.bler_interval = model.interval
         _cap_bit_errors(point)
 
 
 def _cap_bit_errors(point: Point) -> None:
-    """Only a failed block has wrong bits."""
+    """If no bit errors were counted, bound the bit error rate by the block error rate."""
     if not point.counts.bit_errors:
         point.ber_interval = 0.0, min(point.ber_interval[1], point.bler_interval[1])
 
 
-def _level(known: float | None, option: Value | None) -> float | None:
+def _snr_db(known: float | None, option: Value | None) -> float | None:
     """A signal-to-noise ratio as the channel's model gives it, or else as the option of a user's channel does."""
     if known is not None:
         return known
     return None if isinstance(option, str) else option
 
 
-def _formulas(link: Link, record: RunRecord) -> tuple[dict[str, Any], Interval | None, bool]:
-    """A point's fields of theory, the bounds of an exact point, and whether the run had time for them all."""
+def _theory_within_time(link: Link, record: RunRecord) -> tuple[dict[str, Any], Interval | None, bool]:
+    """A point's theory fields, the bounds of an `exact` point, and whether the run had time to compute them all."""
     theory: dict[str, Any] = {"bler_theory": None, "theory_kind": None}
     try:
         with counted_against(granted_to(record.id)):
-            theory = worked_out("theory", link.code, link.channel, lambda: _theory(link.code, link.channel))
+            theory = worked_out("theory", link.code, link.channel, lambda: _theory_fields(link.code, link.channel))
             return theory, exact_bounds(link) if link.method == "exact" else None, True
     except OutOfTime:
         return theory, None, False
 
 
-def _theory(code: Code, channel: Channel) -> dict[str, Any]:
+def _theory_fields(code: Code, channel: Channel) -> dict[str, Any]:
     bler, kind = error_rates.block_error_rate(code, channel)
     model = model_of(channel)
     return {

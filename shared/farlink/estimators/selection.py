@@ -19,7 +19,7 @@ from farlink.theory.error_rates import (
 
 
 class ExactLink(Link):
-    """A formula gives its rate. It counts only as far as that is quick."""
+    """The link of a point whose rate comes from a formula. It also counts errors, as far as that is quick."""
 
     method = "exact"
 
@@ -28,11 +28,12 @@ LINKS: dict[Method, type[Link]] = {kind.method: kind for kind in (Link, ExactLin
 
 
 def method_for(code: Code, channel: Channel, metric: Metric = "bler") -> Method:
-    """The best way to a rare rate."""
+    """The best method for estimating a low error rate, in `metric`, of this code on this channel. It is cached."""
     return worked_out(("method", metric), code, channel, lambda: _best_method(code, channel, metric))
 
 
 def _best_method(code: Code, channel: Channel, metric: Metric) -> Method:
+    """The first that applies of a formula, importance sampling, the burst model and plain counting."""
     if isinstance(channel, Burst) and metric == "bler" and bounded_distance_rule(code, channel):
         return "exact"
     if block_error_rate(code, channel)[1] == "exact" and (
@@ -46,18 +47,24 @@ def _best_method(code: Code, channel: Channel, metric: Metric) -> Method:
 
 
 def sampled_scale(code: Code, channel: Channel) -> float:
-    """What the share of a sampled point's trials that fail is multiplied by; 0 where the code cannot be sampled."""
-    return worked_out(
-        "scale", code, channel, lambda: odds.total if (odds := importance_weights(code, channel)) else 0.0
-    )
+    """The importance weight, by which the fraction of failed trials is multiplied; 0 if the code cannot be sampled."""
+
+    def total_weight() -> float:
+        importance = importance_weights(code, channel)
+        return importance.total if importance else 0.0
+
+    return worked_out("scale", code, channel, total_weight)
 
 
 def exact_bounds(link: Link) -> Interval:
-    """Equal, unless more words are interleaved on `burst` than can be followed."""
-    return worked_out("bounds", link.code, link.channel, lambda: _bounds(link.code, link.channel))
+    """Lower and upper bounds on the block error rate of an `exact` point.
+
+    They are equal, unless more words are interleaved on the `burst` channel than the formula can track jointly.
+    """
+    return worked_out("bounds", link.code, link.channel, lambda: _compute_bounds(link.code, link.channel))
 
 
-def _bounds(code: Code, channel: Channel) -> Interval:
+def _compute_bounds(code: Code, channel: Channel) -> Interval:
     if isinstance(channel, Burst) and (rule := bounded_distance_rule(code, channel)):
         return bursts.failure_bounds(rule, channel, bursts.PATIENT)
     rate = block_error_rate(code, channel)[0] or 0.0
