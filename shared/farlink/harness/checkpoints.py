@@ -1,4 +1,9 @@
-"""A sweep's file, from which it can go on."""
+"""Checkpoints: the JSON file of `sweep(save=...)`, from which a sweep resumes.
+
+The file is a `Sweep` with a checkpoint for each point, and a checksum. A checkpoint's key names everything but the seed
+that its counts depend on, so counts are only ever added to those of the same experiment. Keys are stored, and so their
+format must not change.
+"""
 
 import contextlib
 import errno
@@ -27,23 +32,23 @@ from farlink.version import SECOND_RELEASE, VERSION
 
 log = logging.getLogger("farlink.saving")
 
-_SAVE_SECONDS = 2
-_TALLIES = {"sampled": "trials", "model": "clusters"}
-_SINCE = " | decoder of "
-_held_here: set[Path] = set()  # a process's own lock does not keep its other threads out
+_SAVE_INTERVAL_SECONDS = 2
+_KEY_SUFFIXES = {"sampled": "trials", "model": "clusters"}  # for the methods whose tallies differ from plain counts
+_DECODER_SEPARATOR = " | decoder of "  # in a key, before the release in which the decoder last changed
+_locks_held: set[Path] = set()  # a process's own lock does not keep its other threads out
 
 
 class SweepFile:
-    """A saved sweep. Points that the file holds and this sweep does not ask for stay in it."""
+    """A sweep's checkpoint file. Saved points that the present sweep does not ask for are kept in it."""
 
     def __init__(self, path: PathLike) -> None:
         self._path = path
         self._written_at = -float("inf")
         self.saved = _read(path) if os.path.exists(path) else None
         self.notes: dict[str, None] = {}
-        """What to tell the user of counts that were not used, or that could not be checked."""
+        """An ordered set of notes for the user, on saved counts that were not used or could not be checked."""
         pairs = zip(self.saved.checkpoints, saved_points(self.saved), strict=True) if self.saved else ()
-        self._found = {checkpoint.key: (checkpoint, point) for checkpoint, point in pairs}
+        self._saved_by_key = {checkpoint.key: (checkpoint, point) for checkpoint, point in pairs}
         self._keys: dict[int, str] = {}
 
     def resume(self, plan: Plan, index: int, link: Link) -> None:
@@ -53,14 +58,15 @@ class SweepFile:
                 f"{self._path} was made with seed {self.saved.seed}, not {link.seed}; give it, or another file", "save"
             )
         key = self._keys[index] = _key(link, plan.points[index])
-        self._consider_earlier_release(key, link, plan, plan.points[index])
-        if found := self._found.get(key):
-            plan.resume(index, found[0].now, found[0].before_end)
+        self._migrate_earlier_release(key, link, plan, plan.points[index])
+        if saved_entry := self._saved_by_key.get(key):
+            checkpoint, _ = saved_entry
+            plan.resume(index, checkpoint.now, checkpoint.before_end)
 
     def notes_on(self, points: Sequence[Point]) -> list[str]:
-        """The notes for a result with these points."""
-        asked = set(self._keys.values())
-        others = [point for key, (_, point) in self._found.items() if key not in asked]
+        """The notes about this file for a result with these points, such as clashes of name with saved curves."""
+        own_keys = set(self._keys.values())
+        others = [point for key, (_, point) in self._saved_by_key.items() if key not in own_keys]
         for point, renamed in zip(points, told_apart([*points, *others]), strict=False):
             if renamed.code != point.code and not any(note.startswith(f"{point.code}: ") for note in self.notes):
                 self.notes[
@@ -71,10 +77,11 @@ class SweepFile:
 
     @property
     def is_due(self) -> bool:
-        return time.monotonic() - self._written_at >= _SAVE_SECONDS
+        """Whether it is time to write the file again."""
+        return time.monotonic() - self._written_at >= _SAVE_INTERVAL_SECONDS
 
-    def write(self, plan: Plan, result: Sweep, shown: Sequence[int]) -> None:
-        """`shown` has the place in the plan of each of the result's points."""
+    def write(self, plan: Plan, result: Sweep, indices: Sequence[int]) -> None:
+        """Replace the file with `result` and its checkpoints. `indices` has each result point's index in the plan."""
         checkpoints = [
             Checkpoint(
                 key=self._keys[index],
@@ -82,32 +89,44 @@ class SweepFile:
                 before_end=plan.before_end.get(index),
                 farlink_version=VERSION,
             )
-            for index in shown
+            for index in indices
         ]
-        asked = {checkpoint.key for checkpoint in checkpoints}
-        others = [pair for key, pair in self._found.items() if key not in asked]
-        saved = SavedSweep(**dict(result), checkpoints=checkpoints + [pair[0] for pair in others])
-        saved.points = told_apart(result.points + [pair[1] for pair in others])
+        own_keys = {checkpoint.key for checkpoint in checkpoints}
+        others = [pair for key, pair in self._saved_by_key.items() if key not in own_keys]
+        saved = SavedSweep(**dict(result), checkpoints=checkpoints + [checkpoint for checkpoint, _ in others])
+        saved.points = told_apart(result.points + [point for _, point in others])
         content = saved.model_dump(mode="json")
         write_file(self._path, json.dumps(content | {"checksum": _checksum(content)}, indent=1).encode())
         self._written_at = time.monotonic()
 
-    def _consider_earlier_release(self, key: str, link: Link, plan: Plan, point: PointState) -> None:
-        """Release 0.2.0 knew a user's object by its spec. And any release may have had another decoder."""
-        by_spec = _key_of([_name_in_0_2(link.code), _name_in_0_2(link.channel)], link, point)
-        unversioned = key.partition(_SINCE)[0]
-        for old_key in [each for each in self._found if each.partition(_SINCE)[0] in (unversioned, by_spec)]:
-            checkpoint, old = self._found[old_key]
-            if old_key.partition(_SINCE)[2] != key.partition(_SINCE)[2]:
+    def _migrate_earlier_release(self, key: str, link: Link, plan: Plan, point: PointState) -> None:
+        """Deal with counts that an earlier release saved for this point under another key.
+
+        Counts from a different decoder stay as a separate curve, with a note. Counts from release 0.2.0, which keyed a
+        user's object by its spec, move to `key` unless it is unclear which point they belong to.
+        """
+        by_spec = _join_key([_name_in_0_2(link.code), _name_in_0_2(link.channel)], link, point)
+        unversioned = key.partition(_DECODER_SEPARATOR)[0]
+        for old_key in [
+            saved_key
+            for saved_key in self._saved_by_key
+            if saved_key.partition(_DECODER_SEPARATOR)[0] in (unversioned, by_spec)
+        ]:
+            checkpoint, old = self._saved_by_key[old_key]
+            if old_key.partition(_DECODER_SEPARATOR)[2] != key.partition(_DECODER_SEPARATOR)[2]:
                 release = checkpoint.farlink_version or "0.2.0"
                 old.note = other_decoder_note(release)
                 self.notes[
                     f"{point.code}: {self._path} holds counts from farlink {release}, whose decoder for this code "
                     "differs. They are kept there as a curve of their own, and these were counted afresh."
                 ] = None
-            elif key not in self._found and checkpoint.farlink_version is None and not _has_namesake(point, plan):
-                del self._found[old_key]
-                self._found[key] = checkpoint.model_copy(update={"key": key}), old
+            elif (
+                key not in self._saved_by_key
+                and checkpoint.farlink_version is None
+                and not _shares_name_with_another(point, plan)
+            ):
+                del self._saved_by_key[old_key]
+                self._saved_by_key[key] = checkpoint.model_copy(update={"key": key}), old
                 if not any(content_of(part).has_users_class for part in (link.code, link.channel)):
                     continue
                 self.notes[
@@ -129,27 +148,32 @@ def saved_points(saved: SavedSweep) -> list[Point]:
 
 @contextlib.contextmanager
 def sweep_file(path: PathLike) -> Iterator[SweepFile]:
-    """Held against any other run. The file itself is replaced at each write, so the lock is a file beside it."""
-    check_output(path := os.path.expanduser(path))
-    lock_path = (target := Path(path).resolve()).with_name(f".{target.name}.lock")
-    in_use = InputError(f"another sweep is saving to {path}; wait for it, or choose another file", "save")
-    if lock_path in _held_here:
-        raise in_use
+    """Open a checkpoint file, locked against any other sweep.
+
+    The file is replaced at each write, so the lock is on a second file beside it.
+    """
+    path = os.path.expanduser(path)
+    check_output(path)
+    target = Path(path).resolve()
+    lock_path = target.with_name(f".{target.name}.lock")
+    in_use_error = InputError(f"another sweep is saving to {path}; wait for it, or choose another file", "save")
+    if lock_path in _locks_held:
+        raise in_use_error
     with contextlib.ExitStack() as cleanup:
-        _held_here.add(lock_path)
-        cleanup.callback(_held_here.discard, lock_path)
+        _locks_held.add(lock_path)
+        cleanup.callback(_locks_held.discard, lock_path)
         try:
             lock = cleanup.enter_context(open(lock_path, "a"))
         except OSError as error:
             raise InputError(f"cannot write beside {path}: {error.strerror}", "save") from None
-        if not _take_lock(lock, lock_path):
-            raise in_use
+        if not _try_lock(lock, lock_path):
+            raise in_use_error
         cleanup.callback(lock_path.unlink, missing_ok=True)
         yield SweepFile(path)
 
 
-def _take_lock(lock: IO[str], lock_path: Path) -> bool:
-    """False if another process has it."""
+def _try_lock(lock: IO[str], lock_path: Path) -> bool:
+    """Lock the file, or return False if another process holds it. Where there are no locks, warn and go on."""
     try:
         fcntl.lockf(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)  # unlike flock, it is not passed on to forked workers
         return os.path.samestat(os.fstat(lock.fileno()), lock_path.stat())
@@ -162,41 +186,43 @@ def _take_lock(lock: IO[str], lock_path: Path) -> bool:
 
 
 def check_savable(link: Link) -> None:
-    """Refuse a code or channel that a later run could not tell from another."""
-    for thing in (link.code, link.channel):
-        if unknown := content_of(thing).unknown:
+    """Refuse a code or channel whose content cannot be hashed, since a later run could not recognise it."""
+    for part in (link.code, link.channel):
+        if unknown := content_of(part).unknown:
             raise InputError(
-                f"{thing.spec} cannot be saved, since {unknown}, whose content cannot be compared with a later run's; "
+                f"{part.spec} cannot be saved, since {unknown}, whose content cannot be compared with a later run's; "
                 "pass what that is made from instead, or leave out save=",
                 "save",
             )
 
 
 def _key(link: Link, point: PointState) -> str:
-    """All that a point's counts depend on, but for the seed."""
+    """A checkpoint's key: everything that the point's counts depend on, except the seed."""
     contents = content_of(link.code), content_of(link.channel)
-    key = _key_of([content.name for content in contents], link, point)
+    key = _join_key([content.name for content in contents], link, point)
     since = max(content.results_since for content in contents)
-    return key + _SINCE + ".".join(map(str, since)) if since > SECOND_RELEASE else key
+    return key + _DECODER_SEPARATOR + ".".join(map(str, since)) if since > SECOND_RELEASE else key
 
 
-def _key_of(names: list[str], link: Link, point: PointState) -> str:
-    sizes = f"{link.code.n} {link.code.k} {point.first_batch} {point.full_batch} {_TALLIES.get(link.method, '')}"
+def _join_key(names: list[str], link: Link, point: PointState) -> str:
+    """The part of a key that holds the names of code and channel, the block and batch sizes, and the method."""
+    sizes = f"{link.code.n} {link.code.k} {point.first_batch} {point.full_batch} {_KEY_SUFFIXES.get(link.method, '')}"
     return " | ".join([*names, sizes.rstrip()])
 
 
-def _has_namesake(point: PointState, plan: Plan) -> bool:
+def _shares_name_with_another(point: PointState, plan: Plan) -> bool:
+    """Whether another point of the plan has the same specs as this one, but a different fingerprint."""
     return any(
         other.code == point.code and other.fingerprint != point.fingerprint and other.channel == point.channel
         for other in plan.points
     )
 
 
-def _name_in_0_2(thing: Specified) -> str:
-    """Its name in a key of release 0.2.0, unless that name was shared by different objects."""
-    content = content_of(thing)
-    is_ambiguous = "file=" in thing.spec or "vasilev-" in thing.spec
-    return content.name if content.is_canonical or is_ambiguous else thing.identity or thing.spec
+def _name_in_0_2(part: Specified) -> str:
+    """A code's or channel's name in a key of release 0.2.0; or its present name, if the old one was ambiguous."""
+    content = content_of(part)
+    is_ambiguous = "file=" in part.spec or "vasilev-" in part.spec
+    return content.name if content.is_canonical or is_ambiguous else part.identity or part.spec
 
 
 def _checksum(content: dict[str, object]) -> str:
@@ -204,6 +230,7 @@ def _checksum(content: dict[str, object]) -> str:
 
 
 def _read(path: PathLike) -> SavedSweep:
+    """Load a checkpoint file, or raise `InputError` with the reason that no sweep can resume from it."""
     problem = "is damaged, or is not a saved sweep"
     if os.path.isfile(path):
         with (

@@ -17,25 +17,30 @@ from farlink.harness.labels import fingerprint
 from farlink.schemas.requests import MAX_POINTS
 from farlink.specs import NoiseAxis, Value, unknown_option
 
-_POINTS_IN_A_RANGE = 12  # about
+_TYPICAL_RANGE_POINTS = 12  # what a curve that finds its own range counts for, against the limit on points
 
 
 @dataclass(frozen=True)
 class Curve:
-    """A code on a channel. With an `axis`, the option that sets the noise is left for a search to choose."""
+    """A code on a channel, with values for the channel's varied options.
+
+    With an `axis`, a search chooses the noise levels. Without one, the curve is a single point.
+    """
 
     code: Code
     channel: str | Channel
     settings: Mapping[str, Value] = field(default_factory=dict)
+    """Values of the channel's varied options."""
     axis: str | None = None
+    """The name of the channel's option that sets the noise, if a search is to choose its values."""
     varied: Collection[str] = ()
     """The options that the sweep varies."""
 
     @cached_property
     def fingerprint(self) -> str | None:
-        """A hash of what the code's and the channel's specs leave unsaid."""
-        carrier = self.channel if isinstance(self.channel, Channel) else self.at(0.1 if self.axis else None)
-        return fingerprint(self.code, carrier, self.varied)
+        """A hash of what defines the code and channel beyond their specs; see `labels.fingerprint`."""
+        example_channel = self.channel if isinstance(self.channel, Channel) else self.at(0.1 if self.axis else None)
+        return fingerprint(self.code, example_channel, self.varied)
 
     @property
     def noise_axis(self) -> NoiseAxis:
@@ -44,16 +49,17 @@ class Curve:
         return noise_axes(self.channel if isinstance(self.channel, str) else None)[self.axis]
 
     def at(self, level: float | None = None) -> Channel:
+        """The curve's channel, with its `axis` option set to `level`."""
         chosen = {self.axis: level} if self.axis and level is not None else {}
         return channel(CHANNELS.varied(self.channel, {**self.settings, **chosen}))
 
 
 def listed(given: object, noun: str = "codes") -> list[Any]:
-    """One spec or object, or several, as a list."""
-    found = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
-    if not found:
+    """One spec or object, or several, as a list that is not empty. `noun` names the argument in an error."""
+    items = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    if not items:
         raise InputError(f"{noun} is empty; name at least one", noun)
-    return found
+    return items
 
 
 def curves_of(
@@ -62,40 +68,47 @@ def curves_of(
     vary: Mapping[str, Sequence[Value]],
     max_points: float,
 ) -> list[Curve]:
-    """The points are counted before any is built."""
+    """Expand codes, channels and varied options into curves. Too large a sweep is refused before any is built."""
     check_count(len(codes) * len(channels), max_points)
-    code_names = [CODES.option_names(each) for each in codes]
-    channel_names = [CHANNELS.option_names(each) for each in channels]
+    code_names = [CODES.option_names(given) for given in codes]
+    channel_names = [CHANNELS.option_names(given) for given in channels]
     for name in vary:
         if not any(name in names for names in code_names + channel_names):
-            owners = (each if isinstance(each, str) else each.spec for each in [*channels, *codes])
+            owners = (given if isinstance(given, str) else given.spec for given in [*channels, *codes])
             raise SpecError(unknown_option(name, dict(zip(owners, channel_names + code_names, strict=True))), "vary")
 
-    carriers = [
-        (each, names, _open_level(each, names, vary)) for each, names in zip(channels, channel_names, strict=True)
-    ]
-    pairs = list(product(zip(codes, code_names, strict=True), carriers))
-    grids = [{name: values for name, values in vary.items() if name in a[1] + b[1]} for a, b in pairs]
-    sizes = (_POINTS_IN_A_RANGE if axis else 1 for _, (_, _, axis) in pairs)
-    check_count(sum(math.prod(map(len, grid.values()), start=next(sizes)) for grid in grids), max_points)
+    axes = [_unset_noise_option(given, names, vary) for given, names in zip(channels, channel_names, strict=True)]
+    # For each pair of a code and a channel, by their indices: the varied options that either of them has.
+    grids = {
+        (i, j): {name: values for name, values in vary.items() if name in code_names[i] + channel_names[j]}
+        for i, j in product(range(len(codes)), range(len(channels)))
+    }
+    point_count = 0
+    for (_, j), grid in grids.items():
+        points_per_curve = _TYPICAL_RANGE_POINTS if axes[j] else 1
+        point_count += points_per_curve * math.prod(map(len, grid.values()))
+    check_count(point_count, max_points)
+
     curves = []
-    for ((code_given, of_code), (channel_given, of_channel, axis)), grid in zip(pairs, grids, strict=True):
+    for (i, j), grid in grids.items():
         for values in product(*grid.values()):
-            setting = dict(zip(grid, values, strict=True))
-            chosen = code(CODES.varied(code_given, {name: setting[name] for name in grid if name in of_code}))
-            of_this_channel = {name: setting[name] for name in grid if name in of_channel}
-            curves.append(Curve(chosen, channel_given, of_this_channel, axis, tuple(grid)))
+            settings = dict(zip(grid, values, strict=True))
+            code_settings = {name: settings[name] for name in grid if name in code_names[i]}
+            channel_settings = {name: settings[name] for name in grid if name in channel_names[j]}
+            varied_code = code(CODES.varied(codes[i], code_settings))
+            curves.append(Curve(varied_code, channels[j], channel_settings, axes[j], tuple(grid)))
     return curves
 
 
-def _open_level(given: str | Channel, names: list[str], vary: Mapping[str, object]) -> str | None:
+def _unset_noise_option(given: str | Channel, names: list[str], vary: Mapping[str, object]) -> str | None:
+    """The channel's noise option, for a search to set; None if the spec or `vary` already sets the noise level."""
     unset = CHANNELS.left_open(given) - vary.keys()
-    levels = [name for name, axis in noise_axes().items() if axis.search_db and name in names]
-    return levels[0] if levels and unset.issuperset(levels) else None
+    noise_options = [name for name, axis in noise_axes().items() if axis.search_db and name in names]
+    return noise_options[0] if noise_options and unset.issuperset(noise_options) else None
 
 
-def most_points() -> int:
-    """Settings are slow to import and to read, so they are asked only if this one is set."""
+def configured_max_points() -> int:
+    """The limit on a sweep's points. Settings are slow to load, so they are read only if FARLINK_MAX_POINTS is set."""
     if "FARLINK_MAX_POINTS" not in map(str.upper, os.environ):
         return MAX_POINTS
     from farlink.settings import load_settings
@@ -103,6 +116,7 @@ def most_points() -> int:
     return load_settings().max_points
 
 
-def check_count(count: int, most: float) -> None:
-    if count > most:
-        raise LimitError(f"the sweep has {count:,} points, past the limit of {most} (FARLINK_MAX_POINTS)", "vary")
+def check_count(count: int, limit: float) -> None:
+    """Raise `LimitError` if a sweep of `count` points is past the limit."""
+    if count > limit:
+        raise LimitError(f"the sweep has {count:,} points, past the limit of {limit} (FARLINK_MAX_POINTS)", "vary")

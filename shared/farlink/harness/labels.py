@@ -14,19 +14,19 @@ FINGERPRINT_DIGITS = 8
 
 
 def fingerprint(code: Specified, channel: Specified, varied: Collection[str]) -> str | None:
-    """A short hash of whatever the two specs leave unsaid, which is the same at every point of a curve.
+    """A short hash of what defines a code and channel beyond their specs. It is the same at every point of a curve.
 
     It is None for farlink's own codes and channels, unless a matrix is among them or a decoder has changed.
     """
-    unsaid = []
-    for thing, moving in ((code, varied), (channel, {*varied, *noise_axes()})):
-        content = content_of(thing)
-        moves_along_the_curve = not thing.options.keys().isdisjoint(moving)
+    hashed_parts = []
+    for part, varying in ((code, varied), (channel, {*varied, *noise_axes()})):
+        content = content_of(part)
+        varies_along_curve = not part.options.keys().isdisjoint(varying)
         if content.definition:
-            unsaid.append(content.definition if content.is_canonical or moves_along_the_curve else content.name)
+            hashed_parts.append(content.definition if content.is_canonical or varies_along_curve else content.name)
         if content.results_since > SECOND_RELEASE:
-            unsaid.append(str(content.results_since))
-    return short_hash(*unsaid) if unsaid else None
+            hashed_parts.append(str(content.results_since))
+    return short_hash(*hashed_parts) if hashed_parts else None
 
 
 def short_hash(*parts: str) -> str:
@@ -34,17 +34,18 @@ def short_hash(*parts: str) -> str:
 
 
 def unvaried(spec: str, point: Point) -> str:
-    """A point's code or channel, without the options that the sweep varies."""
+    """The spec of a point's code or channel, without the options that the sweep varies."""
     name, _, options = spec.partition(":")
     fixed = ",".join(pair for pair in options.split(",") if pair.partition("=")[0] not in point.varied)
     return f"{name}:{fixed}" if fixed else name
 
 
 def tagged(spec: str, tag: str | None) -> str:
-    """A spec with a fingerprint behind its name, as in `matrix#1f0c9a3e:file=H.txt`; with None, without one."""
+    """A spec with the fingerprint `tag` after its name, as in `matrix#1f0c9a3e:file=H.txt`. None removes any tag."""
     name, colon, options = spec.partition(":")
     name = re.sub(f"#[0-9a-f]{{{FINGERPRINT_DIGITS}}}$", "", name)
-    return f"{name}{f'#{tag}' if tag else ''}{colon}{options}"
+    suffix = f"#{tag}" if tag else ""
+    return f"{name}{suffix}{colon}{options}"
 
 
 def told_apart(points: Sequence[Point]) -> list[Point]:

@@ -1,7 +1,13 @@
-"""Cutting a run into batches and deciding when each point stops.
+"""The plan of a run: it cuts points into batches, adds up their tallies, and applies the stop rules.
 
-A point's batches have fixed sizes and are read in their order, so its counts do not depend on who
-worked on them, or on what else is in the run. Only a time limit or a cancel can change them.
+A plan does no simulation. Its caller takes batches with `issue_stretch`, runs them anywhere, and hands their tallies
+back in any order. A point's batches have fixed sizes, which double from `first_batch` to `full_batch` blocks, and are
+added in order of position. So its counts do not depend on which workers ran them, or on what else is in the run. Only a
+time limit or a cancellation can change them.
+
+A point stops at `min_errors` hits, at `max_blocks`, or when time is up. A hit is a block error or, for some channels
+and methods, another independent event: see `PointState.hits`. A group is a run of blocks that is long enough to be
+taken as independent of its neighbours on a channel with memory.
 """
 
 import copy
@@ -18,15 +24,15 @@ from farlink.schemas.results import StopReason
 from farlink.version import VERSION
 
 _FIRST_BATCH_SYMBOLS = 1 << 16  # small, because a noisy point needs no more
-_TALLIED = tuple(name for name in Tally.model_fields if name not in ("version", "clusters"))
-_LEAST_SHARE = 0.1  # of a task's usual size, to which tasks shrink near a point's end
+_COUNT_FIELDS = tuple(name for name in Tally.model_fields if name not in ("version", "clusters"))
+_MIN_TASK_FRACTION = 0.1  # near a point's end, tasks shrink to no less than this fraction of their usual size
 
 Row: TypeAlias = tuple[Any, ...]
-"""A tally in builtins: its counts, and last its clusters."""
+"""A tally in builtins: its counts, and last its error-burst patterns (`Tally.clusters`)."""
 
 
 class BatchRange(NamedTuple):
-    """Consecutive batches of one point, from block `first` up to `end`."""
+    """Consecutive batches of one point, from block `first` up to but not including `end`: the work of one task."""
 
     point: int
     first: int
@@ -37,14 +43,15 @@ class BatchRange(NamedTuple):
     payload_bits: int | None
 
     def spans(self) -> Iterator[Span]:
+        """The range's batches, in order."""
         first = self.first
         while first < self.end:
-            blocks = min(max(self.first_batch, first), self.full_batch, self.end - first)  # so they double
+            blocks = min(max(self.first_batch, first), self.full_batch, self.end - first)  # sizes double
             yield self.span(first, blocks)
             first += blocks
 
     def span(self, first: int, blocks: int) -> Span:
-        """So many of the point's blocks, from block `first`."""
+        """The span of `blocks` of the point's blocks, starting at block `first`."""
         bits = blocks * self.block_bits
         if self.payload_bits is not None:
             bits = min(bits, self.payload_bits - first * self.block_bits)
@@ -54,19 +61,20 @@ class BatchRange(NamedTuple):
 
 
 def row_of(tally: Tally) -> Row:
-    return *(getattr(tally, name) for name in _TALLIED), tally.clusters
+    """A tally as a tuple of builtins, which is cheap to pickle and to add."""
+    return *(getattr(tally, name) for name in _COUNT_FIELDS), tally.clusters
 
 
-def _total(*rows: Row) -> Tally:
-    *counts, clusters = zip(*rows, strict=True)
-    merged = sum(map(Counter, filter(None, clusters)), Counter[int]())
-    return Tally.model_validate(dict(zip(_TALLIED, map(sum, counts), strict=True), clusters=merged))
+def _sum_rows(*rows: Row) -> Tally:
+    *counts, bursts = zip(*rows, strict=True)
+    merged = sum(map(Counter, filter(None, bursts)), Counter[int]())
+    return Tally.model_validate(dict(zip(_COUNT_FIELDS, map(sum, counts), strict=True), clusters=merged))
 
 
 def new_point(link: Link, max_blocks: int | None = None, payload_bits: int | None = None) -> PointState:
-    """A point of a sweep or, with `payload_bits`, a transmission."""
-    full = _batch_blocks(link.batch_symbols, link.code.n, least=8)  # whole bytes of message
-    first = min(_batch_blocks(_FIRST_BATCH_SYMBOLS, link.code.n, least=16), full)  # a full vector of turbo blocks
+    """The initial state of a sweep's point or, with `payload_bits`, of a transmission."""
+    full = _batch_blocks(link.batch_symbols, link.code.n, min_blocks=8)  # whole bytes of message
+    first = min(_batch_blocks(_FIRST_BATCH_SYMBOLS, link.code.n, min_blocks=16), full)  # a full vector of turbo blocks
     return PointState(
         code=link.code.spec,
         channel=link.channel.spec,
@@ -85,76 +93,97 @@ def new_point(link: Link, max_blocks: int | None = None, payload_bits: int | Non
     )
 
 
-def _batch_blocks(symbols: int, n: int, least: int) -> int:
+def _batch_blocks(symbols: int, n: int, min_blocks: int) -> int:
     # Powers of two, so that a batch is either whole groups of blocks or part of one group.
-    return 1 << max(symbols // n, least).bit_length() - 1
+    """The blocks in a batch of up to `symbols` channel symbols, or `min_blocks` if that is more.
+
+    It is a power of two, so that a batch is either whole groups of blocks or part of one group.
+    """
+    blocks = max(symbols // n, min_blocks)
+    return 1 << (blocks.bit_length() - 1)
 
 
 class Plan:
-    """A run's points, with the rules that move them on. A step touches only those that it moves."""
+    """The state of a run's points, and the stop rules. Each operation visits only the points that it changes."""
 
     def __init__(self, points: list[PointState], min_errors: int = 0, max_seconds: float | None = None) -> None:
-        self.points, self.min_errors, self.max_seconds = points, min_errors, max_seconds
-        self.in_flight, self.elapsed = 0, 0.0
+        self.points = points
+        self.min_errors = min_errors
+        self.max_seconds = max_seconds
+        self.in_flight = 0
+        self.elapsed = 0.0
         self.changed: set[int] = set()
-        """The points that have moved since the plan was made or forked."""
+        """The indices of the points that have changed since the plan was made or forked."""
         self.before_end: dict[int, Reached] = {}
         """Where each point stood before the batch that `max_blocks` may have cut short."""
-        self._early_stretches: dict[tuple[int, int], Sequence[Row]] = {}
+        self._early_ranges: dict[tuple[int, int], Sequence[Row]] = {}
         self.stops = 0
-        """It grows whenever a point stops."""
-        self._unstopped: set[int] = set()
-        self._timed: set[int] = set()
-        self._turns: list[tuple[int, int]] = []  # a heap of the points that may want a batch, by symbols so far
-        self._in_line: set[int] = set()
+        """How many times a point has stopped."""
+        self._running: set[int] = set()
+        self._with_deadline: set[int] = set()
+        self._queue: list[tuple[int, int]] = []  # a heap of the points that may want a batch, by symbols so far
+        self._queued: set[int] = set()
         for index in range(len(points)):
-            self._enrol(index)
+            self._register(index)
 
     def state(self) -> PlanState:
+        """The part of the plan that the services store."""
         return PlanState(**{name: getattr(self, name) for name in PlanState.model_fields.keys() - {"version"}})
 
     def fork(self) -> Self:
-        """A plan that can move on and leave this one as it is. A point is copied only when it changes."""
+        """A copy-on-write copy of the plan, which can advance and leave this one as it is."""
         forked = copy.copy(self)
         vars(forked).update({name: copy.copy(part) for name, part in vars(self).items()}, changed=set())
         return forked
 
     @property
     def finished(self) -> bool:
-        return not self._unstopped
+        return not self._running
 
     @property
     def progress(self) -> float:
-        shares = [self._share_done(point) for point in self.points]
-        return min(max(sum(shares) / len(shares), self.time_spent), 1.0)
+        """The fraction of the run that is done, by its stop rules or by time, whichever is further on."""
+        fractions = [self._fraction_done(point) for point in self.points]
+        return min(max(sum(fractions) / len(fractions), self.time_spent), 1.0)
 
     @property
     def time_spent(self) -> float:
+        """The fraction of the time limit that has been used; 0 if there is no limit."""
         return self.elapsed / (self.max_seconds or math.inf)
 
     def add(self, point: PointState) -> None:
         self.changed.add(len(self.points))
         self.points.append(point)
-        self._enrol(len(self.points) - 1)
+        self._register(len(self.points) - 1)
 
     def issue(self) -> Span | None:
-        """The next batch worth starting."""
-        return next(stretch.spans()) if (stretch := self.issue_stretch(lambda _: 0, 1)) else None
+        """Hand out a single batch; None if no point needs one now."""
+        batches = self.issue_stretch(lambda _: 0, 1)
+        return next(batches.spans()) if batches else None
 
     def issue_stretch(self, wanted_blocks: Callable[[int], float], workers: int) -> BatchRange | None:
-        """The point that has had least goes first, so curves grow together."""
-        while self._turns:
-            _, index = heapq.heappop(self._turns)
-            self._in_line.remove(index)
-            if (room := self._blocks_worth_issuing(self.points[index])) > 0:
-                wanted, fair_share = wanted_blocks(index), room * len(self._unstopped) / max(2 * workers, 1)
-                return self._issue_for(index, min(wanted, room, max(fair_share, _LEAST_SHARE * wanted)))
+        """Hand out the batches of the next task; None if no point needs any now.
+
+        The point with the fewest symbols issued goes first, so that curves grow together. `wanted_blocks` gives a
+        task's preferred size for a point's index. Tasks shrink near a point's end, so that all `workers` have one.
+        """
+        while self._queue:
+            _, index = heapq.heappop(self._queue)
+            self._queued.remove(index)
+            room = self._blocks_worth_issuing(self.points[index])
+            if room > 0:
+                wanted = wanted_blocks(index)
+                fair_share = room * len(self._running) / max(2 * workers, 1)
+                return self._issue_for(index, min(wanted, room, max(fair_share, _MIN_TASK_FRACTION * wanted)))
         return None
 
     def absorb(self, index: int, first_block: int, *tallies: Tally) -> None:
-        """Take a finished job's tallies, one for each batch. Those that come early are stored in their point."""
+        """Add a finished job's tallies, one for each batch, to point `index`.
+
+        Batches that arrive out of order wait in the point's state, which the services store.
+        """
         self.in_flight -= 1
-        point = self._to_change(index)
+        point = self._mutable_point(index)
         for tally in tallies:
             point.early[first_block] = tally
             first_block += tally.blocks
@@ -163,101 +192,116 @@ class Plan:
         if point.stopped_by:
             point.early.clear()
         else:
-            self._line_up(index)
+            self._enqueue(index)
 
-    def absorb_stretch(self, stretch: BatchRange, rows: Sequence[Row]) -> None:
-        """Its batches are taken as one, unless the point stops among them or a group spans them."""
+    def absorb_stretch(self, batches: BatchRange, rows: Sequence[Row]) -> None:
+        """Add a finished task's tallies, one row for each batch. Tasks that arrive out of order wait in the plan.
+
+        The rows are added as one sum, unless the point may stop among them or a group spans several batches.
+        """
         self.in_flight -= 1
-        index, point = stretch.point, self._to_change(stretch.point)
-        self._early_stretches[index, stretch.first] = rows
-        while not point.stopped_by and (rows := self._early_stretches.pop((index, point.tally.blocks), ())):
-            whole, so_far = _total(*rows), point.tally
-            most_hits = max(so_far.block_errors + whole.block_errors, so_far.long_clusters + whole.long_clusters)
-            stops = 0 < self._hits_wanted(point) <= most_hits
-            for tally in map(_total, rows) if stops or point.group_blocks > rows[0][0] else [whole]:
+        index = batches.point
+        point = self._mutable_point(batches.point)
+        self._early_ranges[index, batches.first] = rows
+        while not point.stopped_by and (rows := self._early_ranges.pop((index, point.tally.blocks), ())):
+            range_total = _sum_rows(*rows)
+            so_far = point.tally
+            max_hits = max(
+                so_far.block_errors + range_total.block_errors, so_far.long_clusters + range_total.long_clusters
+            )
+            may_stop = 0 < self._required_hits(point) <= max_hits
+            first_batch_blocks = rows[0][0]
+            is_batch_by_batch = may_stop or point.group_blocks > first_batch_blocks
+            for tally in map(_sum_rows, rows) if is_batch_by_batch else [range_total]:
                 if not point.stopped_by:
                     self._advance(index, tally)
-        self._line_up(index)
+        self._enqueue(index)
 
     def resume(self, index: int, now: Reached, before_end: Reached | None) -> None:
-        """Go on from an earlier run, as if this one had been undisturbed."""
-        point = self._to_change(index)
+        """Restore point `index` from a checkpoint, so that it reaches the counts of an uninterrupted run.
+
+        If `max_blocks` has been raised, the point goes back to `before_end`, and so redoes a batch that was cut short.
+        """
+        point = self._mutable_point(index)
         if before_end and (point.max_blocks is None or point.max_blocks > now[0].blocks):
             now = before_end
         elif before_end:
             self.before_end[index] = before_end
         point.tally, point.open_group = now
         point.issued_blocks = point.tally.blocks
-        self._apply_rules(index)
+        self._apply_stop_rules(index)
 
     def tick(self, elapsed: float, overtime: float = math.inf) -> None:
-        """Apply the time limit. A point that has had no batch yet gets `overtime`, so that none is left blank."""
+        """Apply the time limits at `elapsed` seconds. A point with no counts yet gets `overtime` seconds more."""
         self.elapsed = elapsed
-        for index in self._timed & self._unstopped:
-            if (point := self.points[index]).tally.blocks and point.step and elapsed >= (point.step.until or 0):
+        for index in self._with_deadline & self._running:
+            point = self.points[index]
+            if point.tally.blocks and point.step and elapsed >= (point.step.until or 0):
                 self._stop("max_seconds", [index])
         if self.max_seconds is not None and elapsed >= self.max_seconds:
             is_over = elapsed >= self.max_seconds + overtime
-            self._stop(
-                "max_seconds", [index for index in self._unstopped if is_over or self.points[index].tally.blocks]
-            )
+            self._stop("max_seconds", [index for index in self._running if is_over or self.points[index].tally.blocks])
 
     def cancel(self) -> None:
-        self._stop("cancelled", list(self._unstopped))
+        self._stop("cancelled", list(self._running))
 
     def blocks_needed(self, point: PointState) -> float:
         """About how many more blocks a point needs; infinite if only time will stop it."""
-        wanted = self._hits_wanted(point)
+        wanted = self._required_hits(point)
         by_errors = wanted * max(point.tally.blocks, 1) / point.hits if wanted and point.hits else math.inf
         return max(min(by_errors, point.max_blocks or math.inf) - point.tally.blocks, 0)
 
     def set_aside(self, index: int, note: str) -> None:
-        """Stop a point with the counts that it has, and say why."""
-        self._to_change(index).note = note
-        self._stop("cancelled", [index] if index in self._unstopped else [])
+        """Stop a point with the counts that it has, and record the reason as its note."""
+        self._mutable_point(index).note = note
+        self._stop("cancelled", [index] if index in self._running else [])
 
-    def _enrol(self, index: int) -> None:
-        if not (point := self.points[index]).stopped_by:
-            self._unstopped.add(index)
-            self._line_up(index)
+    def _register(self, index: int) -> None:
+        point = self.points[index]
+        if not point.stopped_by:
+            self._running.add(index)
+            self._enqueue(index)
             if point.step and point.step.until:
-                self._timed.add(index)
+                self._with_deadline.add(index)
 
-    def _hits_wanted(self, point: PointState) -> int:
+    def _required_hits(self, point: PointState) -> int:
         return point.step.min_errors if point.step else self.min_errors
 
     def _advance(self, index: int, batch: Tally) -> None:
+        """Add the point's next batch, and apply the stop rules."""
         point = self.points[index]
         if point.tally.blocks + batch.blocks == point.max_blocks:
             self.before_end[index] = point.tally, point.open_group
-        _add(point, batch)
-        self._apply_rules(index)
+        _add_batch(point, batch)
+        self._apply_stop_rules(index)
 
-    def _apply_rules(self, index: int) -> None:
+    def _apply_stop_rules(self, index: int) -> None:
         point = self.points[index]
-        if 0 < self._hits_wanted(point) <= point.hits:
+        if 0 < self._required_hits(point) <= point.hits:
             self._stop("min_errors", [index])
         elif point.max_blocks is not None and point.tally.blocks >= point.max_blocks:
             self._stop("max_blocks", [index])
 
     def _issue_for(self, index: int, wanted: float) -> BatchRange:
-        """One batch, or as many full ones as fit."""
-        point = self._to_change(index)
+        """Hand out one batch of point `index`, or as many full batches as fit in `wanted` blocks."""
+        point = self._mutable_point(index)
         first = point.issued_blocks
         batch = min(max(point.first_batch, first), point.full_batch)
-        end = first + batch * (max(int(wanted // batch), 1) if batch == point.full_batch else 1)
+        batch_count = max(int(wanted // batch), 1) if batch == point.full_batch else 1
+        end = first + batch * batch_count
         point.issued_blocks = end if point.max_blocks is None else min(end, point.max_blocks)
         self.in_flight += 1
-        self._line_up(index)
+        self._enqueue(index)
         sizes = point.first_batch, point.full_batch, point.block_bits, point.payload_bits
         return BatchRange(index, first, point.issued_blocks, *sizes)
 
-    def _line_up(self, index: int) -> None:
-        if index not in self._in_line:
-            self._in_line.add(index)
-            heapq.heappush(self._turns, (self.points[index].issued_blocks * self.points[index].block_symbols, index))
+    def _enqueue(self, index: int) -> None:
+        if index not in self._queued:
+            self._queued.add(index)
+            heapq.heappush(self._queue, (self.points[index].issued_blocks * self.points[index].block_symbols, index))
 
-    def _to_change(self, index: int) -> PointState:
+    def _mutable_point(self, index: int) -> PointState:
+        """Point `index`, copied on its first change so that the plan that this one was forked from is unaffected."""
         if index not in self.changed:
             self.changed.add(index)
             point = self.points[index]
@@ -266,30 +310,34 @@ class Plan:
 
     def _stop(self, reason: StopReason, indices: list[int]) -> None:
         for index in indices:
-            self._to_change(index).stopped_by = reason
-            self._unstopped.remove(index)
+            self._mutable_point(index).stopped_by = reason
+            self._running.remove(index)
             self.stops += 1
 
     def _blocks_worth_issuing(self, point: PointState) -> float:
-        room = (
-            0 if point.stopped_by else math.inf if point.max_blocks is None else point.max_blocks - point.issued_blocks
-        )
-        if not (wanted := self._hits_wanted(point)):
+        """How many more of a point's blocks can be started now without being likely to go to waste."""
+        if point.stopped_by:
+            return 0
+        room = math.inf if point.max_blocks is None else point.max_blocks - point.issued_blocks
+        wanted = self._required_hits(point)
+        if not wanted:
             return room
         # Work ahead only while the batches under way are unlikely to bring enough errors.
         ahead = wanted * point.tally.blocks / (point.hits + 1) - point.issued_blocks
-        return min(room, max(ahead, point.issued_blocks == point.tally.blocks))
+        is_idle = point.issued_blocks == point.tally.blocks
+        return min(room, max(ahead, 1 if is_idle else 0))
 
-    def _share_done(self, point: PointState) -> float:
+    def _fraction_done(self, point: PointState) -> float:
         if point.stopped_by and point.stopped_by != "cancelled":
             return 1.0
-        by_errors = point.hits / (self._hits_wanted(point) or math.inf)
+        by_errors = point.hits / (self._required_hits(point) or math.inf)
         return max(by_errors, point.tally.blocks / point.max_blocks if point.max_blocks else 0.0)
 
 
-def _add(point: PointState, batch: Tally) -> None:
+def _add_batch(point: PointState, batch: Tally) -> None:
+    """Add a batch to a point's tally, keeping the sums of squared errors by group right across batches."""
     bits, blocks = point.open_group if point.tally.blocks % point.group_blocks else (0, 0)
-    total = _total(row_of(point.tally), row_of(batch))
+    total = _sum_rows(row_of(point.tally), row_of(batch))
     # When the batch continues a group, its errors join that group's: (a + b)² = a² + 2ab + b².
     total.bit_error_squares += 2 * bits * batch.bit_errors
     total.block_error_squares += 2 * blocks * batch.block_errors

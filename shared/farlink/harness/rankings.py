@@ -15,15 +15,15 @@ from farlink.theory import finite_length
 from farlink.theory.capacity import limit_for_target
 from farlink.theory.error_rates import block_error_floor
 
-_OUTAGE = "a block meets one fade, so the gap is to the outage limit"
-_UNDER_OUTAGE = "the outage limit is for long codes and does not bind one so short, so no gap is given"
-_FEW_FADES = "a block meets too few fades for the Shannon limit to apply, so no gap is given"
-_NO_BOUND = "the Shannon limit does not bind so short a code at so high an error rate, so no gap is given"
+_OUTAGE_NOTE = "a block meets one fade, so the gap is to the outage limit"
+_UNDER_OUTAGE_NOTE = "the outage limit is for long codes and does not bind one so short, so no gap is given"
+_FEW_FADES_NOTE = "a block meets too few fades for the Shannon limit to apply, so no gap is given"
+_NO_BOUND_NOTE = "the Shannon limit does not bind so short a code at so high an error rate, so no gap is given"
 
 
 @dataclass(frozen=True)
 class TargetCrossing:
-    """A target error rate for one curve, whose axis is Eb/N0."""
+    """A target error rate on one curve whose axis is Eb/N0, and the `Threshold` that reports where it is met."""
 
     curve: Curve
     metric: Metric
@@ -31,55 +31,66 @@ class TargetCrossing:
 
     @property
     def uncoded_db(self) -> float:
-        """What uncoded BPSK needs in Gaussian noise."""
+        """The Eb/N0 at which uncoded BPSK meets the target in Gaussian noise; for a BLER, in blocks of k bits."""
         ber = self.target if self.metric == "ber" else -math.expm1(math.log1p(-self.target) / self.curve.code.k)
         return 10 * math.log10(scipy.special.ndtri(ber) ** 2 / 2)
 
     @cached_property
     def shannon_db(self) -> float:
-        """What the best code of this rate needs; infinite if that is not known."""
+        """The Shannon or outage limit on Eb/N0 for this rate and target; infinite if it is not known."""
         return limit_for_target(self.curve.at(0), self.curve.code, self.metric, self.target)
 
     @cached_property
     def floor_db(self) -> float:
-        """Below this, the code's proven floor lies over the target. A failed block has at least one wrong bit."""
+        """The Eb/N0 below which the code's proven error floor is above the target; -inf if none is known.
+
+        For a BER target, a failed block is taken to have just one wrong bit.
+        """
         bler = self.target * (self.curve.code.k if self.metric == "ber" else 1)
         return finite_length.least_db(block_error_floor, self.curve.code, self.curve.at, bler) or -math.inf
 
-    def read_off(self, readings: Sequence[CurvePoint]) -> Threshold:
-        """The threshold from a sweep's points, which were not placed for it."""
-        seen = sorted((each for each in readings if each.rate), key=lambda each: each.db)
-        if not (found := crossings(seen, self.target)):
-            return self.missed(readings, "its measured curve does not cross the target")
-        low = crossings(seen, self.target, "low") or [seen[0].db]
-        high = crossings(seen, self.target, "high") or [seen[-1].db]
-        bend = bend_db(seen, found[0]) if model_of(self.curve.at(0)).sigma(self.curve.code) else 0.0
-        return self.met(found[0] + bend, (low[0], high[-1] + 2 * bend), seen)
+    def read_off(self, points: Sequence[CurvePoint]) -> Threshold:
+        """The threshold interpolated from an ordinary sweep's points, which were not placed to find it."""
+        with_errors = sorted(
+            (curve_point for curve_point in points if curve_point.rate), key=lambda curve_point: curve_point.db
+        )
+        crossing_dbs = crossings(with_errors, self.target)
+        if not crossing_dbs:
+            return self.unreached_threshold(points, "its measured curve does not cross the target")
+        low = crossings(with_errors, self.target, "low") or [with_errors[0].db]
+        high = crossings(with_errors, self.target, "high") or [with_errors[-1].db]
+        bend = bend_db(with_errors, crossing_dbs[0]) if model_of(self.curve.at(0)).sigma(self.curve.code) else 0.0
+        return self.reached_threshold(crossing_dbs[0] + bend, (low[0], high[-1] + 2 * bend), with_errors)
 
-    def met(self, db: float, interval: Interval, readings: Sequence[CurvePoint]) -> Threshold:
-        """The threshold of a curve that was seen to cross the target at `db`."""
+    def reached_threshold(self, db: float, interval: Interval, points: Sequence[CurvePoint]) -> Threshold:
+        """The threshold of a curve that was measured to cross the target at `db`, with its gain and gaps.
+
+        An estimate under the error floor's limit, or just under the sphere-packing bound, is reconciled with it.
+        """
         code = self.curve.code
-        nearest = sorted(readings, key=lambda each: abs(each.db - max(db, self.floor_db)))
+        nearest = sorted(points, key=lambda curve_point: abs(curve_point.db - max(db, self.floor_db)))
         point = nearest[0].point
         bler = self.target * (point.bler_estimate / (point.ber_estimate or 1) if self.metric == "ber" else 1)
-        packing, normal = (
+        packing_db, normal_db = (
             finite_length.least_db(limit, code, self.curve.at, bler) if 0 < bler < 0.5 else None
             for limit in (finite_length.sphere_packing, finite_length.approximate_best)
         )
         low, high = interval
         # A perfect code lies on the sphere-packing bound, so chance alone puts half of its estimates under it.
-        if packing is not None and db < packing <= 2 * high - low:
+        if packing_db is not None and db < packing_db <= 2 * high - low:
             if self.metric == "bler":
-                db, low, high = packing, packing, max(high, packing + high - db)
+                db, low, high = packing_db, packing_db, max(high, packing_db + high - db)
             else:  # for a BER target, the bound rests on a measured ratio of bit errors to block errors
-                packing = db
-        db, low, high = (max(each, self.floor_db) for each in (db, low, high))
-        if normal is not None and normal > db:  # this code shows that the approximation is poor here
-            normal = None
-        limits = [each for each in (packing, normal) if each is not None]
+                packing_db = db
+        db, low, high = (max(value, self.floor_db) for value in (db, low, high))
+        if normal_db is not None and normal_db > db:  # this code shows that the approximation is poor here
+            normal_db = None
+        limits = [limit for limit in (packing_db, normal_db) if limit is not None]
         has_gap = self.shannon_db <= db
-        methods: set[Method] = {each.point.method for each in nearest[:2]}
-        note = next((each.point.note for each in readings if each.point.method == "model"), point.note)
+        methods: set[Method] = {curve_point.point.method for curve_point in nearest[:2]}
+        note = next(
+            (curve_point.point.note for curve_point in points if curve_point.point.method == "model"), point.note
+        )
         return Threshold(
             code=code.spec,
             rate=code.rate,
@@ -91,21 +102,21 @@ class TargetCrossing:
             gap_db=db - self.shannon_db if has_gap else None,
             gap_interval=(max(low - self.shannon_db, 0), high - self.shannon_db) if has_gap else None,
             method="model" if "model" in methods else point.method,
-            sphere_packing_db=packing,
-            normal_approximation_db=normal,
+            sphere_packing_db=packing_db,
+            normal_approximation_db=normal_db,
             length_gap_db=db - max(limits) if limits else None,
             note="; ".join(filter(None, [note, self._note_on_gap(has_gap)])) or None,
         )
 
-    def missed(self, readings: Sequence[CurvePoint], why: str | None) -> Threshold:
-        """What can be said of a curve that was not measured on both sides of the target."""
-        above_db = max((each.db for each in readings if each.low > self.target), default=-math.inf)
-        db, interval = best_estimate(readings, self.target) or (None, None)
+    def unreached_threshold(self, points: Sequence[CurvePoint], reason: str | None) -> Threshold:
+        """The result for a curve not measured on both sides of the target: a lower limit and an estimate, if any."""
+        above_db = max((curve_point.db for curve_point in points if curve_point.low > self.target), default=-math.inf)
+        db, interval = best_estimate(points, self.target) or (None, None)
         if self.floor_db > above_db:
             above_db = self.floor_db
             if db is None or db < self.floor_db:
                 db, interval = None, None
-                why = f"its error floor lies over the target below {self.floor_db:.2f} dB, whatever the decoder"
+                reason = f"its error floor lies over the target below {self.floor_db:.2f} dB, whatever the decoder"
         return Threshold(
             code=self.curve.code.spec,
             rate=self.curve.code.rate,
@@ -113,29 +124,34 @@ class TargetCrossing:
             above_db=above_db if math.isfinite(above_db) else None,
             estimate_db=db,
             estimate_interval=interval and (max(interval[0], self.floor_db), interval[1]),
-            note=why,
+            note=reason,
         )
 
     def _note_on_gap(self, has_gap: bool) -> str | None:
+        """A note that says why there is no gap to the Shannon limit, or that the gap is to the outage limit."""
         is_slow_fading = self.curve.code.rate < 1 and model_of(self.curve.at(0)).has_few_fades(self.curve.code.n)
         if has_gap:
-            return _OUTAGE if is_slow_fading else None
+            return _OUTAGE_NOTE if is_slow_fading else None
         if math.isfinite(self.shannon_db):
-            return _UNDER_OUTAGE if is_slow_fading else _NO_BOUND
-        return _FEW_FADES if is_slow_fading else None
+            return _UNDER_OUTAGE_NOTE if is_slow_fading else _NO_BOUND_NOTE
+        return _FEW_FADES_NOTE if is_slow_fading else None
 
 
 def best_first(thresholds: Sequence[Threshold]) -> list[Threshold]:
     """Sorted by Eb/N0, or by its estimate. An unfinished code follows `uncoded` only if it is known to be worse."""
 
-    def known_db(each: Threshold) -> float:
-        return next((db for db in (each.ebn0_db, each.estimate_db) if db is not None), math.inf)
+    def known_db(threshold: Threshold) -> float:
+        return next((db for db in (threshold.ebn0_db, threshold.estimate_db) if db is not None), math.inf)
 
-    uncoded_db = min((known_db(each) for each in thresholds if each.rate == 1), default=math.inf)
+    uncoded_db = min((known_db(threshold) for threshold in thresholds if threshold.rate == 1), default=math.inf)
 
-    def place(each: Threshold) -> tuple[float, bool, float]:
-        may_beat_uncoded = not each.reached and each.rate < 1 and (each.above_db is None or each.above_db < uncoded_db)
-        db = min(known_db(each), uncoded_db) if may_beat_uncoded else known_db(each)
-        return db, not may_beat_uncoded, known_db(each)
+    def sort_key(threshold: Threshold) -> tuple[float, bool, float]:
+        may_beat_uncoded = (
+            not threshold.reached
+            and threshold.rate < 1
+            and (threshold.above_db is None or threshold.above_db < uncoded_db)
+        )
+        db = min(known_db(threshold), uncoded_db) if may_beat_uncoded else known_db(threshold)
+        return db, not may_beat_uncoded, known_db(threshold)
 
-    return sorted(thresholds, key=place)
+    return sorted(thresholds, key=sort_key)

@@ -1,4 +1,4 @@
-"""Carrying out a plan on any executor."""
+"""The loop that carries out a plan: it submits batches to an executor, and feeds their tallies back."""
 
 import time
 from collections import Counter
@@ -8,7 +8,7 @@ from queue import Empty, SimpleQueue
 
 from farlink.harness.executors import ExecutorAdapter, Submit
 from farlink.harness.plan import BatchRange, Plan
-from farlink.harness.tasks import Done
+from farlink.harness.tasks import TaskResult
 
 _REPORT_SECONDS = 0.2
 NO_WORKERS = "the cluster had no workers"
@@ -21,59 +21,68 @@ def run_plan(
     report: Callable[[], None],
     extend: Callable[[], None] = lambda: None,
 ) -> None:
-    """Run tasks until every point has stopped, calling `report` a few times a second and `extend` when one stops.
+    """Run tasks until every point has stopped. Time spent compiling kernels does not count against the time limit.
 
-    The plan's clock stands still while kernels are being compiled.
+    Two tasks for each worker are kept in flight, sized by the measured speed of their point. `report` is called a few
+    times a second. `extend` is called when a point stops, and may add points to the plan.
     """
 
     def clock() -> float:
         return time.monotonic() - workers.compiling_seconds()
 
-    started, reported = clock(), time.monotonic()
-    pending: dict[Future[Done], BatchRange] = {}
-    finished: SimpleQueue[Future[Done]] = SimpleQueue()
-    blocks_a_second: dict[int, float] = {}
-    tries = Counter[BatchRange]()
+    started = clock()
+    reported_at = time.monotonic()
+    pending: dict[Future[TaskResult], BatchRange] = {}
+    finished: SimpleQueue[Future[TaskResult]] = SimpleQueue()
+    blocks_per_second: dict[int, float] = {}
+    retries = Counter[BatchRange]()
 
-    def start(stretch: BatchRange) -> None:
-        pending[future := submit(stretch, stretch in tries)] = stretch
+    def start(batches: BatchRange) -> None:
+        future = submit(batches, batches in retries)
+        pending[future] = batches
         future.add_done_callback(finished.put)
 
-    def take(future: Future[Done]) -> None:
-        stretch = pending.pop(future)
-        if plan.points[stretch.point].stopped_by:
+    def collect(future: Future[TaskResult]) -> None:
+        batches = pending.pop(future)
+        if plan.points[batches.point].stopped_by:
             return
-        if (done := workers.result(future, tries[stretch])) is None:
-            tries[stretch] += 1
-            start(stretch)
+        outcome = workers.result(future, retries[batches])
+        if outcome is None:
+            retries[batches] += 1
+            start(batches)
             return
-        blocks_a_second[stretch.point] = (stretch.end - stretch.first) / max(done[1], 1e-6)
-        plan.absorb_stretch(stretch, done[0])
-        if plan.points[stretch.point].stopped_by:
-            for needless in [each for each, work in pending.items() if work.point == stretch.point]:
-                needless.cancel()
+        rows, seconds, _ = outcome
+        blocks_per_second[batches.point] = (batches.end - batches.first) / max(seconds, 1e-6)
+        plan.absorb_stretch(batches, rows)
+        if plan.points[batches.point].stopped_by:
+            for unneeded in [other for other, work in pending.items() if work.point == batches.point]:
+                unneeded.cancel()
 
     def wanted_blocks(point: int) -> float:
-        return workers.task_seconds * blocks_a_second.get(point, 0)
+        return workers.task_seconds * blocks_per_second.get(point, 0)
 
     try:
         while not plan.finished:
-            count, stops = workers.count(), plan.stops
-            while len(pending) < 2 * max(count, 1) and (stretch := plan.issue_stretch(wanted_blocks, count)):
-                start(stretch)
+            worker_count = workers.count()
+            stops = plan.stops
+            while len(pending) < 2 * max(worker_count, 1):
+                batches = plan.issue_stretch(wanted_blocks, worker_count)
+                if batches is None:
+                    break
+                start(batches)
             try:
                 future = finished.get(timeout=_REPORT_SECONDS)
             except Empty:
                 pass
             else:
-                take(future)
+                collect(future)
             if not workers.may_be_compiling():
-                plan.tick(max(clock() - started, 0), overtime=float("inf") if count else 0)
+                plan.tick(max(clock() - started, 0), overtime=float("inf") if worker_count else 0)
             if plan.stops > stops:
                 extend()
-            if time.monotonic() - reported >= _REPORT_SECONDS:
+            if time.monotonic() - reported_at >= _REPORT_SECONDS:
                 report()
-                reported = time.monotonic()
+                reported_at = time.monotonic()
     finally:
         for future in pending:
             future.cancel()

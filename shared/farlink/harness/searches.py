@@ -17,7 +17,7 @@ from farlink.link.stages import Link
 from farlink.schemas.records import PointState, RunRecord, Step
 from farlink.schemas.results import Method, Point
 
-_LEAST_POINT_SECONDS = 1
+_MIN_POINT_SECONDS = 1  # a point gets at least this long, if its curve's turn has that much left
 
 
 @dataclass(frozen=True)
@@ -25,17 +25,20 @@ class PointRequest:
     """The next point that a search wants."""
 
     level: float | None
+    """The value of the curve's noise option; None if the curve has no axis."""
     method: Method
     min_errors: int
     max_blocks: int | None
-    is_scout: bool = False
+    is_pilot: bool = False
+    """Whether it is a pilot point, which only steers the search. `Step` stores this as `is_scout`."""
     seed: int | None = None
+    """None means the run's seed."""
     time_share: float = 1
-    """The most that it may take of the time that its curve has left."""
+    """The largest fraction of its curve's remaining time that the point may take."""
 
 
 class MeasuredPoint(NamedTuple):
-    """One of a search's points: as it was asked for, as it was counted, and as it is reported."""
+    """One of a search's points: its request (`step`), its counts (`state`) and its reported form (`point`)."""
 
     step: Step
     state: PointState
@@ -46,10 +49,10 @@ Search: TypeAlias = Callable[[Curve, Sequence[MeasuredPoint]], PointRequest | No
 
 
 class SearchDriver:
-    """Adds the points that searches ask for to a plan.
+    """Runs a search on each curve, and adds the points that the searches request to a plan.
 
-    Curves are measured side by side or, `in_turn`, one at a time. A turn is an equal share of the time left, and time
-    that is left after the last curve's turn goes to the unfinished curves again.
+    Curves are measured side by side or, with `in_turn`, one at a time. A turn is an equal share of the time left, and
+    time that is left after the last curve's turn goes to the unfinished curves again.
     """
 
     def __init__(self, record: RunRecord, curves: Sequence[Curve], search: Search, in_turn: bool) -> None:
@@ -58,37 +61,37 @@ class SearchDriver:
         self._search = search
         self._in_turn = in_turn
         self._described: dict[int, MeasuredPoint] = {}
-        self._asked: dict[int, tuple[PointState, PointRequest | None]] = {}
+        self._last_requests: dict[int, tuple[PointState, PointRequest | None]] = {}
 
     def extend(self, plan: Plan) -> list[Link]:
-        """Add whatever points are due, and return their links."""
+        """Add the next point of each curve that is ready for one, and return the new points' links."""
         if plan.time_spent >= 1 or (self._in_turn and not plan.finished):
             return []
-        asks = {
-            number: ask
-            for number, indices in enumerate(self._by_curve(plan))
-            if (not indices or plan.points[indices[-1]].stopped_by) and (ask := self._next_ask(plan, number, indices))
-        }
-        if not self._in_turn or not asks:
-            return [self._add(plan, number, ask) for number, ask in asks.items()]
-        number, turn_ends = self._whose_turn(plan, list(asks))
-        return [self._add(plan, number, asks[number], turn_ends)]
+        requests: dict[int, PointRequest] = {}
+        for curve_index, indices in enumerate(self._indices_by_curve(plan)):
+            is_ready = not indices or plan.points[indices[-1]].stopped_by
+            if is_ready and (request := self._next_request(plan, curve_index, indices)):
+                requests[curve_index] = request
+        if not self._in_turn or not requests:
+            return [self._add_point(plan, curve_index, request) for curve_index, request in requests.items()]
+        curve_index, turn_ends = self._whose_turn(plan, list(requests))
+        return [self._add_point(plan, curve_index, requests[curve_index], turn_ends)]
 
     def measured(self, plan: Plan) -> list[list[MeasuredPoint]]:
         """Each curve's points that have counts, finished or not."""
-        return [self._with_counts(plan, indices) for indices in self._by_curve(plan)]
+        return [self._with_counts(plan, indices) for indices in self._indices_by_curve(plan)]
 
     def progress(self, plan: Plan) -> float:
-        """From 0 to 1."""
+        """The fraction of the run that is done, by finished curves or by time, whichever is further on."""
         busy = {point.step.curve for point in plan.points if point.step and point.stopped_by in (None, "cancelled")}
-        share = min(busy, default=len(self.curves)) if self._in_turn else len(self.curves) - len(busy)
-        return min(max(share / len(self.curves), plan.time_spent), 1.0)
+        curves_done = min(busy, default=len(self.curves)) if self._in_turn else len(self.curves) - len(busy)
+        return min(max(curves_done / len(self.curves), plan.time_spent), 1.0)
 
     def point(self, plan: Plan, index: int) -> MeasuredPoint:
-        """The plan's point `index`. One that has stopped is described only once."""
+        """Describe the plan's point `index`. The description is cached once the point has stopped."""
         state = plan.points[index]
-        if (known := self._described.get(index)) and known.state is state:
-            return known
+        if (cached := self._described.get(index)) and cached.state is state:
+            return cached
         assert state.step is not None
         measured = MeasuredPoint(
             state.step, state, describe_point(state, self._link(state.step, state.method), self.record)
@@ -97,7 +100,7 @@ class SearchDriver:
             self._described[index] = measured
         return measured
 
-    def _by_curve(self, plan: Plan) -> list[list[int]]:
+    def _indices_by_curve(self, plan: Plan) -> list[list[int]]:
         indices: list[list[int]] = [[] for _ in self.curves]
         for index, point in enumerate(plan.points):
             assert point.step is not None
@@ -107,37 +110,47 @@ class SearchDriver:
     def _with_counts(self, plan: Plan, indices: list[int]) -> list[MeasuredPoint]:
         return [self.point(plan, index) for index in indices if plan.points[index].tally.blocks]
 
-    def _next_ask(self, plan: Plan, number: int, indices: list[int]) -> PointRequest | None:
+    def _next_request(self, plan: Plan, curve_index: int, indices: list[int]) -> PointRequest | None:
+        """The search's next request for a curve whose points are at `indices`, cached until its last one changes."""
         if not indices:
-            return self._search(self.curves[number], [])
+            return self._search(self.curves[curve_index], [])
         last = plan.points[indices[-1]]
-        if number not in self._asked or self._asked[number][0] is not last:
-            ask = self._search(self.curves[number], self._with_counts(plan, indices)) if last.tally.blocks else None
-            self._asked[number] = last, ask
-        return self._asked[number][1]
+        if curve_index not in self._last_requests or self._last_requests[curve_index][0] is not last:
+            request = (
+                self._search(self.curves[curve_index], self._with_counts(plan, indices)) if last.tally.blocks else None
+            )
+            self._last_requests[curve_index] = last, request
+        return self._last_requests[curve_index][1]
 
     def _whose_turn(self, plan: Plan, unfinished: list[int]) -> tuple[int, float | None]:
-        """The curve that gets the next point, and when its turn ends."""
+        """The curve that gets the next point, and when its turn ends, in seconds from the start of the run."""
         if plan.max_seconds is None:
             return unfinished[0], None
         last = plan.points[-1].step if plan.points else None
         if last and last.curve in unfinished and last.curve_until and plan.elapsed < last.curve_until:
             return last.curve, last.curve_until
-        waiting = [number for number in unfinished if last is None or number > last.curve] or unfinished
+        waiting = [curve_index for curve_index in unfinished if last is None or curve_index > last.curve] or unfinished
         return waiting[0], plan.elapsed + (plan.max_seconds - plan.elapsed) / len(waiting)
 
-    def _add(self, plan: Plan, number: int, ask: PointRequest, turn_ends: float | None = None) -> Link:
+    def _add_point(self, plan: Plan, curve_index: int, request: PointRequest, turn_ends: float | None = None) -> Link:
         times = {}
         if turn_ends is not None:
-            left = turn_ends - plan.elapsed
-            seconds = max(ask.time_share * left, min(left, _LEAST_POINT_SECONDS))
+            seconds_left = turn_ends - plan.elapsed
+            seconds = max(request.time_share * seconds_left, min(seconds_left, _MIN_POINT_SECONDS))
             times = {"since": plan.elapsed, "until": plan.elapsed + seconds, "curve_until": turn_ends}
-        seed = self.record.seed if ask.seed is None else ask.seed
-        step = Step(curve=number, level=ask.level, seed=seed, min_errors=ask.min_errors, is_scout=ask.is_scout, **times)
-        link = self._link(step, ask.method)
-        point = limited_point(link, ask.min_errors, ask.max_blocks, self.record.has_time_limit)
+        seed = self.record.seed if request.seed is None else request.seed
+        step = Step(
+            curve=curve_index,
+            level=request.level,
+            seed=seed,
+            min_errors=request.min_errors,
+            is_scout=request.is_pilot,
+            **times,
+        )
+        link = self._link(step, request.method)
+        point = limited_point(link, request.min_errors, request.max_blocks, self.record.has_time_limit)
         point.step = step
-        point.fingerprint = self.curves[number].fingerprint
+        point.fingerprint = self.curves[curve_index].fingerprint
         plan.add(point)
         return link
 

@@ -1,4 +1,7 @@
-"""Measuring error rates in this process, or on an executor."""
+"""`sweep`: measuring error rates over a grid of codes and channels, in this process or on an executor.
+
+The gateway plans and reports its sweeps with the functions at the end of this module too.
+"""
 
 import contextlib
 from collections import Counter
@@ -15,7 +18,7 @@ from farlink.estimators.selection import LINKS, method_for
 from farlink.files import PathLike
 from farlink.harness.checkpoints import SweepFile, check_savable, sweep_file
 from farlink.harness.executors import ExecutorAdapter, workers_for
-from farlink.harness.grid import Curve, curves_of, listed, most_points
+from farlink.harness.grid import Curve, configured_max_points, curves_of, listed
 from farlink.harness.labels import told_apart
 from farlink.harness.plan import Plan
 from farlink.harness.point_limits import limited_point
@@ -54,16 +57,18 @@ def sweep(
     codes : spec, Code, or a sequence of them
         The codes to measure.
     channel : spec, Channel, or a sequence of them
-        On a channel that is left with no noise level, the sweep picks a range for each code.
+        The channels to measure each code on. If one is given no noise level, the sweep picks a range for each code.
     vary : mapping, optional
-        Values for options, as lists or as text such as "0:6:0.5". Each goes to the channels or codes that have it.
+        Values for options, as lists or as text such as "0:6:0.5". Each option applies to the channels or codes
+        that have it, and several options make a grid.
     min_errors : int, default 100
         A point stops at this many block errors or, on a channel with memory, this many independent fades or bursts
         with errors. 0 turns the rule off.
     max_blocks : int, optional
-        A point stops at exactly this many blocks. With no limit on blocks or time, it stops at 10^9 channel symbols.
+        A point stops at exactly this many blocks. With no limit on blocks or time, it stops at 10^9 channel symbols
+        (4 x 10^9 for a point of the error-burst model).
     max_seconds : float, optional
-        Time for the whole sweep. Compiling is not counted.
+        Time limit for the whole sweep, in seconds. Compiling is not counted.
     seed : int, NumPy generator or None, default 0
         Fixes the messages and the noise. None draws a fresh seed, or takes that of the `save` file.
     threads : int, optional
@@ -73,19 +78,23 @@ def sweep(
     executor : concurrent.futures.Executor or Dask client, optional
         Where to run the work, in place of this process's threads. The counts are the same.
     save : path, optional
-        A file that is written every 2 s, and from which the sweep goes on if it exists. The counts are the same.
+        A checkpoint file, written every 2 s. If it exists, the sweep resumes from it, and reaches the same counts as
+        an uninterrupted sweep.
     rare : bool, default False
-        Use a formula, importance sampling or a model where errors are too rare to count.
+        Use a formula, importance sampling or an error-burst model where errors are too rare to count.
 
     Returns
     -------
     Sweep
-        Its status is `cancelled` after Ctrl-C, and `failed` if time ran out before any point was measured.
+        The points, each with its counts, error rates and 95% intervals. The status is `cancelled` after Ctrl-C, and
+        `failed` if time ran out before any point was measured.
 
     Raises
     ------
     InputError
         If an argument is wrong, the `save` file does not fit, or a method of your own code or channel fails.
+    LimitError
+        If the sweep has more points than FARLINK_MAX_POINTS allows.
     ServiceError
         If the executor fails. Once measuring has begun, an error's `result` is the sweep so far.
 
@@ -102,11 +111,11 @@ def sweep(
     with sweep_file(save) if save is not None else contextlib.nullcontext() as file:
         seed = file.saved.seed if seed is None and file and file.saved else seed
         options = validated(SweepOptions, vary={} if vary is None else vary, seed=seed, rare=rare, **limits)
-        curves = curves_of(listed(codes), listed(channel, "channel"), options.vary, most_points())
+        curves = curves_of(listed(codes), listed(channel, "channel"), options.vary, configured_max_points())
         with in_use(part for curve in curves for part in (curve.code, curve.channel)):
-            run = _LocalSweep(curves, options, file, progress)
+            local_sweep = _LocalSweep(curves, options, file, progress)
             with workers_for(threads, executor) as workers:
-                return run.carry_out(workers)
+                return local_sweep.run(workers)
 
 
 class _LocalSweep:
@@ -119,13 +128,14 @@ class _LocalSweep:
         file: SweepFile | None,
         progress: Callable[[Sweep], None] | None,
     ) -> None:
-        self._record, self._plan, self._guide, first_links = plan_sweep(curves, options)
+        self._record, self._plan, self._search_driver, first_links = plan_sweep(curves, options)
         self._file = file
         self._progress = progress
         self._links: list[Link] = []
-        self._take_in(first_links)
+        self._register_points(first_links)
 
-    def carry_out(self, workers: ExecutorAdapter) -> Sweep:
+    def run(self, workers: ExecutorAdapter) -> Sweep:
+        """Run the sweep to its end. Ctrl-C returns the result so far, and an error carries it as `result`."""
         try:
             run_plan(self._plan, workers, workers.measuring(self._links), self._report, self._extend)
         except KeyboardInterrupt:
@@ -139,20 +149,23 @@ class _LocalSweep:
             return self._describe(Status.DONE)
         return self._describe(Status.FAILED, nothing_measured(self._plan, NO_WORKERS))
 
-    def _take_in(self, added: list[Link]) -> None:
-        """Resume new points from the file. One that was saved whole lets its search ask for the next at once."""
+    def _register_points(self, added: list[Link]) -> None:
+        """Keep the links of newly planned points, and resume those points from the checkpoint file.
+
+        A point that was saved complete lets its search request the next at once.
+        """
         while added:
             for index, link in enumerate(added, len(self._links)):
                 if self._file:
                     check_savable(link)
-                if self._file and not is_scout(self._plan, index):
+                if self._file and not _is_pilot(self._plan, index):
                     self._file.resume(self._plan, index, link)
             self._links.extend(added)
-            added = self._guide.extend(self._plan) if self._guide else []
+            added = self._search_driver.extend(self._plan) if self._search_driver else []
 
     def _extend(self) -> None:
-        if self._guide:
-            self._take_in(self._guide.extend(self._plan))
+        if self._search_driver:
+            self._register_points(self._search_driver.extend(self._plan))
 
     def _report(self) -> None:
         if self._progress or (self._file and self._file.is_due):
@@ -162,27 +175,29 @@ class _LocalSweep:
 
     def _describe(self, status: Status, error: str | None = None) -> Sweep:
         """The result so far, which is also saved if that is due."""
-        plan, record, file = self._plan, self._record, self._file
-        places = [index for index in shown(plan) if index < len(self._links)]
-        points = told_apart([describe_point(plan.points[index], self._links[index], record) for index in places])
+        plan = self._plan
+        record = self._record
+        file = self._file
+        indices = [index for index in shown(plan) if index < len(self._links)]
+        points = told_apart([describe_point(plan.points[index], self._links[index], record) for index in indices])
         result = Sweep(
             farlink_version=record.farlink_version,
             id=record.id,
             status=status,
             error=error,
             seed=record.seed,
-            progress=self._guide.progress(plan) if self._guide else plan.progress,
+            progress=self._search_driver.progress(plan) if self._search_driver else plan.progress,
             points=points,
-            notes=notes_of(points) + (notes_on_gaps(plan, self._guide) if status is Status.DONE else []),
+            notes=notes_of(points) + (notes_on_gaps(plan, self._search_driver) if status is Status.DONE else []),
         )
         if file:
             result.notes += file.notes_on(points)
-            if places and (status.ended or file.is_due):
+            if indices and (status.ended or file.is_due):
                 try:
-                    file.write(plan, result, places)
-                except FarlinkError as unwritten:
+                    file.write(plan, result, indices)
+                except FarlinkError as write_error:
                     if status is not Status.FAILED:  # otherwise the first error is the one to raise
-                        unwritten.result = result
+                        write_error.result = result
                         raise
         return result
 
@@ -190,7 +205,10 @@ class _LocalSweep:
 def plan_sweep(
     curves: Sequence[Curve], options: SweepOptions
 ) -> tuple[RunRecord, Plan, SearchDriver | None, list[Link]]:
-    """There is a guide if some curve has a range to find. The links are those of the points so far."""
+    """A new sweep's record, plan, search driver and the links of its points so far.
+
+    The driver is None unless some curve has to find its own range.
+    """
     axes = [curve.axis for curve in curves if curve.axis]
     record = RunRecord(
         kind="sweep",
@@ -211,9 +229,8 @@ def plan_sweep(
     links = []
     for curve in curves:
         channel = curve.at()
-        links.append(
-            LINKS[method_for(curve.code, channel) if options.rare else "counted"](curve.code, channel, options.seed)
-        )
+        method = method_for(curve.code, channel) if options.rare else "counted"
+        links.append(LINKS[method](curve.code, channel, options.seed))
         point = limited_point(links[-1], options.min_errors, options.max_blocks, record.has_time_limit)
         point.fingerprint = curve.fingerprint
         plan.add(point)
@@ -221,47 +238,57 @@ def plan_sweep(
 
 
 def range_guide(record: RunRecord, curves: Sequence[Curve], options: SweepOptions) -> SearchDriver:
+    """The search driver for a sweep whose curves find their own ranges."""
     return SearchDriver(record, curves, partial(next_in_range, options), in_turn=False)
 
 
-def is_scout(plan: Plan, index: int) -> bool:
-    return bool((step := plan.points[index].step) and step.is_scout)
+def _is_pilot(plan: Plan, index: int) -> bool:
+    step = plan.points[index].step
+    return bool(step and step.is_scout)
 
 
 def shown(plan: Plan) -> list[int]:
-    """The places of the points that are results, curve by curve."""
-    measured = (index for index, point in enumerate(plan.points) if point.tally.blocks and not is_scout(plan, index))
-    places = sorted(measured, key=lambda index: step.curve if (step := plan.points[index].step) else 0)
-    return places[:1] + [
-        index for before, index in pairwise(places) if _says_more(plan.points[index], plan.points[before])
+    """The plan's indices of the points to report, curve by curve: those that have counts and are not pilot points."""
+    measured = (index for index, point in enumerate(plan.points) if point.tally.blocks and not _is_pilot(plan, index))
+    indices = sorted(measured, key=lambda index: step.curve if (step := plan.points[index].step) else 0)
+    return indices[:1] + [
+        index for previous, index in pairwise(indices) if _is_informative(plan.points[index], plan.points[previous])
     ]
 
 
-def _says_more(point: PointState, before: PointState) -> bool:
-    """A range's next point may have only begun, and its bound would then stand above the point before."""
-    is_next = point.step and before.step and point.step.curve == before.step.curve and point.method == "counted"
-    is_begun = not point.tally.hits and point.stopped_by != "max_blocks"
-    return not (is_next and is_begun and point.tally.blocks * before.tally.block_errors < 4 * before.tally.blocks)
+def _is_informative(point: PointState, previous: PointState) -> bool:
+    """Whether a point is worth reporting after the previous one.
+
+    A range's newest point may have no errors only because it has barely begun. Its upper bound would then be drawn
+    above the previous point.
+    """
+    is_next = point.step and previous.step and point.step.curve == previous.step.curve and point.method == "counted"
+    is_barely_begun = not point.tally.hits and point.stopped_by != "max_blocks"
+    return not (
+        is_next and is_barely_begun and point.tally.blocks * previous.tally.block_errors < 4 * previous.tally.blocks
+    )
 
 
 def notes_on_gaps(plan: Plan, search_driver: SearchDriver | None) -> list[str]:
-    """What a sweep that has ended says of points that it did not measure."""
-    places = shown(plan)
+    """Notes for a finished sweep, on the points that the time limit or the limit on points left unmeasured."""
+    indices = shown(plan)
     if search_driver is None:
-        blank = len(plan.points) - len(places)
-        return [f"The time limit came before {blank} of the {len(plan.points)} points had been measured."][:blank]
-    sizes = Counter(step.curve for index in places if (step := plan.points[index].step))
+        blank = len(plan.points) - len(indices)
+        if not blank:
+            return []
+        return [f"The time limit came before {blank} of the {len(plan.points)} points had been measured."]
+    point_counts = Counter(step.curve for index in indices if (step := plan.points[index].step))
     notes = []
-    for number, curve in enumerate(search_driver.curves):
-        if not sizes[number]:
+    for curve_index, curve in enumerate(search_driver.curves):
+        if not point_counts[curve_index]:
             notes.append(f"{curve.code.spec}: the time limit came before its waterfall was found.")
-        elif sizes[number] >= MOST_POINTS:
+        elif point_counts[curve_index] >= MOST_POINTS:
             notes.append(f"{curve.code.spec}: its range ends at the limit of {MOST_POINTS} points; vary {curve.axis}.")
     return list(dict.fromkeys(notes))
 
 
 def nothing_measured(plan: Plan, why_no_work: str) -> str:
-    """The error of a run that ended with no point to show. `why_no_work` is the cause if no batch was done at all."""
-    was_scouting = any(point.tally.blocks for point in plan.points)
-    cause = "it all went on finding a range; allow more, or give noise levels" if was_scouting else why_no_work
+    """The error message of a run that has no point to report. `why_no_work` is the cause if no batch was done."""
+    ran_pilots = any(point.tally.blocks for point in plan.points)
+    cause = "it all went on finding a range; allow more, or give noise levels" if ran_pilots else why_no_work
     return f"nothing was measured within the time limit: {cause}"

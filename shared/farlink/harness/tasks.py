@@ -1,4 +1,8 @@
-"""What a worker runs. Only builtins cross to it, so that a worker of any release can be told from ours."""
+"""What a worker runs: the batches of one task.
+
+A remote task's arguments are all builtins. So a worker with any release of farlink can unpickle them, and then report
+that its release is the wrong one.
+"""
 
 import hashlib
 import os
@@ -25,18 +29,18 @@ from farlink.specs.digests import scalar_text
 from farlink.specs.sources import source_digest
 from farlink.version import VERSION
 
-Done: TypeAlias = tuple[list[Row], float, float] | None
+TaskResult: TypeAlias = tuple[list[Row], float, float] | None
 """Each batch's tally, the seconds they took, and how many of those went on compiling; or None from a worker that
 has yet to be sent the code or channel."""
-Part: TypeAlias = tuple[str, bytes | None]
-"""A code's or channel's name and, unless the worker should have it, its pickle."""
+Shipment: TypeAlias = tuple[str, bytes | None]
+"""A code's or channel's cache key, and its pickle unless the worker should already have that."""
 
-_known: LRUCache[str, Any] = LRUCache(1024)
-_known_lock = threading.Lock()
+_cache: LRUCache[str, Any] = LRUCache(1024)
+_cache_lock = threading.Lock()
 
 
 def release() -> str:
-    """The version number alone does not tell two checkouts apart."""
+    """The version number with a digest of farlink's source, since two checkouts can share a version number."""
     return f"{VERSION}+{_digest_of_source()}"
 
 
@@ -47,28 +51,38 @@ def _digest_of_source() -> str:
     return hashlib.sha256(b"".join(sources)).hexdigest()[:8]
 
 
-def timed(work: Callable[[Span], Tally], spans: Iterable[Span]) -> Done:
-    started, compiled_before = time.monotonic(), compiling_seconds()
+def timed(work: Callable[[Span], Tally], spans: Iterable[Span]) -> TaskResult:
+    """Call `work` on each batch, and return the tallies with the time that they took."""
+    started = time.monotonic()
+    compiled_before = compiling_seconds()
     rows = [row_of(work(span)) for span in spans]
     return rows, time.monotonic() - started, compiling_seconds() - compiled_before
 
 
 def measure(link: Link, span: Span) -> Tally:
+    """Send one batch of random messages over the link, and count the errors."""
     return link.run(link.random_messages(span), span)[1]
 
 
-def run_remotely(expected: str, code: Part, channel: Part, seed: int, method: Method, stretch: tuple[Any, ...]) -> Done:
+def run_remotely(
+    expected: str, code: Shipment, channel: Shipment, seed: int, method: Method, batches: tuple[Any, ...]
+) -> TaskResult:
+    """Run a task in another process; return None if this worker has yet to be sent the code or the channel.
+
+    `expected` is the caller's `release()`, and `batches` holds the fields of a `BatchRange`.
+    """
     if release() != expected:
         raise ServiceError(f"{_this_worker()} has farlink {release()}, not {expected}; install the same on all")
-    with _known_lock:
-        for name, content in (code, channel):
-            if content and name not in _known:
-                _known[name] = _unpickled(content)
-        chosen, carrier = _known.get(code[0]), _known.get(channel[0])
-    if chosen is None or carrier is None:
+    with _cache_lock:
+        for key, content in (code, channel):
+            if content and key not in _cache:
+                _cache[key] = _unpickled(content)
+        cached_code = _cache.get(code[0])
+        cached_channel = _cache.get(channel[0])
+    if cached_code is None or cached_channel is None:
         return None
-    link = LINKS[method](chosen, carrier, seed)
-    return timed(lambda span: measure(link, span), BatchRange(*stretch).spans())
+    link = LINKS[method](cached_code, cached_channel, seed)
+    return timed(lambda span: measure(link, span), BatchRange(*batches).spans())
 
 
 def _this_worker() -> str:
@@ -76,7 +90,7 @@ def _this_worker() -> str:
 
 
 def _unpickled(content: bytes) -> Any:
-    """A code or channel. A pickle only names the classes of a user's modules, so this worker's copies are checked."""
+    """Unpickle a code or channel. A pickle only names the user's modules, so this worker's copies are checked."""
     sources, settings, pickled = cloudpickle.loads(content)
     try:
         return cloudpickle.loads(pickled)
@@ -95,10 +109,13 @@ def _unpickled(content: bytes) -> Any:
                 )
 
 
-def checked_on_dask() -> Callable[..., Done]:
-    """An inner function travels by value, so it runs even where this module is missing."""
+def dask_task() -> Callable[..., TaskResult]:
+    """`run_remotely`, wrapped to give a clear error on a Dask worker that lacks farlink.
 
-    def farlink_task(expected: str, *task: Any) -> Done:
+    An inner function is pickled by value, so it runs even where this module is missing.
+    """
+
+    def farlink_task(expected: str, *task: Any) -> TaskResult:
         try:
             from farlink.harness.tasks import run_remotely as run
         except ImportError as error:

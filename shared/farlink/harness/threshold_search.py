@@ -1,7 +1,8 @@
-"""Choosing the points that find where one code's error rate meets a target.
+"""The search for the Eb/N0 at which one code's error rate meets a target.
 
-Quick probes walk down the curve, each step aimed by the slope so far, since a point below the target can cost more than
-all those above it. Careful points then go on both sides of the target, and the threshold is interpolated between them.
+Short pilot points walk down the curve, each step sized by the slope so far, since a point below the target can cost
+more than all those above it. Final points, which count the full `min_errors`, then go on both sides of the target, and
+the threshold is interpolated between them.
 """
 
 import math
@@ -19,222 +20,250 @@ from farlink.link.stages import Link
 from farlink.schemas.requests import ThresholdOptions
 from farlink.schemas.results import Interval, Threshold
 
-MOST_POINTS = 100
-_MOST_DB = 150
-_MOST_BLOCKS = 10**15
-_FINE_DB = 1e-4
-_NARROW_DB = 0.02
+MOST_POINTS = 100  # in one code's search, including pilot points
+_MAX_DB = 150  # the search stays within plus or minus this Eb/N0
+_MAX_BLOCKS = 10**15  # for one point, however low the target
+_NEGLIGIBLE_DB = 1e-4  # a smaller error of interpolation is ignored
+_MIN_BRACKET_DB = 0.02  # pilot points end when they bracket the target this closely
 _FIRST_STEP_DB = 0.5
-_PROBE_ERRORS = 15
-_PROBE_ERRORS_AT_TARGET = 8  # a probe stops after the blocks that would give this many at the target rate
-_MODEL_PROBE_SYMBOLS = 10**8
-_NEAR = 4  # probes end when one is within this factor of the target
-_COUNTED_FALL, _RARE_FALL = 20, 1e4  # the factor by which a step aims to cut the error rate
-_SIDE_STEP = 0.6  # the careful points lie this far either side of the target, in the rate's logarithm
+_PILOT_ERRORS = 15
+_PILOT_ERRORS_AT_TARGET = 8  # a pilot point stops after the blocks that would give this many at the target rate
+_MODEL_PILOT_SYMBOLS = 10**8
+_NEAR_FACTOR = 4  # pilot points end when one is within this factor of the target
+_COUNTED_FALL = 20  # the largest factor by which a step aims to cut the error rate, when errors are counted
+_RARE_FALL = 1e4  # that factor for the methods for rare errors
+_SIDE_STEP = 0.6  # the final points lie this far either side of the target, in the rate's logarithm
 _HURRIED_SIDE_STEP = 1.3  # or this far, once time has cut a point short of its errors
 _ERRORS_TO_FINISH = 50  # on each side, for the advice on how much longer a search needs
 
 
 class ThresholdSearch:
-    """The state of one code's search, worked out afresh from its points so far."""
+    """One code's search. It is rebuilt from the points measured so far, and so has no state to store."""
 
-    def __init__(self, goal: TargetCrossing, options: ThresholdOptions, measured: Sequence[MeasuredPoint]) -> None:
-        self._goal = goal
+    def __init__(
+        self, target_crossing: TargetCrossing, options: ThresholdOptions, measured: Sequence[MeasuredPoint]
+    ) -> None:
+        self._target_crossing = target_crossing
         self._options = options
-        self._target = goal.target
-        self._link = Link(goal.curve.code, goal.curve.at(0), 0)
+        self._target = target_crossing.target
+        self._link = Link(target_crossing.curve.code, target_crossing.curve.at(0), 0)
         self._measured = measured
-        self._readings = [CurvePoint.of(each.point, goal.metric, each.step.level or 0) for each in measured]
-        pairs = zip(measured, self._readings, strict=True)
-        self._careful = sorted((reading for each, reading in pairs if not each.step.is_scout), key=lambda r: r.db)
-        self._careful_with_errors = [each for each in self._careful if each.rate]
+        self._points = [CurvePoint.of(each.point, target_crossing.metric, each.step.level or 0) for each in measured]
+        pairs = zip(measured, self._points, strict=True)
+        self._final = sorted((point for each, point in pairs if not each.step.is_scout), key=lambda point: point.db)
+        self._final_with_errors = [each for each in self._final if each.rate]
 
-    def next_ask(self) -> PointRequest | None:
+    def next_request(self) -> PointRequest | None:
         """The next point to measure; None if the search is over."""
         if self._has_formula:
-            return None if self._measured else PointRequest(self._goal.uncoded_db, "exact", 0, None)
+            return None if self._measured else PointRequest(self._target_crossing.uncoded_db, "exact", 0, None)
         if len(self._measured) >= MOST_POINTS or self._is_model_exhausted:
             return None
-        ask = (None if self._careful else self._next_probe()) or self._next_careful()
-        return ask if ask and abs(ask.level or 0) <= _MOST_DB else None
+        pilot = None if self._final else self._next_pilot()
+        request = pilot or self._next_final()
+        return request if request and abs(request.level or 0) <= _MAX_DB else None
 
     def result(self) -> Threshold:
         """The threshold, or whatever the points so far say of it."""
         if self._has_formula:
-            db = self._goal.uncoded_db
-            if self._readings:
-                return self._goal.met(db, (db, db), self._readings)
-            return self._goal.missed([], None).model_copy(update={"estimate_db": db, "estimate_interval": (db, db)})
+            db = self._target_crossing.uncoded_db
+            if self._points:
+                return self._target_crossing.reached_threshold(db, (db, db), self._points)
+            return self._target_crossing.unreached_threshold([], None).model_copy(
+                update={"estimate_db": db, "estimate_interval": (db, db)}
+            )
         if not (crossing := self._crossing()):
-            return self._goal.missed(self._readings, self._why_unfinished())
+            return self._target_crossing.unreached_threshold(self._points, self._why_unfinished())
         db, (low, high) = crossing
-        return self._goal.met(db, (low, high + self._bend_that_shows(*crossing)), self._careful_with_errors)
+        return self._target_crossing.reached_threshold(
+            db, (low, high + self._significant_bend_db(*crossing)), self._final_with_errors
+        )
 
     @property
     def _has_formula(self) -> bool:
-        code = self._goal.curve.code
+        """Whether this is uncoded transmission in Gaussian noise, whose threshold needs no search."""
+        code = self._target_crossing.curve.code
         return isinstance(code, Repetition) and code.n == 1 and model_of(self._link.channel).sigma(code) is not None
 
-    # Probes
+    # Pilot points
 
-    def _next_probe(self) -> PointRequest | None:
-        """None once a probe has come near enough to the target."""
-        if not self._readings:
-            return self._probe(self._goal.shannon_db if math.isfinite(self._goal.shannon_db) else 6, 1.0)
-        above = [index for index, each in enumerate(self._readings) if each.rate >= self._target]
+    def _next_pilot(self) -> PointRequest | None:
+        """The next pilot point; None once the pilot points have come near enough to the target.
+
+        `worse` is the last point at or above the target rate, and `better` is the first one past it.
+        """
+        if not self._points:
+            return self._pilot_at(
+                self._target_crossing.shannon_db if math.isfinite(self._target_crossing.shannon_db) else 6, 1.0
+            )
+        above = [index for index, each in enumerate(self._points) if each.rate >= self._target]
         if not above:
-            return self._probe(min(each.db for each in self._readings) - 2 ** (len(self._readings) - 1), 1.0)
-        *earlier, last = sorted(above, key=lambda index: self._readings[index].db)
-        worse = self._readings[last]
+            return self._pilot_at(min(each.db for each in self._points) - 2 ** (len(self._points) - 1), 1.0)
+        *earlier, last = sorted(above, key=lambda index: self._points[index].db)
+        worse = self._points[last]
         hit_rate = max(self._measured[last].state.hits, 1) / self._measured[last].state.tally.blocks
-        better = min(self._past(worse, hit_rate), key=lambda each: each.db, default=None)
-        most_fall = _COUNTED_FALL if worse.point.method == "counted" else _RARE_FALL
+        better = min(self._pilots_past(worse, hit_rate), key=lambda each: each.db, default=None)
+        max_fall = _COUNTED_FALL if worse.point.method == "counted" else _RARE_FALL
 
-        is_near = worse.rate <= _NEAR * self._target or (better is not None and better.rate * _NEAR >= self._target)
-        if is_near and fitted_line(self._readings, self._target):
+        is_near = worse.rate <= _NEAR_FACTOR * self._target or (
+            better is not None and better.rate * _NEAR_FACTOR >= self._target
+        )
+        if is_near and fitted_line(self._points, self._target):
             return None
-        if better and better.rate and worse.rate <= most_fall * better.rate:
+        if better and better.rate and worse.rate <= max_fall * better.rate:
             return None
-        if better and better.db - worse.db <= _NARROW_DB:
+        if better and better.db - worse.db <= _MIN_BRACKET_DB:
             return None
         if better and better.rate:
-            return self._probe((worse.db + better.db) / 2, hit_rate)
+            return self._pilot_at((worse.db + better.db) / 2, hit_rate)
         step = _FIRST_STEP_DB
-        if earlier and (before := self._readings[earlier[-1]]).db < worse.db:
-            fall_a_db = math.log(before.rate / worse.rate) / (worse.db - before.db)
-            wanted_fall = math.log(min(max(worse.rate / self._target, 2), most_fall))
-            step = min(2 * (worse.db - before.db), wanted_fall / max(fall_a_db, 1e-9))
-        return self._probe(worse.db + min(step, (better.db - worse.db) / 2 if better else step), hit_rate)
+        before = self._points[earlier[-1]] if earlier else None
+        if before and before.db < worse.db:
+            fall_per_db = math.log(before.rate / worse.rate) / (worse.db - before.db)
+            wanted_fall = math.log(min(max(worse.rate / self._target, 2), max_fall))
+            step = min(2 * (worse.db - before.db), wanted_fall / max(fall_per_db, 1e-9))
+        return self._pilot_at(worse.db + min(step, (better.db - worse.db) / 2 if better else step), hit_rate)
 
-    def _past(self, worse: CurvePoint, hit_rate: float) -> list[CurvePoint]:
-        """The probes beyond `worse`, but for those with no errors that were too short to show any fall from it."""
+    def _pilots_past(self, worse: CurvePoint, hit_rate: float) -> list[CurvePoint]:
+        """The points at a higher Eb/N0 than `worse`, except error-free ones too short to show a fall from it."""
         return [
-            reading
-            for each, reading in zip(self._measured, self._readings, strict=True)
-            if reading.db > worse.db
-            and (reading.rate or each.state.method != "counted" or each.state.tally.blocks * hit_rate >= _PROBE_ERRORS)
+            point
+            for each, point in zip(self._measured, self._points, strict=True)
+            if point.db > worse.db
+            and (point.rate or each.state.method != "counted" or each.state.tally.blocks * hit_rate >= _PILOT_ERRORS)
         ]
 
-    def _probe(self, db: float, hit_rate: float) -> PointRequest:
-        """`hit_rate` is the independent errors a block at the probe before, which bounds this one's cost."""
-        ask = self._ask(db, _PROBE_ERRORS, _PROBE_ERRORS_AT_TARGET, time_share=0.25)
-        most = ask.max_blocks or 0
-        if ask.method == "model":
-            most = _MODEL_PROBE_SYMBOLS // self._goal.curve.code.n
-        elif ask.method == "counted":
-            most = min(most, math.ceil(2 * _COUNTED_FALL * _PROBE_ERRORS / hit_rate))
+    def _pilot_at(self, db: float, hit_rate: float) -> PointRequest:
+        """Request a pilot point. `hit_rate`, the previous one's independent errors per block, bounds its cost."""
+        request = self._request(db, _PILOT_ERRORS, _PILOT_ERRORS_AT_TARGET, time_share=0.25)
+        max_blocks = request.max_blocks or 0
+        if request.method == "model":
+            max_blocks = _MODEL_PILOT_SYMBOLS // self._target_crossing.curve.code.n
+        elif request.method == "counted":
+            max_blocks = min(max_blocks, math.ceil(2 * _COUNTED_FALL * _PILOT_ERRORS / hit_rate))
         return replace(
-            ask, max_blocks=min(max(most, 2 * _PROBE_ERRORS * self._link.group_blocks), _MOST_BLOCKS), is_scout=True
+            request,
+            max_blocks=min(max(max_blocks, 2 * _PILOT_ERRORS * self._link.group_blocks), _MAX_BLOCKS),
+            is_pilot=True,
         )
 
-    # Careful points
+    # Final points
 
-    def _next_careful(self) -> PointRequest | None:
+    def _next_final(self) -> PointRequest | None:
+        """The next final point: above the target rate, then below it, then at the crossing if the curve bends."""
         if crossing := self._crossing():
-            is_tried = any(each.db == crossing[0] for each in self._careful)
-            return self._careful_at(crossing[0], 1) if self._bend_that_shows(*crossing) and not is_tried else None
+            is_tried = any(each.db == crossing[0] for each in self._final)
+            return self._final_at(crossing[0], 1) if self._significant_bend_db(*crossing) and not is_tried else None
         last = self._measured[-1]
-        if last.state.method == "model" and not last.step.is_scout and not self._readings[-1].rate:
-            return self._careful_at(self._readings[-1].db, 0.5)  # again, with more clusters
-        guess_db, db_per_fall = self._aim()
-        side_db = self._side_step() * db_per_fall
-        # Where the guess is poor, each try still goes past the careful points so far, and by more than the last did.
-        past_db = side_db * 2.0 ** (len(self._careful) - 3)
-        if not any(each.low > self._target for each in self._careful):
-            return self._careful_at(min([guess_db - side_db, *(each.db - past_db for each in self._careful)]), 0.2)
-        db = max(guess_db + side_db, self._careful_with_errors[-1].db + past_db)
-        deepest = max(each.db for each in self._readings if each.rate)
-        error_free = [(deepest + each.db) / 2 for each in self._careful if not each.rate and each.db > deepest]
-        return self._careful_at(min([db, *error_free]), 0.8)
+        if last.state.method == "model" and not last.step.is_scout and not self._points[-1].rate:
+            return self._final_at(self._points[-1].db, 0.5)  # again, with more error bursts
+        guess_db, db_per_e_fold = self._guess_crossing()
+        side_db = self._side_step() * db_per_e_fold
+        # Where the guess is poor, each try still goes past the final points so far, and by more than the last did.
+        past_db = side_db * 2.0 ** (len(self._final) - 3)
+        if not any(each.low > self._target for each in self._final):
+            return self._final_at(min([guess_db - side_db, *(each.db - past_db for each in self._final)]), 0.2)
+        db = max(guess_db + side_db, self._final_with_errors[-1].db + past_db)
+        deepest = max(each.db for each in self._points if each.rate)
+        error_free = [(deepest + each.db) / 2 for each in self._final if not each.rate and each.db > deepest]
+        return self._final_at(min([db, *error_free]), 0.8)
 
     def _side_step(self) -> float:
-        """How far from the target a careful point must lie, in the rate's logarithm, to be surely on one side."""
+        """How far from the target, in log(rate), a final point must lie for its interval to exclude the target."""
         if any(each.state.stopped_by == "max_seconds" for each in self._measured):
-            least = _HURRIED_SIDE_STEP
+            min_step = _HURRIED_SIDE_STEP
         else:
-            least = max(_SIDE_STEP, 3 / math.sqrt(self._options.min_errors))
-        undecided = sum(each.low <= self._target <= each.high for each in self._careful_with_errors)
-        return least * (1 + undecided / 3)
+            min_step = max(_SIDE_STEP, 3 / math.sqrt(self._options.min_errors))
+        undecided = sum(each.low <= self._target <= each.high for each in self._final_with_errors)
+        return min_step * (1 + undecided / 3)
 
-    def _aim(self) -> tuple[float, float]:
+    def _guess_crossing(self) -> tuple[float, float]:
         """A guess at the threshold, and the dB over which the error rate falls by a factor of e there."""
-        if line := fitted_line(self._readings, self._target):
-            return line.crossing_db, line.db_per_fall
-        worse = max((each.db for each in self._readings if each.rate >= self._target), default=self._readings[-1].db)
-        better = min((each.db for each in self._readings if each.db > worse), default=worse + _FIRST_STEP_DB)
-        return (worse + better) / 2, max(better - worse, _NARROW_DB)
+        if line := fitted_line(self._points, self._target):
+            return line.crossing_db, line.db_per_e_fold
+        worse = max((each.db for each in self._points if each.rate >= self._target), default=self._points[-1].db)
+        better = min((each.db for each in self._points if each.db > worse), default=worse + _FIRST_STEP_DB)
+        return (worse + better) / 2, max(better - worse, _MIN_BRACKET_DB)
 
-    def _careful_at(self, db: float, time_share: float) -> PointRequest:
+    def _final_at(self, db: float, time_share: float) -> PointRequest:
+        """Request a final point, which may take `time_share` of the code's remaining time."""
         errors = self._options.min_errors
-        ask = self._ask(db, errors, 3 * errors, time_share)
-        if ask.method != "model":
-            return ask
-        # A model needs fewer clusters than counting needs errors, but is refused until it has seen the long ones.
-        refusals = sum(not each.rate and each.point.stopped_by == "min_errors" for each in self._careful)
-        return replace(ask, min_errors=max(errors // 2, 1) << refusals)
+        request = self._request(db, errors, 3 * errors, time_share)
+        if request.method != "model":
+            return request
+        # The model needs fewer bursts than counting needs errors, but is not trusted until it has seen long ones.
+        refusals = sum(not each.rate and each.point.stopped_by == "min_errors" for each in self._final)
+        return replace(request, min_errors=max(errors // 2, 1) << refusals)
 
     @property
     def _is_model_exhausted(self) -> bool:
+        """Whether a final point of the burst model used all its blocks and still gave no estimate."""
         return any(
             each.state.method == "model"
             and not each.step.is_scout
-            and not reading.rate
+            and not point.rate
             and each.state.stopped_by == "max_blocks"
-            for each, reading in zip(self._measured, self._readings, strict=True)
+            for each, point in zip(self._measured, self._points, strict=True)
         )
 
-    def _ask(self, db: float, errors: int, errors_at_target: float, time_share: float) -> PointRequest:
-        curve = self._goal.curve
-        method = method_for(curve.code, curve.at(db), self._goal.metric) if self._options.rare else "counted"
-        most = min(math.ceil(errors_at_target * self._blocks_an_error()), _MOST_BLOCKS)
-        seed = stream_key(self._options.seed, len(self._measured))
-        return PointRequest(db, method, errors, most, seed=seed, time_share=time_share)
+    def _request(self, db: float, errors: int, errors_at_target: float, time_share: float) -> PointRequest:
+        """Request a point that stops at `errors`, or after the blocks that give `errors_at_target` at the target.
 
-    def _blocks_an_error(self) -> float:
-        """At the target, for one independent error. A fade or burst counts once, however many blocks it takes."""
-        seen = [each for each in self._readings if each.rate]
-        nearest = min(seen, key=lambda each: abs(math.log(each.rate / self._target)), default=None)
+        Each point has its own seed, so that the points' errors are independent.
+        """
+        curve = self._target_crossing.curve
+        method = method_for(curve.code, curve.at(db), self._target_crossing.metric) if self._options.rare else "counted"
+        max_blocks = min(math.ceil(errors_at_target * self._blocks_per_error()), _MAX_BLOCKS)
+        seed = stream_key(self._options.seed, len(self._measured))
+        return PointRequest(db, method, errors, max_blocks, seed=seed, time_share=time_share)
+
+    def _blocks_per_error(self) -> float:
+        """The expected blocks for one independent error at the target rate. A fade or burst counts once."""
+        with_errors = [each for each in self._points if each.rate]
+        nearest = min(with_errors, key=lambda each: abs(math.log(each.rate / self._target)), default=None)
         target_bler = self._target * (nearest.point.bler_estimate / nearest.rate if nearest else 1)
         return self._link.group_blocks + max(self._link.burst_blocks, 1) / target_bler
 
     # The answer
 
     def _crossing(self) -> tuple[float, Interval] | None:
-        """None until one careful point is surely above the target and a later one surely below."""
-        db, low, high = (crossings(self._careful_with_errors, self._target, line) for line in ("rate", "low", "high"))
+        """The crossing in dB and its interval; None until final points' intervals lie on both sides of the target."""
+        db, low, high = (crossings(self._final_with_errors, self._target, line) for line in ("rate", "low", "high"))
         return (db[0], (low[0], high[-1])) if db and low and high else None
 
-    def _bend_that_shows(self, db: float, interval: Interval) -> float:
+    def _significant_bend_db(self, db: float, interval: Interval) -> float:
         """The error of interpolating across the curve's bend; 0 if that is small beside the interval."""
-        bend = bend_db(self._careful_with_errors, db)
-        return bend if bend > max((interval[1] - interval[0]) / 4, _FINE_DB) else 0.0
+        bend = bend_db(self._final_with_errors, db)
+        return bend if bend > max((interval[1] - interval[0]) / 4, _NEGLIGIBLE_DB) else 0.0
 
     def _why_unfinished(self) -> str | None:
+        """A note on why the search has no threshold, with the time that it would need if that can be estimated."""
         if not self._measured:
             return None
         if len(self._measured) >= MOST_POINTS:
             return f"the search used all {MOST_POINTS} of its points without settling, so more time would not help"
-        if not self._is_model_exhausted and self.next_ask() is None:
-            return f"its error rate does not cross the target between -{_MOST_DB} and {_MOST_DB} dB"
-        notes = [each.point.note for each in self._readings if each.point.method == "counted" and each.point.note]
+        if not self._is_model_exhausted and self.next_request() is None:
+            return f"its error rate does not cross the target between -{_MAX_DB} and {_MAX_DB} dB"
+        notes = [each.point.note for each in self._points if each.point.method == "counted" and each.point.note]
         return "; ".join(filter(None, [self._time_needed(), *notes[-1:]])) or None
 
     def _time_needed(self) -> str | None:
-        """Going by the speed of the longest point that ran out of time."""
+        """A note on how long the search needs, from the speed of the longest point that ran out of time."""
         timed = (each for each in self._measured if each.state.stopped_by == "max_seconds")
         longest = max(timed, key=lambda each: each.state.tally.blocks, default=None)
         if not longest or longest.step.since is None or longest.step.until is None:
             return None
-        if longest.state.method != "counted" or not any(each.rate for each in self._readings):
+        if longest.state.method != "counted" or not any(each.rate for each in self._points):
             return None
         errors = min(self._options.min_errors, _ERRORS_TO_FINISH)
-        blocks = errors * 2 * math.cosh(_SIDE_STEP) * self._blocks_an_error()
-        blocks_a_second = longest.state.tally.blocks / (longest.step.until - longest.step.since)
-        seconds = 2 * blocks / blocks_a_second  # doubled, since no point may take all of a code's time
+        blocks = errors * 2 * math.cosh(_SIDE_STEP) * self._blocks_per_error()
+        blocks_per_second = longest.state.tally.blocks / (longest.step.until - longest.step.since)
+        seconds = 2 * blocks / blocks_per_second  # doubled, since no point may take all of a code's time
         return f"it needs about {_rounded_time(seconds)} of its own"
 
 
 def _rounded_time(seconds: float) -> str:
+    """A duration as text, to one significant figure."""
     for unit, size in (("years", 365 * 86_400), ("days", 86_400), ("hours", 3600)):
         if seconds >= 2 * size:
             return f"{float(f'{seconds / size:.1g}'):,.0f} {unit}"

@@ -1,4 +1,7 @@
-"""Finding the Eb/N0 at which each code meets a target."""
+"""`threshold`: finding the Eb/N0 at which each code meets a target error rate, and ranking the codes.
+
+The search for one code is in `threshold_search`. The gateway also uses the functions after `threshold`.
+"""
 
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -45,36 +48,40 @@ def threshold(
     ----------
     codes : spec, Code, or a sequence of them
         The codes to rank.
-    ber, bler : float
-        The target, from 1e-30 to 0.25. Give exactly one.
+    ber : float, optional
+        The target bit error rate, from 1e-30 to 0.25. Give exactly one of `ber` and `bler`.
+    bler : float, optional
+        The target block error rate, from 1e-30 to 0.25.
     channel : spec or Channel, default "awgn"
         A channel that has the option `ebn0_db`.
     min_errors : int, default 400
         Block errors to count on each side of the target; on a channel with memory, independent fades or bursts.
     max_seconds : float, default 120
-        Time for all the codes together. Compiling is not counted.
+        Time limit for all the codes together, in seconds. Compiling is not counted.
     seed : int, NumPy generator or None, default 0
         Fixes the messages and the noise. None draws a fresh seed.
     threads : int, optional
-        Threads to use; by default, one for each core.
+        Threads to use; by default, one for each core. With an executor, the number of its workers.
     progress : callable, optional
-        Called with each `Point` that the search finishes.
+        Called with each `Point` that the search finishes, including its pilot points.
     executor : concurrent.futures.Executor or Dask client, optional
         Where to run the work, in place of this process's threads.
     rare : bool, default False
-        Use a formula, importance sampling or a model where errors are too rare to count.
+        Use a formula, importance sampling or an error-burst model where errors are too rare to count.
 
     Returns
     -------
     Ranking
-        Best first. A code that ran out of time has `reached` false, and an `estimate_db` if its counts support one.
+        Each code's Eb/N0 in dB, with its 95% interval and coding gain, best first. A code that ran out of time has
+        `reached` false, and an `estimate_db` if its counts support one. Ctrl-C returns the ranking so far.
 
     Raises
     ------
     InputError
         If an argument is wrong.
     ServiceError
-        If the executor fails. The error's `result` is the ranking so far.
+        If the executor fails, in which case the error's `result` is the ranking so far; or if time runs out before
+        anything is measured.
 
     Examples
     --------
@@ -108,6 +115,7 @@ def threshold(
 
 
 def threshold_record(options: ThresholdOptions) -> RunRecord:
+    """The stored record of a new threshold run."""
     settings = {"seed": options.seed, "rare": options.rare, "farlink_version": VERSION}
     return RunRecord(kind="threshold", varied=["ebn0_db"], has_time_limit=True, **settings)
 
@@ -115,7 +123,7 @@ def threshold_record(options: ThresholdOptions) -> RunRecord:
 def threshold_driver(
     record: RunRecord, codes: Sequence[str | Code], channel: str | Channel, options: ThresholdOptions
 ) -> SearchDriver:
-    """What adds each code's points to the plan."""
+    """The search driver that runs each code's threshold search in turn. The channel must have `ebn0_db`."""
     metric, target = options.chosen()
     if "ebn0_db" not in CHANNELS.option_names(channel):
         rule = "a threshold is an Eb/N0, so the channel must have the option ebn0_db, as awgn does"
@@ -124,22 +132,24 @@ def threshold_driver(
     for curve in curves:
         check_carries(curve.at(0), curve.code)
 
-    def next_ask(curve: Curve, measured: Sequence[MeasuredPoint]) -> PointRequest | None:
-        return ThresholdSearch(TargetCrossing(curve, metric, target), options, measured).next_ask()
+    def next_request(curve: Curve, measured: Sequence[MeasuredPoint]) -> PointRequest | None:
+        return ThresholdSearch(TargetCrossing(curve, metric, target), options, measured).next_request()
 
-    return SearchDriver(record, curves, next_ask, in_turn=True)
+    return SearchDriver(record, curves, next_request, in_turn=True)
 
 
 def ranking_of(search_driver: SearchDriver, plan: Plan, options: ThresholdOptions, cancelled: bool) -> Ranking:
     """The ranking from whatever the plan has counted."""
     metric, target = options.chosen()
-    namesakes = Counter(spec for spec, _ in {(curve.code.spec, curve.fingerprint) for curve in search_driver.curves})
+    codes_by_spec = Counter(
+        spec for spec, _ in {(curve.code.spec, curve.fingerprint) for curve in search_driver.curves}
+    )
     thresholds = []
     for curve, measured in zip(search_driver.curves, search_driver.measured(plan), strict=True):
-        found = ThresholdSearch(TargetCrossing(curve, metric, target), options, measured).result()
-        if namesakes[found.code] > 1:
-            found.code = tagged(found.code, curve.fingerprint)
-        thresholds.append(found)
+        result = ThresholdSearch(TargetCrossing(curve, metric, target), options, measured).result()
+        if codes_by_spec[result.code] > 1:
+            result.code = tagged(result.code, curve.fingerprint)
+        thresholds.append(result)
     channel = search_driver.curves[0].channel
     return Ranking(
         farlink_version=search_driver.record.farlink_version,

@@ -1,4 +1,4 @@
-"""Going on with a stored run that an earlier release began. Counts from two different decoders are never added."""
+"""Resuming a run that the services stored under an earlier release. Counts from two decoders are never added."""
 
 from collections.abc import Callable
 
@@ -17,9 +17,9 @@ def other_decoder_note(version: str) -> str:
 
 
 def set_aside_outdated(plan: Plan, record: RunRecord, link_of: Callable[[PointState], Link]) -> None:
-    """Stop and mark each point whose decoder has changed since it was begun, and begin an unfinished one afresh.
+    """Stop and annotate each point whose decoder has changed since it began, and restart those that were unfinished.
 
-    A search is left to choose its next point itself.
+    A search's point that has counts is not restarted, since the search chooses its next point itself.
     """
     unversioned = FIRST_RELEASE if record.version == 1 else SECOND_RELEASE
     for index, point in enumerate(list(plan.points)):
@@ -31,7 +31,7 @@ def set_aside_outdated(plan: Plan, record: RunRecord, link_of: Callable[[PointSt
             continue
         plan.set_aside(index, other_decoder_note(".".join(map(str, release))))
         if not point.stopped_by and not (point.step and point.tally.blocks):
-            afresh = limited_point(link, plan.min_errors, point.max_blocks, record.has_time_limit)
-            afresh.fingerprint = fingerprint(link.code, link.channel, record.varied)
-            afresh.step = point.step
-            plan.add(afresh)
+            restarted = limited_point(link, plan.min_errors, point.max_blocks, record.has_time_limit)
+            restarted.fingerprint = fingerprint(link.code, link.channel, record.varied)
+            restarted.step = point.step
+            plan.add(restarted)
