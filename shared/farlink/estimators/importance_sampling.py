@@ -210,8 +210,8 @@ def _draw_hamming_words(competitors: Symbols, weights: Table, columns: Table, ke
             position = position_of[syndrome] if is_last else int(uniform(stream, counter) * n)
             if position >= 0 and not word[position]:
                 word[position] = 1
-                ones = ones + 1
-                syndrome = syndrome ^ columns[position]
+                ones += 1
+                syndrome ^= columns[position]
             elif is_last:
                 word[:] = 0
                 ones = 0
@@ -248,11 +248,11 @@ def _draw_events(
             step = start = _draw_index(starts, uniform(stream, counter))
             register = 1
             weight = 0
-            counter = counter + 2
+            counter += 2
             while True:
                 weight += weights[step % len(weights), register]
                 competitors[trial, min(step, k - 1)] |= register & 1
-                step = step + 1
+                step += 1
                 state = register & (states - 1)
                 if state == 0 or step == steps:
                     break
@@ -261,7 +261,7 @@ def _draw_events(
                 zero = factor[2 * state] * after[(2 * state) & (states - 1)]
                 one = factor[2 * state + 1] * after[(2 * state + 1) & (states - 1)]
                 register = 2 * state + (uniform(stream, counter - 1) * (zero + one) < one)
-                counter = counter + 1
+                counter += 1
             if uniform(stream, counter - 1) < shares[min(weight, len(shares) - 1)]:
                 break
             competitors[trial, start:step] = 0
@@ -291,7 +291,7 @@ def _draw_biased_noise(
             for index in range(weight):
                 level = levels[_draw_index(tilted, uniform(stream, counter + 1 + index))]
                 values[trial, positions[index]] = level
-                total = total + level
+                total += level
             favoured[trial] = total <= 0 and uniform(stream, counter) < np.exp(s * total)
             counter += weight + 1
     return favoured

@@ -30,7 +30,7 @@ _PILOT_BLOCKS = 128
 _PILOT_SYMBOLS = 1 << 16
 _MAX_PILOT_SYMBOLS = 10**8  # however long the channel's memory
 
-Outcome = TypeVar("Found")
+Outcome = TypeVar("Outcome")
 SearchSteps: TypeAlias = Generator[PointRequest, Point, Outcome]
 """A generator that yields a request for each point, and is sent the measured point in return."""
 
@@ -83,7 +83,7 @@ def _walk_waterfall(options: SweepOptions, curve: Curve) -> SearchSteps[None]:
             return
         if number > _STEPS_TO_THE_FOOT and rate < 5 * _FOOT_BLER and previous_rate < _MIN_FALL_FACTOR * rate:
             step = min(2 * step, _STEPS_DB[-1])
-        db = db + step
+        db += step
         previous_rate = rate
 
 

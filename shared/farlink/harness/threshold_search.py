@@ -25,10 +25,11 @@ _MAX_DB = 150  # the search stays within plus or minus this Eb/N0
 _MAX_BLOCKS = 10**15  # for one point, however low the target
 _NEGLIGIBLE_DB = 1e-4  # a smaller error of interpolation is ignored
 _MIN_BRACKET_DB = 0.02  # pilot points end when they bracket the target this closely
-_FIRST_STEP_DB = 0.5
-_PILOT_ERRORS = 15
+_FALLBACK_START_DB = 6  # the first pilot point, where no Shannon limit is known to start from
+_FIRST_STEP_DB = 0.5  # until two pilot points give a slope
+_PILOT_ERRORS = 15  # enough for a rough slope
 _PILOT_ERRORS_AT_TARGET = 8  # a pilot point stops after the blocks that would give this many at the target rate
-_MODEL_PILOT_SYMBOLS = 10**8
+_MODEL_PILOT_SYMBOLS = 10**8  # the length of a pilot point of the burst model, at most
 _NEAR_FACTOR = 4  # pilot points end when one is within this factor of the target
 _COUNTED_FALL = 20  # the largest factor by which a step aims to cut the error rate, when errors are counted
 _RARE_FALL = 1e4  # that factor for the methods for rare errors
@@ -72,12 +73,12 @@ class ThresholdSearch:
             return self._target_crossing.unreached_threshold([], None).model_copy(
                 update={"estimate_db": db, "estimate_interval": (db, db)}
             )
-        if not (crossing := self._crossing()):
+        crossing = self._crossing()
+        if not crossing:
             return self._target_crossing.unreached_threshold(self._points, self._why_unfinished())
         db, (low, high) = crossing
-        return self._target_crossing.reached_threshold(
-            db, (low, high + self._significant_bend_db(*crossing)), self._final_with_errors
-        )
+        high += self._significant_bend_db(*crossing)
+        return self._target_crossing.reached_threshold(db, (low, high), self._final_with_errors)
 
     @property
     def _has_formula(self) -> bool:
@@ -93,9 +94,8 @@ class ThresholdSearch:
         `worse` is the last point at or above the target rate, and `better` is the first one past it.
         """
         if not self._points:
-            return self._pilot_at(
-                self._target_crossing.shannon_db if math.isfinite(self._target_crossing.shannon_db) else 6, 1.0
-            )
+            shannon_db = self._target_crossing.shannon_db
+            return self._pilot_at(shannon_db if math.isfinite(shannon_db) else _FALLBACK_START_DB, 1.0)
         above = [index for index, each in enumerate(self._points) if each.rate >= self._target]
         if not above:
             return self._pilot_at(min(each.db for each in self._points) - 2 ** (len(self._points) - 1), 1.0)
