@@ -39,7 +39,11 @@ class Sleepers(Executor):
         stretch, future = BatchRange(*arguments[-1]), Future()
         blocks, start = stretch.end - stretch.first, max(time.monotonic(), self._free_at[0])
         batch = min(blocks, stretch.full_batch)
-        done = [row_of(Tally(blocks=batch, bits=batch * stretch.block_bits))] * (blocks // batch), blocks / self._speed
+        done = (
+            [row_of(Tally(blocks=batch, bits=batch * stretch.block_bits))] * (blocks // batch),
+            blocks / self._speed,
+            0,
+        )
         self.bytes += len(pickle.dumps((function, arguments))) + len(pickle.dumps([list(row) for row in done[0]]))
         heapq.heapreplace(self._free_at, start + done[1])
         self.shifts.append((start, start + done[1]))

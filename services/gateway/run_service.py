@@ -114,9 +114,10 @@ class RunService:
         """The fields of `Run` for a sweep or threshold search: id, progress, status, error and waiting_for."""
         by_time = 0 if run.status.ended else self.store.seconds_used(run) / (run.plan.max_seconds or math.inf)
         by_work = run.search_driver.progress(run.plan) if run.search_driver else run.plan.progress
+        has_counts = any(point.tally.blocks for point in run.plan.points)
         return {
             "id": run.record.id,
-            "progress": min(max(by_work, by_time), 1),
+            "progress": min(max(by_work, by_time), 1) if has_counts else 0,
             "status": run.status,
             "error": run.error,
             "waiting_for": self.waiting_for(run),

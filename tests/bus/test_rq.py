@@ -16,15 +16,17 @@ import pytest
 import rq
 from farlink.bus import dispatcher, keys
 from farlink.bus.connection import connect, round_trip
-from farlink.bus.job_sizes import JOB_SECONDS, MAX_JOB_BYTES, JobSizes
+from farlink.bus.job_sizes import JOB_SECONDS, MAX_JOB_BYTES, JobSizes, batches_left
 from farlink.bus.runs import RunStore, Submission
+from farlink.bus.stored import StoredRun, parsed
 from farlink.bus.transaction import Transaction
 from farlink.harness.grid import curves_of
-from farlink.harness.plan import new_point
+from farlink.harness.plan import Plan, new_point
 from farlink.harness.searches import SearchDriver
 from farlink.harness.sweeping import plan_sweep
 from farlink.link.stages import Link
-from farlink.schemas.messages import Batch, JobResult, Tally
+from farlink.schemas.messages import Batch, JobResult, Stage, Tally
+from farlink.schemas.records import RunRecord
 from farlink.schemas.requests import SweepRequest
 from farlink.settings import Settings
 from prometheus_client.parser import text_string_to_metric_families
@@ -91,10 +93,12 @@ def test_jobs_of_several_batches_give_the_counts_and_bytes_of_one_thread(http, c
 
 def test_a_job_is_sized_by_its_speed_and_held_to_the_room():
     point, sizes = new_point(Link(farlink.code("conv"), farlink.channel("awgn:ebn0_db=3"), 0)), JobSizes()
-    assert sizes.wanted_blocks(point, 1e9) == 0
+    assert sizes.wanted_blocks(point, 1e9) == 0 and sizes.may_be_slow(point)
     sizes.record_speed(point, JobResult(tallies=[Tally(blocks=500)] * 2, slowest_stage_seconds=0.02))
     assert sizes.wanted_blocks(point, 1e9) == pytest.approx(50_000 * JOB_SECONDS) and 0.06 <= JOB_SECONDS <= 0.1
-    assert sizes.wanted_blocks(point, 1e6) == pytest.approx(1e6 / point.block_symbols)
+    assert sizes.wanted_blocks(point, 1e6) == pytest.approx(1e6 / point.block_symbols) and not sizes.may_be_slow(point)
+    sizes.record_speed(point, JobResult(tallies=[Tally(blocks=point.full_batch)], slowest_stage_seconds=2))
+    assert sizes.may_be_slow(point)
     sizes.record_speed(point, JobResult(tallies=[Tally(blocks=500)], slowest_stage_seconds=1e-6))
     assert sizes.wanted_blocks(point, 1e9) * point.block_symbols == pytest.approx(MAX_JOB_BYTES)
 
@@ -115,15 +119,45 @@ def test_the_backlog_is_published_and_a_plain_rq_worker_can_do_it(start_stack):
         request = {"codes": ["uncoded"], "channel": "bsc:p=0", "min_errors": 0, "max_blocks": 100 << 22}
         sweep = http.post("/v1/sweeps", json=request).headers["location"]
         assert set(by_stage(http, "farlink_batches_left").values()) == {total["batches"]["total"] + 100}
-        assert sum(by_stage(http, "farlink_queue_depth").values()) == 12
+        assert sum(by_stage(http, "farlink_queue_depth").values()) == 2 + 6  # the picture's batches are untimed
         for path in (sweep, f"/v1/transmissions/{total['id']}"):
             http.delete(path)
 
         path = post_file(http, b"by hand", **CLEAN, wait=0).headers["location"]
         for stage, left in (("encode", [0, 1, 1]), ("channel", [0, 0, 1]), ("decode", [0, 0, 0])):
-            rq_command(stack, "worker", stage, "--burst", "--serializer", "json")
+            rq_command(stack, "worker", stage, "--burst", "--serializer", "json", "-w", "rq.worker.SimpleWorker")
             assert list(by_stage(http, "farlink_batches_left").values()) == left
         assert http.get(f"{path}/received?wait=60").content == b"by hand"
+        with connect(stack.redis_url) as redis:
+            assert [queue(redis, stage).failed_job_registry.count for stage in ("encode", "channel", "decode")] == [
+                0
+            ] * 3
+
+        rq_command(stack, "suspend")
+        wait_until(lambda: "resume" in http.post("/v1/sweeps", json=request).json()["waiting_for"])
+        paused = http.post("/v1/sweeps", json=request | {"max_seconds": 5}).json()
+        with connect(stack.redis_url) as redis:
+            run = parsed(redis.hgetall(keys.run(paused["id"])))
+        assert paused["progress"] == 0 and run.paused_at - run.started < 0.01
+
+
+def test_the_backlog_is_no_more_than_the_time_limit_allows():
+    point = new_point(Link(farlink.code("conv"), farlink.channel("awgn:ebn0_db=9"), 0), 10**11)
+    run = StoredRun(
+        RunRecord(kind="sweep", seed=0), Plan([point], max_seconds=10), 0.0, passed=dict.fromkeys(Stage, 400)
+    )
+    assert batches_left(run, seconds_used=4) == dict.fromkeys(Stage, 600)
+
+
+@pytest.mark.extended
+def test_a_worker_gives_up_a_long_job_whose_run_has_ended(start_stack):
+    code = "convolutional:generators=561/753,termination=tail-biting,k=524288"
+    with start_stack() as stack, http_to(stack.url) as http:
+        decoder = process(stack, "decoder")
+        ended = http.post("/v1/sweeps?wait=140", json={"codes": [code], "channel": "awgn:ebn0_db=-5", "max_seconds": 3})
+        assert "its first batch was still being computed" in ended.json()["error"] and ended.json()["progress"] == 0
+        assert post_file(http, b"next", **CLEAN).json()["status"] == "done"
+        assert process(stack, "decoder").pid != decoder.pid
 
 
 def test_a_worker_runs_only_its_own_function(stack, http, redis, tmp_path):

@@ -48,6 +48,8 @@ class JobContext:
     computing_since: float | None = None
     """When the current computation began, by the monotonic clock, for the watchdog. None between computations."""
     is_stopping: bool = False
+    deletes_jobs: bool = True
+    """Whether a job deletes RQ's record of itself as it commits. A plain RQ worker needs that record afterwards."""
 
     @functools.cached_property
     def ledger(self) -> Ledger:
@@ -67,7 +69,7 @@ def stage_job(stage: Stage) -> Callable[[StageFunction], Callable[[], None]]:
             job = rq.get_current_job()
             assert job is not None, "only an RQ worker can call a job function"
             if (context := job_context.get()) is None:
-                context = JobContext(job.connection)
+                context = JobContext(job.connection, deletes_jobs=False)
                 serve_matrices(job.connection)
             _StageJob(stage, function, context, job.id).run()
 
@@ -95,7 +97,8 @@ class _StageJob:
         batch = Batch.model_validate_json(self._entry) if self._entry else None
         # A job is stale if its run has ended, if it was resent under a new id, or if farlink did not queue it.
         is_current = batch is not None and batch.job_id == self._job_id and batch.stage is self._stage
-        if not (batch and is_current and self._attempt(batch, wire)):
+        is_committed = batch is not None and is_current and self._attempt(batch, wire)
+        if not is_committed and self._context.deletes_jobs:
             cleanup = Transaction()
             self._ledger.forget_job(cleanup, self._job_id)
             cleanup.commit(self._connection)
@@ -103,7 +106,8 @@ class _StageJob:
     def _attempt(self, batch: Batch, wire: bytes | None) -> bool:
         """Compute and commit the stage. Returns False if the ledger entry changed meanwhile."""
         transaction = self._transaction()
-        self._ledger.forget_job(transaction, self._job_id)
+        if self._context.deletes_jobs:
+            self._ledger.forget_job(transaction, self._job_id)
         try:
             if wire is None and self._stage is not Stage.ENCODE:
                 self._restart_from_encoder(transaction, batch)

@@ -83,8 +83,8 @@ def delete(connection: Connection, matrix_id: str, unused_since: float | None = 
             break
         if runs := _count_runs(connection, matrix_id, uses):
             raise MatrixInUse(
-                f"{runs:,} of the runs under way or stored cannot do without this matrix; "
-                "delete them first, or let them expire"
+                f"this matrix is needed by {runs:,} of the runs that are under way or stored; "
+                "delete each such run first, or let it expire"
             )
         transaction = Transaction()
         transaction.require("STRLEN", key, equals=size)

@@ -10,6 +10,7 @@ import logging
 import secrets
 import threading
 import time
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import chain, islice
@@ -107,7 +108,7 @@ class RunStore:
         Accepted runs are in Redis's append-only file when this returns.
         """
         runs = {
-            submission.record.id: StoredRun(submission.record, submission.plan, self.now())
+            submission.record.id: self._pause_or_resume(StoredRun(submission.record, submission.plan, self.now()))
             for submission in submissions
         }
         needs: dict[str, int] = {}
@@ -263,10 +264,16 @@ class RunStore:
             plan.cancel()
             return replace(run, status=ending, error=error)
         if is_over and _measured_nothing(run):
-            missing = " or ".join(self.live_workers.missing_stages)
-            cause = f"no {missing} worker was running" if missing else "the workers were busy with other runs"
-            return replace(run, status=Status.FAILED, error=nothing_measured(plan, cause))
+            return replace(run, status=Status.FAILED, error=nothing_measured(plan, self._cause_of_delay(run)))
         return replace(run, status=Status.DONE) if is_over else run
+
+    def _cause_of_delay(self, run: StoredRun) -> str:
+        """Why none of a run's batches has finished."""
+        if missing := self.live_workers.missing_stages:
+            return f"no {' or '.join(missing)} worker was running"
+        if any(job_id.startswith(run.record.id) for worker in self.live_workers.workers for job_id in worker.job_ids):
+            return "its first batch was still being computed"
+        return "the workers were busy with other runs"
 
     def _pause_or_resume(self, run: StoredRun) -> StoredRun:
         """Pause a run's time limit while work is suspended or its kernels are compiling, and resume it after."""
@@ -313,7 +320,7 @@ class RunStore:
         """Issue batches from the run's plan until its window is full, and add their jobs to the transaction."""
         record = run.record
         plan = run.plan
-        window = 0 if self.admission.aof_is_overflowing else self.window
+        window = 0 if self.admission.aof_is_overflowing else self._window_of(run)
         # Batches that are waiting out the light time occupy no worker, so they do not count against the window, and the
         # delay is paid only once. Each is a job of its own, so that counting batches counts jobs.
         delayed = run.passed.get(Stage.CHANNEL, 0) - run.passed.get(Stage.DECODE, 0) if record.delay else 0
@@ -338,6 +345,13 @@ class RunStore:
                 delay=record.delay,
             )
             self.ledger.open(transaction, batch)
+
+    def _window_of(self, run: StoredRun) -> int:
+        """How many jobs a run may have in flight. Pictures share a queue, so one with slow batches gets few places."""
+        if run.record.kind != "transmission" or not self._job_sizes.may_be_slow(run.plan.points[0]):
+            return self.window
+        workers_by_stage = Counter(worker.stage for worker in self.live_workers.workers)
+        return max(workers_by_stage.values(), default=1) + 1
 
     def _job_bytes(self) -> float:
         """The bytes that one job's symbols may take: at most one Redis value, and a share of the spare space."""

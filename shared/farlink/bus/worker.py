@@ -1,5 +1,6 @@
-"""The process that each stage's service runs: an RQ worker, with a heartbeat thread and a watchdog thread."""
+"""The process that each stage's service runs: an RQ worker, with a heartbeat thread and two watchdog threads."""
 
+import contextlib
 import faulthandler
 import gc
 import logging
@@ -26,6 +27,8 @@ from farlink.subprocesses import exit_with_parent, send_heartbeat
 
 log = logging.getLogger("farlink.worker")
 
+_ABANDON_AFTER_SECONDS = 5  # a shorter job costs less to finish than a worker does to restart
+
 
 def serve(service: str, stage: Stage, job_function: Callable[[], None]) -> None:
     """Run a stage's worker until it is told to stop."""
@@ -45,6 +48,7 @@ def serve(service: str, stage: Stage, job_function: Callable[[], None]) -> None:
     context = JobContext(connect(url), compiler)
     worker = StageWorker(stage, job_function, context, settings)
     threading.Thread(target=_publish_heartbeats, args=(stage, worker, compiler, lease_connection), daemon=True).start()
+    threading.Thread(target=_abandon_ended_runs, args=(worker, context, lease_connection), daemon=True).start()
     threading.Thread(target=_watchdog, args=(context, settings.batch_timeout_seconds), daemon=True).start()
     log.info("Ready", extra={"stage": stage})
     worker.serve()
@@ -70,6 +74,20 @@ def _publish_heartbeats(
         except RedisError as error:
             warn_once(error)
         time.sleep(HEARTBEAT_SECONDS)
+
+
+def _abandon_ended_runs(worker: StageWorker, context: JobContext, connection: Connection) -> None:
+    """Exit the process if it is deep in a job whose run has ended, since a kernel cannot be interrupted."""
+    while True:
+        time.sleep(1)
+        job_ids, since = worker.job_ids, context.computing_since
+        if not job_ids or since is None or time.monotonic() - since < _ABANDON_AFTER_SECONDS:
+            continue
+        with contextlib.suppress(RedisError):
+            # The entry also goes when the job commits, so the same computation must still be under way.
+            if not connection.exists(keys.ledger_of_job(job_ids[0])) and context.computing_since == since:
+                log.warning("The run of a long job has ended; exiting, so that another worker can be started")
+                os._exit(1)
 
 
 def _watchdog(context: JobContext, timeout: float) -> None:
