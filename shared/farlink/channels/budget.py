@@ -25,7 +25,7 @@ def link_budget(
     modulation: str,
     ring_ratios: str | None,
 ) -> Channel:
-    """Free-space loss between a transmitter of given EIRP and a station of given G/T.
+    """Build an AWGN channel from the link equation: Eb/N0 = EIRP - losses + G/T - 10 log10(k * bit rate), in dB.
 
     >>> import farlink
     >>> budget = farlink.channel("budget:distance_au=1").budget
@@ -64,7 +64,7 @@ BUDGET: Family[Channel] = Family(
         ),
         Option(
             "bit_rate",
-            "information bits a second",
+            "information bit rate in bit/s",
             100_000,
             low=1e-3,
             high=1e12,
@@ -72,9 +72,9 @@ BUDGET: Family[Channel] = Family(
             noise=NoiseAxis("Bit rate (bit/s)", "linear"),
         ),
         Option("eirp_dbw", "transmitter's EIRP in dBW", 55, low=-100, high=200, typical=(50, 55, 60)),
-        Option("gt_db", "station's G/T in dB/K", 50, low=-100, high=150, typical=(45, 50, 55)),
+        Option("gt_db", "receiving station's G/T in dB/K", 50, low=-100, high=150, typical=(45, 50, 55)),
         Option("frequency_ghz", "carrier frequency in GHz", 8.4, low=1e-3, high=1e6, typical=(4, 8.4, 14)),
-        Option("losses_db", "all other losses in dB", 2, low=0, high=200),
+        Option("losses_db", "all losses other than free-space loss, in dB", 2, low=0, high=200),
         *RECEIVER_OPTIONS,
     ),
 )

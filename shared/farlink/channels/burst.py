@@ -13,16 +13,19 @@ from farlink.kernels.random import bernoulli, hashed, uniform
 from farlink.modem.information import binary_entropy
 from farlink.specs import Family, Option
 
-_STRETCH = 1 << 16  # symbols whose redraws come from one random stream
+_SEGMENT_SYMBOLS = 1 << 16  # symbols whose redraws come from one random stream
 _BELIEF_POINTS = 2000  # in the grid that `capacity` solves on
 
 
 class Burst(CompiledChannel):
-    """A good and a bad state, each with its own flip probability and a geometric length of the given mean.
+    """The Gilbert-Elliott channel: a good and a bad state, each with a flip probability and a geometric duration.
 
-    The same Markov chain can be told another way: at random moments the state is redrawn from its
-    long-run distribution, and between them it holds. The state anywhere then follows from the last
-    redraw before it, so a batch needs no history, and bursts still run across batches.
+    The Markov chain is simulated in an equivalent form: at random moments the state is redrawn from its stationary
+    distribution, and between them it holds. The state anywhere then follows from the last redraw before it, so a
+    batch needs no history, and bursts still run across batches.
+
+    `to_bad` and `to_good` are the transition probabilities, `bad_share` is the stationary probability of the bad
+    state, and `p` is the mean flip probability.
     """
 
     delivers = np.uint8
@@ -49,7 +52,7 @@ class Burst(CompiledChannel):
         return self.p
 
     def capacity(self, code: Code) -> float:
-        """One less the entropy of the next error given all earlier ones (Mushkin and Bar-David, 1989).
+        """The capacity: 1 minus the entropy rate of the error process (Mushkin and Bar-David, 1989).
 
         The receiver's belief that the state is bad is itself a Markov chain, solved here on a grid.
         """
@@ -59,61 +62,66 @@ class Burst(CompiledChannel):
         belief = scipy.special.expit(np.linspace(scipy.special.logit(low), scipy.special.logit(high), _BELIEF_POINTS))
         error = self.p_good + belief * (self.p_bad - self.p_good)
         points = np.arange(_BELIEF_POINTS)
-        steps = scipy.sparse.csc_array((_BELIEF_POINTS, _BELIEF_POINTS))
-        for chance, if_bad in ((error, self.p_bad), (1 - error, 1 - self.p_bad)):
-            was_bad = belief * if_bad / chance
-            place = np.interp(self.to_bad + was_bad * (1 - self.to_good - self.to_bad), belief, points)
-            below = np.minimum(place.astype(int), _BELIEF_POINTS - 2)
-            for target, share in ((below, 1 - (place - below)), (below + 1, place - below)):
-                steps += scipy.sparse.csc_array((chance * share, (target, points)), steps.shape)
-        # The long-run distribution; the slight leak makes the system regular.
+        transitions = scipy.sparse.csc_array((_BELIEF_POINTS, _BELIEF_POINTS))
+        for probability, if_bad in ((error, self.p_bad), (1 - error, 1 - self.p_bad)):
+            was_bad = belief * if_bad / probability
+            grid_position = np.interp(self.to_bad + was_bad * (1 - self.to_good - self.to_bad), belief, points)
+            below = np.minimum(grid_position.astype(int), _BELIEF_POINTS - 2)
+            for target, fraction in ((below, 1 - (grid_position - below)), (below + 1, grid_position - below)):
+                transitions += scipy.sparse.csc_array((probability * fraction, (target, points)), transitions.shape)
+        # The stationary distribution; the slight leak makes the system regular.
         weights = scipy.sparse.linalg.spsolve(
-            scipy.sparse.eye_array(_BELIEF_POINTS, format="csc") * (1 + 1e-13) - steps, np.ones(_BELIEF_POINTS)
+            scipy.sparse.eye_array(_BELIEF_POINTS, format="csc") * (1 + 1e-13) - transitions, np.ones(_BELIEF_POINTS)
         )
         return float(1 - weights @ binary_entropy(error) / weights.sum())
 
 
 @inline
 def _next_redraw(key: int, number: int, after: int, rate: float, to_bad: float) -> tuple[int, int]:
-    """The position of a stretch's redraw `number`, and the state it draws."""
-    gap = min(math.log(uniform(key, 2 * number)) / math.log1p(-rate), _STRETCH) if rate > 0 else _STRETCH
+    """The position of a segment's redraw `number`, the first past `after`, and the state that it draws."""
+    gap = (
+        min(math.log(uniform(key, 2 * number)) / math.log1p(-rate), _SEGMENT_SYMBOLS) if rate > 0 else _SEGMENT_SYMBOLS
+    )
     return after + 1 + int(gap), int(uniform(key, 2 * number + 1) * rate < to_bad)
 
 
 @kernel
 def _states(key: int, to_bad: float, to_good: float, position: int, count: int) -> Symbols:
-    """1 where the channel is in its bad state."""
+    """The states of `count` symbols from `position` on: 1 for bad, 0 for good."""
     bad_share = to_bad / (to_bad + to_good)
     # States that last under two symbols on average alternate between redraws, and do not hold.
     alternates = int(to_bad + to_good > 1)
     rate = 2 - to_bad - to_good if alternates else to_bad + to_good
     draws_bad = 1 - to_good if alternates else to_bad
 
-    stretch = position // _STRETCH - 1 if rate > 0 else -1
-    while stretch >= 0 and _next_redraw(hashed(key, stretch), 0, -1, rate, draws_bad)[0] >= _STRETCH:
-        stretch -= 1  # back to the last one with a redraw
+    segment = position // _SEGMENT_SYMBOLS - 1 if rate > 0 else -1
+    while segment >= 0 and _next_redraw(hashed(key, segment), 0, -1, rate, draws_bad)[0] >= _SEGMENT_SYMBOLS:
+        segment -= 1  # back to the last segment with a redraw
 
     states = np.empty(count, np.uint8)
-    since, state = -1, int(uniform(key, -2) < bad_share)
+    last_redraw = -1
+    state = int(uniform(key, -2) < bad_share)
     filled = position
-    stretch = max(stretch, 0) if rate > 0 else position // _STRETCH
+    segment = max(segment, 0) if rate > 0 else position // _SEGMENT_SYMBOLS
     while filled < position + count:
-        stream, end = hashed(key, stretch), (stretch + 1) * _STRETCH
-        at, number = stretch * _STRETCH - 1, 0
-        while at < end:
-            at, drawn = _next_redraw(stream, number, at, rate, draws_bad)
-            until = min(at, end, position + count)
+        stream = hashed(key, segment)
+        end = (segment + 1) * _SEGMENT_SYMBOLS
+        next_redraw = segment * _SEGMENT_SYMBOLS - 1
+        number = 0
+        while next_redraw < end:
+            next_redraw, drawn = _next_redraw(stream, number, next_redraw, rate, draws_bad)
+            until = min(next_redraw, end, position + count)
             for index in range(filled, until):
-                states[np.uint64(index - position)] = state ^ (alternates & (index - since))
+                states[np.uint64(index - position)] = state ^ (alternates & (index - last_redraw))
             filled = max(filled, until)
-            if at < end:
-                since, state = at, drawn
+            if next_redraw < end:
+                last_redraw, state = next_redraw, drawn
             number += 1
-        stretch += 1
+        segment += 1
     return states
 
 
-def _length(name: str, help: str, default: float, typical_high: float) -> Option:
+def _mean_length_option(name: str, help: str, default: float, typical_high: float) -> Option:
     return Option(name, help, default, low=1, high=1e9, typical=(1, default, typical_high))
 
 
@@ -122,9 +130,11 @@ BURST: Family[Channel] = Family(
     "Gilbert-Elliott: errors come in bursts",
     {"burst": Burst},
     (
-        Option("p_good", "flip probability between bursts", 0.0, low=0, high=1),
-        Option("p_bad", "flip probability within a burst", 0.5, low=0, high=1, typical=(0, 0.5, 0.5)),
-        _length("mean_good", "mean symbols between bursts", 1000, 10_000),
-        _length("mean_bad", "mean symbols in a burst", 20, 200),
+        Option("p_good", "bit flip probability between bursts (the good state)", 0.0, low=0, high=1),
+        Option(
+            "p_bad", "bit flip probability within a burst (the bad state)", 0.5, low=0, high=1, typical=(0, 0.5, 0.5)
+        ),
+        _mean_length_option("mean_good", "mean gap between bursts, in bits", 1000, 10_000),
+        _mean_length_option("mean_bad", "mean length of a burst, in bits", 20, 200),
     ),
 )

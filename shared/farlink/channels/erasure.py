@@ -39,8 +39,8 @@ class Erasure(CompiledChannel):
 
 ERASURE: Family[Channel] = Family(
     "erasure",
-    "Loses bits, and the receiver knows which",
+    "Binary erasure: loses bits, and the receiver knows which",
     {"erasure": Erasure},
-    (probability("chance that a bit is lost", typical=(0, 0.2, 1), worst_db=0.05),),
+    (probability("probability that a bit is lost", typical=(0, 0.2, 1), worst_db=0.05),),
     aliases={"bec": "erasure"},
 )

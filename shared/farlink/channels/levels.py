@@ -1,4 +1,4 @@
-"""What every channel with Gaussian noise shares: a level, per information bit or per modulated symbol."""
+"""The base class and options shared by channels with Gaussian noise, whose level is given as Eb/N0 or Es/N0."""
 
 import math
 
@@ -8,12 +8,14 @@ from farlink.errors import SpecError
 from farlink.modem.constellations import MODULATION_ALIASES, MODULATIONS
 from farlink.specs import NoiseAxis, Option, format_value
 
-DB_LIMIT = 200
-_SEARCH_DB = -10, 2, 80
+DB_LIMIT = 200  # the largest magnitude of a level, in dB
+_SEARCH_DB = -10, 2, 80  # the lowest, first and highest level of a search
 _TRUE_TAIL_DB = 10 * math.log10(6**2 / 2)  # the Es/N0 at which a wrong sign takes 6 sigma
 
 
 class GaussianNoise(CompiledChannel):
+    """A channel with Gaussian noise. It converts between Eb/N0 and Es/N0 by the code's rate and the modulation."""
+
     def __init__(self, ebn0_db: float | None, esn0_db: float | None, bits_per_symbol: int) -> None:
         level = esn0_db if ebn0_db is None else ebn0_db
         if level is None or None not in (ebn0_db, esn0_db):
@@ -22,7 +24,9 @@ class GaussianNoise(CompiledChannel):
                 "as in awgn:ebn0_db=3",
                 field="channel",
             )
-        self._level_db, self._per_bit, self.bits_per_symbol = level, ebn0_db is not None, bits_per_symbol
+        self._level_db = level
+        self._per_bit = ebn0_db is not None
+        self.bits_per_symbol = bits_per_symbol
 
     def esn0_db(self, code: Code) -> float:
         return self._level_db + (10 * math.log10(code.rate * self.bits_per_symbol) if self._per_bit else 0)
@@ -34,16 +38,18 @@ class GaussianNoise(CompiledChannel):
         return not self.memory and self.esn0_db(code) - 10 * math.log10(self.bits_per_symbol) > _TRUE_TAIL_DB
 
     def _deviation(self, code: Code) -> float:
-        """The noise's on each axis, for symbols of mean energy 1."""
+        """The noise's standard deviation on each of I and Q, for symbols of mean energy 1."""
         return math.sqrt(0.5 / 10 ** (min(max(self.esn0_db(code), -DB_LIMIT), DB_LIMIT) / 10))
 
 
-def _ring_ratios(text: str) -> str | None:
+def _parse_ring_ratios(text: str) -> str | None:
+    """The canonical form of APSK ring ratios such as 2.84/5.27, or None if the text is not valid."""
     ratios = [Option("ratio", "", low=1, high=100).read(part) for part in text.split("/")]
     return None if None in ratios else "/".join(format_value(ratio or 0) for ratio in ratios)
 
 
 def level_options(typical: tuple[float, float, float]) -> tuple[Option, Option]:
+    """The options `ebn0_db` and `esn0_db`. `typical` is the low, example and high Eb/N0 for hints and sliders."""
     return (
         Option(
             "ebn0_db",
@@ -64,10 +70,10 @@ def level_options(typical: tuple[float, float, float]) -> tuple[Option, Option]:
 
 
 RECEIVER_OPTIONS = (
-    Option("decisions", "what the decoder gets", "soft", choices=("soft", "hard")),
+    Option("decisions", "whether the decoder gets soft values or hard decisions", "soft", choices=("soft", "hard")),
     Option(
         "modulation",
-        "with DVB-S2's or 5G's labels",
+        "constellation, with DVB-S2's bit labels (PSK, APSK) or 5G's (QAM)",
         "bpsk",
         choices=MODULATIONS,
         added_later=True,
@@ -75,7 +81,7 @@ RECEIVER_OPTIONS = (
     ),
     Option(
         "ring_ratios",
-        "APSK's outer radii over its inner one",
-        form=("numbers from 1 up, as in 2.84/5.27", _ring_ratios),
+        "radii of APSK's outer rings, relative to the inner ring",
+        form=("numbers from 1 up, as in 2.84/5.27", _parse_ring_ratios),
     ),
 )

@@ -1,4 +1,4 @@
-"""What a channel knows of itself: its signal-to-noise ratio, raw error rate, capacity and limits.
+"""The analytical model of a channel: its signal-to-noise ratio, raw error rate, capacity and limits.
 
 Formulas, estimators and plots ask through `model_of(channel)`, and so need not know the channel's class. Each answer is
 None where it is unknown or has no meaning. These methods are not on `Channel`, since a user's channel may have
@@ -11,7 +11,10 @@ from farlink.kernels.arrays import Packed
 
 
 class ChannelModel:
-    """A channel overrides what it knows. `code` gives the rate that turns Eb/N0 into Es/N0, and the alphabet."""
+    """A channel's analytical properties, each unknown unless the channel overrides it.
+
+    `code` gives the rate that turns Eb/N0 into Es/N0, and the alphabet.
+    """
 
     def ebn0_db(self, code: Code) -> float | None:
         """The energy per information bit over the noise density, in dB."""
@@ -26,7 +29,7 @@ class ChannelModel:
         return None
 
     def amplitude(self, code: Code) -> float:
-        """The size of a noiseless symbol, in the steps of an int8 soft value."""
+        """The magnitude of a noiseless symbol, in the steps of an int8 soft value."""
         return FULL_SCALE
 
     def crossover(self, code: Code) -> float | None:
@@ -75,5 +78,5 @@ _UNKNOWN = ChannelModel()
 
 
 def model_of(channel: object) -> ChannelModel:
-    """The channel itself or, for a user's channel, a model that knows nothing."""
+    """The channel itself or, for a user's channel, a model whose properties are all unknown."""
     return channel if isinstance(channel, ChannelModel) else _UNKNOWN

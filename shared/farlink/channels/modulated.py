@@ -1,4 +1,4 @@
-"""Any constellation in Gaussian noise, perhaps faded, with exact bit ratios."""
+"""Any constellation in AWGN, with optional Rayleigh or Rician block fading, demapped to exact bit LLRs."""
 
 import math
 
@@ -16,14 +16,15 @@ from farlink.modem.constellations import constellation
 from farlink.modem.demapper import demap
 from farlink.specs import Family, Option
 
-_TRIAL_BITS = 60_000  # that find about how often a hard decision is wrong
-_MANY = 100  # fades in a block, or blocks in a fade
+_CALIBRATION_BITS = 60_000  # sent to estimate the error rate of hard decisions, and so their LLR
+_LARGE_RATIO = 100  # this many fades in a block count as ergodic, and blocks in a fade as quasi-static
 _PIECE_SYMBOLS = 1 << 21  # of the constellation, each of which takes some 40 bytes while it is worked on
 
 
 class Modulated(GaussianNoise):
-    """Bits fill symbols in a stream, across blocks. A symbol that an end of the stream cuts is filled with random bits.
+    """A channel that maps bits to a constellation, adds fading and Gaussian noise, and demaps.
 
+    Bits fill symbols in a stream, across blocks. A symbol that an end of the stream cuts is filled with random bits.
     With a `k_factor`, each `coherence` symbols share a Rician gain of mean power 1, which the receiver knows.
     Hard decisions are the bits of the nearest point.
     """
@@ -38,11 +39,14 @@ class Modulated(GaussianNoise):
         k_factor: float | None = None,
         coherence: int = 1,
     ) -> None:
-        self.modulation, self.constellation = modulation, constellation(modulation, ring_ratios)
+        self.modulation = modulation
+        self.constellation = constellation(modulation, ring_ratios)
         super().__init__(ebn0_db, esn0_db, self.constellation.bits)
         self.delivers = np.float32 if decisions == "soft" else np.uint8
-        self.k_factor, self._coherence = k_factor, coherence
-        self.memory = bits if (bits := coherence * self.bits_per_symbol) > 1 else 0
+        self.k_factor = k_factor
+        self._coherence = coherence
+        correlated_bits = coherence * self.bits_per_symbol
+        self.memory = correlated_bits if correlated_bits > 1 else 0
         self._axes = np.array([np.real(self.constellation.points), np.imag(self.constellation.points)], np.float32)
 
     def carry_symbols(self, symbols: Symbols, code: Code, seed: int, position: int) -> tuple[Soft, int]:
@@ -53,35 +57,35 @@ class Modulated(GaussianNoise):
         errors = 0
         for start in range(-(position % self.bits_per_symbol), len(symbols), piece):  # so that no symbol is cut
             part = slice(max(start, 0), start + piece)
-            values[part], wrong = self._carry_piece(symbols[part], code, seed, position + part.start)
-            errors += wrong
+            values[part], piece_errors = self._carry_piece(symbols[part], code, seed, position + part.start)
+            errors += piece_errors
         return values, errors
 
     def _carry_piece(self, symbols: Symbols, code: Code, seed: int, position: int) -> tuple[Soft, int]:
+        """`carry_symbols` for a run that is short enough to modulate at once."""
         width = self.bits_per_symbol
-        first, before = divmod(position, width)
-        count = -(-(before + len(symbols)) // (width * LANES)) * LANES
+        first, offset = divmod(position, width)
+        count = -(-(offset + len(symbols)) // (width * LANES)) * LANES  # symbols, rounded up to whole vectors
         bits = bernoulli(self._key(code, seed, "fill"), 0.5, first * width, count * width)
-        bits[before : before + len(symbols)] = symbols
+        bits[offset : offset + len(symbols)] = symbols
         gains = self._gains(code, seed, first, count)
         noise = [normals(self._key(code, seed, axis), first, count) for axis in ("I", "Q")]
         received = self._axes[:, pack(bits, width)] * gains + np.float32(self._deviation(code)) * np.array(noise)
         llrs, nearest = demap(
             np.ascontiguousarray(received), gains, self._axes, 0.5 / self._deviation(code) ** 2, self.soft
         )
-        values = (llrs.T.reshape(-1) if self.soft else unpack(nearest.astype(np.uint8), width))[
-            before : before + len(symbols)
-        ]
+        demapped = llrs.T.reshape(-1) if self.soft else unpack(nearest.astype(np.uint8), width)
+        values = demapped[offset : offset + len(symbols)]
         return values, int(np.count_nonzero((hard_decisions(values) if self.soft else values) != symbols))
 
     def llr_scale(self, code: Code) -> float:
         if self.soft:
             return 1.0
-        _, errors = self.carry_symbols(bernoulli(0, 0.5, 0, _TRIAL_BITS), code, 0, 0)
-        return confidence((errors + 0.5) / _TRIAL_BITS)
+        _, errors = self.carry_symbols(bernoulli(0, 0.5, 0, _CALIBRATION_BITS), code, 0, 0)
+        return confidence((errors + 0.5) / _CALIBRATION_BITS)
 
     def raw_error_rate(self, code: Code) -> float | None:
-        """Known for BPSK and QPSK in fading, and for square QAM without it."""
+        """The uncoded bit error rate, known for BPSK and QPSK in fading and for square QAM without fading."""
         esn0 = 10 ** (self.esn0_db(code) / 10)
         if self.k_factor is None and "qam" in self.modulation:
             return error_rates.square_qam(self.constellation, (2 * esn0) ** -0.5, self.soft)
@@ -103,10 +107,10 @@ class Modulated(GaussianNoise):
         return information.constellation_limit(rate, self.constellation, self.k_factor)
 
     def has_few_fades(self, n: int | None) -> bool:
-        return self.memory > self.bits_per_symbol and (n or 0) < _MANY * self.memory
+        return self.memory > self.bits_per_symbol and (n or 0) < _LARGE_RATIO * self.memory
 
     def outage_limit(self, code: Code, bler: float) -> float | None:
-        meets_one_fade = self.memory % code.n == 0 or self.memory >= _MANY * code.n
+        meets_one_fade = self.memory % code.n == 0 or self.memory >= _LARGE_RATIO * code.n
         if self.k_factor is None or not meets_one_fade or code.rate == 1 or not self.soft:
             return None
         # A block is lost whenever its fade's power is below this quantile.
@@ -116,14 +120,15 @@ class Modulated(GaussianNoise):
         return information.constellation_limit(code.rate, self.constellation, None) - 10 * math.log10(power)
 
     def _gains(self, code: Code, seed: int, first: int, count: int) -> Table:
-        """Their sizes; the receiver undoes the phase."""
+        """The fading amplitudes of `count` symbols from number `first` on. The receiver is taken to undo the phase."""
         if self.k_factor is None:
             return np.ones(count, np.float32)
         fades = (first + np.arange(count)) // self._coherence
-        start, distinct = first // self._coherence, (first + count) // self._coherence - first // self._coherence + 1
-        x, y = (normals(self._key(code, seed, axis), start, distinct) for axis in ("gain I", "gain Q"))
-        steady = np.float32(math.sqrt(2 * self.k_factor))
-        return np.asarray(np.sqrt(((x + steady) ** 2 + y**2) / np.float32(2 + 2 * self.k_factor))[fades - start])
+        start = first // self._coherence
+        fade_count = (first + count) // self._coherence - first // self._coherence + 1
+        x, y = (normals(self._key(code, seed, axis), start, fade_count) for axis in ("gain I", "gain Q"))
+        line_of_sight = np.float32(math.sqrt(2 * self.k_factor))
+        return np.asarray(np.sqrt(((x + line_of_sight) ** 2 + y**2) / np.float32(2 + 2 * self.k_factor))[fades - start])
 
 
 FADING: Family[Channel] = Family(
@@ -135,12 +140,19 @@ FADING: Family[Channel] = Family(
         *RECEIVER_OPTIONS,
         Option(
             "k_factor",
-            "steady power over scattered, not in dB; 0 is Rayleigh",
+            "Rician K-factor: line-of-sight power over scattered power, not in dB; 0 is Rayleigh",
             0.0,
             low=0,
             high=1e6,
             typical=(0, 0, 20),
         ),
-        Option("coherence", "symbols that share a gain", 1, low=1, high=10**9, integer=True),
+        Option(
+            "coherence",
+            "coherence time: modulated symbols that share one fading gain",
+            1,
+            low=1,
+            high=10**9,
+            integer=True,
+        ),
     ),
 )

@@ -1,4 +1,8 @@
-"""The law of one received value, signed so that positive is right, and the chance that several favour a rival."""
+"""A memoryless channel's output distribution under a Chernoff tilt, for union bounds and importance sampling.
+
+Values are signed so that positive favours the bit that was sent. A competing codeword at Hamming distance w beats
+the one sent when the values at those w positions sum to less than zero, and ties when they sum to zero.
+"""
 
 import math
 from dataclasses import dataclass
@@ -11,12 +15,25 @@ from farlink.kernels.arrays import Table
 
 FULL_SCALE = 127
 """The largest int8 soft value."""
-_SPREADS = 30  # standard deviations of a sum that its transform holds
+_FFT_SIGMAS = 30  # the FFT spans this many standard deviations of a sum, so that little wraps around
 
 
 @dataclass(frozen=True)
 class TiltedLaw:
-    """With P the law, `tilted` is P(v) e^(-sv) / z. The values at w places sum to 0 or less with chance under z^w."""
+    """The distribution P of one received value, exponentially tilted towards errors.
+
+    Attributes
+    ----------
+    values
+        The possible integer values v, in ascending order.
+    tilted
+        The tilted probabilities P(v) exp(-s v) / z.
+    s
+        The Chernoff tilt: half the LLR of a value of 1.
+    z
+        The normaliser E[exp(-s v)], which is the Bhattacharyya parameter where LLRs are exact. The sum of w values
+        is at most 0 with probability at most z^w.
+    """
 
     values: Table
     tilted: Table
@@ -41,19 +58,24 @@ class TiltedLaw:
         if not probabilities[values < 0].any():
             return None
         s = llr_scale / 2
-        logarithms = np.log(probabilities, out=np.full(len(values), -np.inf), where=probabilities > 0)
-        weights = np.exp(logarithms - s * values)
+        log_probabilities = np.log(probabilities, out=np.full(len(values), -np.inf), where=probabilities > 0)
+        weights = np.exp(log_probabilities - s * values)
         return cls(values, weights / weights.sum(), s, float(weights.sum()))
 
     def shares(self, weights: Table) -> tuple[Table, Table]:
-        """The chances that so many values sum to less than zero, and to zero, each over z^weight."""
-        if self.values[0] == 0:
+        """For each Hamming weight w, P(sum of w values < 0) / z^w and P(sum = 0) / z^w.
+
+        These are the pairwise error and tie probabilities, relative to their Chernoff bound.
+        """
+        if self.values[0] == 0:  # erasures
             return np.zeros(len(weights)), self.tilted[0] ** weights
-        if len(self.values) == 2:
-            wrong, count = np.arange(weights.max() + 1), weights[:, None]
-            ways = scipy.special.comb(count, wrong) * 0.5**count * np.exp(self.s * np.minimum(count - 2 * wrong, 0))
-            return (ways * (2 * wrong > count)).sum(axis=1), (ways * (2 * wrong == count)).sum(axis=1)
-        spread = math.sqrt(self.tilted @ self.values**2 * weights.max())
-        size = 1 << max(int(_SPREADS * spread), 4 * FULL_SCALE).bit_length()
+        if len(self.values) == 2:  # bit flips: a binomial sum
+            wrong = np.arange(weights.max() + 1)
+            count = weights[:, None]
+            terms = scipy.special.comb(count, wrong) * 0.5**count * np.exp(self.s * np.minimum(count - 2 * wrong, 0))
+            return (terms * (2 * wrong > count)).sum(axis=1), (terms * (2 * wrong == count)).sum(axis=1)
+        # Soft values: the w-fold convolution by FFT, with the tilt then undone.
+        deviation = math.sqrt(self.tilted @ self.values**2 * weights.max())
+        size = 1 << max(int(_FFT_SIGMAS * deviation), 4 * FULL_SCALE).bit_length()
         sums = np.fft.irfft(np.fft.rfft(np.bincount(-self.values % size, self.tilted, size)) ** weights[:, None])
         return sums[:, 1 : size // 2] @ np.exp(-self.s * np.arange(1, size // 2)), sums[:, 0]

@@ -1,4 +1,4 @@
-"""The picture contest's noise: O'Neill's PCG32 (XSH RR), seeded the reference way."""
+"""The PCG32 generator (O'Neill's XSH RR, with the reference seeding), for the noise of Ben Lynn's picture contest."""
 
 import numpy as np
 
@@ -26,6 +26,7 @@ def contest_flips(seed: int, stream: int, threshold: int, position: int, count: 
 
 @kernel
 def _generate(start: Table, count: int) -> Table:
+    """`count` outputs of the generator whose (state, increment) is `start`."""
     state, increment = start[0], start[1]
     generated = np.empty(count, np.uint32)
     for index in range(count):

@@ -1,4 +1,4 @@
-"""Every channel that a spec can name."""
+"""The registry of channel families, and `channel`, which builds a channel from its spec."""
 
 from farlink.channels import awgn, budget, burst, erasure, modulated, symmetric
 from farlink.channels.base import Channel
@@ -19,8 +19,26 @@ CHANNELS: Registry[Channel] = Registry(
 
 
 def channel(spec: str | Channel) -> Channel:
-    """The channel that a spec names. A `Channel` is passed through.
+    """Build the channel that a spec names.
 
+    Parameters
+    ----------
+    spec : str or Channel
+        A family and its options, such as "bsc:p=0.01"; `farlink channels` lists them. A `Channel` is returned as it
+        is.
+
+    Returns
+    -------
+    Channel
+        The channel, ready for `transmit`.
+
+    Raises
+    ------
+    SpecError
+        If the family is unknown, or an option is unknown, missing or out of range.
+
+    Examples
+    --------
     >>> channel("AWGN: ebn0_db = 3.0")
     farlink.channel('awgn:ebn0_db=3')
     """

@@ -1,4 +1,4 @@
-"""Channels that change each symbol independently with one probability."""
+"""The binary and q-ary symmetric channels (BSC and QSC), which corrupt each symbol independently."""
 
 import math
 
@@ -14,7 +14,7 @@ from farlink.specs import Family, NoiseAxis, Option
 
 
 class Symmetric(CompiledChannel):
-    """Each symbol becomes another of its alphabet with probability `p`, all others being equally likely."""
+    """The q-ary symmetric channel: with probability `p` a symbol becomes another, chosen uniformly."""
 
     delivers = np.uint8
     binary_only = False
@@ -23,28 +23,30 @@ class Symmetric(CompiledChannel):
         self.p = p
 
     def carry_symbols(self, symbols: Symbols, code: Code, seed: int, position: int) -> tuple[Symbols, int]:
-        hit = self._hits(code, seed, position, len(symbols))
-        errors = int(np.count_nonzero(hit))
+        is_error = self._error_mask(code, seed, position, len(symbols))
+        errors = int(np.count_nonzero(is_error))
         if code.alphabet == 2:
-            return np.bitwise_xor(symbols, hit, out=hit), errors
+            return np.bitwise_xor(symbols, is_error, out=is_error), errors
         if code.alphabet == 3:
             step = 1 + bernoulli(self._key(code, seed, "step"), 0.5, position, len(symbols))
-            return (symbols + hit * step) % np.uint8(3), errors
-        uniform = random_bytes(self._key(code, seed, "step"), 4 * position, 4 * len(symbols)).view("<u4")[hit != 0]
+            return (symbols + is_error * step) % np.uint8(3), errors
+        uniform = random_bytes(self._key(code, seed, "step"), 4 * position, 4 * len(symbols)).view("<u4")[is_error != 0]
         received = symbols.copy()
-        received[hit != 0] = (symbols[hit != 0] + 1 + (uniform * np.uint64(code.alphabet - 1) >> 32)) % code.alphabet
+        offsets = (uniform * np.uint64(code.alphabet - 1)) >> 32  # from 0 to alphabet - 2
+        received[is_error != 0] = (symbols[is_error != 0] + 1 + offsets) % code.alphabet
         return received, errors
 
     def carry_packed(self, bits: Packed, count: int, code: Code, seed: int, position: int) -> tuple[Packed, int]:
-        flips = self._packed_hits(code, seed, position, count)
-        flips[-1] &= 0xFF00 >> (count - 1) % 8 + 1 & 0xFF
+        flips = self._packed_error_mask(code, seed, position, count)
+        last_byte_bits = (count - 1) % 8 + 1
+        flips[-1] &= (0xFF00 >> last_byte_bits) & 0xFF
         words, rest = flips[: len(flips) // 8 * 8], flips[len(flips) // 8 * 8 :]
         return bits ^ flips, int(np.bitwise_count(words.view(np.uint64)).sum() + np.bitwise_count(rest).sum())
 
-    def _hits(self, code: Code, seed: int, position: int, count: int) -> Symbols:
+    def _error_mask(self, code: Code, seed: int, position: int, count: int) -> Symbols:
         return bernoulli(self._key(code, seed), self.p, position, count)
 
-    def _packed_hits(self, code: Code, seed: int, position: int, count: int) -> Packed:
+    def _packed_error_mask(self, code: Code, seed: int, position: int, count: int) -> Packed:
         return packed_bernoulli(self._key(code, seed), self.p, position, count)
 
     def llr_scale(self, code: Code) -> float:
@@ -59,7 +61,7 @@ class Symmetric(CompiledChannel):
 
 
 class BinarySymmetric(Symmetric):
-    """Each bit flips with probability `p`; with `rng="pcg32"`, by the picture contest's rule."""
+    """The BSC: each bit flips with probability `p`; with `rng="pcg32"`, by the picture contest's rule."""
 
     binary_only = True
 
@@ -69,15 +71,15 @@ class BinarySymmetric(Symmetric):
         if self._stream is not None:  # the rule rounds p up, and theory must describe what really happens
             self.p = min(int(p * 32768) + 1, 32768) / 32768
 
-    def _hits(self, code: Code, seed: int, position: int, count: int) -> Symbols:
+    def _error_mask(self, code: Code, seed: int, position: int, count: int) -> Symbols:
         if self._stream is None:
-            return super()._hits(code, seed, position, count)
+            return super()._error_mask(code, seed, position, count)
         return contest_flips(seed, self._stream, int(self.p * 32768), position, count)
 
-    def _packed_hits(self, code: Code, seed: int, position: int, count: int) -> Packed:
+    def _packed_error_mask(self, code: Code, seed: int, position: int, count: int) -> Packed:
         if self._stream is None:
-            return super()._packed_hits(code, seed, position, count)
-        return np.packbits(self._hits(code, seed, position, count))
+            return super()._packed_error_mask(code, seed, position, count)
+        return np.packbits(self._error_mask(code, seed, position, count))
 
 
 def probability(help: str, typical: tuple[float, float, float] = (0, 0.05, 0.5), worst_db: float = 3.02) -> Option:
@@ -91,14 +93,23 @@ BSC: Family[Channel] = Family(
     "Binary symmetric: flips bits independently",
     {"bsc": BinarySymmetric},
     (
-        probability("chance that a bit flips"),
-        Option("rng", "pcg32 reproduces the picture contest", "exact", choices=("exact", "pcg32")),
-        Option("stream", "PCG32 stream", 54, low=0, high=2**63 - 1, integer=True),
+        probability("probability that a bit flips"),
+        Option(
+            "rng", "noise generator; pcg32 reproduces Ben Lynn's picture contest", "exact", choices=("exact", "pcg32")
+        ),
+        Option(
+            "stream",
+            "stream number of the PCG32 generator, used with rng=pcg32",
+            54,
+            low=0,
+            high=2**63 - 1,
+            integer=True,
+        ),
     ),
 )
 QSC: Family[Channel] = Family(
     "qsc",
     "Symmetric over the code's own alphabet; the channel for codes that are not binary",
     {"qsc": Symmetric},
-    (probability("chance that a symbol changes"),),
+    (probability("probability that a symbol changes"),),
 )

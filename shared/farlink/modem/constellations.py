@@ -1,4 +1,4 @@
-"""The points of each modulation, by label. The first bit sent is the label's top bit; the mean energy is 1."""
+"""PSK, APSK and QAM constellations. The first bit sent is a label's top bit, and the mean symbol energy is 1."""
 
 import string
 from dataclasses import dataclass
@@ -36,9 +36,9 @@ def _aliases() -> dict[str, str]:
     for name, modulation in names.items():
         kind = name.lstrip(string.digits)
         order = name.removesuffix(kind)
-        for joint in ("", "-", "_"):
-            aliases[order + joint + kind] = modulation
-            aliases[kind + joint + order] = modulation
+        for separator in ("", "-", "_"):
+            aliases[order + separator + kind] = modulation
+            aliases[kind + separator + order] = modulation
     return aliases
 
 
@@ -47,28 +47,32 @@ MODULATION_ALIASES = _aliases()
 
 @dataclass(frozen=True)
 class Constellation:
+    """The complex points of a modulation, indexed by bit label."""
+
     points: tuple[complex, ...]
 
     @property
     def bits(self) -> int:
+        """Bits per symbol."""
         return len(self.points).bit_length() - 1
 
 
 def constellation(modulation: str, ring_ratios: str | None = None) -> Constellation:
-    usual = _RING_RATIOS.get(modulation)
-    if ring_ratios and (usual is None or usual.count("/") != ring_ratios.count("/")):
-        rule = f"takes ring_ratios like {usual}" if usual else "has no ring_ratios"
+    """Build a modulation's constellation. `ring_ratios` is APSK's outer radii over its inner one, as in 2.84/5.27."""
+    default_ratios = _RING_RATIOS.get(modulation)
+    if ring_ratios and (default_ratios is None or default_ratios.count("/") != ring_ratios.count("/")):
+        rule = f"takes ring_ratios like {default_ratios}" if default_ratios else "has no ring_ratios"
         raise SpecError(f"{modulation} {rule}, got {ring_ratios}", "channel")
     if modulation in _QAM_BITS:
-        points = _square(_QAM_BITS[modulation])
+        points = _square_qam_points(_QAM_BITS[modulation])
     else:
-        radii = [1.0, *map(float, filter(None, (ring_ratios or usual or "").split("/")))]
+        radii = [1.0, *map(float, filter(None, (ring_ratios or default_ratios or "").split("/")))]
         points = np.array([radii[ring] * np.exp(1j * np.radians(degrees)) for ring, degrees in _RINGS[modulation]])
     return Constellation(tuple((points / np.sqrt(np.mean(np.abs(points) ** 2))).tolist()))
 
 
-def _square(bits: int) -> np.ndarray:
-    """5G's Gray labels (3GPP TS 38.211): even bits give I, and odd bits Q."""
+def _square_qam_points(bits: int) -> np.ndarray:
+    """Square QAM with 5G's Gray labels (3GPP TS 38.211), not normalised: even bits give I, and odd bits Q."""
     signs = 1 - 2 * (np.arange(1 << bits)[:, None] >> np.arange(bits)[::-1] & 1).reshape(-1, bits // 2, 2)
     axes = signs[:, -1]
     for depth in range(1, bits // 2):
