@@ -1,4 +1,4 @@
-"""Formulas are worked out once, however many threads ask, and in the services they count against a time limit."""
+"""A thread-safe cache of formulas' values, and a limit on the CPU time that formulas take in the services."""
 
 import contextlib
 import sys
@@ -26,7 +26,7 @@ class OutOfTime(LimitError):
 
 @dataclass
 class Allowance:
-    """The processor time that the formulas of one run or request may take, and the values that it has bought."""
+    """The processor time that the formulas of one run or request may take, and the values computed so far."""
 
     seconds: float
     spent: float = 0.0
@@ -34,67 +34,69 @@ class Allowance:
 
 
 @dataclass
-class _Entry:
+class _CacheEntry:
+    """One formula's value, with a lock so that only one thread computes it."""
+
     lock: threading.Lock = field(default_factory=threading.Lock)
     is_known: bool = False
     value: Any = None
 
 
-_in_force: ContextVar[Allowance | None] = ContextVar("allowance", default=None)
-_of_runs: LRUCache[str, Allowance] = LRUCache(256)
-_entries: LRUCache[Hashable, _Entry] = LRUCache(4096)
+_current_allowance: ContextVar[Allowance | None] = ContextVar("allowance", default=None)
+_allowances_by_run: LRUCache[str, Allowance] = LRUCache(256)
+_entries: LRUCache[Hashable, _CacheEntry] = LRUCache(4096)
 _lock = threading.Lock()
 
 
 def grant(run_id: str, allowance: Allowance) -> None:
     """Limit the formulas that describe a run's points from now on, unless the run has an allowance already."""
     with _lock:
-        _of_runs.setdefault(run_id, allowance)
+        _allowances_by_run.setdefault(run_id, allowance)
 
 
 def granted_to(run_id: str) -> Allowance | None:
-    """None for a run in process, whose formulas have no limit."""
+    """A run's allowance, or None for a run in process, whose formulas have no limit."""
     with _lock:
-        return _of_runs.get(run_id)
+        return _allowances_by_run.get(run_id)
 
 
 @contextlib.contextmanager
 def counted_against(allowance: Allowance | None) -> Iterator[None]:
-    """Within this, a formula that is not yet known raises `OutOfTime` if the allowance is spent. None is no limit."""
-    token = _in_force.set(allowance)
+    """Charge formulas to `allowance` (None for no limit). Once it is spent, an uncached one raises `OutOfTime`."""
+    token = _current_allowance.set(allowance)
     try:
         yield
     finally:
-        _in_force.reset(token)
+        _current_allowance.reset(token)
 
 
 def worked_out(name: Hashable, code: Code, channel: Channel, formula: Callable[[], Value]) -> Value:
-    """The value of `formula`, which must depend only on `name`, the code and the channel."""
-    allowance = _in_force.get()
-    by_specs = name, code.spec, channel.spec  # in the services, a spec names just one code
+    """The cached value of `formula`, which must depend only on `name`, the code and the channel."""
+    allowance = _current_allowance.get()
+    key = name, code.spec, channel.spec  # in the services, a spec names just one code
     value: Value
-    if allowance and by_specs in allowance.values:
-        value = allowance.values[by_specs]
+    if allowance and key in allowance.values:
+        value = allowance.values[key]
         return value
     entry = _entry_for(name, code, channel)
     with entry.lock:
         if not entry.is_known:
-            entry.value = _charged(allowance, formula) if allowance else formula()
+            entry.value = _evaluate_and_charge(allowance, formula) if allowance else formula()
             entry.is_known = True
     value = entry.value
     if allowance:
-        allowance.values[by_specs] = value
+        allowance.values[key] = value
     return value
 
 
-def _entry_for(name: Hashable, code: Code, channel: Channel) -> _Entry:
+def _entry_for(name: Hashable, code: Code, channel: Channel) -> _CacheEntry:
     if not isinstance(code, CompiledCode) or not isinstance(channel, CompiledChannel) or not channel.identity:
-        return _Entry()  # a user's own may change, or have no hash
+        return _CacheEntry()  # not cached: a user's code or channel may change, or have no hash
     with _lock:
-        return _entries.setdefault((name, code, channel.spec), _Entry())
+        return _entries.setdefault((name, code, channel.spec), _CacheEntry())
 
 
-def _charged(allowance: Allowance, formula: Callable[[], Value]) -> Value:
+def _evaluate_and_charge(allowance: Allowance, formula: Callable[[], Value]) -> Value:
     if allowance.spent >= allowance.seconds:
         raise OutOfTime(f"its formulas take more than the limit of {allowance.seconds:g} s")
     loaded = len(sys.modules), compiling_seconds()

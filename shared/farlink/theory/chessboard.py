@@ -7,7 +7,7 @@ square i shows heads.
 >>> strategy = standard(64)
 >>> board = 0x0123456789ABCDEF
 >>> coin = strategy.flip(board, 42)
->>> strategy.name(board ^ 1 << coin)
+>>> strategy.name(board ^ (1 << coin))
 42
 """
 
@@ -25,12 +25,26 @@ from farlink.errors import InputError, quoted
 __all__ = ["PerfectCode", "Strategy", "coset", "is_coset_strategy", "standard", "to_code", "vasilev", "verify"]
 
 MAX_SQUARES = 1024
-_MAX_EXHAUSTIVE = 16
+_MAX_EXHAUSTIVE_SQUARES = 16
 
 
 class Strategy:
-    """A colouring of the boards: `colour(board)` is the square that a board names.
+    """What the players agree on: a colouring of the boards, in which a board's colour is the square that it names.
 
+    Parameters
+    ----------
+    squares : int
+        The number of squares: a power of two, up to 1024.
+    colour : callable
+        Takes a board, and returns the square that it names.
+
+    Raises
+    ------
+    InputError
+        If `squares` is not a power of two from 1 to 1024.
+
+    Examples
+    --------
     >>> Strategy(2, lambda board: board >> 1).flip(0b00, 1)
     1
     """
@@ -40,18 +54,52 @@ class Strategy:
         self._colour = colour
 
     def name(self, board: int) -> int:
-        """Which square a board names."""
+        """The second player's move: read a square from the board.
+
+        Parameters
+        ----------
+        board : int
+            The coins: bit i is 1 where square i shows heads.
+
+        Returns
+        -------
+        int
+            The square that the board names.
+
+        Raises
+        ------
+        InputError
+            If the board is out of range.
+        """
         return self._colours([_in_range("board", board, 1 << self.squares)])[0]
 
     def flip(self, board: int, square: int) -> int:
-        """Which coin to flip so that the board names `square`."""
-        named = self._neighbours(_in_range("board", board, 1 << self.squares))
+        """The first player's move: choose the coin to flip so that the board names `square`.
+
+        Parameters
+        ----------
+        board : int
+            The coins: bit i is 1 where square i shows heads.
+        square : int
+            The square that the devil points at, counted from 0.
+
+        Returns
+        -------
+        int
+            The square whose coin to flip.
+
+        Raises
+        ------
+        InputError
+            If an argument is out of range, or no flip names the square.
+        """
+        named = self._neighbour_colours(_in_range("board", board, 1 << self.squares))
         if _in_range("square", square, self.squares) not in named:
             raise InputError(f"this is no winning strategy: no flip on board {board:#x} names square {square}")
         return named.index(square)
 
-    def _neighbours(self, board: int) -> list[int]:
-        return self._colours([board ^ 1 << coin for coin in range(self.squares)])
+    def _neighbour_colours(self, board: int) -> list[int]:
+        return self._colours([board ^ (1 << coin) for coin in range(self.squares)])
 
     def _colours(self, boards: Sequence[int]) -> list[int]:
         return [int(self._colour(board)) for board in boards]
@@ -59,41 +107,111 @@ class Strategy:
 
 @dataclass(frozen=True)
 class PerfectCode:
-    """A perfect code that corrects one error, as a set of integers: a word is a board without square 0."""
+    """A perfect single-error-correcting code, as a set of integers: a word is a board without square 0.
+
+    Attributes
+    ----------
+    length : int
+        The number of bits in a word.
+    wrong_square : callable
+        Takes a word, and returns the square (bit + 1) whose flip makes it a codeword, or 0 for a codeword.
+    """
 
     length: int
     wrong_square: Callable[[int], int]
-    """The square (bit + 1) that must flip for a word to become a codeword, or 0 for a codeword."""
 
     def __contains__(self, word: int) -> bool:
         return self.correct(word) == word
 
     def correct(self, word: int) -> int:
-        """The codeword within one bit of `word`."""
+        """Decode a word to the nearest codeword.
+
+        Parameters
+        ----------
+        word : int
+            A word of `length` bits.
+
+        Returns
+        -------
+        int
+            The codeword within one bit of `word`.
+
+        Raises
+        ------
+        InputError
+            If the word is out of range.
+        """
         word = _in_range("word", word, 1 << self.length)
-        return word ^ (1 << self.wrong_square(word) >> 1)
+        return word ^ ((1 << self.wrong_square(word)) >> 1)
 
     def words(self) -> list[int]:
-        """All codewords, up to length 15."""
+        """List the code.
+
+        Returns
+        -------
+        list of int
+            All codewords, in ascending order.
+
+        Raises
+        ------
+        InputError
+            If the length is above 15.
+        """
         _check_small(self.length + 1, "listing a code")
         return [word for word in range(1 << self.length) if word in self]
 
 
 def standard(squares: int) -> Strategy:
-    """A board names the XOR of the squares that show heads: the syndrome of a Hamming code.
+    """The usual strategy: a board names the XOR of the squares that show heads, which is a Hamming syndrome.
 
+    Parameters
+    ----------
+    squares : int
+        The number of squares: a power of two, up to 1024.
+
+    Returns
+    -------
+    Strategy
+        A winning strategy.
+
+    Raises
+    ------
+    InputError
+        If `squares` is not a power of two from 1 to 1024.
+
+    Examples
+    --------
     >>> standard(8).name(0b10000110)
     4
     """
     squares = _checked_size(squares)
-    places = range((squares - 1).bit_length())
-    masks = [sum(1 << square for square in range(squares) if square >> place & 1) for place in places]
-    return Strategy(squares, lambda board: sum(_parity(board & masks[place]) << place for place in places))
+    bits = range((squares - 1).bit_length())
+    masks = [sum(1 << square for square in range(squares) if square >> bit & 1) for bit in bits]
+    return Strategy(squares, lambda board: sum(_parity(board & masks[bit]) << bit for bit in bits))
 
 
 def vasilev(smaller: Strategy, f: Callable[[int], int]) -> Strategy:
-    """A strategy for twice as many squares, from any function of half-boards to 0 or 1.
+    """Double a strategy's board by Vasil'ev's construction.
 
+    Parameters
+    ----------
+    smaller : Strategy
+        A winning strategy for half the board.
+    f : callable
+        Any function from half-boards to 0 or 1.
+
+    Returns
+    -------
+    Strategy
+        A strategy for twice as many squares.
+
+    Raises
+    ------
+    InputError
+        If that is more than 1024 squares.
+
+    Examples
+    --------
     >>> strategy = vasilev(standard(4), lambda half: half.bit_count() >= 3)
     >>> verify(strategy), is_coset_strategy(strategy)
     (True, False)
@@ -108,8 +226,25 @@ def vasilev(smaller: Strategy, f: Callable[[int], int]) -> Strategy:
 
 
 def coset(code: str | Code | PerfectCode) -> Strategy:
-    """A board names the square whose flip would make a codeword. Position j of a `Code` is square j + 1.
+    """The strategy of a perfect code: a board names the square whose flip would make a codeword.
 
+    Parameters
+    ----------
+    code : str, Code or PerfectCode
+        A perfect binary code that corrects one error. Position j of a `Code` is square j + 1.
+
+    Returns
+    -------
+    Strategy
+        A strategy for one more square than the code's length.
+
+    Raises
+    ------
+    InputError
+        If the code is of another kind, or longer than 1023.
+
+    Examples
+    --------
     >>> import farlink
     >>> verify(coset(farlink.code("vasilev-15-11")))
     True
@@ -122,6 +257,8 @@ def coset(code: str | Code | PerfectCode) -> Strategy:
 
 
 class _DecodingStrategy(Strategy):
+    """A coset strategy that finds the square to name by running a `Code`'s decoder."""
+
     def __init__(self, code: Code) -> None:
         super().__init__(code.n + 1, self.name)
         self._code = code
@@ -135,37 +272,94 @@ class _DecodingStrategy(Strategy):
 
 
 def to_code(strategy: Strategy, colour: int = 0) -> PerfectCode:
-    """The boards of one colour with an even number of heads, less square 0.
+    """The perfect code within a strategy: the boards of one colour with an even number of heads, less square 0.
 
+    Parameters
+    ----------
+    strategy : Strategy
+        A winning strategy.
+    colour : int, default 0
+        The square that the code's boards name.
+
+    Returns
+    -------
+    PerfectCode
+        A code of length `strategy.squares - 1`.
+
+    Raises
+    ------
+    InputError
+        If `colour` is not a square of the board.
+
+    Examples
+    --------
     >>> f"{to_code(standard(8)).correct(0b0100111):07b}"  # squares 1, 2, 3 and 6
     '0000111'
     """
     colour = _in_range("colour", colour, strategy.squares)
     # Square 0 is set to make the board odd, so that any one flip makes it even.
-    return PerfectCode(strategy.squares - 1, lambda word: strategy.flip(word << 1 | 1 - _parity(word), colour))
+    return PerfectCode(strategy.squares - 1, lambda word: strategy.flip((word << 1) | (1 - _parity(word)), colour))
 
 
 def verify(strategy: Strategy, samples: int = 100, seed: int = 0) -> bool:
-    """Whether every board has a neighbour of each colour: all boards up to 16 squares, a sample above.
+    """Check that a strategy wins: every board must have a neighbour of each colour.
 
+    Parameters
+    ----------
+    strategy : Strategy
+        The strategy to check. Up to 16 squares, every board is tried.
+    samples : int, default 100
+        How many random boards to try above 16 squares.
+    seed : int, default 0
+        Selects those boards.
+
+    Returns
+    -------
+    bool
+        Whether the strategy wins on every board tried.
+
+    Raises
+    ------
+    InputError
+        If boards are sampled and `samples` is below 1.
+
+    Examples
+    --------
     >>> verify(standard(256)), verify(Strategy(4, lambda board: board % 4))
     (True, False)
     """
     n = strategy.squares
-    if n <= _MAX_EXHAUSTIVE:
-        neighbours = _table(strategy)[np.arange(1 << n)[:, None] ^ 1 << np.arange(n)]
+    if n <= _MAX_EXHAUSTIVE_SQUARES:
+        neighbours = _colour_table(strategy)[np.arange(1 << n)[:, None] ^ (1 << np.arange(n))]
         return bool((np.sort(neighbours, axis=1) == np.arange(n)).all())
     if samples < 1:
         raise InputError(f"samples must be at least 1, got {samples}")
     boards = random.Random(seed)
-    return all(sorted(strategy._neighbours(boards.getrandbits(n))) == list(range(n)) for _ in range(samples))
+    return all(sorted(strategy._neighbour_colours(boards.getrandbits(n))) == list(range(n)) for _ in range(samples))
 
 
 def is_coset_strategy(strategy: Strategy, even_boards_only: bool = False) -> bool:
-    """Whether some perfect code gives this strategy, under any renaming of colours. Up to 16 squares.
+    """Test whether `coset` gives this strategy from some perfect code, under any renaming of colours.
 
-    Even and odd boards are coloured independently, and `even_boards_only` asks about the first alone.
+    Parameters
+    ----------
+    strategy : Strategy
+        The strategy to test.
+    even_boards_only : bool, default False
+        Compare only boards with an even number of heads. Even and odd boards are coloured independently.
 
+    Returns
+    -------
+    bool
+        Whether the strategy wins and is a coset strategy.
+
+    Raises
+    ------
+    InputError
+        If the board has more than 16 squares.
+
+    Examples
+    --------
     >>> is_coset_strategy(Strategy(8, lambda board: 7 - standard(8).name(board)))
     True
     """
@@ -173,20 +367,21 @@ def is_coset_strategy(strategy: Strategy, even_boards_only: bool = False) -> boo
     _check_small(n, "this test")
     if not verify(strategy):
         return False
-    colours, boards = _table(strategy), np.arange(1 << n)
+    colours = _colour_table(strategy)
+    boards = np.arange(1 << n)
     even = np.bitwise_count(boards) % 2 == 0
     compared = even if even_boards_only else slice(None)
     for colour in range(n):  # whichever of them was renamed from 0 holds the code
         codewords = boards[even & (colours == colour)]
         by_code = np.empty_like(colours)
         for square in range(n):
-            by_code[codewords ^ 1 << square] = by_code[codewords ^ 1 << square ^ 1] = square
+            by_code[codewords ^ (1 << square)] = by_code[codewords ^ (1 << square) ^ 1] = square
         if len(np.unique((n * colours + by_code)[compared])) == n:
             return True
     return False
 
 
-def _table(strategy: Strategy) -> NDArray[np.int64]:
+def _colour_table(strategy: Strategy) -> NDArray[np.int64]:
     return np.array(strategy._colours(range(1 << strategy.squares)))
 
 
@@ -197,7 +392,7 @@ def _parity(bits: int) -> int:
 def _checked_size(squares: int) -> int:
     if not isinstance(squares, int | np.integer) or not 1 <= squares <= MAX_SQUARES:
         raise InputError(f"a board has from 1 to {MAX_SQUARES} squares, got {quoted(squares)}")
-    if squares & squares - 1:
+    if squares & (squares - 1):
         raise InputError(
             f"no strategy exists for {squares} squares: each square must be named by equally many of the "
             f"2^{squares} boards, so the number of squares must be a power of two"
@@ -206,8 +401,10 @@ def _checked_size(squares: int) -> int:
 
 
 def _check_small(squares: int, task: str) -> None:
-    if squares > _MAX_EXHAUSTIVE:
-        raise InputError(f"{task} visits every board, so it takes at most {_MAX_EXHAUSTIVE} squares, got {squares}")
+    if squares > _MAX_EXHAUSTIVE_SQUARES:
+        raise InputError(
+            f"{task} visits every board, so it takes at most {_MAX_EXHAUSTIVE_SQUARES} squares, got {squares}"
+        )
 
 
 def _in_range(noun: str, value: int, end: int) -> int:

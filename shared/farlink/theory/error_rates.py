@@ -1,4 +1,7 @@
-"""Error rates from formulas. Small terms are summed directly, so they stay accurate far down."""
+"""Block and bit error rates from formulas, chosen by code and channel.
+
+Tail probabilities are summed directly, never as 1 minus a sum, so that very low rates stay accurate.
+"""
 
 import math
 from functools import lru_cache
@@ -28,7 +31,9 @@ _UNKNOWN = None, None
 
 
 def block_error_rate(code: Code, channel: Channel) -> Theory:
-    """The block error rate, exact or bounded above, where a formula describes our decoder."""
+    """The block error rate of our decoder and its kind, "exact" or "upper_bound"; (None, None) if no formula
+    applies.
+    """
     return worked_out("block error rate", code, channel, lambda: _block_error_rate(code, channel))
 
 
@@ -39,7 +44,7 @@ def _block_error_rate(code: Code, channel: Channel) -> Theory:
         return _UNKNOWN if high is None else (high, "exact" if low == high else "upper_bound")
     if (p := model_of(channel).erasure_probability()) is not None:
         if rule and rule.erasures is not None:
-            return _symbols_beyond(rule.erasures, rule, p), "exact"
+            return _bounded_distance_failure(rule.erasures, rule, p), "exact"
         if (ambiguity := erasures.ambiguity(code, p)) is not None:
             return ambiguity, "exact"
     elif (p := model_of(channel).raw_error_rate(code)) is not None:
@@ -48,13 +53,13 @@ def _block_error_rate(code: Code, channel: Channel) -> Theory:
         if channel.memory:  # the bits of a symbol, or of a fade, do not err independently
             return _UNKNOWN
         if rule:
-            return _symbols_beyond(rule.errors, rule, p), "exact"
+            return _bounded_distance_failure(rule.errors, rule, p), "exact"
         if code.maximum_likelihood and code.distance and not channel.soft:
-            beyond = _more_than((code.distance - 1) // 2, code.n, p)
+            beyond = _binomial_tail((code.distance - 1) // 2, code.n, p)
             return min(beyond, union_bound(code, channel) or beyond), "upper_bound"
     if (bound := union_bound(code, channel)) is None:
         return _UNKNOWN
-    return bound, "exact" if isinstance(code, Repetition) else "upper_bound"  # which has a single rival
+    return bound, "exact" if isinstance(code, Repetition) else "upper_bound"  # one competing codeword
 
 
 def is_unquantised(code: Code, channel: Channel) -> bool:
@@ -64,7 +69,7 @@ def is_unquantised(code: Code, channel: Channel) -> bool:
 
 
 def block_error_floor(code: Code, channel: Channel) -> float | None:
-    """A proven lower bound, where one is known and the rate itself is not."""
+    """A proven lower bound on the block error rate, where one is known and the exact rate is not."""
     if isinstance(code, Turbo) and (sigma := model_of(channel).sigma(code)) is not None:
         return turbo_floor.floor(code, sigma)
     if isinstance(channel, Burst) and (rule := bounded_distance_rule(code, channel)):
@@ -83,72 +88,84 @@ def bit_error_rate(code: Code, channel: Channel) -> float | None:
             return p if code.n == 1 else None
         if channel.soft or p is None:
             return union_bound(code, channel)
-        return (_more_than(code.n // 2, code.n, p) + _more_than((code.n - 1) // 2, code.n, p)) / 2  # a tie is a toss
-    has_places_alike = isinstance(code, SyndromeCode) or (isinstance(code, Bch) and code.n == code.field.order)
-    if p is None or channel.memory or not has_places_alike or not bounded_distance_rule(code, channel):
+        return (
+            _binomial_tail(code.n // 2, code.n, p) + _binomial_tail((code.n - 1) // 2, code.n, p)
+        ) / 2  # half of ties
+    has_equivalent_positions = isinstance(code, SyndromeCode) or (isinstance(code, Bch) and code.n == code.field.order)
+    if p is None or channel.memory or not has_equivalent_positions or not bounded_distance_rule(code, channel):
         return None
-    if (logarithms := _errors_left(code)) is None:
+    if (log_residuals := _log_residual_errors(code)) is None:
         return None
     errors = np.arange(code.n + 1)
-    chances = scipy.special.xlogy(errors, p) + scipy.special.xlog1py(code.n - errors, -p)
-    return float(np.exp(logarithms + chances).sum()) / code.n
+    log_probabilities = scipy.special.xlogy(errors, p) + scipy.special.xlog1py(code.n - errors, -p)
+    return float(np.exp(log_residuals + log_probabilities).sum()) / code.n
 
 
 def bounded_distance_ber(code: Code, channel: Channel) -> tuple[float, Interval] | None:
     """The bit error rate of a Reed-Solomon or BCH decoder on a memoryless channel, and its range.
 
     A word with more than t wrong symbols is passed on as it came, which gives an exact rate. The range is for words
-    that are miscorrected instead, in up to t symbols. Their share is about the share of all words that lie within t of
+    that are miscorrected instead, in up to t symbols. Their fraction is about that of all words that lie within t of
     a codeword (McEliece and Swanson, 1986), and so is negligible for strong codes.
     """
-    rule, p = getattr(code, "sign_decoding", None), model_of(channel).raw_error_rate(code)
+    rule = getattr(code, "sign_decoding", None)
+    p = model_of(channel).raw_error_rate(code)
     if rule is None or not rule.errors or p is None or channel.memory:
         return None
-    t, symbols, bits = rule.errors, rule.symbols, rule.symbol_bits
-    symbol_error = _more_than(0, bits, p)
-    passed_on = p * _more_than(t - 1, symbols - 1, symbol_error)
+    t = rule.errors
+    symbols = rule.symbols
+    bits = rule.symbol_bits
+    symbol_error = _binomial_tail(0, bits, p)
+    uncorrected_ber = p * _binomial_tail(t - 1, symbols - 1, symbol_error)
     radii = np.arange(t + 1)
     log_ball = scipy.special.logsumexp(log_choose(symbols, radii) + radii * math.log(2**bits - 1))
     miscorrected = min(math.exp(log_ball - (code.n - code.k) / rule.words * math.log(2)), 1.0)
-    symbols_changed = _more_than(t, symbols, symbol_error) * t / symbols
-    estimate = passed_on + miscorrected * symbols_changed * 2 ** (bits - 1) / (2**bits - 1)
+    symbols_changed = _binomial_tail(t, symbols, symbol_error) * t / symbols
+    estimate = uncorrected_ber + miscorrected * symbols_changed * 2 ** (bits - 1) / (2**bits - 1)
     margin = min(2 * miscorrected, 1) * symbols_changed
-    return estimate, (max(passed_on - margin, passed_on / (t + 1)), passed_on + margin)
+    return estimate, (max(uncorrected_ber - margin, uncorrected_ber / (t + 1)), uncorrected_ber + margin)
 
 
 def bounded_distance_rule(code: Code, channel: Channel) -> BoundedDistanceRule | None:
-    """How the decoder behaves on this channel, if it only counts wrong symbols."""
+    """The decoder's correction radius and word layout, if it acts as a bounded-distance decoder on this channel."""
     if code.bounded_distance and code.distance and not channel.soft:
         return BoundedDistanceRule(1, code.n, 1, (code.distance - 1) // 2, None)
     return getattr(code, "sign_decoding", None)
 
 
-def _more_than(t: int, n: int, p: float) -> float:
+def _binomial_tail(t: int, n: int, p: float) -> float:
+    """The probability of more than `t` events in `n` independent trials of probability `p`."""
     return float(scipy.special.betainc(t + 1, n - t, p))
 
 
-def _symbols_beyond(most: int, rule: BoundedDistanceRule, p: float) -> float:
-    return _more_than(0, rule.words, _more_than(most, rule.symbols, _more_than(0, rule.symbol_bits, p)))
+def _bounded_distance_failure(max_bad_symbols: int, rule: BoundedDistanceRule, p: float) -> float:
+    """The probability that some word has over `max_bad_symbols` bad symbols, if each bit is bad with probability
+    `p`.
+    """
+    return _binomial_tail(
+        0, rule.words, _binomial_tail(max_bad_symbols, rule.symbols, _binomial_tail(0, rule.symbol_bits, p))
+    )
 
 
 @lru_cache(maxsize=64)
-def _errors_left(code: Code) -> Table | None:
+def _log_residual_errors(code: Code) -> Table | None:
     """For each number of errors, the logarithm of the wrong bits that decoding leaves, summed over all such patterns.
 
     A pattern within t of a codeword becomes that codeword, and any other stays as it is.
     """
     if not (weights := weight_distribution(code)) or not code.distance:
         return None
-    n, t = code.n, (code.distance - 1) // 2
-    heavy = np.array(list(weights))[:, None]
+    n = code.n
+    t = (code.distance - 1) // 2
+    codeword_weights = np.array(list(weights))[:, None]
     log_counts = np.array([math.log(count) for count in weights.values()])[:, None]
     log_patterns = log_choose(n, np.arange(n + 1))
-    mean_left = np.arange(n + 1.0)
+    mean_residual = np.arange(n + 1.0)
     for missing in range(t + 1):  # of a codeword's ones, in a pattern that has `extra` ones elsewhere
         extra = np.arange(t - missing + 1)
-        errors = (heavy - missing + extra).clip(0, n)
-        log_near = log_counts + log_choose(heavy, missing) + log_choose(n - heavy, extra)
-        shares = np.exp(log_near - log_patterns[errors])
-        mean_left += np.bincount(errors.ravel(), (shares * (missing - extra)).ravel(), n + 1)
+        errors = (codeword_weights - missing + extra).clip(0, n)
+        log_near = log_counts + log_choose(codeword_weights, missing) + log_choose(n - codeword_weights, extra)
+        fractions = np.exp(log_near - log_patterns[errors])
+        mean_residual += np.bincount(errors.ravel(), (fractions * (missing - extra)).ravel(), n + 1)
     # Up to t errors leave none; the sum above would leave its rounding, which outweighs a rare rate.
-    return np.concatenate([np.full(t + 1, -np.inf), log_patterns[t + 1 :] + np.log(mean_left[t + 1 :])])
+    return np.concatenate([np.full(t + 1, -np.inf), log_patterns[t + 1 :] + np.log(mean_residual[t + 1 :])])

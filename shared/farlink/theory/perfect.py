@@ -1,4 +1,4 @@
-"""The search for perfect codes."""
+"""The search for perfect codes: parameters that meet the Hamming (sphere-packing) bound with equality."""
 
 from numbers import Integral
 
@@ -10,16 +10,35 @@ MAX_ALPHABET = 64
 
 
 def perfect_codes(alphabet: int = 2, max_length: int = 100) -> list[PerfectParameters]:
-    """Every length n and radius e at which spheres could fill the space exactly, and what is found there.
+    """List every length n and radius e at which Hamming spheres could fill the space exactly.
 
     The trivial cases, the whole space and a single word, are left out.
 
+    Parameters
+    ----------
+    alphabet : int, default 2
+        The number of symbols: a prime power, up to 64.
+    max_length : int, default 100
+        The greatest length to try, up to 3000.
+
+    Returns
+    -------
+    list of PerfectParameters
+        By length, each with the kind of code that has those parameters, or the reason that none does.
+
+    Raises
+    ------
+    InputError
+        If an argument is out of range, or `alphabet` is not a prime power.
+
+    Examples
+    --------
     >>> [(found.n, found.e, found.kind) for found in perfect_codes(3, 20)]
     [(4, 1, 'Hamming'), (11, 2, 'Golay'), (13, 1, 'Hamming')]
     """
     alphabet, max_length = _checked(alphabet, max_length)
     exponent_of = {alphabet**checks: checks for checks in range(max_length)}
-    found = []
+    candidates = []
     for n in range(3, max_length + 1):
         shell = sphere = 1
         for e in range(1, (n - 1) // 2 + 1):
@@ -28,8 +47,8 @@ def perfect_codes(alphabet: int = 2, max_length: int = 100) -> list[PerfectParam
             if sphere in exponent_of:
                 k = n - exponent_of[sphere]
                 kind, reason = _identify(alphabet, n, k, e)
-                found.append(PerfectParameters(alphabet=alphabet, n=n, k=k, e=e, kind=kind, reason=reason))
-    return found
+                candidates.append(PerfectParameters(alphabet=alphabet, n=n, k=k, e=e, kind=kind, reason=reason))
+    return candidates
 
 
 def _checked(alphabet: int, max_length: int) -> tuple[int, int]:
@@ -47,8 +66,9 @@ def _checked(alphabet: int, max_length: int) -> tuple[int, int]:
 
 
 def _identify(q: int, n: int, k: int, e: int) -> tuple[PerfectKind, str]:
+    """The kind of perfect code with these parameters, or "impossible", and the reason."""
     if (q, n) == (2, 2 * e + 1):
-        return "repetition", "the majority decides" + "; also the shortest Hamming code" * (e == 1)
+        return "repetition", "the majority decides" + ("; also the shortest Hamming code" if e == 1 else "")
     if e == 1:
         return "Hamming", "every nonzero syndrome names one error"
     if (q, n, e) in ((2, 23, 3), (3, 11, 2)):

@@ -1,4 +1,4 @@
-"""A code's matrices, weight distribution and sphere packing."""
+"""A code's structure: generator and parity-check matrices, weight distribution, and whether it is perfect."""
 
 import math
 from functools import lru_cache
@@ -30,8 +30,18 @@ def inspect(code: str | Code) -> CodeReport:
 
     Parameters
     ----------
-    code
-        A spec or a `Code`.
+    code : str or Code
+        The code, or its spec.
+
+    Returns
+    -------
+    CodeReport
+        The report. A field that is unknown, or would take long to compute, is None.
+
+    Raises
+    ------
+    SpecError
+        If the spec is wrong.
 
     Examples
     --------
@@ -54,9 +64,9 @@ def inspect(code: str | Code) -> CodeReport:
         distance=distance,
         corrects=None if distance is None else (distance - 1) // 2,
         linear=code.linear,
-        perfect=_fills_the_space(code, distance),
+        perfect=_meets_hamming_bound(code, distance),
         generator=None if generator is None else generator.tolist(),
-        parity_check=None if generator is None else _dual(generator, code.alphabet).tolist(),
+        parity_check=None if generator is None else _parity_check_matrix(generator, code.alphabet).tolist(),
         weights=weights,
         algebraic=algebraic_definitions(code),
         convolutional=convolutional_definitions(code),
@@ -64,12 +74,12 @@ def inspect(code: str | Code) -> CodeReport:
 
 
 def algebraic_definitions(code: Code) -> list[AlgebraicDefinition]:
-    """Those of a code's Reed-Solomon and BCH parts, the outer one first."""
+    """The definitions of a code's Reed-Solomon and BCH parts, the outer one first."""
     return [part.definition() for part in _parts(code) if isinstance(part, AlgebraicCode | Codeblock)]
 
 
 def convolutional_definitions(code: Code) -> list[ConvolutionalDefinition]:
-    """Those of a code's convolutional parts, the outer one first."""
+    """The definitions of a code's convolutional parts, the outer one first."""
     return [part.definition() for part in _parts(code) if isinstance(part, Convolutional)]
 
 
@@ -78,6 +88,7 @@ def _parts(code: Code) -> list[Code]:
 
 
 def sphere_size(n: int, radius: int, alphabet: int) -> int:
+    """The number of words of length `n` within Hamming distance `radius` of a given word."""
     shell = sphere = 1
     for errors in range(1, radius + 1):
         shell = shell * (int(alphabet - 1) * int(n - errors + 1)) // errors
@@ -86,10 +97,10 @@ def sphere_size(n: int, radius: int, alphabet: int) -> int:
 
 
 def is_perfect(code: Code) -> bool:
-    return _fills_the_space(code, code.distance)
+    return _meets_hamming_bound(code, code.distance)
 
 
-def _fills_the_space(code: Code, distance: int | None) -> bool:
+def _meets_hamming_bound(code: Code, distance: int | None) -> bool:
     if distance is None:
         return False
     return bool(sphere_size(code.n, (distance - 1) // 2, code.alphabet) == code.alphabet ** (code.n - code.k))
@@ -97,14 +108,15 @@ def _fills_the_space(code: Code, distance: int | None) -> bool:
 
 def weight_distribution(code: Code) -> dict[int, int] | None:
     """How many codewords have each weight, or None where that would take long."""
-    return _weights_of_ours(code) if isinstance(code, CompiledCode) else _weights(code)
+    return _cached_weights(code) if isinstance(code, CompiledCode) else _weights(code)
 
 
 def _weights(code: Code) -> dict[int, int] | None:
+    """The weight distribution, by enumerating the code or, through the MacWilliams identity, its dual."""
     q = code.alphabet
     if code.k <= 12 and q**code.k <= _MAX_ENUMERATED:
         words = code.encode_blocks(all_words(code.k, q))
-        return _weights_of(words != words[0])  # from the first codeword, which an inverting encoder makes nonzero
+        return _count_weights(words != words[0])  # from the first codeword, which an inverting encoder makes nonzero
     if code.k * math.log10(q) >= _MAX_DIGITS:
         return None
     if code.distance == 3 and is_perfect(code) and not code.encode(np.zeros(code.k)).any():
@@ -116,31 +128,35 @@ def _weights(code: Code) -> dict[int, int] | None:
         and q ** (code.n - code.k) <= _MAX_ENUMERATED
         and (generator := generator_matrix(code)) is not None
     ):
-        dual_words = all_words(code.n - code.k, q).astype(int) @ _dual(generator, q) % q
-        return _macwilliams(_weights_of(dual_words), code.n, q)
+        dual_words = all_words(code.n - code.k, q).astype(int) @ _parity_check_matrix(generator, q) % q
+        return _macwilliams(_count_weights(dual_words), code.n, q)
     return None
 
 
-_weights_of_ours = lru_cache(maxsize=64)(_weights)  # a user's code may change, or have no hash
+_cached_weights = lru_cache(maxsize=64)(_weights)  # a user's code may change, or have no hash
 
 
 def all_words(length: int, alphabet: int) -> Symbols:
+    """Every word of a length, shape (alphabet^length, length), with the first symbol varying fastest."""
     return (np.arange(alphabet**length)[:, None] // alphabet ** np.arange(length) % alphabet).astype(np.uint8)
 
 
-def _weights_of(words: Symbols) -> dict[int, int]:
+def _count_weights(words: Symbols) -> dict[int, int]:
     weights, counts = np.unique(np.count_nonzero(words, axis=1), return_counts=True)
     return dict(zip(weights.tolist(), counts.tolist(), strict=True))
 
 
-def _dual(generator: Symbols, q: int) -> Symbols:
+def _parity_check_matrix(generator: Symbols, q: int) -> Symbols:
     """A parity-check matrix, by row reduction. For [I | P] it is [-Pᵀ | I]."""
-    rows, pivots, field = generator.copy(), [], small_field(q)
+    rows = generator.copy()
+    pivots = []
+    field = small_field(q)
     assert field is not None
     for index in range(len(rows)):
         if not rows[index].any():
             raise InputError("two messages have the same codeword, so this is no code")
-        pivots.append(pivot := int(np.flatnonzero(rows[index])[0]))
+        pivot = int(np.flatnonzero(rows[index])[0])
+        pivots.append(pivot)
         rows[index] = field.times[field.inverse[rows[index, pivot]], rows[index]]
         others = np.setdiff1d(np.flatnonzero(rows[:, pivot]), [index])
         cancelling = field.times[field.minus][:, rows[index]][rows[others, pivot]]
@@ -153,12 +169,12 @@ def _dual(generator: Symbols, q: int) -> Symbols:
 
 
 def _macwilliams(dual_weights: dict[int, int], n: int, q: int) -> dict[int, int]:
-    """A code's weights from its dual's, in exact integers."""
+    """A code's weight distribution from its dual's, by the MacWilliams identity in exact integers."""
     totals = [0] * (n + 1)
     for x, count in dual_weights.items():
-        before, krawtchouk = 0, 1
+        previous, krawtchouk = 0, 1
         for j in range(n + 1):
             totals[j] += count * krawtchouk
-            following = ((q - 1) * (n - j) + j - q * x) * krawtchouk - (q - 1) * (n - j + 1) * before
-            before, krawtchouk = krawtchouk, following // (j + 1)
+            following = ((q - 1) * (n - j) + j - q * x) * krawtchouk - (q - 1) * (n - j + 1) * previous
+            previous, krawtchouk = krawtchouk, following // (j + 1)
     return {weight: total // sum(dual_weights.values()) for weight, total in enumerate(totals) if total}
