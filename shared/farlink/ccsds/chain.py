@@ -1,4 +1,10 @@
-"""The layers of a link, as a code spec and the framing options fix them."""
+"""The layers of a telemetry link (CCSDS 131.0-B, TM Synchronization and Channel Coding).
+
+    transfer frame -> block code -> randomizer -> attached sync marker (ASM) -> NRZ-M -> convolutional code
+
+An ASM and the block after it are a channel access data unit (CADU). A `Chain` works out, from a code and the framing
+options, which layers a link has and how long each part is. The transmitter and the receiver both follow it.
+"""
 
 import math
 from functools import cache
@@ -20,21 +26,22 @@ from farlink.errors import InputError, SpecError
 from farlink.kernels.arrays import Symbols
 from farlink.schemas.frames import Framing, Randomizer
 
-_DEFAULT_FRAME_BYTES = 223
-_MAX_FRAME_BYTES = 65_536
-SHORT_MARKER = "1acffc1d"
-LONG_MARKERS = {  # by turbo rate; LDPC takes the first
+_DEFAULT_FRAME_BYTES = 223  # the message of one Reed-Solomon (255,223) codeword
+MAX_FRAME_BYTES = 65_536
+SHORT_ASM = "1acffc1d"
+LONG_ASMS = {  # by turbo rate; AR4JA LDPC takes the first
     "1/2": "034776c7272895b0",
     "1/3": "25d5c0ce8990f6c9461bf79c",
     "1/4": "034776c7272895b0fcb88938d8d76a4f",
     "1/6": "25d5c0ce8990f6c9461bf79cda2a3f31766f0936b9e40863",
 }
-# Each sequence's first bits, and which earlier ones, counted from the oldest, sum to the next.
+# By period: the `start` and `taps` of `shift_register_bits`.
 _RANDOMIZERS = {255: ("11111111", (0, 3, 5, 7)), 131071: ("00011100011100011", (0, 14))}
 
 
 def randomizer_bits(period: Randomizer, count: int) -> Symbols:
-    """
+    """The first `count` bits of the telemetry pseudo-randomizer with this period; zeros for None.
+
     >>> np.packbits(randomizer_bits(255, 32)).tobytes().hex()
     'ff480ec0'
     """
@@ -44,79 +51,121 @@ def randomizer_bits(period: Randomizer, count: int) -> Symbols:
 
 
 def shift_register_bits(start: str, taps: tuple[int, ...], period: int, count: int) -> Symbols:
+    """The first `count` bits from a linear-feedback shift register (LFSR), which repeat after `period`.
+
+    The sequence begins with the bits of `start`, and bit `i + len(start)` is the XOR of the bits `i + tap`.
+    """
     return np.resize(_one_period(start, taps, period), count)
 
 
 @cache
 def _one_period(start: str, taps: tuple[int, ...], period: int) -> Symbols:
-    """Squaring a binary polynomial spreads its taps, so ever longer runs follow at once from what is known."""
+    """One period of an LFSR sequence, in few array operations.
+
+    Squaring a binary polynomial doubles the spacing of its taps, so ever longer runs follow at once from known bits.
+    """
+    degree = len(start)
     bits = np.array(list(map(int, start)), np.uint8)
     while len(bits) < period:
-        spread = 1 << (len(bits) // len(start)).bit_length() - 1
-        oldest, run = len(bits) - len(start) * spread, (len(start) - max(taps)) * spread
-        bits = np.append(bits, np.bitwise_xor.reduce([bits[oldest + tap * spread :][:run] for tap in taps]))
+        spacing = 1 << ((len(bits) // degree).bit_length() - 1)
+        oldest = len(bits) - degree * spacing
+        run = (degree - max(taps)) * spacing
+        bits = np.append(bits, np.bitwise_xor.reduce([bits[oldest + tap * spacing :][:run] for tap in taps]))
     return bits[:period]
 
 
-def marker_bits(marker: str) -> Symbols:
-    return np.unpackbits(np.frombuffer(bytes.fromhex(marker), np.uint8))
+def asm_bits(asm: str) -> Symbols:
+    """The bits of an ASM that is given in hex."""
+    return np.unpackbits(np.frombuffer(bytes.fromhex(asm), np.uint8))
 
 
 class Chain:
-    """Frame, block code, randomizer, marker, NRZ-M, convolutional code: each but the first may be absent."""
+    """The layers of one link, and their sizes. Every layer but the frame may be absent.
+
+    Attributes
+    ----------
+    code : Code
+        The link's whole code, whose rate defines Eb/N0.
+    framing : Framing
+        The options, with those that the symbol format implies.
+    block : Code or None
+        The block code. None if there is none, or if the file holds decoded frames.
+    trellis : Trellis or None
+        The convolutional code. None if there is none, or if the file holds CADUs or decoded frames.
+    convention : str or None
+        The convolutional code's convention of symbol order and inversion.
+    frame_bytes, data_bytes : int
+        The length of a frame, and of the user's data in it.
+    has_crc : bool
+        Whether each frame ends in a CRC.
+    is_checked : bool
+        Whether a block code or a CRC can fail a frame.
+    detects_errors : bool
+        Whether noise all but never decodes, so that a block which does must have been sent.
+    marker : array of bits
+        The ASM; empty if there is none.
+    header_bits : int
+        The bits between the ASM and the codeblock, which the block code skips.
+    mask : array of bits
+        The randomizer sequence, as long as all that follows an ASM; zeros if there is no randomizer.
+    cadu_bits, unit_symbols : int
+        The length of a CADU in bits, and in symbols after the convolutional code (rounded down).
+    """
 
     def __init__(self, code: str | Code, framing: Framing) -> None:
-        self.code, self.framing = registry.code(code), (framing := _implied(framing))
-        self.block, self.trellis, marker = _layers(self.code, framing)
+        self.code = registry.code(code)
+        framing = _with_implied_options(framing)
+        self.framing = framing
+        self.block, self.trellis, asm = _layers(self.code, framing)
         if framing.uncoded_header and not self.block:
             raise InputError(f"{self.code.spec} has no block code for a header to skip, so leave out --uncoded-header")
         if framing.check_bytes and self.block:
             raise InputError("--check-bytes drops check bytes undecoded, so it goes with --code uncoded or conv")
         self.frame_bytes = self._frame_bytes()
-        self.trellis = None if framing.symbols in ("cadu", "frames") else self.trellis
-        self.block = None if framing.symbols == "frames" else self.block
+        if framing.symbols in ("cadu", "frames"):
+            self.trellis = None
+        if framing.symbols == "frames":
+            self.block = None
         self.convention = getattr(getattr(self.code, "inner", self.code), "convention", None)
         self.detects_errors = isinstance(self.block, CcsdsReedSolomon | Turbo | Ldpc | C2)
-        """Whether noise all but never decodes, so that a block which does must have been sent."""
-        self.has_crc = framing.tm if framing.crc is None else framing.crc
-        self.data_bytes = self.frame_bytes - _overhead(framing)
+        self.has_crc = _has_crc(framing)
+        self.is_checked = self.block is not None or self.has_crc
+        self.data_bytes = self.frame_bytes - _overhead_bytes(framing)
         if self.data_bytes < 1:
             raise InputError(f"a frame of {self.frame_bytes} bytes has no room for data beside its header and CRC")
-        self.marker = marker_bits(marker * framing.marker)
+        self.marker = asm_bits(asm if framing.marker else "")
         self.header_bits = 8 * framing.uncoded_header if self.block else 0
-        """The bits between the marker and the codeword."""
-        sent_bits = self.header_bits + self.block.n if self.block else 8 * (self.frame_bytes + framing.check_bytes)
-        self.mask = randomizer_bits(framing.randomizer, sent_bits)
-        self.cadu_bits = len(self.marker) + len(self.mask)
-        """The length of marker and block together, which the standard calls a CADU."""
-        trellis = self.trellis
-        self.unit_symbols = (
-            self.cadu_bits * trellis.period_symbols // trellis.period_bits if trellis else self.cadu_bits
-        )
-        self.is_checked = self.block is not None or self.has_crc
+        block_bits = self.header_bits + self.block.n if self.block else 8 * (self.frame_bytes + framing.check_bytes)
+        self.mask = randomizer_bits(framing.randomizer, block_bits)
+        self.cadu_bits = len(self.marker) + block_bits
+        self.unit_symbols = self.cadu_bits
+        if self.trellis:
+            self.unit_symbols = self.cadu_bits * self.trellis.period_symbols // self.trellis.period_bits
 
     def encode(self, frames: Symbols) -> Symbols:
-        """What follows each marker, before the randomizer, for frames of one bit an element and one frame a row."""
+        """Apply the block code to bits of shape (frames, frame bits). The result is not yet randomized."""
         if self.block is None:
             return np.pad(frames, ((0, 0), (0, len(self.mask) - frames.shape[1])))
         words = self.block.encode(frames[:, self.header_bits :])
         return np.hstack([frames[:, : self.header_bits], words]) if self.header_bits else words
 
     def _frame_bytes(self) -> int:
-        wanted = self.framing.frame_bytes
+        """The frame length: fixed by a block code, or else as requested, or else the convolutional code's k."""
+        requested = self.framing.frame_bytes
         if self.block:
             fixed = self.framing.uncoded_header + self.block.k // 8
-            if wanted not in (None, fixed):
+            if requested not in (None, fixed):
                 raise InputError(f"{self.code.spec} fixes frames at {fixed} bytes; change the code's options")
             return fixed
-        if wanted or not self.trellis:
-            return wanted or _DEFAULT_FRAME_BYTES
-        if self.code.k % 8 or self.code.k > 8 * _MAX_FRAME_BYTES:
-            raise SpecError(f"a frame is whole bytes, at most {_MAX_FRAME_BYTES}, so k cannot be {self.code.k}", "code")
+        if requested or not self.trellis:
+            return requested or _DEFAULT_FRAME_BYTES
+        if self.code.k % 8 or self.code.k > 8 * MAX_FRAME_BYTES:
+            raise SpecError(f"a frame is whole bytes, at most {MAX_FRAME_BYTES}, so k cannot be {self.code.k}", "code")
         return self.code.k // 8
 
 
-def _implied(framing: Framing) -> Framing:
+def _with_implied_options(framing: Framing) -> Framing:
+    """Refuse options that conflict, and turn off the layers that a `cadu` or `frames` file no longer has."""
     if framing.tm and framing.aos:
         raise InputError("frames are TM or AOS, so leave out --tm or --aos")
     if framing.tm and framing.insert_zone:
@@ -126,36 +175,44 @@ def _implied(framing: Framing) -> Framing:
     return framing.model_copy(update={"randomizer": None}) if framing.symbols == "cadu" else framing
 
 
-def _overhead(framing: Framing) -> int:
+def _has_crc(framing: Framing) -> bool:
+    return framing.tm if framing.crc is None else framing.crc
+
+
+def _overhead_bytes(framing: Framing) -> int:
     """The bytes of a frame that are not data."""
-    header = HEADER_BYTES * framing.tm + (HEADER_BYTES + (framing.insert_zone or 0) + POINTER_BYTES) * framing.aos
-    has_ocf = bool(framing.ocf) and (framing.tm or framing.aos)
-    return header + OCF_BYTES * has_ocf + CRC_BYTES * (framing.tm if framing.crc is None else framing.crc)
+    overhead = CRC_BYTES if _has_crc(framing) else 0
+    if framing.tm or framing.aos:
+        overhead += HEADER_BYTES + (OCF_BYTES if framing.ocf else 0)
+    if framing.aos:
+        overhead += (framing.insert_zone or 0) + POINTER_BYTES
+    return overhead
 
 
 def _layers(code: Code, framing: Framing) -> tuple[Code | None, Trellis | None, str]:
+    """A code's block code, trellis and ASM. A binary code outside the standard is a block code with the short ASM."""
     match code:
         case Uncoded():
-            return None, None, SHORT_MARKER
+            return None, None, SHORT_ASM
         case CcsdsConvolutional():
-            return None, code.trellis, SHORT_MARKER
+            return None, code.trellis, SHORT_ASM
         case CcsdsReedSolomon() | C2():
-            return code, None, SHORT_MARKER
+            return code, None, SHORT_ASM
         case Concatenated(outer=CcsdsReedSolomon() as outer, inner=CcsdsConvolutional() as inner):
-            return outer, inner.trellis, SHORT_MARKER
+            return outer, inner.trellis, SHORT_ASM
         case Turbo():
-            return code, None, LONG_MARKERS[code.nominal_rate]
+            return code, None, LONG_ASMS[code.nominal_rate]
         case Ldpc():
-            return code, None, LONG_MARKERS["1/2"]
+            return code, None, LONG_ASMS["1/2"]
     if code.alphabet != 2:
         raise SpecError(f"frames are sent as bits, and {code.spec} {not_binary(code)}; use a binary code", "code")
-    return _filling_a_frame(code, framing), None, SHORT_MARKER
+    return _repeat_to_fill_frame(code, framing), None, SHORT_ASM
 
 
-def _filling_a_frame(code: Code, framing: Framing) -> Code:
+def _repeat_to_fill_frame(code: Code, framing: Framing) -> Code:
     """As many blocks of a code as make the frame that was asked for, or else the smallest with room for data."""
     step = math.lcm(code.k, 8) // 8
-    smallest = (_overhead(framing) // step + 1) * step
+    smallest = (_overhead_bytes(framing) // step + 1) * step
     frame_bytes = framing.frame_bytes - framing.uncoded_header if framing.frame_bytes else smallest
     if frame_bytes < 1 or frame_bytes % step:
         raise InputError(f"a frame holds whole blocks of {code.spec}, so its bytes are a multiple of {step}")

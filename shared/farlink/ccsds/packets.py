@@ -1,8 +1,13 @@
-"""Space Packets (CCSDS 133.0-B), out of transfer frames and into them."""
+"""Space Packets (CCSDS 133.0-B), out of TM or AOS transfer frames and into them.
+
+Packets run on from frame to frame within a virtual channel, and each frame's first header pointer says where its first
+packet starts. So pointers and packet lengths check each other. That guards against splicing across a lost frame, and
+reveals the optional fields that a header does not announce. Encapsulation Packets (133.1-B) are counted and skipped.
+"""
 
 import zlib
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from itertools import product
 from typing import Literal
@@ -20,22 +25,27 @@ from farlink.errors import InputError
 from farlink.schemas.frames import Framing, PacketCounts
 
 PACKET_HEADER_BYTES = 6
-_LEAST_BYTES = 7
-_IDLE_APID = 2047
+_MIN_PACKET_BYTES = 7  # which a length field of 0 stands for
+_IDLE_APID = 2047  # all ones, so it is also the APID's mask
 _SPACE_PACKET_VERSIONS = (0, 4)  # INTEGRAL's is 4
 _ENCAPSULATION_VERSION = 7
-_LARGEST_INSERT_ZONE = 64
-_MOST_HELD = 64  # frames, while their layout is in doubt
-_MOST_HELD_WITH_IDLE = 1024
+_MAX_INSERT_ZONE_BYTES = 64  # that are searched for
+# How many frames are examined, and held back, to find the optional fields: those that are not idle, and all.
+_MAX_SAMPLE_FRAMES = 64
+_MAX_HELD_FRAMES = 1024
 
 
-def _length(data: bytes, start: int) -> int | None:
-    """Of the packet that begins there; 0 if too little of it has come to tell, and None if it is no packet."""
+def _packet_length(data: bytes, start: int) -> int | None:
+    """The length of the Space or Encapsulation Packet at `start`; 0 if its header is cut off, None if it is neither."""
     header = data[start : start + 8]
-    if header[0] >> 5 == _ENCAPSULATION_VERSION:
-        size = 1 << (header[0] & 3)
-        return 0 if len(header) < size else 1 if size == 1 else int.from_bytes(header[size // 2 : size]) or None
-    return space_packet_length(data, start)
+    if header[0] >> 5 != _ENCAPSULATION_VERSION:
+        return space_packet_length(data, start)
+    header_bytes = 1 << (header[0] & 3)
+    if len(header) < header_bytes:
+        return 0
+    if header_bytes == 1:
+        return 1
+    return int.from_bytes(header[header_bytes // 2 : header_bytes]) or None
 
 
 def space_packet_length(data: bytes, start: int) -> int | None:
@@ -43,133 +53,186 @@ def space_packet_length(data: bytes, start: int) -> int | None:
     header = data[start : start + PACKET_HEADER_BYTES]
     if header[0] >> 5 not in _SPACE_PACKET_VERSIONS or header == bytes(PACKET_HEADER_BYTES):  # zeros are fill
         return None
-    return int.from_bytes(header[4:6]) + _LEAST_BYTES if len(header) >= PACKET_HEADER_BYTES else 0
+    return int.from_bytes(header[4:6]) + _MIN_PACKET_BYTES if len(header) >= PACKET_HEADER_BYTES else 0
 
 
 @dataclass
-class _Channel:
-    """One virtual channel's packets. A pointer must agree with the lengths before it, so nothing is spliced."""
+class _Reassembler:
+    """Reassembles one virtual channel's packets. Pointers must agree with the lengths, so nothing is spliced."""
 
-    begun: bytes | None = None
+    partial: bytes | None = None
     """What has come of the current packet; None while waiting for a pointer."""
-    last: tuple[FrameId, int] | None = None
+    previous: tuple[FrameId, int] | None = None
+    """The last frame's identifiers, and a checksum of its data."""
     agreed: int = 0
+    """How often a packet's length led to the next pointer, or to the end of a frame."""
     disagreed: int = 0
     dropped: int = 0
+    """How many packets were begun and lost."""
 
-    def packets_in(self, place: FrameId, pointer: int | None, zone: bytes) -> list[bytes]:
-        if not self._moves_on(place, zlib.crc32(zone)) or place.is_idle or pointer == ONLY_IDLE_DATA:
+    def add_frame(self, frame_id: FrameId, pointer: int | None, zone: bytes) -> list[bytes]:
+        """Take the channel's next frame, as `data_zone` splits it, and return the packets that end in it."""
+        is_new = self._track_count(frame_id, zlib.crc32(zone))
+        if not is_new or frame_id.is_idle or pointer == ONLY_IDLE_DATA:
             return []
-        starts_here = pointer is not None and pointer != NO_PACKET_STARTS
-        if pointer is None or (starts_here and pointer >= len(zone)):
-            self.disagreed += starts_here
-            self._lose()
+        has_packet_start = pointer is not None and pointer != NO_PACKET_STARTS
+        if pointer is None or (has_packet_start and pointer >= len(zone)):
+            self.disagreed += has_packet_start
+            self._drop_partial()
             return []
-        packets = self._continued(zone[:pointer] if starts_here else zone, starts_here)
-        if starts_here:
-            start = pointer
-            while start < len(zone) and (length := _length(zone, start)) and start + length <= len(zone):
-                packets.append(zone[start : (start := start + length)])
-            self.begun = zone[start:] if start == len(zone) or length is not None else None
-        return packets if self.disagreed <= 2 * self.agreed + 1 else []  # or the channel carries something else
+        if has_packet_start:
+            packets = self._extend_partial(zone[:pointer], must_end=True)
+            packets += self._split_packets(zone, pointer)
+        else:
+            packets = self._extend_partial(zone, must_end=False)
+        carries_packets = self.disagreed <= 2 * self.agreed + 1
+        return packets if carries_packets else []
 
-    def _moves_on(self, place: FrameId, fingerprint: int) -> bool:
-        last, self.last = self.last, (place, fingerprint)
-        if last and (step := (place.virtual_count - last[0].virtual_count) % place.modulus) != 1:
-            if step == 0 and fingerprint == last[1] and not place.is_idle:
-                return False
-            next_of_all = place.master_count == ((last[0].master_count or 0) + 1) % 256
-            if step or not (place.is_idle or next_of_all):  # some spacecraft leave this count still
-                self._lose()
+    def _track_count(self, frame_id: FrameId, checksum: int) -> bool:
+        """Drop the partial packet if the frame count shows a gap. Return False if the frame repeats the last."""
+        previous = self.previous
+        self.previous = frame_id, checksum
+        if previous is None:
+            return True
+        previous_id, previous_checksum = previous
+        step = (frame_id.virtual_count - previous_id.virtual_count) % frame_id.modulus
+        if step == 0 and checksum == previous_checksum and not frame_id.is_idle:
+            return False
+        # Some spacecraft leave the virtual channel's count still.
+        is_next_by_master_count = frame_id.master_count == ((previous_id.master_count or 0) + 1) % 256
+        is_next = step == 1 or (step == 0 and (frame_id.is_idle or is_next_by_master_count))
+        if not is_next:
+            self._drop_partial()
         return True
 
-    def _continued(self, more: bytes, must_end: bool) -> list[bytes]:
-        if self.begun is None:
+    def _extend_partial(self, data: bytes, must_end: bool) -> list[bytes]:
+        """Append to the partial packet, and return it if it is now whole. `must_end` says that a pointer follows."""
+        if self.partial is None:
             return []
-        packet = self.begun + more
-        length = _length(packet, 0) if packet else 0
+        packet = self.partial + data
+        length = _packet_length(packet, 0) if packet else 0
         if length == len(packet):
             self.agreed += 1
-            self.begun = b""
+            self.partial = b""
             return [packet] if packet else []
         if must_end or length is None or 0 < length < len(packet):
-            self.disagreed += length is not None or any(packet)
-            self._lose()
+            is_zero_fill = length is None and not any(packet)
+            if not is_zero_fill:
+                self.disagreed += 1
+            self._drop_partial()
         else:
-            self.begun = packet
+            self.partial = packet
         return []
 
-    def _lose(self) -> None:
-        self.dropped += _is_wanted(self.begun)
-        self.begun = None
+    def _split_packets(self, zone: bytes, start: int) -> list[bytes]:
+        """The whole packets from `start` on. What is left becomes the partial packet, if it can begin one."""
+        packets: list[bytes] = []
+        while start < len(zone):
+            length = _packet_length(zone, start)
+            if length is None:
+                self.partial = None
+                return packets
+            if not length or start + length > len(zone):
+                break
+            packets.append(zone[start : start + length])
+            start += length
+        self.partial = zone[start:]
+        return packets
+
+    def _drop_partial(self) -> None:
+        self.dropped += _is_deliverable(self.partial)
+        self.partial = None
 
 
 def _apid(packet: bytes) -> int:
+    """A Space Packet's application process identifier."""
     return int.from_bytes(packet[:2]) & _IDLE_APID
 
 
-def _is_wanted(packet: bytes | None) -> bool:
+def _is_deliverable(packet: bytes | None) -> bool:
+    """Whether these bytes begin a Space Packet that is not idle."""
     return bool(packet and any(packet) and packet[0] >> 5 != _ENCAPSULATION_VERSION and _apid(packet) != _IDLE_APID)
 
 
-def find_zones(frames: Sequence[bytes], framing: Framing) -> tuple[OptionalFields, bool]:
-    """The layout under which packet lengths best lead to the pointers, and whether that is beyond doubt."""
-    crc = framing.crc if framing.crc is not None else framing.tm or 2 * sum(map(crc_is_right, frames)) > len(frames)
-    knows_crc = framing.crc is not None or framing.tm or len(frames) > 2 or crc
-    placed = [(place, frame) for frame in frames if (place := place_of(frame)) and (not crc or crc_is_right(frame))]
-    if not framing.aos and not any(place.is_aos for place, _ in placed):
-        return OptionalFields(crc=crc), knows_crc
-    placed = [(place, frame) for place, frame in placed if not place.is_idle][:_MOST_HELD]
-    inserts = range(_LARGEST_INSERT_ZONE + 1) if framing.insert_zone is None else [framing.insert_zone]
+def find_optional_fields(frames: Sequence[bytes], framing: Framing) -> tuple[OptionalFields, bool]:
+    """The optional fields under which packet lengths best lead to the pointers, and whether they are beyond doubt.
+
+    Those that `framing` gives are taken as they are.
+    """
+    crc = framing.crc
+    if crc is None:
+        crc = framing.tm or 2 * sum(map(crc_is_right, frames)) > len(frames)
+    is_crc_certain = framing.crc is not None or framing.tm or len(frames) > 2 or crc
+    identified = _identify([frame for frame in frames if not crc or crc_is_right(frame)])
+    if not framing.aos and not any(frame_id.is_aos for frame_id, _ in identified):
+        return OptionalFields(crc=crc), is_crc_certain
+    sample = _sample_not_idle(identified)
+    ocf_choices = (False, True) if framing.ocf is None else [framing.ocf]
     scores = {}
-    for insert, ocf in product(inserts, (False, True) if framing.ocf is None else [framing.ocf]):
-        zones = OptionalFields(insert, ocf, crc)
-        whole, channels = _tried(placed, zones)
-        agreement = sum(each.agreed - each.disagreed for each in channels)
-        ends_well = sum(each.begun == b"" for each in channels)
-        scores[zones] = max(agreement, 0), ends_well * bool(whole) * (agreement >= 0)
-    best, *others = sorted(scores, key=lambda zones: scores[zones], reverse=True)
-    return best, knows_crc and (not others or scores[best][0] >= scores[others[0]][0] + 2)
+    for insert, ocf in product(_insert_zone_choices(framing), ocf_choices):
+        fields = OptionalFields(insert, ocf, crc)
+        packet_count, channels = _try_reassembly(sample, fields)
+        agreement = sum(channel.agreed - channel.disagreed for channel in channels)
+        # Channels that end on a packet boundary break a tie, as when there is only one frame.
+        clean_ends = sum(channel.partial == b"" for channel in channels) if packet_count and agreement >= 0 else 0
+        scores[fields] = max(agreement, 0), clean_ends
+    best, *others = sorted(scores, key=lambda fields: scores[fields], reverse=True)
+    has_clear_lead = not others or scores[best][0] >= scores[others[0]][0] + 2
+    return best, is_crc_certain and has_clear_lead
 
 
 def pointer_agreement(frames: Sequence[bytes], framing: Framing) -> tuple[int, int]:
-    """How many first header pointers agree with the packet lengths before them, and how many do not, at best."""
-    placed = [(place, frame) for frame in frames if (place := place_of(frame)) and not place.is_idle][:_MOST_HELD]
+    """How many first header pointers agree with the packet lengths, and how many do not, under the best layout."""
+    sample = _sample_not_idle(_identify(frames))
     layouts = [OptionalFields(), OptionalFields(crc=True)]
-    if 2 * sum(place.is_aos for place, _ in placed) > len(placed):
-        inserts = range(_LARGEST_INSERT_ZONE + 1) if framing.insert_zone is None else [framing.insert_zone]
-        layouts += [
-            OptionalFields(insert, ocf, crc)
-            for insert in inserts
-            if 4
-            * sum(
-                _frame_kind(place, *data_zone(frame, OptionalFields(insert))) == "pointer"
-                for place, frame in placed[:16]
-            )
-            >= len(placed[:16])
-            for ocf, crc in product((False, True), repeat=2)
-        ]
-    results = (_tried(placed, zones)[1] for zones in layouts)
-    counts = [(sum(each.agreed for each in result), sum(each.disagreed for each in result)) for result in results]
+    is_aos = 2 * sum(frame_id.is_aos for frame_id, _ in sample) > len(sample)
+    if is_aos:
+        for insert in _insert_zone_choices(framing):
+            fields = OptionalFields(insert)
+            kinds = [_frame_kind(frame_id, *data_zone(frame, fields)) for frame_id, frame in sample[:16]]
+            if 4 * kinds.count("pointer") >= len(kinds):  # a quick screen
+                layouts += [OptionalFields(insert, ocf, crc) for ocf, crc in product((False, True), repeat=2)]
+    counts = [_total_agreement(_try_reassembly(sample, fields)[1]) for fields in layouts]
     return max(counts, key=lambda pair: (pair[0], -pair[1]))
 
 
-def _tried(placed: list[tuple[FrameId, bytes]], zones: OptionalFields) -> tuple[int, list[_Channel]]:
+def _identify(frames: Sequence[bytes]) -> list[tuple[FrameId, bytes]]:
+    """The TM and AOS frames among these, each with its identifiers."""
+    return [(frame_id, frame) for frame in frames if (frame_id := place_of(frame))]
+
+
+def _sample_not_idle(identified: list[tuple[FrameId, bytes]]) -> list[tuple[FrameId, bytes]]:
+    return [(frame_id, frame) for frame_id, frame in identified if not frame_id.is_idle][:_MAX_SAMPLE_FRAMES]
+
+
+def _insert_zone_choices(framing: Framing) -> Sequence[int]:
+    return range(_MAX_INSERT_ZONE_BYTES + 1) if framing.insert_zone is None else [framing.insert_zone]
+
+
+def _total_agreement(channels: Collection[_Reassembler]) -> tuple[int, int]:
+    return sum(channel.agreed for channel in channels), sum(channel.disagreed for channel in channels)
+
+
+def _try_reassembly(identified: list[tuple[FrameId, bytes]], fields: OptionalFields) -> tuple[int, list[_Reassembler]]:
     """How many whole packets the frames give under a layout, and the state of each virtual channel after them."""
-    channels = defaultdict[object, _Channel](_Channel)
-    whole = sum(len(channels[place[:3]].packets_in(place, *data_zone(frame, zones))) for place, frame in placed)
-    return whole, list(channels.values())
+    channels = defaultdict[object, _Reassembler](_Reassembler)
+    packet_count = 0
+    for frame_id, frame in identified:
+        packet_count += len(channels[frame_id.global_channel].add_frame(frame_id, *data_zone(frame, fields)))
+    return packet_count, list(channels.values())
 
 
 FrameKind = Literal["idle", "other data", "no pointer", "bad pointer", "pointer"]
 
 
-def _frame_kind(place: FrameId, pointer: int | None, zone: bytes) -> FrameKind:
-    if place.is_idle or pointer == ONLY_IDLE_DATA:
+def _frame_kind(frame_id: FrameId, pointer: int | None, zone: bytes) -> FrameKind:
+    if frame_id.is_idle or pointer == ONLY_IDLE_DATA:
         return "idle"
     if pointer is None:
         return "other data"
-    return "no pointer" if pointer == NO_PACKET_STARTS else "bad pointer" if pointer >= len(zone) else "pointer"
+    if pointer == NO_PACKET_STARTS:
+        return "no pointer"
+    return "bad pointer" if pointer >= len(zone) else "pointer"
 
 
 class PacketTally:
@@ -183,17 +246,18 @@ class PacketTally:
 
     def add(self, packet: bytes) -> bool:
         """Count a packet, and say whether it is one to deliver: a Space Packet that is not idle."""
-        if _is_wanted(packet):
+        if _is_deliverable(packet):
             self._by_apid[_apid(packet)] += 1
             self._bytes += len(packet)
             return True
         if packet[0] >> 5 != _ENCAPSULATION_VERSION:
             self._idle += 1
-        elif packet[0] >> 2 & 7:  # protocol 0 is fill
+        elif (packet[0] >> 2) & 7:  # protocol ID 0 is fill
             self.encapsulated += 1
         return False
 
     def counts(self, dropped: int, unfinished: int) -> PacketCounts:
+        """The totals so far, with the caller's counts of packets that were cut by a gap or by the recording's end."""
         return PacketCounts(
             count=self._by_apid.total(),
             bytes=self._bytes,
@@ -205,100 +269,121 @@ class PacketTally:
 
 
 class Unpacker:
-    """Whole packets from good frames, in the order in which they end. Frames wait while their layout is in doubt."""
+    """Extracts whole packets from good frames, in the order in which the packets end.
+
+    Frames are held back until their optional fields are known. `virtual_channel`, if given, is the only one to read.
+    """
 
     def __init__(self, framing: Framing, virtual_channel: int | None) -> None:
-        self._framing, self._virtual_channel = framing, virtual_channel
+        self._framing = framing
+        self._virtual_channel = virtual_channel
         self.zones: OptionalFields | None = None
+        """The frames' optional fields, once they are known."""
         self._held: list[bytes] = []
-        self._channels = defaultdict[object, _Channel](_Channel)
+        self._channels = defaultdict[object, _Reassembler](_Reassembler)
         self._tally = PacketTally()
-        self._ended = False
+        self._has_ended = False
         self.frame_kinds = Counter[FrameKind]()
+        """What the frames' pointers showed, for advice if there are no packets."""
 
     def packets_in(self, frames: Sequence[bytes], final: bool) -> list[bytes]:
-        self._ended, packets = final, []
+        """Add good frames, and return the Space Packets now whole, but for idle ones. `final` ends the input."""
+        self._has_ended = final
+        packets = []
         for frame in frames:
             self._held.append(frame)
-            packets += self._released(is_last=False)
-        return packets + self._released(is_last=True) if final else packets
+            packets += self._unpack_held(is_last=False)
+        if final:
+            packets += self._unpack_held(is_last=True)
+        return packets
 
     @property
     def counts(self) -> PacketCounts:
+        """The totals so far. A partial packet counts as unfinished only once the input has ended."""
         channels = self._channels.values()
-        return self._tally.counts(
-            dropped=sum(each.dropped for each in channels),
-            unfinished=sum(_is_wanted(each.begun) for each in channels) * self._ended,
-        )
+        unfinished = sum(_is_deliverable(channel.partial) for channel in channels) if self._has_ended else 0
+        return self._tally.counts(dropped=sum(channel.dropped for channel in channels), unfinished=unfinished)
 
     @property
     def agreement(self) -> tuple[int, int]:
         """How many first header pointers agreed with the packet lengths before them, and how many did not."""
-        channels = self._channels.values()
-        return sum(each.agreed for each in channels), sum(each.disagreed for each in channels)
+        return _total_agreement(self._channels.values())
 
     @property
     def encapsulated(self) -> int:
+        """How many Encapsulation Packets were skipped, not counting fill."""
         return self._tally.encapsulated
 
-    def _released(self, is_last: bool) -> list[bytes]:
-        if self.zones is None and (is_last or len(self._held).bit_count() == 1):
-            zones, is_sure = find_zones(self._held, self._framing)
-            idle = sum(place.is_idle for place in filter(None, map(place_of, self._held)))
-            is_full = len(self._held) - idle >= _MOST_HELD or len(self._held) == _MOST_HELD_WITH_IDLE
-            self.zones = zones if is_sure or is_last or is_full else None
-        if (known := self.zones) is None:
+    def _unpack_held(self, is_last: bool) -> list[bytes]:
+        """The packets of the held frames, or none while the optional fields are in doubt."""
+        has_doubled = len(self._held).bit_count() == 1  # the search is too slow to repeat for every frame
+        if self.zones is None and (is_last or has_doubled):
+            fields, is_certain = find_optional_fields(self._held, self._framing)
+            idle_frames = sum(frame_id.is_idle for frame_id, _ in _identify(self._held))
+            is_full = len(self._held) - idle_frames >= _MAX_SAMPLE_FRAMES or len(self._held) == _MAX_HELD_FRAMES
+            if is_certain or is_last or is_full:
+                self.zones = fields
+        if self.zones is None:
             return []
-        frames, self._held = self._held, []
-        return [packet for frame in frames for packet in self._unpacked(frame, known) if self._tally.add(packet)]
+        packets = [packet for frame in self._held for packet in self._unpack(frame, self.zones)]
+        self._held = []
+        return [packet for packet in packets if self._tally.add(packet)]
 
-    def _unpacked(self, frame: bytes, zones: OptionalFields) -> list[bytes]:
-        place = place_of(frame)
-        if (
-            place is None
-            or self._virtual_channel not in (None, place.channel)
-            or (zones.crc and not crc_is_right(frame))
-        ):
+    def _unpack(self, frame: bytes, fields: OptionalFields) -> list[bytes]:
+        frame_id = place_of(frame)
+        if frame_id is None or self._virtual_channel not in (None, frame_id.channel):
             return []
-        pointer, zone = data_zone(frame, zones)
-        self.frame_kinds[_frame_kind(place, pointer, zone)] += 1
-        return self._channels[place[:3]].packets_in(place, pointer, zone)
+        if fields.crc and not crc_is_right(frame):
+            return []
+        pointer, zone = data_zone(frame, fields)
+        self.frame_kinds[_frame_kind(frame_id, pointer, zone)] += 1
+        return self._channels[frame_id.global_channel].add_frame(frame_id, pointer, zone)
 
 
-class Packer:
-    """Follows a file of packets as it is cut into zones of `size` bytes, to give each zone its pointer."""
+class PointerTracker:
+    """Works out each frame's first header pointer, as a file of packets is cut into zones of `zone_bytes`."""
 
-    def __init__(self, size: int) -> None:
-        if size > ONLY_IDLE_DATA:
+    def __init__(self, zone_bytes: int) -> None:
+        if zone_bytes > ONLY_IDLE_DATA:
             raise InputError(
-                f"a pointer reaches {ONLY_IDLE_DATA} bytes, and these frames hold {size}; use shorter ones"
+                f"a pointer reaches {ONLY_IDLE_DATA} bytes, and these frames hold {zone_bytes}; use shorter ones"
             )
-        self._size, self._seen, self._next, self._header = size, 0, 0, b""
-        self._pointers: dict[int, int] = {}
+        self._zone_bytes = zone_bytes
+        self._bytes_seen = 0
+        self._next_packet = 0  # its offset in the file
+        self._partial_header = b""
+        self._pointers: dict[int, int] = {}  # by frame number
 
-    def follow(self, data: bytes) -> None:
-        first, data = self._seen - len(self._header), self._header + data
-        self._seen, self._header = first + len(data), b""
-        while self._next < self._seen:
-            self._pointers.setdefault(*divmod(self._next, self._size))
-            if (length := _length(data, self._next - first)) is None:
+    def add(self, data: bytes) -> None:
+        """Note where packets start in the next bytes of the file."""
+        data_offset = self._bytes_seen - len(self._partial_header)
+        self._bytes_seen += len(data)
+        data = self._partial_header + data
+        self._partial_header = b""
+        while self._next_packet < self._bytes_seen:
+            frame_number, pointer = divmod(self._next_packet, self._zone_bytes)
+            self._pointers.setdefault(frame_number, pointer)
+            length = _packet_length(data, self._next_packet - data_offset)
+            if length is None:
                 raise InputError(
-                    f"the file is not Space Packets: what starts at byte {self._next:,} has no such header"
+                    f"the file is not Space Packets: what starts at byte {self._next_packet:,} has no such header"
                 )
             if not length:
-                self._header = data[self._next - first :]
+                self._partial_header = data[self._next_packet - data_offset :]
                 return
-            self._next += length
+            self._next_packet += length
 
-    def pointer(self, zone: int) -> int:
-        return self._pointers.pop(zone, NO_PACKET_STARTS)
+    def pop_pointer(self, frame_number: int) -> int:
+        """The first header pointer of a frame, counted from 0. It can be asked for only once."""
+        return self._pointers.pop(frame_number, NO_PACKET_STARTS)
 
-    def filler(self) -> bytes:
-        """The idle packet that ends the last zone."""
-        if self._next != self._seen:
-            raise InputError(f"the file of packets ends, at byte {self._seen:,}, inside a packet")
-        length = -self._seen % self._size
-        while 0 < length < _LEAST_BYTES:
-            length += self._size
-        header = _IDLE_APID.to_bytes(2) + b"\xc0\0" + max(length - _LEAST_BYTES, 0).to_bytes(2)
+    def idle_packet(self) -> bytes:
+        """The idle packet that fills the last frame, running on if it must; empty if that frame is full."""
+        if self._next_packet != self._bytes_seen:
+            raise InputError(f"the file of packets ends, at byte {self._bytes_seen:,}, inside a packet")
+        length = -self._bytes_seen % self._zone_bytes
+        while 0 < length < _MIN_PACKET_BYTES:
+            length += self._zone_bytes
+        unsegmented = b"\xc0\0"  # the sequence flags, and a count of 0
+        header = _IDLE_APID.to_bytes(2) + unsegmented + max(length - _MIN_PACKET_BYTES, 0).to_bytes(2)
         return header.ljust(length, b"\x55")[:length]

@@ -1,1 +1,1 @@
-"""From a file to the symbols that a spacecraft or a ground station would send."""
+"""The transmitter: from a file to the symbols that a spacecraft or a ground station would send."""

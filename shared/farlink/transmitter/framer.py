@@ -1,4 +1,7 @@
-"""From a file to the symbols that a spacecraft would send."""
+"""The transmitter: from a file to the symbols that a spacecraft would send, or a ground station's CLTUs.
+
+data -> transfer frames -> the layers of `ccsds.chain`, or CLTUs -> any channel -> a symbol format
+"""
 
 from typing import Unpack
 
@@ -6,7 +9,7 @@ import numpy as np
 
 from farlink.ccsds.chain import Chain
 from farlink.ccsds.cltu import Cltus
-from farlink.ccsds.packets import Packer
+from farlink.ccsds.packets import PointerTracker
 from farlink.ccsds.symbol_files import PACKED, Content, bytes_of
 from farlink.ccsds.tc_frames import CommandSplitter
 from farlink.ccsds.transfer_frames import NO_PACKET_STARTS, OCF_BYTES, OptionalFields, aos_frame, tm_frame, with_crc
@@ -19,14 +22,86 @@ from farlink.kernels.arrays import Soft, Symbols
 from farlink.kernels.bits import hard_decisions, signs
 from farlink.schemas.frames import AosHeader, Framing, FramingArguments, TmHeader
 from farlink.schemas.requests import AnySeed, SendOptions, validated
-from farlink.transmitter.decoded_layouts import SynchronizedDecoder, is_behind_a_decoder
+from farlink.transmitter.decoded_layouts import SynchronizedDecoder, needs_decoder
 
-_CLEAN_S8, _CLEAN_S16 = 32, 1024
-_STEPS_IN_A_RATIO = 8  # for a channel that gives ratios
+# The amplitude of a noiseless symbol, which leaves headroom for noise.
+_S8_AMPLITUDE = 32
+_S16_AMPLITUDE = 1024
+_S8_STEPS_PER_LLR = 8  # for a channel that gives LLRs as floats
 
 
 class Framer:
-    """`frame`, piece by piece: the output does not depend on how the input is cut."""
+    """Turn data into a symbol stream piece by piece, as `frame` does at once.
+
+    The output does not depend on how the input is cut.
+
+    Parameters
+    ----------
+    code : str or Code
+        Any binary code. With `cltu`, it is `bch-tc` or an `ldpc-tc` code.
+    channel : str or Channel, optional
+        A channel that damages the symbols. Its Eb/N0 is at the code's own rate, leaving out the sync marker. With
+        `symbols="frames"` or `"cadu"`, the result is what a receiver's decoders make of the damaged stream.
+    seed : int, default 0
+        The seed of the channel's noise.
+    header : TmHeader or AosHeader, optional
+        The first frame's header, from which later frames count on. It implies `tm` or `aos`.
+    symbols : str, optional
+        The output format: soft values as "s8" (the default), "u8", "s16", "f32" or "c64"; hard bits as "bits" (eight
+        a byte) or "unpacked" (one); "cadu" for derandomized CADUs; or "frames" for bare frames.
+    randomizer : {131071, 255, None}, optional
+        The period of the pseudo-randomizer in bits, 131071 by default, or None for no randomizer.
+    nrz_m : bool, optional
+        Apply NRZ-M differential coding, before any convolutional code. Off by default.
+    marker : bool, optional
+        Put an attached sync marker (ASM) before each block. On by default.
+    crc : bool, optional
+        End each frame in a CRC-16. By default, only TM frames do.
+    tm : bool, optional
+        Carry the data in TM transfer frames (CCSDS 132.0-B). Off unless `header` or `packets` implies it.
+    frame_bytes : int, optional
+        The length of a frame in bytes, where the code does not fix it. By default it is 223 for `uncoded`, k/8 for
+        `conv`, and the shortest possible for a code outside the standard. With `cltu`, the most data in one (1024).
+    cltu : bool, optional
+        Send each telecommand frame in a CLTU (CCSDS 231.0-B). Off by default.
+    tail : str, optional
+        The tail sequence of a CLTU under `ldpc-tc-128-64`, as 32 hex digits. By default there is none.
+    modulation : {"bpsk", "qpsk", "oqpsk"}, optional
+        With "qpsk" or "oqpsk", "c64" holds two symbols a value, as I and Q. With "bpsk", the default, Q is zero.
+    aos : bool, optional
+        Carry the data in AOS transfer frames (CCSDS 732.0-B). Off unless `header` implies it.
+    insert_zone : int, optional
+        The length in bytes of an AOS insert zone, which is filled with zeros. By default there is none.
+    ocf : bool, optional
+        Give each TM or AOS frame an operational control field of zeros. Off by default.
+    packets : bool, optional
+        The data is Space Packets (CCSDS 133.0-B), so set each frame's first header pointer. Off by default.
+    uncoded_header : int, optional
+        How many bytes at the start of each frame the block code skips; 0 by default.
+    check_bytes : int, optional
+        Only for deframing. Here it must be 0, the default.
+
+    Attributes
+    ----------
+    frames : int
+        How many frames or CLTUs have been made so far.
+    symbols : int
+        How many symbols have been sent so far.
+
+    Raises
+    ------
+    SpecError
+        If a spec names no code or channel, or the code is not binary or cannot make such frames.
+    InputError
+        If an option is out of range, or conflicts with another or with the code.
+
+    Examples
+    --------
+    >>> import farlink
+    >>> framer = farlink.Framer("rs-255-223", symbols="bits")
+    >>> len(framer.feed(bytes(300))), len(framer.finish()), framer.frames
+    (259, 259, 2)
+    """
 
     def __init__(
         self,
@@ -37,37 +112,29 @@ class Framer:
         header: TmHeader | AosHeader | None = None,
         **framing: Unpack[FramingArguments],
     ) -> None:
-        if not isinstance(header, TmHeader | AosHeader | None):
-            raise InputError(f"header must be a farlink.TmHeader or AosHeader, got {quoted(header)}", "header")
-        is_aos = framing.get("aos", isinstance(header, AosHeader))
-        is_tm = not is_aos and (header is not None or framing.get("packets", False))
-        options = validated(Framing, **{"tm": is_tm, "aos": is_aos, **framing})
-        if (options.packets or options.ocf or options.insert_zone) and not (options.tm or options.aos):
-            raise InputError("packets, an OCF and an insert zone go in transfer frames, so add --tm or --aos")
-        if header is not None and isinstance(header, AosHeader) != options.aos:
-            raise InputError("AOS frames take a farlink.AosHeader, and TM frames a TmHeader", "header")
-        if options.check_bytes:
-            raise InputError("check_bytes is for deframing; to send check bytes, use a Reed-Solomon code")
+        options = _validated_framing(header, framing)
         self._chain = Cltus(code, options) if options.cltu else Chain(code, options)
         self._channel = None if channel is None else channels.channel(channel)
         self._decoder: SynchronizedDecoder | None = None
         if self._channel and options.symbols in ("cadu", "frames"):
             if options.cltu:
                 raise InputError(f"CLTUs cross a channel as symbols, not {options.symbols}; use --symbols bits or s8")
-            link = Chain(code, options.model_copy(update={"symbols": "f32"}))
-            if is_behind_a_decoder(link, options.symbols):
-                self._chain = link
-                self._decoder = SynchronizedDecoder(link, options.symbols)
+            soft_chain = Chain(code, options.model_copy(update={"symbols": "f32"}))
+            if needs_decoder(soft_chain, options.symbols):
+                self._chain = soft_chain
+                self._decoder = SynchronizedDecoder(soft_chain, options.symbols)
         self._commands = CommandSplitter(self._chain.data_bytes) if options.cltu else None
         self._seed = validated(SendOptions, seed=seed).seed
         self._header = header or (AosHeader() if options.aos else TmHeader())
-        self._packer = Packer(self._chain.data_bytes) if options.packets else None
-        self._pending = b""
-        self._level = 0  # of NRZ-M
-        self._history = self._unsent = np.zeros(0, np.uint8)
-        self._bits = 0
-        self._loose_bits = np.zeros(0, np.uint8)
-        self.frames = self.symbols = 0
+        self._pointers = PointerTracker(self._chain.data_bytes) if options.packets else None
+        self._pending_data = b""  # less than a frame
+        self._nrz_m_level = 0
+        self._encoder_state = np.zeros(0, np.uint8)  # the last bits into the convolutional encoder
+        self._encoded_bits = 0  # which gives the position in the puncturing pattern
+        self._unsent_bits = np.zeros(0, np.uint8)  # less than one of the channel's modulation symbols
+        self._unpacked_bits = np.zeros(0, np.uint8)  # less than a byte of output
+        self.frames = 0
+        self.symbols = 0
 
     @property
     def lost_frames(self) -> int:
@@ -75,8 +142,24 @@ class Framer:
         return self._decoder.lost_frames if self._decoder else 0
 
     def feed(self, data: Content) -> bytes:
-        """The symbols of every frame that is now complete."""
-        return b"".join(map(self._symbols_for, bytes_of(data)))
+        """Take the next piece of the data.
+
+        Parameters
+        ----------
+        data : bytes, array, path or open file
+            The next bytes to send. Those that do not fill a frame are kept for the next call.
+
+        Returns
+        -------
+        bytes
+            The symbols of the frames that are now complete.
+
+        Raises
+        ------
+        InputError
+            If `data` cannot be read or, with `packets`, is not packets.
+        """
+        return b"".join(map(self._feed_bytes, bytes_of(data)))
 
     def pause(self) -> bytes:
         """Say that a live input has stopped for now, which ends a TC frame that has no CRC to confirm its length.
@@ -86,104 +169,151 @@ class Framer:
         bytes
             That frame's CLTU, or nothing.
         """
-        return self._written(self._coded(self._commands.split(b"", paused=True))) if self._commands else b""
+        return self._transmit(self._encode(self._commands.split(b"", paused=True))) if self._commands else b""
 
     def finish(self) -> bytes:
-        """The last frame, padded with zeros or an idle packet unless it goes in a CLTU. The stream has no tail."""
-        idle = self._symbols_for(self._packer.filler()) if self._packer else b""
-        rest, self._pending = self._pending, b""
-        padded = [rest.ljust(self._chain.data_bytes, b"\0")] if rest else []
-        frames = self._commands.split(b"", final=True) if self._commands else padded
-        last = self._written(self._coded(frames), final=True)
-        loose, self._loose_bits = self._loose_bits, self._loose_bits[:0]
-        return idle + last + np.packbits(loose).tobytes()
+        """End the data, and send what is left of it. The convolutional code gets no tail.
 
-    def _symbols_for(self, data: bytes) -> bytes:
+        Returns
+        -------
+        bytes
+            The rest of the stream. The last frame is padded with zeros or an idle packet, unless it goes in a CLTU.
+
+        Raises
+        ------
+        InputError
+            If, with `packets`, the data ends inside a packet.
+        """
+        output = self._feed_bytes(self._pointers.idle_packet()) if self._pointers else b""
         if self._commands:
-            return self._written(self._coded(self._commands.split(data)))
-        if self._packer:
-            self._packer.follow(data)
-        size, pending = self._chain.data_bytes, self._pending + data
-        whole = len(pending) // size * size
-        self._pending = pending[whole:]
-        return self._written(self._coded([pending[start : start + size] for start in range(0, whole, size)]))
+            contents = self._commands.split(b"", final=True)
+        else:
+            contents = [self._pending_data.ljust(self._chain.data_bytes, b"\0")] if self._pending_data else []
+        self._pending_data = b""
+        output += self._transmit(self._encode(contents), final=True)
+        output += np.packbits(self._unpacked_bits).tobytes()
+        self._unpacked_bits = self._unpacked_bits[:0]
+        return output
 
-    def _coded(self, contents: list[bytes]) -> Symbols:
-        first, self.frames = self.frames, self.frames + len(contents)
+    def _feed_bytes(self, data: bytes) -> bytes:
+        if self._commands:
+            return self._transmit(self._encode(self._commands.split(data)))
+        if self._pointers:
+            self._pointers.add(data)
+        size = self._chain.data_bytes
+        pending = self._pending_data + data
+        end = len(pending) // size * size
+        self._pending_data = pending[end:]
+        return self._transmit(self._encode([pending[start : start + size] for start in range(0, end, size)]))
+
+    def _encode(self, contents: list[bytes]) -> Symbols:
+        """The channel bits of the next frames or CLTUs, given the data of each."""
+        first_number = self.frames
+        self.frames += len(contents)
         if not contents:
             return np.zeros(0, np.uint8)
-        if isinstance(chain := self._chain, Cltus):
+        chain = self._chain
+        if isinstance(chain, Cltus):
             return np.concatenate(list(map(chain.encode, contents)))
-        frames = b"".join(self._frame(chain, content, number) for number, content in enumerate(contents, first))
+        frames = b"".join(self._build_frame(chain, data, number) for number, data in enumerate(contents, first_number))
         bits = np.unpackbits(np.frombuffer(frames, np.uint8)).reshape(-1, 8 * chain.frame_bytes)
         blocks = chain.encode(bits) ^ chain.mask
-        return self._line_coded(chain, np.hstack([np.tile(chain.marker, (len(blocks), 1)), blocks]).reshape(-1))
+        cadus = np.hstack([np.tile(chain.marker, (len(blocks), 1)), blocks])
+        return self._encode_inner(chain, cadus.reshape(-1))
 
-    def _frame(self, chain: Chain, data: bytes, number: int) -> bytes:
-        header, framing = self._header, chain.framing
-        pointer = (
-            self._packer.pointer(number) if self._packer else getattr(header, "first_header_pointer", NO_PACKET_STARTS)
-        )
+    def _build_frame(self, chain: Chain, data: bytes, number: int) -> bytes:
+        """The stream's frame of this number, counted from 0: `data` with any header, OCF and CRC."""
+        header = self._header
+        framing = chain.framing
+        if self._pointers:
+            pointer = self._pointers.pop_pointer(number)
+        else:
+            pointer = header.first_header_pointer if isinstance(header, TmHeader) else NO_PACKET_STARTS
         if isinstance(header, AosHeader):
             counted = header.model_copy(update={"virtual_count": (header.virtual_count + number) % (1 << 24)})
             data = aos_frame(counted, pointer, data, OptionalFields(framing.insert_zone or 0, bool(framing.ocf)))
         elif framing.tm:
-            fields = {name: (getattr(header, name) + number) % 256 for name in ("master_count", "virtual_count")}
-            ocf = bytes(OCF_BYTES * bool(framing.ocf))
-            data = tm_frame(
-                header.model_copy(update=fields | {"first_header_pointer": pointer}), data, ocf=ocf, crc=False
-            )
+            fields = {
+                "master_count": (header.master_count + number) % 256,
+                "virtual_count": (header.virtual_count + number) % 256,
+                "first_header_pointer": pointer,
+            }
+            ocf = bytes(OCF_BYTES if framing.ocf else 0)
+            data = tm_frame(header.model_copy(update=fields), data, ocf=ocf, crc=False)
         return with_crc(data) if chain.has_crc else data
 
-    def _line_coded(self, chain: Chain, bits: Symbols) -> Symbols:
+    def _encode_inner(self, chain: Chain, bits: Symbols) -> Symbols:
+        """Apply any NRZ-M and convolutional code, both of which run on from the bits before."""
         if chain.framing.nrz_m:
-            bits = np.bitwise_xor.accumulate(bits) ^ np.uint8(self._level)
-            self._level = bits[-1]
-        if trellis := chain.trellis:
-            run = np.concatenate([self._history, bits])
-            pairs = trellis.encode(run[None], tail=0)[0, 2 * len(self._history) :]
-            slots = trellis.slots(len(bits), first=self._bits)
-            self._history, self._bits, bits = run[-trellis.memory :], self._bits + len(bits), pairs[slots]
-        return bits
+            bits = np.bitwise_xor.accumulate(bits) ^ np.uint8(self._nrz_m_level)
+            self._nrz_m_level = bits[-1]
+        trellis = chain.trellis
+        if trellis is None:
+            return bits
+        with_state = np.concatenate([self._encoder_state, bits])
+        unpunctured = trellis.encode(with_state[None], tail=0)[0, 2 * len(self._encoder_state) :]
+        punctured: Symbols = unpunctured[trellis.slots(len(bits), first=self._encoded_bits)]
+        self._encoder_state = with_state[-trellis.memory :]
+        self._encoded_bits += len(bits)
+        return punctured
 
-    def _carried(self, bits: Symbols) -> tuple[Soft, float]:
-        """What arrives, and the size of a clean symbol in it."""
-        channel, code = self._channel, self._chain.code
+    def _pass_channel(self, bits: Symbols) -> tuple[Soft, float]:
+        """The soft values that arrive, positive for 0, and the amplitude of a noiseless symbol among them."""
+        channel = self._channel
+        code = self._chain.code
         if channel is None:
-            return signs(bits) * _CLEAN_S8, _CLEAN_S8
+            return signs(bits) * _S8_AMPLITUDE, _S8_AMPLITUDE
         # The code's own rate sets Eb/N0, so that it means the same noise as in a sweep.
-        arrived, _ = channel.carry_symbols(bits, code, self._seed, self.symbols)
-        if arrived.dtype == np.uint8:
-            return signs(arrived) * _CLEAN_S8, _CLEAN_S8
-        if arrived.dtype == np.int8:
-            return arrived, channel.amplitude(code) if isinstance(channel, Gaussian) else FULL_SCALE
+        received, _ = channel.carry_symbols(bits, code, self._seed, self.symbols)
+        if received.dtype == np.uint8:  # hard decisions
+            return signs(received) * _S8_AMPLITUDE, _S8_AMPLITUDE
+        if received.dtype == np.int8:
+            return received, channel.amplitude(code) if isinstance(channel, Gaussian) else FULL_SCALE
         if self._chain.framing.symbols in ("s8", "u8"):
-            steps = np.clip(np.rint(np.abs(arrived) * _STEPS_IN_A_RATIO), 1, FULL_SCALE)
-            return np.asarray(np.sign(arrived) * steps, np.int8), _STEPS_IN_A_RATIO
-        return arrived, 1
+            steps = np.clip(np.rint(np.abs(received) * _S8_STEPS_PER_LLR), 1, FULL_SCALE)
+            return np.asarray(np.sign(received) * steps, np.int8), _S8_STEPS_PER_LLR
+        return received, 1
 
-    def _written(self, bits: Symbols, final: bool = False) -> bytes:
-        bits = np.append(self._unsent, bits)
-        part_of_a_symbol = len(bits) % self._channel.bits_per_symbol if self._channel and not final else 0
-        bits, self._unsent = np.split(bits, [len(bits) - part_of_a_symbol])
+    def _transmit(self, bits: Symbols, final: bool = False) -> bytes:
+        """Send channel bits through any channel and decoder, and return them in the output format."""
+        bits = np.append(self._unsent_bits, bits)
+        leftover = len(bits) % self._channel.bits_per_symbol if self._channel and not final else 0
+        bits, self._unsent_bits = np.split(bits, [len(bits) - leftover])
         if not len(bits):
-            return self._packed(self._decoder.bits_from(np.empty(0, np.float32), final)) if self._decoder else b""
-        values, clean = self._carried(bits)
+            return self._pack(self._decoder.feed(np.empty(0, np.float32), final)) if self._decoder else b""
+        values, amplitude = self._pass_channel(bits)
         self.symbols += len(bits)
         if self._decoder:
-            return self._packed(self._decoder.bits_from(values, final))
+            return self._pack(self._decoder.feed(values, final))
         if self._chain.framing.symbols in PACKED:
-            return self._packed(hard_decisions(values))
-        return _stored(-values, clean, self._chain.framing).tobytes()
+            return self._pack(hard_decisions(values))
+        return _to_file_format(-values, amplitude, self._chain.framing).tobytes()
 
-    def _packed(self, bits: Symbols) -> bytes:
-        waiting = np.append(self._loose_bits, bits)
-        ready, self._loose_bits = np.split(waiting, [len(waiting) // 8 * 8])
+    def _pack(self, bits: Symbols) -> bytes:
+        """Pack bits eight to a byte, and keep any that are left over for the next call."""
+        waiting = np.append(self._unpacked_bits, bits)
+        ready, self._unpacked_bits = np.split(waiting, [len(waiting) // 8 * 8])
         return np.packbits(ready).tobytes()
 
 
-def _stored(values: Soft, clean: float, framing: Framing) -> Soft:
-    """Here positive means 1."""
+def _validated_framing(header: TmHeader | AosHeader | None, framing: FramingArguments) -> Framing:
+    """The options with the frame type that `header` or `packets` implies, once they are seen not to conflict."""
+    if not isinstance(header, TmHeader | AosHeader | None):
+        raise InputError(f"header must be a farlink.TmHeader or AosHeader, got {quoted(header)}", "header")
+    is_aos = framing.get("aos", isinstance(header, AosHeader))
+    is_tm = not is_aos and (header is not None or framing.get("packets", False))
+    options = validated(Framing, **{"tm": is_tm, "aos": is_aos, **framing})
+    if (options.packets or options.ocf or options.insert_zone) and not (options.tm or options.aos):
+        raise InputError("packets, an OCF and an insert zone go in transfer frames, so add --tm or --aos")
+    if header is not None and isinstance(header, AosHeader) != options.aos:
+        raise InputError("AOS frames take a farlink.AosHeader, and TM frames a TmHeader", "header")
+    if options.check_bytes:
+        raise InputError("check_bytes is for deframing; to send check bytes, use a Reed-Solomon code")
+    return options
+
+
+def _to_file_format(values: Soft, amplitude: float, framing: Framing) -> Soft:
+    """Soft values, positive for 1 and `amplitude` when noiseless, in the type and scale of `framing.symbols`."""
     match framing.symbols:
         case "s8":
             return values
@@ -192,8 +322,8 @@ def _stored(values: Soft, clean: float, framing: Framing) -> Soft:
         case "unpacked":
             return values > 0
         case "s16":
-            return np.asarray(np.rint(values / clean * _CLEAN_S16).clip(-32767, 32767), "<i2")
-    return (values / clean).astype("<c8" if framing.symbols == "c64" and framing.modulation == "bpsk" else "<f4")
+            return np.asarray(np.rint(values / amplitude * _S16_AMPLITUDE).clip(-32767, 32767), "<i2")
+    return (values / amplitude).astype("<c8" if framing.symbols == "c64" and framing.modulation == "bpsk" else "<f4")
 
 
 def frame(
@@ -205,25 +335,77 @@ def frame(
     header: TmHeader | AosHeader | None = None,
     **framing: Unpack[FramingArguments],
 ) -> bytes:
-    """The symbol stream for `data`, damaged if there is a `channel`. In s8 and f32, positive means 1.
+    """Turn data into the symbols that a spacecraft would send (CCSDS 131.0-B), and pass them through any channel.
 
     Parameters
     ----------
     data : bytes, array, path or open file
+        What to send. The last frame is padded with zeros or, with `packets`, with an idle packet.
     code : str or Code
-        Any binary code.
+        Any binary code. With `cltu`, it is `bch-tc` or an `ldpc-tc` code.
     channel : str or Channel, optional
-        With `symbols="frames"` or `"cadu"`, the result is what a receiver's decoders make of the damaged stream.
+        A channel that damages the symbols. Its Eb/N0 is at the code's own rate, leaving out the sync marker. With
+        `symbols="frames"` or `"cadu"`, the result is what a receiver's decoders make of the damaged stream.
     seed : int, default 0
-        Of the channel's noise.
+        The seed of the channel's noise.
     header : TmHeader or AosHeader, optional
-        The first frame's header. It implies `tm` or `aos`.
-    **framing
-        `symbols` ("s8", "f32", "bits" and more), `randomizer` (131071, 255, None), `nrz_m`, `marker`, `crc`, `tm`,
-        `aos`, `insert_zone`, `ocf`, `packets`, `modulation`, `frame_bytes`, `uncoded_header`, `cltu` and `tail`.
+        The first frame's header, from which later frames count on. It implies `tm` or `aos`.
+    symbols : str, optional
+        The output format: soft values as "s8" (the default), "u8", "s16", "f32" or "c64"; hard bits as "bits" (eight
+        a byte) or "unpacked" (one); "cadu" for derandomized CADUs; or "frames" for bare frames.
+    randomizer : {131071, 255, None}, optional
+        The period of the pseudo-randomizer in bits, 131071 by default, or None for no randomizer.
+    nrz_m : bool, optional
+        Apply NRZ-M differential coding, before any convolutional code. Off by default.
+    marker : bool, optional
+        Put an attached sync marker (ASM) before each block. On by default.
+    crc : bool, optional
+        End each frame in a CRC-16. By default, only TM frames do.
+    tm : bool, optional
+        Carry the data in TM transfer frames (CCSDS 132.0-B). Off unless `header` or `packets` implies it.
+    frame_bytes : int, optional
+        The length of a frame in bytes, where the code does not fix it. By default it is 223 for `uncoded`, k/8 for
+        `conv`, and the shortest possible for a code outside the standard. With `cltu`, the most data in one (1024).
+    cltu : bool, optional
+        Send each telecommand frame in a CLTU (CCSDS 231.0-B). Off by default.
+    tail : str, optional
+        The tail sequence of a CLTU under `ldpc-tc-128-64`, as 32 hex digits. By default there is none.
+    modulation : {"bpsk", "qpsk", "oqpsk"}, optional
+        With "qpsk" or "oqpsk", "c64" holds two symbols a value, as I and Q. With "bpsk", the default, Q is zero.
+    aos : bool, optional
+        Carry the data in AOS transfer frames (CCSDS 732.0-B). Off unless `header` implies it.
+    insert_zone : int, optional
+        The length in bytes of an AOS insert zone, which is filled with zeros. By default there is none.
+    ocf : bool, optional
+        Give each TM or AOS frame an operational control field of zeros. Off by default.
+    packets : bool, optional
+        The data is Space Packets (CCSDS 133.0-B), so set each frame's first header pointer. Off by default.
+    uncoded_header : int, optional
+        How many bytes at the start of each frame the block code skips; 0 by default.
+    check_bytes : int, optional
+        Only for deframing. Here it must be 0, the default.
 
-    >>> frame(b"hello", "rs-255-223", symbols="bits")[:4].hex()
+    Returns
+    -------
+    bytes
+        The stream in the format `symbols`. In a signed soft format, positive means 1.
+
+    Raises
+    ------
+    SpecError
+        If a spec names no code or channel, or the code is not binary or cannot make such frames.
+    InputError
+        If an option is out of range, or conflicts with another or with the code; if `data` cannot be read; or if,
+        with `packets`, it is not whole packets.
+
+    Examples
+    --------
+    >>> import farlink
+    >>> farlink.frame(b"hello", "rs-255-223", symbols="bits")[:4].hex()
     '1acffc1d'
+    >>> noisy = farlink.frame(b"hello", "rs-conv:depth=1", channel="awgn:ebn0_db=4", seed=1)
+    >>> farlink.deframe(noisy, "rs-conv:depth=1").data[:5]
+    b'hello'
     """
     framer = Framer(code, channel=channel, seed=seed, header=header, **framing)
     return framer.feed(data) + framer.finish()

@@ -1,6 +1,12 @@
-"""Given where markers stand: which block code, frame length and randomizer make sense of what follows them."""
+"""Finding the block code, frame length and randomizer of the blocks that follow a run of ASMs, by trial decoding.
+
+A long ASM leaves only a few turbo and LDPC codes to try. Behind the short one, Reed-Solomon has thousands of layouts
+(depth, shortening, uncoded header), so one codeword of each is screened, and only the best decode whole frames. If no
+code fits, a CRC or the spacing of the ASMs gives the length of uncoded frames.
+"""
 
 import binascii
+import math
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -9,268 +15,346 @@ from typing import NamedTuple
 
 import numpy as np
 
-from farlink.ccsds.chain import LONG_MARKERS, SHORT_MARKER, Chain, randomizer_bits
-from farlink.ccsds.transfer_frames import CRC_BYTES
+from farlink.ccsds.chain import LONG_ASMS, MAX_FRAME_BYTES, SHORT_ASM, Chain, randomizer_bits
+from farlink.ccsds.transfer_frames import CRC_BYTES, CRC_PRESET, crc_is_right
 from farlink.codes.registry import code
-from farlink.kernels.arrays import Packed, Table
+from farlink.kernels.arrays import Packed
+from farlink.receiver.detect.code_parameters import (
+    RS_DEPTHS,
+    RS_VARIANTS,
+    RS_WORD_BYTES,
+    OuterCode,
+    ReedSolomonParameters,
+    StandaloneCode,
+    link_spec,
+)
+from farlink.receiver.detect.sync_search import SAMPLE_FRAMES, AsmRun
 from farlink.receiver.diagnostics import RANDOMIZERS, always_corrected_byte
 from farlink.receiver.inner_decoding import InnerDecoded
 from farlink.receiver.outer_decoding import decode_at
 from farlink.schemas.frames import Frame, Framing, Randomizer
 
-MOST_FRAMES = 16
-DEPTHS = (1, 2, 3, 4, 5, 8)
-WORD_BYTES = 255
-_SHORTEST_WORD = 17  # bytes
-_LONGEST_HEADER = 64  # bytes outside the word
-_SCREENED_FRAMES, _MOST_SHAPES = 3, 10
-_LONGEST_SEARCHED = 4096  # bytes, for a CRC
-_TURBO = {rate: [f"turbo:k={k},rate={rate}" for k in (1784, 3568, 7136, 8920)] for rate in LONG_MARKERS}
-_LDPC = [f"ldpc:k={k},rate={rate}" for k in (1024, 4096, 16384) for rate in ("1/2", "2/3", "4/5")]
-_ITERATIVE = {LONG_MARKERS[rate]: specs + _LDPC * (rate == "1/2") for rate, specs in _TURBO.items()}
-_ITERATIVE |= {"": [spec for specs in _ITERATIVE.values() for spec in specs] + ["ldpc-c2"], SHORT_MARKER: ["ldpc-c2"]}
+_MIN_WORD_BYTES = 17  # one message byte and the 16 check bytes of (255,239)
+_MAX_HEADER_BYTES = 64  # outside the codeword
+_SCREENED_FRAMES = 3
+_MAX_FULL_TRIALS = 10  # of the screened layouts, on whole frames
+_MAX_CRC_SEARCH_BYTES = 4096
+
+
+def _iterative_codes_by_asm() -> dict[str, list[StandaloneCode]]:
+    """The turbo and LDPC codes that may follow each ASM. Any of them may be on a link with none, whose key is empty."""
+    specs = {asm: [f"turbo:k={k},rate={rate}" for k in (1784, 3568, 7136, 8920)] for rate, asm in LONG_ASMS.items()}
+    specs[LONG_ASMS["1/2"]] += [
+        f"ldpc:k={k},rate={rate}" for k in (1024, 4096, 16384) for rate in ("1/2", "2/3", "4/5")
+    ]
+    specs[SHORT_ASM] = ["ldpc-c2"]
+    specs[""] = [spec for group in specs.values() for spec in group]
+    return {asm: list(map(StandaloneCode, group)) for asm, group in specs.items()}
+
+
+_ITERATIVE_CODES = _iterative_codes_by_asm()
 
 
 @dataclass(frozen=True)
-class Candidate:
-    """A block code, or `uncoded`, and the frames that it passes under one randomizer."""
+class CodeCandidate:
+    """A block code, or None for uncoded frames, and the frames that it passes under one randomizer."""
 
-    spec: str
+    outer: OuterCode | None
     randomizer: Randomizer
     frames: list[bytes]
-    holds: str | None = None
-    """A block code that fills all but the last few bytes of each frame."""
-    header: int = 0
-    """The bytes of each frame that come before the codeword."""
+    header_bytes: int = 0
+    """The bytes of each frame that come before the codeblock."""
+    embedded_code: OuterCode | None = None
+    """For uncoded frames, a code whose block fills all but the last few bytes of each."""
 
 
-class _Shape(NamedTuple):
-    """Where Reed-Solomon words may lie after a marker, in bytes."""
+class _Layout(NamedTuple):
+    """Where interleaved Reed-Solomon codewords may lie after an ASM."""
 
-    header: int
+    header_bytes: int
     depth: int
-    word: int
+    word_bytes: int
+
+
+class _Setting(NamedTuple):
+    """A code, randomizer and header length under which to decode frames."""
+
+    outer: OuterCode | None
+    randomizer: Randomizer
+    header_bytes: int = 0
 
 
 class CodeSearch:
-    """With no marker, blocks are tried from the first bit on, at the lengths that `fits` allows."""
+    """Tries block codes on the bits after each ASM of `run`, within the user's options, `given`.
+
+    With no ASM, blocks are tried back to back from the first bit, at the lengths in bits that `allows_length` accepts.
+    """
 
     def __init__(
         self,
-        reading: InnerDecoded,
-        marker: str,
-        starts: Table,
-        senses: Table,
-        framing: Framing,
-        fits: Callable[[int], bool],
+        decoded: InnerDecoded,
+        run: AsmRun,
+        given: Framing,
+        allows_length: Callable[[int], bool] = lambda _: True,
     ) -> None:
-        self._reading, self._marker, self._starts, self._senses = reading, marker, starts, senses
-        self._framing, self._fits, self._marker_bits = framing, fits, 4 * len(marker)
-        given = framing.model_fields_set
-        self._randomizers = [framing.randomizer] if "randomizer" in given else RANDOMIZERS
-        self._spacings = np.diff(starts) - self._marker_bits
-        self._header = framing.uncoded_header
+        self._decoded = decoded
+        self._asm = run.asm
+        self._asm_bits = 4 * len(run.asm)
+        self._starts = run.starts
+        self._polarities = run.polarities
+        self._gap_bits = np.diff(run.starts) - self._asm_bits  # from the end of each ASM to the next
+        self._given = given
+        self._allows_length = allows_length
+        self._randomizers = [given.randomizer] if "randomizer" in given.model_fields_set else RANDOMIZERS
 
-    def candidates(self, may_be_alone: bool) -> list[Candidate]:
-        """Those that explain the frames equally well. They differ only in their randomizer."""
-        if self._framing.check_bytes:
-            return self._plain(may_be_alone)
-        if self._marker not in (SHORT_MARKER, ""):
-            return self._iterative()
-        has_c2 = self._reading.trellis is None
-        rooms = set((self._spacings // 8 - self._header).tolist())
-        shapes = [_Shape(self._header, *each) for each in product(DEPTHS, range(_SHORTEST_WORD, WORD_BYTES + 1))]
-        usual = {(depth, room // depth) for depth, room in product(DEPTHS, rooms)} | set(product(DEPTHS, [WORD_BYTES]))
-        found = (
-            self._reed_solomon([shape for shape in shapes if shape[1:] in usual])
-            or (self._iterative() if has_c2 else [])
-            or self._confirmed(self._reed_solomon([shape for shape in shapes if shape[1:] not in usual]))
-        )
-        if self._marker and "uncoded_header" not in self._framing.model_fields_set:
-            found = self._behind_a_header(found) or found
-        if not found or found[0].header or not self._leaves_bytes_over(found[0].spec):
-            return found or self._plain(may_be_alone)
+    def candidates(self, may_be_single_frame: bool) -> list[CodeCandidate]:
+        """The candidates that explain the blocks best, and equally well. They differ only in their randomizer.
+
+        `may_be_single_frame` lets one ASM and the rest of the recording pass for an uncoded frame.
+        """
+        if self._given.check_bytes:
+            return self._search_uncoded(may_be_single_frame)
+        if self._asm not in (SHORT_ASM, ""):
+            return self._search_iterative()
+        coded = self._search_block_codes()
+        if self._asm and "uncoded_header" not in self._given.model_fields_set:
+            coded = self._search_behind_header(coded) or coded
+        if not coded:
+            return self._search_uncoded(may_be_single_frame)
+        best = coded[0]
+        if best.header_bytes or not self._leaves_trailing_bytes(best.outer):
+            return coded
         return [
-            replace(each, holds=found[0].spec) for each in self._plain(False) if each.randomizer == found[0].randomizer
+            replace(candidate, embedded_code=best.outer)
+            for candidate in self._search_uncoded(may_be_single_frame=False)
+            if candidate.randomizer == best.randomizer
         ]
 
-    def blocks(self, size: int, randomizer: Randomizer) -> list[bytes]:
-        """The `size` bytes after each marker, derandomized and not decoded."""
+    def raw_blocks(self, size: int, randomizer: Randomizer) -> list[bytes]:
+        """The `size` bytes after each ASM, derandomized and not decoded."""
         blocks = (self._bytes_after(index, size, randomizer).tobytes() for index in range(len(self._starts)))
         return [block for block in blocks if len(block) == size]
 
-    def _confirmed(self, found: list[Candidate]) -> list[Candidate]:
-        """Among so many shapes, one frame may decode by chance. In a steady stream, a second must do so too."""
-        is_steady = len(self._spacings) > 2 and len(set(self._spacings)) == 1
-        return [each for each in found if len(each.frames) > 1 or not is_steady]
+    @property
+    def _is_evenly_spaced(self) -> bool:
+        return len(self._gap_bits) > 2 and len(set(self._gap_bits)) == 1
 
-    def _behind_a_header(self, found: list[Candidate]) -> list[Candidate]:
-        """Reed-Solomon words that begin some bytes after the marker, if they explain the frames better than `found`.
+    def _search_block_codes(self) -> list[CodeCandidate]:
+        """Try Reed-Solomon that is unshortened or fills the gaps; then turbo and LDPC; then every other shortening."""
+        header_bytes = self._given.uncoded_header
+        block_sizes = set((self._gap_bits // 8 - header_bytes).tolist())
+        likely = []
+        unlikely = []
+        for depth, word_bytes in product(RS_DEPTHS, range(_MIN_WORD_BYTES, RS_WORD_BYTES + 1)):
+            layout = _Layout(header_bytes, depth, word_bytes)
+            if word_bytes == RS_WORD_BYTES or any(size // depth == word_bytes for size in block_sizes):
+                likely.append(layout)
+            else:
+                unlikely.append(layout)
+        candidates = self._search_reed_solomon(likely)
+        if not candidates and self._decoded.trellis is None:
+            candidates = self._search_iterative()
+        if candidates:
+            return candidates
+        # Among so many layouts, one frame may decode by chance. In a steady stream, a second must do so too.
+        min_frames = 2 if self._is_evenly_spaced else 1
+        return [candidate for candidate in self._search_reed_solomon(unlikely) if len(candidate.frames) >= min_frames]
 
-        Taken for part of the word, a short header decodes as errors, in the same place in every frame.
+    def _search_behind_header(self, headerless: list[CodeCandidate]) -> list[CodeCandidate]:
+        """Reed-Solomon codeblocks that begin some bytes after the ASM, if they fit better than `headerless` does.
+
+        Taken for part of the codeblock, a short header decodes as errors, in the same place in every frame.
         """
-        ends = {int(spacing) // 8 for spacing, _ in Counter(self._spacings.tolist()).most_common(1)}
-        before: list[Frame] = []
-        if found:
-            before = self._decoded(found[0].spec, found[0].randomizer)
-            place = always_corrected_byte(before)
-            if place is None or place >= _LONGEST_HEADER:
+        block_ends = {gap // 8 for gap, _ in Counter(self._gap_bits.tolist()).most_common(1)}
+        without_header: list[Frame] = []
+        if headerless:
+            without_header = self._decode(_setting_of(headerless[0]))
+            corrected_byte = always_corrected_byte(without_header)
+            if corrected_byte is None or corrected_byte >= _MAX_HEADER_BYTES:
                 return []
-            ends.add(code(found[0].spec).n // 8)
-        shapes = {
-            _Shape(header, depth, word)
-            for header, depth in product(range(1, _LONGEST_HEADER + 1), DEPTHS)
-            for word in [(end - header) // depth for end in ends if not (end - header) % depth]
-            + [WORD_BYTES] * bool(found)
-            if _SHORTEST_WORD <= word <= WORD_BYTES
-        }
-        shifted = self._reed_solomon(sorted(shapes))
-        if not shifted or not found:
-            return shifted if shifted and len(shifted[0].frames) > 1 else []
-        after = self._decoded(shifted[0].spec, shifted[0].randomizer, header=shifted[0].header)
-        corrected_before = sum(frame.corrected for frame in before) / len(before)
-        corrected_after = sum(frame.corrected for frame in after) / len(after)
-        if len(before) < 4:  # a burst of noise could fall at the start of so few
-            is_better = corrected_before >= 2 * corrected_after + 8 / len(before) ** 2
+            block_ends.add(code(link_spec(headerless[0].outer)).n // 8)
+        shifted = self._search_reed_solomon(_layouts_with_header(block_ends, include_unshortened=bool(headerless)))
+        if not shifted:
+            return []
+        if not headerless:
+            return shifted if len(shifted[0].frames) > 1 else []
+        with_header = self._decode(_setting_of(shifted[0]))
+        corrected_without = sum(frame.corrected for frame in without_header) / len(without_header)
+        corrected_with = sum(frame.corrected for frame in with_header) / len(with_header)
+        if len(without_header) < 4:  # a burst of noise could fall at the start of so few
+            is_better = corrected_without >= 2 * corrected_with + 8 / len(without_header) ** 2
         else:
-            is_better = corrected_before > corrected_after or len(after) > len(before)
-        return shifted if is_better and len(after) >= len(before) else []
+            is_better = corrected_without > corrected_with or len(with_header) > len(without_header)
+        return shifted if is_better and len(with_header) >= len(without_header) else []
 
-    def _leaves_bytes_over(self, spec: str) -> bool:
-        """A shortened block that ends just short of each next marker is in a frame, whose end must not be lost."""
-        block, is_regular = code(spec), len(self._spacings) > 2 and len(set(self._spacings)) == 1
-        return is_regular and bool(block.options.get("fill")) and self._spacings[0] - block.n in (8, 16, 24)
+    def _leaves_trailing_bytes(self, outer: OuterCode | None) -> bool:
+        """Whether a shortened codeblock ends 1 to 3 bytes before each next ASM, so that decoding would lose those."""
+        if not (isinstance(outer, ReedSolomonParameters) and outer.fill and self._is_evenly_spaced):
+            return False
+        return self._gap_bits[0] - code(outer.spec).n in (8, 16, 24)
 
-    def _iterative(self) -> list[Candidate]:
-        room = 8 + (np.median(self._spacings) if len(self._spacings) else len(self._reading.values))
-        specs = [spec for spec in _ITERATIVE[self._marker] if code(spec).n <= room and self._allows(code(spec).n)]
-        for spec in sorted(specs, key=lambda spec: -code(spec).n):
+    def _search_iterative(self) -> list[CodeCandidate]:
+        """The longest turbo or LDPC code that fits between the ASMs and decodes a frame that is not constant."""
+        max_bits = 8 + (np.median(self._gap_bits) if len(self._gap_bits) else len(self._decoded.values))
+        lengths = {outer: code(outer.spec).n for outer in _ITERATIVE_CODES[self._asm]}
+        fitting = [outer for outer, n in lengths.items() if n <= max_bits and self._allows_length(n)]
+        for outer in sorted(fitting, key=lambda outer: -lengths[outer]):
+            fills_gap = max_bits - lengths[outer] < 16
             for randomizer in self._randomizers:
-                some = self._decoded(spec, randomizer, 4 if room - code(spec).n < 16 else 2)
-                if any(frame.checked and len(set(frame.frame)) > 1 for frame in some):
-                    return [_candidate(spec, randomizer, self._decoded(spec, randomizer))]
+                setting = _Setting(outer, randomizer)
+                sample = self._decode(setting, max_frames=4 if fills_gap else 2)
+                if any(frame.checked and len(set(frame.frame)) > 1 for frame in sample):
+                    return [_candidate_from(setting, self._decode(setting))]
         return []
 
-    def _reed_solomon(self, shapes: list[_Shape]) -> list[Candidate]:
-        scores = Counter[tuple[str, Randomizer, int]]()
-        for number, index in enumerate(range(0, len(self._starts), len(self._starts) // _SCREENED_FRAMES + 1)):
-            for trial, corrected in self._screened(index, number, shapes):
-                scores[trial] += 1000 - corrected
-        ranked = {}
-        for (spec, randomizer, header), _ in scores.most_common(_MOST_SHAPES):
-            if frames := self._decoded(spec, randomizer, header=header):
-                block = code(spec)
+    def _search_reed_solomon(self, layouts: list[_Layout]) -> list[CodeCandidate]:
+        """The Reed-Solomon codes, among these layouts, that decode the most frames with the fewest corrections."""
+        scores = Counter[_Setting]()
+        step = len(self._starts) // _SCREENED_FRAMES + 1
+        for word_index, asm_index in enumerate(range(0, len(self._starts), step)):
+            for setting, corrected in self._screen(asm_index, word_index, layouts):
+                scores[setting] += 1000 - corrected  # a codeword that decodes outweighs any corrections
+        ranked = []
+        for setting, _ in scores.most_common(_MAX_FULL_TRIALS):
+            if frames := self._decode(setting):
+                block = code(link_spec(setting.outer))
                 # A longer header hides the errors in its bytes, which must not count in its favour.
-                cost = sum(frame.corrected for frame in frames) * (1 + 3 * 8 * header / block.n)
-                rank = (len(frames), -cost, -header, -block.n, -block.k)
-                ranked[spec, randomizer, header] = rank, frames
-        best = max((rank for rank, _ in ranked.values()), default=None)
-        return [
-            replace(_candidate(spec, randomizer, frames), header=header)
-            for (spec, randomizer, header), (rank, frames) in ranked.items()
-            if rank == best
-        ]
+                cost = sum(frame.corrected for frame in frames) * (1 + 3 * 8 * setting.header_bytes / block.n)
+                rank = (len(frames), -cost, -setting.header_bytes, -block.n, -block.k)
+                ranked.append((rank, setting, frames))
+        best = max((rank for rank, _, _ in ranked), default=None)
+        return [_candidate_from(setting, frames) for rank, setting, frames in ranked if rank == best]
 
-    def _screened(
-        self, index: int, word: int, shapes: list[_Shape]
-    ) -> Iterator[tuple[tuple[str, Randomizer, int], int]]:
-        """One word of a frame, cut to each shape and filled up with zeros, is decoded as a word of full length.
+    def _screen(self, asm_index: int, word_index: int, layouts: list[_Layout]) -> Iterator[tuple[_Setting, int]]:
+        """Decode one codeword of one frame under every layout, and yield each success with its count of corrections.
 
-        For each that decodes, it gives the code, randomizer and header length, and the number of corrections.
+        Each shortened codeword is padded with zeros, so that one batch of the full-length code tries them all.
         """
-        longest = max(self._header, _LONGEST_HEADER) + DEPTHS[-1] * WORD_BYTES
-        room = self._spacings[index] // 8 + 1 if index < len(self._spacings) else longest
-        plain = {each: self._bytes_after(index, min(room, longest), each) for each in RANDOMIZERS}
-        tried = [
-            (shape, slice(shape.header + word % shape.depth, end, shape.depth), randomizer)
-            for shape in shapes
-            if (end := shape.header + shape.depth * shape.word) <= len(plain[None]) and self._allows(8 * end)
-            for randomizer in self._randomizers
-        ]
-        words = np.zeros((len(tried), WORD_BYTES), np.uint8)
-        for row, (shape, places, randomizer) in enumerate(tried):
-            words[row, -shape.word :] = plain[randomizer][places]
-        for message, basis in product((223, 239), ("dual", "conventional")):
-            decoded = code(f"rs-255-{message}:basis={basis}").decode(np.unpackbits(words, axis=1))
-            for row in np.flatnonzero(~decoded.failed).tolist():
-                shape, places, randomizer = tried[row]
-                fill = WORD_BYTES - shape.word
-                # Bytes that are nearly all alike would pass for a word of any shape.
-                most_alike = max(np.bincount(each[places]).max() for each in plain.values())
-                is_trivial = most_alike >= shape.word - (WORD_BYTES - message) // 2
-                if fill < message and not is_trivial and not decoded.messages[row, : 8 * fill].any():
-                    spec = f"rs-255-{message}:depth={shape.depth},fill={fill},basis={basis}"
-                    yield (spec, randomizer, shape.header), int(decoded.corrected[row])
+        max_bytes = max(self._given.uncoded_header, _MAX_HEADER_BYTES) + RS_DEPTHS[-1] * RS_WORD_BYTES
+        if asm_index < len(self._gap_bits):
+            max_bytes = min(max_bytes, self._gap_bits[asm_index] // 8 + 1)
+        derandomized = {randomizer: self._bytes_after(asm_index, max_bytes, randomizer) for randomizer in RANDOMIZERS}
+        rows = []
+        for layout in layouts:
+            end = layout.header_bytes + layout.depth * layout.word_bytes
+            if end <= len(derandomized[None]) and self._allows_length(8 * end):
+                positions = slice(layout.header_bytes + word_index % layout.depth, end, layout.depth)
+                rows += [(layout, positions, randomizer) for randomizer in self._randomizers]
+        words = np.zeros((len(rows), RS_WORD_BYTES), np.uint8)
+        for row, (layout, positions, randomizer) in enumerate(rows):
+            words[row, -layout.word_bytes :] = derandomized[randomizer][positions]
+        for e, basis in RS_VARIANTS:
+            full_length = ReedSolomonParameters(e, depth=1, fill=0, basis=basis)
+            result = code(full_length.spec).decode(np.unpackbits(words, axis=1))
+            for row in np.flatnonzero(~result.failed).tolist():
+                layout, positions, randomizer = rows[row]
+                fill = RS_WORD_BYTES - layout.word_bytes
+                # Bytes that are nearly all alike would pass for a codeword of any layout.
+                max_equal_bytes = max(np.bincount(block[positions]).max() for block in derandomized.values())
+                is_trivial = max_equal_bytes >= layout.word_bytes - e
+                has_message = layout.word_bytes > 2 * e
+                if has_message and not is_trivial and not result.messages[row, : 8 * fill].any():
+                    outer = ReedSolomonParameters(e, layout.depth, fill, basis)
+                    yield _Setting(outer, randomizer, layout.header_bytes), int(result.corrected[row])
 
-    def _plain(self, may_be_alone: bool) -> list[Candidate]:
-        """With no block code, a CRC or else the markers' spacing gives the length."""
-        length = self._framing.frame_bytes or self._length_by_crc() or self._length_by_spacing(may_be_alone)
-        if not length or (len(self._starts) < 2 and self._marker and not may_be_alone):
+    def _search_uncoded(self, may_be_single_frame: bool) -> list[CodeCandidate]:
+        """Frames with no block code, under each randomizer. A CRC, or else the ASMs' spacing, gives their length."""
+        frame_bytes = self._given.frame_bytes or self._length_by_crc() or self._length_by_spacing(may_be_single_frame)
+        if not frame_bytes or (len(self._starts) < 2 and self._asm and not may_be_single_frame):
             return []
-        found = (
-            _candidate("uncoded", each, self._decoded("uncoded", each, length=length)) for each in self._randomizers
-        )
-        return [each for each in found if each.frames]
+        settings = [_Setting(None, randomizer) for randomizer in self._randomizers]
+        candidates = [_candidate_from(setting, self._decode(setting, frame_bytes=frame_bytes)) for setting in settings]
+        return [candidate for candidate in candidates if candidate.frames]
 
-    def _length_by_spacing(self, may_be_alone: bool) -> int | None:
-        if not self._marker:
+    def _length_by_spacing(self, may_be_single_frame: bool) -> int | None:
+        """The frame length in bytes, from the spacing that divides the most others: some ASMs may have been missed."""
+        if not self._asm:
             return None
-        if not len(self._spacings):
-            return (len(self._reading.values) - int(self._starts[0]) - self._marker_bits) // 8 if may_be_alone else None
-        units = self._spacings + self._marker_bits
-        unit = max(units.tolist(), key=lambda each: (each % 8 == 0, np.count_nonzero(units % each == 0), -each))
-        length = (unit - self._marker_bits) // 8 - self._framing.check_bytes
-        return length if length > 0 and (unit % 8 == 0 or len(units) > 1) else None
+        if not len(self._gap_bits):
+            bits_after_asm = len(self._decoded.values) - int(self._starts[0]) - self._asm_bits
+            return bits_after_asm // 8 if may_be_single_frame else None
+        spacings = self._gap_bits + self._asm_bits
+        cadu_bits = max(
+            spacings.tolist(), key=lambda bits: (bits % 8 == 0, np.count_nonzero(spacings % bits == 0), -bits)
+        )
+        frame_bytes = (cadu_bits - self._asm_bits) // 8 - self._given.check_bytes
+        return frame_bytes if frame_bytes > 0 and (cadu_bits % 8 == 0 or len(spacings) > 1) else None
 
     def _length_by_crc(self) -> int | None:
-        room = min(self._spacings.min(initial=len(self._reading.values)) // 8, _LONGEST_SEARCHED)
+        """The shortest frame length, in bytes, at which at least two frames end in a valid CRC."""
+        max_bytes = min(self._gap_bits.min(initial=len(self._decoded.values)) // 8, _MAX_CRC_SEARCH_BYTES)
         for randomizer in self._randomizers:
-            lengths = Counter(
+            counts = Counter(
                 length
                 for index in range(min(len(self._starts), 4))
-                for length in _lengths_with_a_crc(self._bytes_after(index, room, randomizer).tobytes())
+                for length in _lengths_with_valid_crc(self._bytes_after(index, max_bytes, randomizer).tobytes())
             )
-            for length in sorted(lengths):
-                if lengths[length] > 1 or (not self._marker and self._repeats_its_crc(length, randomizer)):
+            for length in sorted(counts):
+                if counts[length] > 1 or (not self._asm and self._most_crcs_are_valid(length, randomizer)):
                     return length
         return None
 
-    def _repeats_its_crc(self, length: int, randomizer: Randomizer) -> bool:
-        frames = self._decoded("uncoded", randomizer, length=length)
-        return sum(binascii.crc_hqx(bytes.fromhex(frame.frame), 0xFFFF) == 0 for frame in frames) > max(
-            len(frames) // 2, 1
-        )
+    def _most_crcs_are_valid(self, frame_bytes: int, randomizer: Randomizer) -> bool:
+        frames = self._decode(_Setting(None, randomizer), frame_bytes=frame_bytes)
+        valid_crcs = sum(crc_is_right(bytes.fromhex(frame.frame)) for frame in frames)
+        return valid_crcs > max(len(frames) // 2, 1)
 
-    def _allows(self, bits: int) -> bool:
-        return bool(self._marker) or self._fits(bits)
-
-    def _bytes_after(self, index: int, most: int, randomizer: Randomizer) -> Packed:
-        values = self._reading.values[self._starts[index] + self._marker_bits :][: 8 * most]
-        bits = values[: len(values) // 8 * 8] * self._senses[index] < 0
+    def _bytes_after(self, asm_index: int, max_bytes: int, randomizer: Randomizer) -> Packed:
+        """Hard decisions on what follows one ASM, in its polarity and derandomized."""
+        values = self._decoded.values[self._starts[asm_index] + self._asm_bits :][: 8 * max_bytes]
+        bits = values[: len(values) // 8 * 8] * self._polarities[asm_index] < 0
         return np.packbits(bits ^ randomizer_bits(randomizer, len(bits)))
 
-    def _decoded(
-        self, spec: str, randomizer: Randomizer, most: int = MOST_FRAMES, length: int | None = None, header: int = 0
+    def _decode(
+        self, setting: _Setting, max_frames: int = SAMPLE_FRAMES, frame_bytes: int | None = None
     ) -> list[Frame]:
-        """The frames that pass."""
-        if self._framing.frame_bytes not in (None, length or header + code(spec).k // 8) or (length or 0) > 65_536:
+        """Decode up to `max_frames`, spread over the run, and return the good ones. `frame_bytes` is for no code."""
+        spec = link_spec(setting.outer)
+        length = frame_bytes or setting.header_bytes + code(spec).k // 8
+        if self._given.frame_bytes not in (None, length) or length > MAX_FRAME_BYTES:
             return []
-        framing = Framing(randomizer=randomizer, marker=bool(self._marker), frame_bytes=length, uncoded_header=header)
+        framing = Framing(
+            randomizer=setting.randomizer,
+            marker=bool(self._asm),
+            frame_bytes=frame_bytes,
+            uncoded_header=setting.header_bytes,
+        )
         chain = Chain(spec, framing)
-        starts = self._starts if self._marker else np.arange(MOST_FRAMES) * chain.cadu_bits
-        whole = np.flatnonzero(starts + chain.cadu_bits <= len(self._reading.values))
-        whole = whole[:: -(-len(whole) // most) or 1]
-        frames = decode_at(chain, self._reading, starts[whole], np.resize(self._senses, len(starts))[whole], 0)
+        starts = self._starts if self._asm else np.arange(SAMPLE_FRAMES) * chain.cadu_bits
+        polarities = np.resize(self._polarities, len(starts))
+        complete = np.flatnonzero(starts + chain.cadu_bits <= len(self._decoded.values))
+        chosen = complete[:: max(math.ceil(len(complete) / max_frames), 1)]
+        frames = decode_at(chain, self._decoded, starts[chosen], polarities[chosen], 0)
         return [frame for frame in frames if not frame.failed]
 
 
-def _candidate(spec: str, randomizer: Randomizer, frames: Sequence[Frame]) -> Candidate:
-    return Candidate(spec, randomizer, [bytes.fromhex(frame.frame) for frame in frames])
+def _layouts_with_header(block_ends: set[int], include_unshortened: bool) -> list[_Layout]:
+    """The layouts with a header whose codeblock ends at one of `block_ends`, in bytes after the ASM."""
+    layouts = set()
+    for header_bytes, depth in product(range(1, _MAX_HEADER_BYTES + 1), RS_DEPTHS):
+        word_sizes = [(end - header_bytes) // depth for end in block_ends if (end - header_bytes) % depth == 0]
+        if include_unshortened:
+            word_sizes.append(RS_WORD_BYTES)
+        layouts |= {
+            _Layout(header_bytes, depth, size) for size in word_sizes if _MIN_WORD_BYTES <= size <= RS_WORD_BYTES
+        }
+    return sorted(layouts)
 
 
-def _lengths_with_a_crc(content: bytes) -> Iterator[int]:
-    crc = 0xFFFF
+def _candidate_from(setting: _Setting, frames: Sequence[Frame]) -> CodeCandidate:
+    contents = [bytes.fromhex(frame.frame) for frame in frames]
+    return CodeCandidate(setting.outer, setting.randomizer, contents, setting.header_bytes)
+
+
+def _setting_of(candidate: CodeCandidate) -> _Setting:
+    return _Setting(candidate.outer, candidate.randomizer, candidate.header_bytes)
+
+
+def _lengths_with_valid_crc(content: bytes) -> Iterator[int]:
+    """The length of each prefix that ends in a valid CRC, but for those that only add zeros to a shorter one."""
+    remainder = CRC_PRESET
     for length in range(1, len(content) + 1):
-        crc, before = binascii.crc_hqx(content[length - 1 : length], crc), crc
-        if before and not crc and length > CRC_BYTES:
+        previous = remainder
+        remainder = binascii.crc_hqx(content[length - 1 : length], previous)
+        if previous and not remainder and length > CRC_BYTES:
             yield length

@@ -1,143 +1,206 @@
-"""From the frames that a trial passed to the options that describe their link, and what is left in doubt."""
+"""The result of detection: a link's codes and framing options, and what is left in doubt.
+
+`code_search` gives frames that decode. This module reads the remaining options off those frames: the randomizer, the
+CRC, TM or AOS, and the optional fields of AOS.
+"""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from farlink.ccsds.packets import find_zones
+from farlink.ccsds.packets import find_optional_fields
 from farlink.ccsds.transfer_frames import continuity, crc_is_right, place_of, read_header, some_have_crcs
-from farlink.receiver.detect.code_search import Candidate
+from farlink.receiver.detect.code_parameters import RS_WORD_BYTES, ConvolutionalParameters, OuterCode, link_spec
+from farlink.receiver.detect.code_search import CodeCandidate
 from farlink.receiver.detect.frame_dumps import rising_counts
 from farlink.receiver.diagnostics import RANDOMIZERS, evidence_in, flag
 from farlink.schemas.frames import Framing
 
-_UNEVEN = 1.5  # times the spread of byte counts that chance gives
-_ENOUGH_FRAMES = 12
+_MIN_DISPERSION = 1.5  # variance over mean of a byte histogram, which is about 1 for random bytes
+_CONCLUSIVE_FRAMES = 12  # more would not remove a doubt that so many leave
 
 
 @dataclass(frozen=True)
 class LinkHypothesis:
-    code: str
+    """A link that would explain a recording, and the evidence for it."""
+
+    outer: OuterCode | None
+    inner: ConvolutionalParameters | None
     framing: Framing
     frames: int
+    """How many frames support it."""
     is_checked: bool
+    """Whether a block code or a CRC confirmed those frames."""
     doubt: str | None = None
-    """Of the randomizer."""
+    """Advice for the user, if another randomizer fits as well."""
     remark: str | None = None
-    may_be_weak: bool = False
-    """Whether it may be Reed-Solomon, still too weak to decode."""
+    """Any other advice for the user."""
+    may_be_weak_rs: bool = False
+    """Whether the signal may be Reed-Solomon that is so far too weak to decode."""
 
     @property
-    def is_settled(self) -> bool:
-        """Whether more of the recording is unlikely to change it."""
-        if self.may_be_weak:
+    def code(self) -> str:
+        """The spec of the outer and inner code together."""
+        return link_spec(self.outer, self.inner)
+
+    @property
+    def is_conclusive(self) -> bool:
+        """Whether more of the recording is unlikely to change the hypothesis."""
+        if self.may_be_weak_rs:
             return False
-        is_plain = self.doubt is None and self.frames >= (2 if self.is_checked else 4)
-        return is_plain or self.frames >= _ENOUGH_FRAMES
+        is_unambiguous = self.doubt is None and self.frames >= (2 if self.is_checked else 4)
+        return is_unambiguous or self.frames >= _CONCLUSIVE_FRAMES
 
     @property
-    def merit(self) -> tuple[bool, int]:
+    def score(self) -> tuple[bool, int]:
+        """A sort key that is greater for the better supported hypothesis."""
         return self.is_checked, self.frames
 
 
-def finding_from(candidates: list[Candidate], inner: str | None, given: Framing, **known: Any) -> LinkHypothesis:
-    chosen, doubt = _least_scrambled(candidates)
-    frames, is_coded = chosen.frames, chosen.spec != "uncoded"
-    crcs = sum(map(crc_is_right, frames))
-    options = known | {"randomizer": chosen.randomizer, "frame_bytes": None if is_coded else len(frames[0])}
-    options |= {"uncoded_header": chosen.header} if chosen.header else {}
-    options["crc"] = (
-        4 * crcs >= 3 * len(frames) if is_coded else crcs >= min(3, len(frames) / 5) or some_have_crcs(frames)
-    )
-    if not given.model_fields_set & {"tm", "aos"} or not (given.tm or given.aos):
-        options |= _kind_of([frame for frame in frames if not options["crc"] or crc_is_right(frame)])
-    framing = given.model_copy(update=options | given.model_dump(exclude_unset=True, exclude={"modulation"}))
-    if framing.aos and (found := find_zones(frames, framing))[1]:
-        framing = framing.model_copy(update={"insert_zone": found[0].insert, "ocf": found[0].ocf})
+def build_hypothesis(
+    candidates: list[CodeCandidate], inner: ConvolutionalParameters | None, given: Framing, **detected: Any
+) -> LinkHypothesis:
+    """Choose among candidates that differ only in their randomizer, and infer the other options from their frames.
+
+    `detected` has the fields of `Framing` that earlier stages found. The user's options, `given`, override both.
+    """
+    chosen, doubt = _choose_randomizer(candidates)
+    frames = chosen.frames
+    is_coded = chosen.outer is not None
+    framing = _infer_framing(chosen, given, detected)
+    is_checked = is_coded or bool(framing.crc)
+    may_be_weak_rs = not is_checked and not framing.check_bytes and len(frames[0]) % RS_WORD_BYTES == 0
     remark = None
-    may_be_weak = not is_coded and not framing.crc and not framing.check_bytes and not len(frames[0]) % 255
-    if chosen.holds:
+    if chosen.embedded_code:
+        spec = link_spec(chosen.embedded_code, inner)
+        remark = f"all but the last bytes of each frame are a Reed-Solomon block: see --code {spec}"
+    elif chosen.header_bytes and "uncoded_header" not in given.model_fields_set:
         remark = (
-            f"all but the last bytes of each frame are a Reed-Solomon block: see --code {_spec(chosen.holds, inner)}"
+            f"a header of {chosen.header_bytes} bytes lies outside the Reed-Solomon word, so it is given as received"
         )
-    elif chosen.header and "uncoded_header" not in given.model_fields_set:
-        remark = f"a header of {chosen.header} bytes lies outside the Reed-Solomon word, so it is given as received"
-    elif may_be_weak:
+    elif may_be_weak_rs:
         remark = (
             "frames of this length could be Reed-Solomon blocks, but none decodes; if they are, each ends in check "
             "bytes, which --frame-bytes and --check-bytes drop"
         )
-    is_checked = is_coded or bool(framing.crc)
-    return LinkHypothesis(_spec(chosen.spec, inner), framing, len(frames), is_checked, doubt, remark, may_be_weak)
+    return LinkHypothesis(chosen.outer, inner, framing, len(frames), is_checked, doubt, remark, may_be_weak_rs)
 
 
 def flags_of(code: str, framing: Framing) -> list[str]:
-    """As `farlink deframe` takes them."""
+    """The command-line arguments that give `farlink deframe` this code and framing."""
     flags = ["--code", code, "--symbols", framing.symbols]
-    flags += ["--modulation", framing.modulation] * (framing.modulation != "bpsk")
-    flags += flag(framing.randomizer).split() * (framing.symbols not in ("cadu", "frames"))
-    flags += ["--nrz-m"] * framing.nrz_m + ["--no-marker"] * (not framing.marker and framing.symbols != "frames")
-    flags += ["--frame-bytes", str(framing.frame_bytes)] * bool(framing.frame_bytes)
-    flags += ["--uncoded-header", str(framing.uncoded_header)] * bool(framing.uncoded_header)
-    flags += ["--check-bytes", str(framing.check_bytes)] * bool(framing.check_bytes)
+    if framing.modulation != "bpsk":
+        flags += ["--modulation", framing.modulation]
+    if framing.symbols not in ("cadu", "frames"):
+        flags += flag(framing.randomizer).split()
+    if framing.nrz_m:
+        flags.append("--nrz-m")
+    if not framing.marker and framing.symbols != "frames":
+        flags.append("--no-marker")
+    if framing.frame_bytes:
+        flags += ["--frame-bytes", str(framing.frame_bytes)]
+    if framing.uncoded_header:
+        flags += ["--uncoded-header", str(framing.uncoded_header)]
+    if framing.check_bytes:
+        flags += ["--check-bytes", str(framing.check_bytes)]
     if framing.cltu:
         return [*flags, "--cltu"]
-    flags += ["--crc" if framing.crc else "--no-crc"] + ["--tm"] * framing.tm + ["--aos"] * framing.aos
-    flags += ["--insert-zone", str(framing.insert_zone)] * (framing.insert_zone is not None)
-    return flags + ["--ocf" if framing.ocf else "--no-ocf"] * (framing.ocf is not None)
+    flags.append("--crc" if framing.crc else "--no-crc")
+    if framing.tm:
+        flags.append("--tm")
+    if framing.aos:
+        flags.append("--aos")
+    if framing.insert_zone is not None:
+        flags += ["--insert-zone", str(framing.insert_zone)]
+    if framing.ocf is not None:
+        flags.append("--ocf" if framing.ocf else "--no-ocf")
+    return flags
 
 
-def _spec(block: str, inner: str | None) -> str:
-    if inner is None:
-        return block
-    if block == "uncoded":
-        return f"conv:{inner}"
-    name, _, options = block.partition(":")
-    return f"rs-conv:e={16 if name == 'rs-255-223' else 8},{options},{inner}"
+def _infer_framing(candidate: CodeCandidate, given: Framing, detected: dict[str, Any]) -> Framing:
+    frames = candidate.frames
+    options = detected | {
+        "randomizer": candidate.randomizer,
+        "frame_bytes": None if candidate.outer else len(frames[0]),
+        "crc": _has_crc(candidate),
+    }
+    if candidate.header_bytes:
+        options["uncoded_header"] = candidate.header_bytes
+    if not (given.tm or given.aos):
+        options |= _frame_type([frame for frame in frames if not options["crc"] or crc_is_right(frame)])
+    framing = given.model_copy(update=options | given.model_dump(exclude_unset=True, exclude={"modulation"}))
+    if framing.aos:
+        fields, is_certain = find_optional_fields(frames, framing)
+        if is_certain:
+            return framing.model_copy(update={"insert_zone": fields.insert, "ocf": fields.ocf})
+    return framing
 
 
-def _least_scrambled(candidates: list[Candidate]) -> tuple[Candidate, str | None]:
-    """By CRCs, then by headers, and failing both by how uneven the bytes are."""
-    ranks = [
-        (*evidence_in(each.frames), _unevenness(each.frames), -RANDOMIZERS.index(each.randomizer))
-        for each in candidates
+def _has_crc(candidate: CodeCandidate) -> bool:
+    """Whether the frames end in a CRC. With no block code, bit errors may have spoilt most of the CRCs."""
+    frames = candidate.frames
+    valid_crcs = sum(map(crc_is_right, frames))
+    if candidate.outer:
+        return 4 * valid_crcs >= 3 * len(frames)
+    return valid_crcs >= min(3, len(frames) / 5) or some_have_crcs(frames)
+
+
+class _RandomizerRank(NamedTuple):
+    """The evidence for a randomizer, the weightiest first. Greater is better."""
+
+    crcs_and_headers: tuple[int, int]
+    dispersion: float
+    preference: int
+
+
+def _choose_randomizer(candidates: list[CodeCandidate]) -> tuple[CodeCandidate, str | None]:
+    """The candidate with the likeliest randomizer, and a warning if neither CRCs nor headers rule the others out."""
+    ranked = [(_randomizer_rank(candidate), candidate) for candidate in candidates]
+    best, chosen = max(ranked, key=lambda pair: pair[0])
+    tied = [
+        (rank, candidate)
+        for rank, candidate in ranked
+        if rank.crcs_and_headers == best.crcs_and_headers and candidate is not chosen
     ]
-    best, chosen = max(zip(ranks, candidates, strict=True), key=lambda pair: pair[0])
-    rivals = [
-        (rank, each)
-        for rank, each in zip(ranks, candidates, strict=True)
-        if rank[:2] == best[:2] and each is not chosen
-    ]
-    if not rivals:
+    if not tied:
         return chosen, None
-    others = " or ".join(flag(each.randomizer) for _, each in rivals)
-    if all(rank[2] < best[2] for rank, _ in rivals):
-        return (
-            chosen,
-            f"{flag(chosen.randomizer)} gives the least random bytes, but no CRC or header rules out {others}",
-        )
+    chosen_flag = flag(chosen.randomizer)
+    other_flags = " or ".join(flag(candidate.randomizer) for _, candidate in tied)
+    if all(rank.dispersion < best.dispersion for rank, _ in tied):
+        return chosen, f"{chosen_flag} gives the least random bytes, but no CRC or header rules out {other_flags}"
     return chosen, (
-        f"with neither a CRC nor frame headers, it cannot be known whether {flag(chosen.randomizer)} is right or "
-        f"{others}; if the bytes look scrambled, give another"
+        f"with neither a CRC nor frame headers, it cannot be known whether {chosen_flag} is right or "
+        f"{other_flags}; if the bytes look scrambled, give another"
     )
 
 
-def _unevenness(frames: list[bytes]) -> float:
-    """Zero for bytes that could be random. Frames may repeat, so each is judged alone."""
-    counts = np.array([np.bincount(np.frombuffer(frame, np.uint8), minlength=256) for frame in frames])
-    spread = float(counts.var(axis=1).mean() / counts.mean())
-    return spread if spread > _UNEVEN else 0
+def _randomizer_rank(candidate: CodeCandidate) -> _RandomizerRank:
+    preference = -RANDOMIZERS.index(candidate.randomizer)
+    return _RandomizerRank(evidence_in(candidate.frames), _byte_dispersion(candidate.frames), preference)
 
 
-def _kind_of(frames: list[bytes]) -> dict[str, bool]:
-    places = [place for place in map(place_of, frames) if place]
+def _byte_dispersion(frames: list[bytes]) -> float:
+    """The index of dispersion of the frames' byte histograms, or 0 if the bytes could be random.
+
+    Frames may repeat, so each has a histogram of its own.
+    """
+    histograms = np.array([np.bincount(np.frombuffer(frame, np.uint8), minlength=256) for frame in frames])
+    dispersion = float(histograms.var(axis=1).mean() / histograms.mean())
+    return dispersion if dispersion > _MIN_DISPERSION else 0
+
+
+def _frame_type(frames: list[bytes]) -> dict[str, bool]:
+    """The options `tm` and `aos` that the frames' headers show; empty if their counts fit neither."""
     if len(frames) == 1:
         header = read_header(frames[0])
-        is_usual = header is not None and header.segment_length_id == 3 and not header.packet_order_flag
-        return {"tm": is_usual and header is not None and not header.sync_flag}
-    is_in_sequence = len(places) >= 0.9 * len(frames) and 4 * continuity(frames) >= len(frames) - 1
+        if header is None:
+            return {"tm": False}
+        # One frame has no count to follow, so look for the usual status field of a TM frame of packets.
+        return {"tm": header.segment_length_id == 3 and not header.packet_order_flag and not header.sync_flag}
+    frame_ids = [frame_id for frame_id in map(place_of, frames) if frame_id]
+    is_in_sequence = len(frame_ids) >= 0.9 * len(frames) and 4 * continuity(frames) >= len(frames) - 1
     if not frames or not (is_in_sequence or rising_counts(frames)):
         return {}
-    is_aos = 2 * sum(place.is_aos for place in places) > len(places)
+    is_aos = 2 * sum(frame_id.is_aos for frame_id in frame_ids) > len(frame_ids)
     return {"tm": not is_aos, "aos": is_aos}

@@ -1,4 +1,8 @@
-"""Where in some symbols markers show: as they are, or beneath a convolutional code, in any pairing."""
+"""Finding attached sync markers (ASMs) among unknown symbols: directly, or after Viterbi decoding.
+
+The convolutional code shows in its parity check, which needs no decoding. An ASM shows as correlation peaks, whose
+significance is -log2 of the chance that noise gives them. Both are tried under each I/Q ambiguity.
+"""
 
 import math
 from collections.abc import Iterator
@@ -7,12 +11,11 @@ from itertools import product
 
 import numpy as np
 
-from farlink.ccsds.chain import LONG_MARKERS, SHORT_MARKER, marker_bits
-from farlink.codes.convolutional import CONVENTIONS, CcsdsConvolutional
-from farlink.codes.registry import code
-from farlink.codes.trellis import Trellis
+from farlink.ccsds.chain import LONG_ASMS, SHORT_ASM, asm_bits
+from farlink.codes.convolutional import CONVENTIONS
 from farlink.kernels.arrays import Soft, Table
-from farlink.receiver.detect.code_search import MOST_FRAMES
+from farlink.kernels.bits import signs
+from farlink.receiver.detect.code_parameters import ConvolutionalParameters
 from farlink.receiver.frame_sync import marker_scores
 from farlink.receiver.inner_decoding import InnerDecoded, as_sent, differenced, reading_of
 from farlink.receiver.iq_ambiguity import (
@@ -24,111 +27,158 @@ from farlink.receiver.iq_ambiguity import (
     padded_signs,
 )
 
-_INNER_CODES = [f"rate=1/2,convention={each}" for each in CONVENTIONS] + [
-    f"rate={rate},convention={each}" for rate in ("2/3", "3/4", "5/6", "7/8") for each in CONVENTIONS[:2]
+SAMPLE_FRAMES = 16
+"""How many frames a code is tried on."""
+_UNPUNCTURED_CODES = [ConvolutionalParameters("1/2", convention) for convention in CONVENTIONS]
+_PUNCTURED_CODES = [
+    ConvolutionalParameters(rate, convention) for rate in ("2/3", "3/4", "5/6", "7/8") for convention in CONVENTIONS[:2]
 ]
-_WINDOW_SYMBOLS = 8192
-_CLEAR = 5.0  # standard deviations of a parity check
-_MOST_TRELLISES = 6
-_SEEN = 4.9  # standard deviations of a marker
+_PARITY_WINDOW_SYMBOLS = 8192
+_MIN_PARITY_SCORE = 5.0  # standard deviations
+_UNROTATED_BONUS = 1.1  # so that the simplest of equivalent hypotheses comes first
+_MAX_INNER_HYPOTHESES = 6  # each costs a Viterbi decoding
+_MIN_ASM_SCORE = 4.9  # standard deviations
+_LONG_ASM_PENALTY = 5  # bits of significance, since turbo and LDPC codes take long to try
 
 
 @dataclass(frozen=True)
 class InnerHypothesis:
-    """How symbols may become bits."""
+    """One way to turn symbols into the bits of CADUs. The default takes the symbols as they are."""
 
-    pairing: IqAmbiguity = UNROTATED
-    phase: int = 0
-    inner: str | None = None
-    """The convolutional code's options."""
+    ambiguity: IqAmbiguity = UNROTATED
+    node_offset: int = 0
+    """The node synchronisation offset: the symbol at which the convolutional code's period begins."""
+    code: ConvolutionalParameters | None = None
 
-    def reading(self, symbols: Soft, nrz_m: bool = False) -> InnerDecoded:
-        return reading_of(symbols, self.pairing, self.phase, _trellis(self.inner) if self.inner else None, nrz_m, True)
+    def decode(self, symbols: Soft, nrz_m: bool = False) -> InnerDecoded:
+        """Undo the I/Q ambiguity, any convolutional code and, if asked, NRZ-M."""
+        trellis = self.code.trellis if self.code else None
+        return reading_of(symbols, self.ambiguity, self.node_offset, trellis, nrz_m, True)
 
 
 @dataclass(frozen=True)
 class SyncCandidate:
-    surprise: float
+    """An ASM that shows in a recording, and the decoding under which it does."""
+
+    significance: float
     """In bits."""
-    way: InnerHypothesis
+    inner: InnerHypothesis
     nrz_m: bool
-    marker: str
+    asm: str
+    """In hex."""
 
 
-def ways_through_a_trellis(symbols: Soft, pairings: tuple[IqAmbiguity, ...]) -> list[InnerHypothesis]:
-    """Those whose parity check holds best, the plainest of equals first."""
-    found, negative = {}, -(symbols < 0).view(np.int8)
-    for inner in _INNER_CODES:
-        scores = check_scores(negative, _trellis(inner), pairings, _WINDOW_SYMBOLS)
-        weight = np.maximum(
-            np.where(scores > _CLEAR, scores, 0).sum(axis=2), scores.sum(axis=2) / math.sqrt(scores.shape[2])
-        )
-        for index, phase in np.argwhere(weight > _CLEAR).tolist():
-            found[InnerHypothesis(pairings[index], phase, inner)] = weight[index, phase] * (
-                1.1 if pairings[index] == UNROTATED else 1
-            )
-        if inner == _INNER_CODES[len(CONVENTIONS) - 1] and any(way.pairing == UNROTATED for way in found):
-            found = {way: weight for way, weight in found.items() if way.pairing == UNROTATED}  # the rest repeat them
-    return sorted(found, key=lambda way: -found[way])[:_MOST_TRELLISES]
+@dataclass(frozen=True)
+class AsmRun:
+    """Successive occurrences of one ASM among decoded bits."""
+
+    asm: str
+    """In hex; empty for a link with none."""
+    starts: Table
+    """The bit at which each occurrence begins."""
+    polarities: Table
+    """For each occurrence, 1, or -1 if it is inverted."""
+
+    def agreement(self, decoded: InnerDecoded) -> Soft:
+        """The soft values of the ASMs, positive where a bit is right. The shape is (occurrences, ASM bits)."""
+        expected = signs(asm_bits(self.asm)) * self.polarities[:, None]
+        received = decoded.values[self.starts[:, None] + np.arange(expected.shape[1])]
+        return np.asarray(received.astype(float) * expected)
 
 
-def leads_in(
-    symbols: Soft, pairings: tuple[IqAmbiguity, ...], line_codes: list[bool], least: float, are_hard: bool
+def find_inner_codes(symbols: Soft, ambiguities: tuple[IqAmbiguity, ...]) -> list[InnerHypothesis]:
+    """The convolutional codes, offsets and ambiguities whose parity check the symbols satisfy, the best first."""
+    hard_symbols = -(symbols < 0).view(np.int8)
+    scores: dict[InnerHypothesis, float] = {}
+    for code in _UNPUNCTURED_CODES:
+        scores |= _parity_scores(hard_symbols, code, ambiguities)
+    # At rate 1/2, a rotation of one convention looks like another convention, so it would only repeat these.
+    unrotated = {inner: score for inner, score in scores.items() if inner.ambiguity == UNROTATED}
+    scores = unrotated or scores
+    for code in _PUNCTURED_CODES:
+        scores |= _parity_scores(hard_symbols, code, ambiguities)
+    return sorted(scores, key=lambda inner: -scores[inner])[:_MAX_INNER_HYPOTHESES]
+
+
+def _parity_scores(
+    hard_symbols: Soft, code: ConvolutionalParameters, ambiguities: tuple[IqAmbiguity, ...]
+) -> dict[InnerHypothesis, float]:
+    """The score of each ambiguity and node offset at which the code's parity check clearly holds."""
+    by_window = check_scores(hard_symbols, code.trellis, ambiguities, _PARITY_WINDOW_SYMBOLS)
+    # A short strong signal shows in a few windows, and a long weak one only in their sum.
+    in_clear_windows = np.where(by_window > _MIN_PARITY_SCORE, by_window, 0).sum(axis=2)
+    in_all_windows = by_window.sum(axis=2) / math.sqrt(by_window.shape[2])
+    totals = np.maximum(in_clear_windows, in_all_windows)  # (ambiguities, node offsets)
+    scores = {}
+    for index, offset in np.argwhere(totals > _MIN_PARITY_SCORE).tolist():
+        bonus = _UNROTATED_BONUS if ambiguities[index] == UNROTATED else 1
+        scores[InnerHypothesis(ambiguities[index], offset, code)] = totals[index, offset] * bonus
+    return scores
+
+
+def find_sync_in_symbols(
+    symbols: Soft,
+    ambiguities: tuple[IqAmbiguity, ...],
+    nrz_m_choices: list[bool],
+    min_significance: float,
+    prescreen: bool,
 ) -> list[SyncCandidate]:
-    """Markers among the symbols themselves, the most surprising first."""
+    """The ASMs that show with no convolutional code, the most significant first.
+
+    `prescreen` saves time on hard decisions: if those can be decoded at all, even the first 64 bits of a long ASM show.
+    """
     padded = padded_signs(symbols)
-    # Hard bits that can be decoded at all show even the first part of a long marker, which is quicker to look for.
-    glimpses = product((SHORT_MARKER, LONG_MARKERS["1/2"], LONG_MARKERS["1/3"][:16]), line_codes) if are_hard else ()
-    seen = (
-        max(marker_surprises(padded, as_sent(marker_bits(part), nrz_m)).values(), default=0) for part, nrz_m in glimpses
-    )
-    if are_hard and all(surprise < least for surprise in seen):
-        return []
-    leads = [
-        SyncCandidate(surprise, InnerHypothesis(pairing), nrz_m, marker)
-        for marker, nrz_m in product((SHORT_MARKER, *LONG_MARKERS.values()), line_codes)
-        for pairing, surprise in marker_surprises(padded, as_sent(marker_bits(marker), nrz_m)).items()
-        if pairing in pairings and surprise >= least + 5 * (marker != SHORT_MARKER)  # their codes take long to try
-    ]
-    return sorted(leads, key=lambda lead: -lead.surprise)
+
+    def significances(asm: str, nrz_m: bool) -> dict[IqAmbiguity, float]:
+        return marker_surprises(padded, as_sent(asm_bits(asm), nrz_m))
+
+    if prescreen:
+        prefixes = SHORT_ASM, LONG_ASMS["1/2"], LONG_ASMS["1/3"][:16]
+        peaks = (max(significances(*trial).values(), default=0) for trial in product(prefixes, nrz_m_choices))
+        if all(peak < min_significance for peak in peaks):
+            return []
+    candidates = []
+    for asm, nrz_m in product((SHORT_ASM, *LONG_ASMS.values()), nrz_m_choices):
+        threshold = min_significance if asm == SHORT_ASM else min_significance + _LONG_ASM_PENALTY
+        for ambiguity, significance in significances(asm, nrz_m).items():
+            if ambiguity in ambiguities and significance >= threshold:
+                candidates.append(SyncCandidate(significance, InnerHypothesis(ambiguity), nrz_m, asm))
+    return sorted(candidates, key=lambda candidate: -candidate.significance)
 
 
-def leads_beneath(
-    symbols: Soft, way: InnerHypothesis, line_codes: list[bool], least: float
+def find_sync_after_viterbi(
+    symbols: Soft, inner: InnerHypothesis, nrz_m_choices: list[bool], min_significance: float
 ) -> Iterator[tuple[SyncCandidate, InnerDecoded]]:
-    reading = way.reading(symbols)
-    padded = padded_signs(reading.values)
-    for nrz_m in line_codes:
-        surprise = marker_surprises(padded, as_sent(marker_bits(SHORT_MARKER), nrz_m)).get(UNROTATED, 0)
-        if surprise >= least:
-            yield (
-                SyncCandidate(surprise, way, nrz_m, SHORT_MARKER),
-                replace(reading, values=differenced(reading.values, nrz_m)),
-            )
+    """Decode the convolutional code once, and yield the bits for each choice of NRZ-M under which the ASM shows."""
+    decoded = inner.decode(symbols)
+    padded = padded_signs(decoded.values)
+    for nrz_m in nrz_m_choices:
+        significance = marker_surprises(padded, as_sent(asm_bits(SHORT_ASM), nrz_m)).get(UNROTATED, 0)
+        if significance >= min_significance:
+            candidate = SyncCandidate(significance, inner, nrz_m, SHORT_ASM)
+            yield candidate, replace(decoded, values=differenced(decoded.values, nrz_m))
 
 
-def marker_places(reading: InnerDecoded, lead: SyncCandidate, most: int = MOST_FRAMES) -> tuple[Table, Table]:
-    """The clearest run of up to `most` markers: their bits and polarities."""
-    scores = marker_scores(reading.values, marker_bits(lead.marker))
-    sizes, reach = scores if lead.nrz_m else np.abs(scores), 4 * len(lead.marker)
+def find_asm_run(decoded: InnerDecoded, sync: SyncCandidate, max_count: int = SAMPLE_FRAMES) -> AsmRun:
+    """The run of up to `max_count` successive correlation peaks that are strongest together."""
+    pattern = asm_bits(sync.asm)
+    scores = marker_scores(decoded.values, pattern)
+    heights = scores if sync.nrz_m else np.abs(scores)  # undoing NRZ-M leaves no inversion
+    radius = len(pattern)
     peaks = [
-        at
-        for at in np.flatnonzero(sizes >= _SEEN)
-        if sizes[max(at - reach, 0) : at + reach + 1].argmax() == min(at, reach)
+        bit
+        for bit in np.flatnonzero(heights >= _MIN_ASM_SCORE)
+        if heights[max(bit - radius, 0) : bit + radius + 1].argmax() == min(bit, radius)
     ]
     starts = np.array(peaks, int)
-    starts = starts[sizes[starts] >= 0.8 * np.median(sizes[starts])] if peaks else starts
-    first = int(np.convolve(sizes[starts], np.ones(most), "valid").argmax()) if peaks[most:] else 0
-    starts = starts[first : first + most]
-    return starts, np.sign(scores[starts])
-
-
-def _trellis(inner: str) -> Trellis:
-    chosen = code(f"conv:{inner}")
-    assert isinstance(chosen, CcsdsConvolutional)
-    return chosen.trellis
+    if peaks:
+        starts = starts[heights[starts] >= 0.8 * np.median(heights[starts])]  # lower peaks are probably data
+    if len(peaks) > max_count:
+        first = int(np.convolve(heights[starts], np.ones(max_count), "valid").argmax())
+        starts = starts[first : first + max_count]
+    return AsmRun(sync.asm, starts, np.sign(scores[starts]))
 
 
 def pairings_for(modulation: str | None) -> tuple[IqAmbiguity, ...]:
-    """None is not known."""
+    """The I/Q ambiguities that a modulation leaves open. None is an unknown modulation."""
     return (UNROTATED,) if modulation == "bpsk" else ALL_PAIRINGS
