@@ -24,6 +24,7 @@ def with_errors(stream, rate, seed=0):
     return (np.frombuffer(stream, np.uint8) ^ flips).tobytes()
 
 
+@pytest.mark.extended
 def test_check_bytes_that_were_not_interleaved():
     """As in a test file of dariol83/ccsds, whose idle frames are within reach of a constant Reed-Solomon word."""
     packets = space_packets(613, sizes=[142, 294, 436], apids=[1130], fill=0)
