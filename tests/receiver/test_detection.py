@@ -126,7 +126,16 @@ def test_our_own_streams_with_any_options(seed):
 
 
 @pytest.mark.parametrize(
-    "change", ["slip", "late Q", "early Q", "mirrored", "noisy unsigned", "turned floats", "late start"]
+    "change",
+    [
+        "slip",
+        "late Q",
+        "early Q",
+        "mirrored",
+        "noisy unsigned",
+        "turned floats",
+        pytest.param("late start", marks=pytest.mark.extended),
+    ],
 )
 def test_meteor_however_the_receiver_left_it(change):
     (frames, pairs), rng, before = meteor(), np.random.default_rng(1), 0
@@ -227,7 +236,7 @@ def test_with_a_code_another_layout_gives_the_data_or_names_the_layout(spec, sym
     )
 
 
-@pytest.mark.parametrize("code", ["rs-conv", None])
+@pytest.mark.parametrize("code", ["rs-conv", pytest.param(None, marks=pytest.mark.extended)])
 def test_each_frame_comes_out_as_soon_as_it_is_whole(code):
     framer, deframer = farlink.Framer("rs-conv", tm=True), farlink.Deframer(code, tm=True)
     counts = []
