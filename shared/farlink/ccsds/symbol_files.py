@@ -1,4 +1,7 @@
-"""What users hand to `frame` and `deframe`: bytes, arrays, paths and open files."""
+"""The layouts of symbol files, and reading in pieces what users pass to `frame` and `deframe`.
+
+That may be bytes, an array, a path or an open file. `receiver/symbol_reader.py` turns the pieces into soft values.
+"""
 
 import os
 from collections.abc import Iterator
@@ -9,80 +12,43 @@ from numpy.typing import ArrayLike, NDArray
 
 from farlink.errors import InputError, quoted
 from farlink.files import PathLike, reading
-from farlink.kernels.arrays import Soft
-from farlink.kernels.bits import signs
-from farlink.modem.carrier import Carrier
-from farlink.schemas.frames import Modulation, SymbolFormat
+from farlink.schemas.frames import SymbolFormat
 
 Content: TypeAlias = bytes | bytearray | memoryview | PathLike | IO[Any] | ArrayLike
-PACKED = ("bits", "cadu", "frames")
-VALUE_TYPES = {"s8": "i1", "u8": "u1", "s16": "<i2", "f32": "<f4", "c64": "<f4", "unpacked": "u1"}
-_PIECE, _DATA_PIECE = 1 << 20, 1 << 16  # bytes or values
+PACKED = ("bits", "cadu", "frames")  # the layouts with eight bits a byte
+VALUE_TYPES = {"s8": "i1", "u8": "u1", "s16": "<i2", "f32": "<f4", "c64": "<f4", "unpacked": "u1"}  # NumPy dtypes
+PIECE_SIZE = 1 << 20  # bytes or array elements of a recording that are held at once
+_DATA_PIECE_SIZE = 1 << 16  # smaller for data to be framed, since each byte becomes many symbols
 
 
 def bytes_of(data: Content) -> Iterator[bytes]:
-    """A file's content, in pieces. An array is its bytes in memory, and a list is of byte values."""
-    for piece in _pieces(data, "data", _DATA_PIECE):
+    """Yield the bytes of some data, in pieces. An array gives its bytes in memory, and a list holds byte values."""
+    for piece in pieces_of(data, "data", _DATA_PIECE_SIZE):
         if isinstance(piece, np.ndarray) and isinstance(data, list | tuple):
-            piece = _byte_values(piece, "data")
+            piece = byte_values(piece, "data")
         yield piece if isinstance(piece, bytes) else piece.tobytes()
 
 
 def file_pieces(recording: Content) -> Iterator[tuple[bytes, SymbolFormat | None]]:
-    """A recording as a file would hold it, with its layout if an array's type tells that."""
-    for piece in _pieces(recording, "the recording", kinds="buifc"):
+    """Yield a recording's bytes as a file would hold them, each piece with its layout if an array's dtype fixes that."""
+    for piece in pieces_of(recording, "the recording", dtype_kinds="buifc"):
         if isinstance(piece, bytes) or piece.dtype.char in "bB":
             yield bytes(piece), None
         elif piece.dtype.kind == "b":
             yield piece.tobytes(), "unpacked"
         else:
             with np.errstate(over="ignore"):
-                yield (
-                    (piece.astype("<c8").tobytes(), "c64")
-                    if piece.dtype.kind == "c"
-                    else (piece.astype("<f4").tobytes(), "f32")
-                )
+                stored = piece.astype("<c8" if piece.dtype.kind == "c" else "<f4")
+            yield stored.tobytes(), "c64" if piece.dtype.kind == "c" else "f32"
 
 
-class SymbolReader:
-    """Turns a recording into float32 symbols with our sign, positive for 0."""
+def pieces_of(
+    content: Content, noun: str, size: int = PIECE_SIZE, dtype_kinds: str = "buif"
+) -> Iterator[bytes | NDArray[Any]]:
+    """Yield content in pieces of at most `size` bytes or array elements.
 
-    def __init__(self, form: SymbolFormat, modulation: Modulation = "bpsk") -> None:
-        self._form = form
-        self._loose_bytes = b""
-        is_complex = form == "c64" or (modulation != "bpsk" and form not in (*PACKED, "unpacked"))
-        self._carrier = Carrier(is_bpsk=modulation == "bpsk") if is_complex else None
-
-    def read(self, recording: Content) -> Iterator[Soft]:
-        """Arrays of bytes are a file's content. Wider numbers are the symbols themselves, unless bits are packed."""
-        size = _PIECE // (16 if self._form in PACKED else 2)
-        for piece in _pieces(recording, "the recording", size, "buif" + "c" * (self._form == "c64")):
-            values = self._values(piece)
-            yield self._carrier.turned(values) if self._carrier else values
-
-    def rest(self) -> Soft:
-        return self._carrier.turned(np.empty(0, np.float32), final=True) if self._carrier else np.empty(0, np.float32)
-
-    def _values(self, piece: bytes | NDArray[Any]) -> Soft:
-        if isinstance(piece, np.ndarray) and self._form in PACKED and piece.itemsize > 1:
-            piece = _byte_values(piece, "a recording of packed bits")
-        if isinstance(piece, np.ndarray) and piece.dtype.kind == "b":
-            return signs(piece.view(np.uint8)).astype(np.float32)
-        if isinstance(piece, np.ndarray) and piece.itemsize > 1:
-            with np.errstate(over="ignore"):
-                return -np.nan_to_num(
-                    piece.astype(np.complex64 if piece.dtype.kind == "c" else np.float32).view(np.float32)
-                )
-        if self._form in PACKED:
-            return signs(np.unpackbits(np.frombuffer(bytes(piece), np.uint8))).astype(np.float32)
-        data, kind = self._loose_bytes + bytes(piece), np.dtype(VALUE_TYPES[self._form])
-        stored = np.frombuffer(data, kind, len(data) // kind.itemsize)
-        self._loose_bytes = data[stored.nbytes :]
-        middle = {"u8": 128, "unpacked": 0.5}.get(self._form, 0)
-        return np.asarray(np.subtract(middle, np.nan_to_num(stored) if kind.kind == "f" else stored, dtype=np.float32))
-
-
-def _pieces(content: Content, noun: str, size: int = _PIECE, kinds: str = "buif") -> Iterator[bytes | NDArray[Any]]:
+    `noun` names the content in error messages, and `dtype_kinds` lists the NumPy dtype kinds that an array may have.
+    """
     if isinstance(content, str) and not os.path.exists(content):
         raise InputError(f"there is no file {quoted(content)}; if {noun} is this text itself, pass text.encode()")
     if isinstance(content, str | os.PathLike) or hasattr(content, "read"):
@@ -92,22 +58,24 @@ def _pieces(content: Content, noun: str, size: int = _PIECE, kinds: str = "buif"
     if isinstance(content, bytes | bytearray | memoryview):
         whole: bytes | NDArray[Any] = bytes(content)
     else:
-        whole = _numbers(content, noun, kinds)
+        whole = _flat_array(content, noun, dtype_kinds)
     yield from (whole[start : start + size] for start in range(0, len(whole), size))
 
 
-def _numbers(content: Any, noun: str, kinds: str) -> NDArray[Any]:
+def _flat_array(content: Any, noun: str, dtype_kinds: str) -> NDArray[Any]:
     try:
         array = np.asarray(content)
     except ValueError:
         array = np.asarray(None)
-    if array.dtype.kind not in kinds or array.ndim == 0:
+    if array.dtype.kind not in dtype_kinds or array.ndim == 0:
         found = f"an array of {array.dtype}" if isinstance(content, np.ndarray) else quoted(content)
         raise InputError(f"{noun} must be bytes, an array of real numbers, a path or an open file, got {found}")
     return array.reshape(-1)
 
 
-def _byte_values(numbers: NDArray[Any], noun: str) -> NDArray[np.uint8]:
-    if (wrong := numbers[~np.isin(numbers, range(256))]).size:
+def byte_values(numbers: NDArray[Any], noun: str) -> NDArray[np.uint8]:
+    """Convert numbers to uint8, or raise `InputError`, naming them by `noun`, if one is not from 0 to 255."""
+    wrong = numbers[~np.isin(numbers, range(256))]
+    if wrong.size:
         raise InputError(f"{noun} must hold bytes, from 0 to 255, got {wrong[0]}")
     return numbers.astype(np.uint8)

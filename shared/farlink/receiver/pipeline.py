@@ -1,96 +1,144 @@
-"""From the symbols of a known link to frames, their counts and their packets."""
+"""The receiver for a known link, as a line of stages.
+
+    bytes             a file or an array, in pieces                    ccsds/symbol_files.py
+      |
+    symbol reader     soft values; positive means 0                    symbol_reader.py
+      |
+    modem             carrier recovery                                 modem_stage.py
+      |
+    inner decoding    I/Q ambiguity, Viterbi decoding, NRZ-M           iq_ambiguity.py, inner_decoding.py
+      |
+    frame sync        where each CADU starts, and its polarity         frame_sync.py, markerless_sync.py
+      |
+    outer decoding    derandomizing, the block code, the CRC           outer_decoding.py
+      |
+    counters          lost and repeated frames                         counters.py
+      |
+    packets           Space Packets                                    ccsds/packets.py
+
+A CADU (channel access data unit) is an attached sync marker (ASM) and the block that follows it. Inner decoding, frame
+sync and outer decoding run together on overlapping windows of the stream (`windows.py`), since only a decoded frame
+confirms a doubtful ASM. For telecommand, `cltu_sync.py` takes the place of all three.
+"""
 
 import zlib
 from collections.abc import Sequence
 
 from farlink.ccsds.chain import Chain
-from farlink.ccsds.cltu import Cltus, CltuSearch
+from farlink.ccsds.cltu import Cltus
 from farlink.ccsds.packets import Unpacker
-from farlink.ccsds.symbol_files import Content, SymbolReader
+from farlink.ccsds.symbol_files import Content
 from farlink.ccsds.transfer_frames import CRC_BYTES, OptionalFields, data_zone, place_of
 from farlink.codes.base import Code
 from farlink.kernels.arrays import Soft
 from farlink.receiver import diagnostics
+from farlink.receiver.cltu_sync import CltuSearch
 from farlink.receiver.counters import Counters
 from farlink.receiver.detect.frame_dumps import StepWatch
 from farlink.receiver.iq_ambiguity import IqAmbiguity
 from farlink.receiver.markerless_sync import MarkerlessSync
+from farlink.receiver.modem_stage import ModemStage
 from farlink.receiver.packet_diagnostics import packet_advice
 from farlink.receiver.packet_files import is_packet_file
+from farlink.receiver.symbol_reader import SymbolReader
 from farlink.receiver.windows import SlidingWindow
 from farlink.schemas.frames import Frame, Framing, Randomizer, Reception
 
 
 class Receiver:
-    """It keeps `totals` up to date. Offsets count on from the symbols that those already hold."""
+    """Runs the stages on a recording as it arrives, and keeps `totals` up to date.
+
+    Frame offsets count on from the symbols that `totals` already holds. Packets collect in `packets` until the caller
+    removes them.
+    """
 
     def __init__(
         self,
         code: str | Code,
         framing: Framing,
         pairings: Sequence[IqAmbiguity],
-        channel: int | None,
+        virtual_channel: int | None,
         totals: Reception,
     ) -> None:
-        self.framing, self._channel, self._totals, self._first_symbol = framing, channel, totals, totals.symbols
+        self.framing = framing
+        self._virtual_channel = virtual_channel
+        self._totals = totals
+        self._first_symbol = totals.symbols
         self._chain = None if framing.cltu else Chain(code, framing)
+
+        # The stages, in order. `_search` runs inner decoding, frame sync and outer decoding.
+        self._reader = SymbolReader(framing.symbols)
+        self._modem = ModemStage(framing.symbols, framing.modulation)
         self._search = SlidingWindow(self._chain, pairings) if self._chain else CltuSearch(Cltus(code, framing))
-        self._reader = SymbolReader(framing.symbols, framing.modulation)
         self._counters = Counters(framing.tm, framing.aos)
-        self._unpacker = Unpacker(framing, channel) if framing.tm or framing.aos or framing.packets else None
-        self._reasons: set[str | None] = set()
-        self._witnesses: list[bytes] = []
-        self._first_good: list[Frame] = []
+        self._unpacker = Unpacker(framing, virtual_channel) if framing.tm or framing.aos or framing.packets else None
+
+        # What `advice` and `warnings` judge by.
+        self._failure_reasons: set[str | None] = set()
+        self._sample_frames: list[bytes] = []
+        self._first_good_frames: list[Frame] = []
         self._step_watch = StepWatch()
         self.packets: list[bytes] = []
 
     @property
-    def has_paired_otherwise(self) -> bool:
+    def has_iq_rotation(self) -> bool:
+        """Whether a good frame needed I and Q to be swapped, negated or realigned."""
         return isinstance(self._search, SlidingWindow) and self._search.search.has_paired_otherwise
 
     @property
-    def is_vouched_for(self) -> bool:
+    def is_randomizer_confirmed(self) -> bool:
         """Whether CRCs or headers show that the randomizer is right."""
-        return any(diagnostics.evidence_in(self._witnesses))
+        return any(diagnostics.evidence_in(self._sample_frames))
 
     @property
     def randomizer(self) -> Randomizer:
-        """The one that was given, unless TC frames have shown another."""
+        """The randomizer that was given, unless TC frames have shown another."""
         return self._search.commands.randomizer if isinstance(self._search, CltuSearch) else self.framing.randomizer
 
     def feed(self, data: Content) -> list[Frame]:
-        return [frame for symbols in self._reader.read(data) for frame in self._frames_in(symbols, final=False)]
+        """Take the recording's next part, and return the frames that can now be reported."""
+        frames = []
+        for values in self._reader.read(data):
+            frames += self._receive(self._modem.feed(values), final=False)
+        return frames
 
     def finish(self) -> list[Frame]:
-        return self._frames_in(self._reader.rest(), final=True)
+        """Return the frames that were still undecided when the recording ended."""
+        return self._receive(self._modem.finish(), final=True)
 
     def carried(self, frame: Frame) -> bytes:
-        content, framing = bytes.fromhex(frame.frame), self.framing
+        """Return a frame's user data, or nothing if it is idle or of a virtual channel that was not asked for."""
+        content = bytes.fromhex(frame.frame)
+        framing = self.framing
         has_crc = bool(self._chain and self._chain.has_crc)
-        place = place_of(content) if framing.tm or framing.aos else None
-        if place is None or place.is_aos != framing.aos:
-            return content[: len(content) - CRC_BYTES * has_crc] if self._channel is None else b""
-        if place.is_idle or self._channel not in (None, place.channel):
+        frame_id = place_of(content) if framing.tm or framing.aos else None
+        if frame_id is None or frame_id.is_aos != framing.aos:
+            data = content[:-CRC_BYTES] if has_crc else content
+            return data if self._virtual_channel is None else b""
+        if frame_id.is_idle or self._virtual_channel not in (None, frame_id.channel):
             return b""
         return data_zone(content, OptionalFields(framing.insert_zone or 0, bool(framing.ocf), has_crc))[1]
 
     def advice(self) -> str | None:
+        """Say why no frame was good, or why the good frames may have been read with the wrong settings."""
         totals = self._totals
         if isinstance(self._search, CltuSearch):
             return self._search.commands.advice() if totals.good_frames else diagnostics.why_no_cltu_was_good(totals)
         assert self._chain is not None
-        if (doubt := diagnostics.doubt(self._chain, self._witnesses)) or totals.good_frames:
-            return doubt
-        blind_offsets = search.offsets_tried if isinstance(search := self._search.search, MarkerlessSync) else None
-        return diagnostics.why_nothing_was_good(self._chain, totals, self._reasons, blind_offsets)
+        warning = diagnostics.doubt(self._chain, self._sample_frames)
+        if warning or totals.good_frames:
+            return warning
+        sync = self._search.search
+        blind_offsets = sync.offsets_tried if isinstance(sync, MarkerlessSync) else None
+        return diagnostics.why_nothing_was_good(self._chain, totals, self._failure_reasons, blind_offsets)
 
     def warnings(self) -> list[str | None]:
         """Signs that good frames are not what they seem, whether the link was given or found."""
-        warnings = [diagnostics.doubt_header(self._first_good), self._step_watch.warning()]
+        warnings = [diagnostics.doubt_header(self._first_good_frames), self._step_watch.warning()]
         if (
             self.framing.symbols == "frames"
             and self._totals.gaps_known
-            and is_packet_file(b"".join(self._witnesses), False)
+            and is_packet_file(b"".join(self._sample_frames), False)
         ):
             warnings.append("the file looks like Space Packets, not frames; give no options but --packets")
         return warnings
@@ -99,37 +147,39 @@ class Receiver:
         """Why the good frames gave no packets, or why those that they gave may be wrong."""
         if self._unpacker is None:
             return "no Space Packets were written: the frames are telecommands, which -o writes whole"
-        return packet_advice(self._unpacker, self._totals, self._witnesses, self._channel)
+        return packet_advice(self._unpacker, self._totals, self._sample_frames, self._virtual_channel)
 
-    def _frames_in(self, symbols: Soft, final: bool) -> list[Frame]:
+    def _receive(self, symbols: Soft, final: bool) -> list[Frame]:
+        """Run the stages after the modem on the stream's next symbols."""
         self._totals.symbols += len(symbols)
         frames = self._search.frames_in(symbols, final)
-        good = [content for frame in frames if (content := self._counted(frame))]
+        good = []
+        for frame in frames:
+            frame.offset += self._first_symbol
+            content = bytes.fromhex(frame.frame)
+            self._sample_for_advice(frame, content)
+            if frame.failed:
+                self._totals.failed_frames += 1
+                continue
+            self._totals.good_frames += 1
+            self._counters.add(place_of(content) if self._chain else None, zlib.crc32(content))
+            good.append(content)
         if frames:
             self._counters.report(self._totals)
         if self._unpacker and (good or final):
             packets = self._unpacker.packets_in(good, final)
-            self.packets += packets if self.framing.packets else []
+            if self.framing.packets:
+                self.packets += packets
             self._totals.packet_counts = self._unpacker.counts
         return frames
 
-    def _counted(self, frame: Frame) -> bytes | None:
-        """Its content, if it is good."""
-        frame.offset += self._first_symbol
-        self._totals.failed_frames += frame.failed
-        self._totals.good_frames += not frame.failed
-        self._reasons.add(frame.reason)
-        content = bytes.fromhex(frame.frame)
-        decoded = (
-            self._chain and frame.reason in (None, diagnostics.WRONG_CRC) and len(content) == self._chain.frame_bytes
-        )
-        if decoded and len(self._witnesses) < diagnostics.WITNESSES:
-            self._witnesses.append(content)
+    def _sample_for_advice(self, frame: Frame, content: bytes) -> None:
+        self._failure_reasons.add(frame.reason)
+        is_whole = self._chain is not None and len(content) == self._chain.frame_bytes
+        is_decoded = is_whole and frame.reason in (None, diagnostics.WRONG_CRC)
+        if is_decoded and len(self._sample_frames) < diagnostics.WITNESSES:
+            self._sample_frames.append(content)
         if self.framing.symbols == "frames":
             self._step_watch.add(frame.offset // 8, content)
-        if frame.failed:
-            return None
-        if len(self._first_good) < diagnostics.WITNESSES:
-            self._first_good.append(frame.model_copy())
-        self._counters.add(place_of(content) if self._chain else None, zlib.crc32(content))
-        return content
+        if not frame.failed and len(self._first_good_frames) < diagnostics.WITNESSES:
+            self._first_good_frames.append(frame.model_copy())
