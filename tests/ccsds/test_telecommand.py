@@ -30,19 +30,19 @@ def test_the_randomizer():
 
 def test_every_vector_both_ways():
     for vector in reference_json("any-code/vectors/tc_cltu.json"):
-        p, frame = vector["params"], bytes.fromhex(vector["message"])
-        code = "bch-tc" if p["coding"] == "bch" else p["coding"].replace("ldpc", "ldpc-tc")
-        options = {"cltu": True, "symbols": "bits"} | ({} if p["randomized"] else {"randomizer": None})
-        options |= {"tail": p["tail"]} if code != "bch-tc" else {}
+        params, frame = vector["params"], bytes.fromhex(vector["message"])
+        code = "bch-tc" if params["coding"] == "bch" else params["coding"].replace("ldpc", "ldpc-tc")
+        options = {"cltu": True, "symbols": "bits"} | ({} if params["randomized"] else {"randomizer": None})
+        options |= {"tail": params["tail"]} if code != "bch-tc" else {}
         assert farlink.frame(frame, code, **options).hex() == vector["codeword"], vector["name"]
         assert farlink.deframe(bytes.fromhex(vector["codeword"]), code, **options).data.startswith(frame), vector[
             "name"
         ]
 
 
-@pytest.mark.parametrize("sense", [1, -1])
+@pytest.mark.parametrize("polarity", [1, -1])
 @pytest.mark.parametrize(("code", "options"), CHOICES)
-def test_cltus_are_found_among_noise_and_idle_bits_however_they_are_cut(code, options, sense):
+def test_cltus_are_found_among_noise_and_idle_bits_however_they_are_cut(code, options, polarity):
     options = options | {"cltu": True, "symbols": "f32"}
     channel = f"awgn:ebn0_db={12 if 'bch' in code else 6}"
     frames = [DATA[start : start + 224] for start in range(0, len(DATA), 224)]
@@ -51,22 +51,22 @@ def test_cltus_are_found_among_noise_and_idle_bits_however_they_are_cut(code, op
     ]
     size = np.abs(cltus[0]).mean()
     gaps = np.tile([-size, size], 301), np.random.default_rng(1).normal(0, size, 20_001), np.empty(0)
-    recording = (sense * np.concatenate([part for i, each in enumerate(cltus) for part in (gaps[i % 3], each)])).astype(
-        "f4"
-    )
-    found = farlink.deframe(recording, code, **options)
-    assert [bytes.fromhex(frame.frame) for frame in found.frames] == frames and found.data == DATA
+    recording = (
+        polarity * np.concatenate([part for i, each in enumerate(cltus) for part in (gaps[i % 3], each)])
+    ).astype("f4")
+    result = farlink.deframe(recording, code, **options)
+    assert [bytes.fromhex(frame.frame) for frame in result.frames] == frames and result.data == DATA
 
     deframer, content = farlink.Deframer(code, **options), recording.tobytes()
     pieces = [frame for start in range(0, len(content), 1001) for frame in deframer.feed(content[start : start + 1001])]
-    assert pieces + deframer.finish() == found.frames
+    assert pieces + deframer.finish() == result.frames
 
 
 def test_a_cltu_that_breaks_off_is_reported_as_failed():
     symbols = np.frombuffer(farlink.frame(DATA[:70], "bch-tc", cltu=True), np.int8).copy()
     symbols[[16 + 5 * 64, 20 + 5 * 64]] *= -1
-    found = farlink.deframe(symbols, "bch-tc", cltu=True)
-    assert [(frame.failed, frame.frame) for frame in found.frames] == [(True, DATA[:35].hex())] and not found.data
+    result = farlink.deframe(symbols, "bch-tc", cltu=True)
+    assert [(frame.failed, frame.frame) for frame in result.frames] == [(True, DATA[:35].hex())] and not result.data
 
 
 @pytest.mark.parametrize(
@@ -171,12 +171,12 @@ def test_each_command_in_an_open_pipe_comes_out_at_once(crc):
         assert process.stdout.read() == b""
 
 
-@pytest.mark.parametrize(("places", "is_failed"), [([3], True), ([28, 33], True), ([0], False), ([0, 1], False)])
-def test_a_miscorrection_that_spoils_a_header_or_fill_is_not_passed_in_silence(places, is_failed):
+@pytest.mark.parametrize(("positions", "is_failed"), [([3], True), ([28, 33], True), ([0], False), ([0, 1], False)])
+def test_a_miscorrection_that_spoils_a_header_or_fill_is_not_passed_in_silence(positions, is_failed):
     command = with_crc(bytes.fromhex("204d001d00") + bytes(range(23)))
     damaged = bytearray(command + b"U" * 5)
-    for place in places:
-        damaged[place] ^= 0x08
+    for position in positions:
+        damaged[position] ^= 0x08
     link = {"cltu": True, "randomizer": None, "symbols": "bits"}
     second = bytearray(farlink.frame(bytes(damaged), "bch-tc", **link))
     second[4] ^= 1  # for the decoder to correct

@@ -1,4 +1,4 @@
-"""Against other implementations' streams, and recordings of real spacecraft."""
+"""`frame` and `deframe` against other implementations' streams, and recordings of real spacecraft."""
 
 import json
 
@@ -31,8 +31,8 @@ def link_of(coding):
 
 
 def capture(name):
-    about = reference_json(f"ccsds/captures/{name}.json")
-    return about, reference(f"ccsds/captures/{about['file']}").read_bytes()
+    metadata = reference_json(f"ccsds/captures/{name}.json")
+    return metadata, reference(f"ccsds/captures/{metadata['file']}").read_bytes()
 
 
 @pytest.mark.parametrize("name", ["chain", "chain_composed"])
@@ -45,15 +45,17 @@ def test_frame_reproduces_whole_chains(name):
 
 def test_tm_frames_crcs_and_randomizers():
     for vector in reference_json("ccsds/vectors/tm_frame.json")["vectors"]:
-        p = vector["params"]
-        header = farlink.TmHeader(**{name: value for name, value in p.items() if name in farlink.TmHeader.model_fields})
+        params = vector["params"]
+        header = farlink.TmHeader(
+            **{name: value for name, value in params.items() if name in farlink.TmHeader.model_fields}
+        )
         parts = {
-            "secondary_header": bytes.fromhex(p["secondary_header_data"] or ""),
-            "ocf": bytes.fromhex(p["ocf"] or ""),
+            "secondary_header": bytes.fromhex(params["secondary_header_data"] or ""),
+            "ocf": bytes.fromhex(params["ocf"] or ""),
         }
-        made = farlink.tm_frame(header, bytes.fromhex(vector["message"]), crc=p["fecf"], **parts)
+        made = farlink.tm_frame(header, bytes.fromhex(vector["message"]), crc=params["fecf"], **parts)
         assert made.hex() == vector["codeword"]
-        bare = {"symbols": "bits", "marker": False, "randomizer": None, "frame_bytes": len(made), "crc": p["fecf"]}
+        bare = {"symbols": "bits", "marker": False, "randomizer": None, "frame_bytes": len(made), "crc": params["fecf"]}
         carried = "" if header.first_header_pointer == 0x7FE else vector["message"]  # an idle frame holds only fill
         assert farlink.deframe(made, "uncoded", tm=True, **bare).data.hex() == carried
         if not any(parts.values()):
@@ -66,10 +68,10 @@ def test_tm_frames_crcs_and_randomizers():
 
 
 def test_frame_reproduces_suomi_npp():
-    about, recording = capture("snpp_a")
-    spec, options = link_of(about["coding"])
+    metadata, recording = capture("snpp_a")
+    spec, options = link_of(metadata["coding"])
     assert (
-        farlink.frame(bytes.fromhex("".join(f["frame"] for f in about["frames"])), spec, symbols="bits", **options)
+        farlink.frame(bytes.fromhex("".join(f["frame"] for f in metadata["frames"])), spec, symbols="bits", **options)
         == recording
     )
 
@@ -77,8 +79,8 @@ def test_frame_reproduces_suomi_npp():
 @pytest.mark.parametrize("change", ["none", "inverted", "quieter", "tiny floats", "huge floats", "junk first"])
 @pytest.mark.parametrize("name", CAPTURES)
 def test_deframe_recovers_every_listed_frame(name, change):
-    about, recording = capture(name)
-    packed = about["file"].endswith(".bin")
+    metadata, recording = capture(name)
+    packed = metadata["file"].endswith(".bin")
     values = (
         np.unpackbits(np.frombuffer(recording, np.uint8)) * 64.0 - 32
         if packed
@@ -92,20 +94,21 @@ def test_deframe_recovers_every_listed_frame(name, change):
         recording = (
             values.astype("<f4") if symbols == "f32" else values.round().clip(-127, 127).astype(np.int8)
         ).tobytes()
-    spec, options = link_of(about["coding"])
+    spec, options = link_of(metadata["coding"])
     result = farlink.deframe(recording, spec, symbols=symbols, **options)
     found = [(frame.offset - junk, frame.frame) for frame in result.frames if not frame.failed]
-    assert found == [(frame["offset"], frame["frame"]) for frame in about["frames"]]
+    assert found == [(frame["offset"], frame["frame"]) for frame in metadata["frames"]]
 
 
 def test_corrections_crcs_and_counters_of_real_frames():
-    about, recording = capture("dslwp_b_1_harbin")
-    spec, options = link_of(about["coding"])
+    metadata, recording = capture("dslwp_b_1_harbin")
+    spec, options = link_of(metadata["coding"])
     erased = recording.count(0)
     assert (
-        farlink.deframe(recording, spec, **options).frames[0].corrected == about["frames"][0]["symbol_errors"] + erased
+        farlink.deframe(recording, spec, **options).frames[0].corrected
+        == metadata["frames"][0]["symbol_errors"] + erased
     )
-    about, recording = capture("astrocast")
+    metadata, recording = capture("astrocast")
     result = farlink.deframe(recording, "rs-255-223:depth=5", randomizer=255, crc=True)
     assert [(frame.crc_ok, frame.header.first_header_pointer) for frame in result.frames] == [(True, 2046)] * 3
     assert result.counter_gaps == 0
@@ -113,16 +116,16 @@ def test_corrections_crcs_and_counters_of_real_frames():
 
 @pytest.mark.parametrize("junk", [b"", b"\x05"])
 def test_voyager(junk):
-    about, recording = capture("voyager1_a")
+    metadata, recording = capture("voyager1_a")
     data = farlink.deframe(junk + recording, "conv:convention=nasa-dsn", marker=False, randomizer=None).data
-    assert len(data) == about["decoded_bits"] // 8
-    assert np.mean(hex_bits(data.hex()) != hex_bits(about["decoded"], 8 * len(data))) < 0.003
+    assert len(data) == metadata["decoded_bits"] // 8
+    assert np.mean(hex_bits(data.hex()) != hex_bits(metadata["decoded"], 8 * len(data))) < 0.003
 
 
 def test_stereo_headers_and_crcs_from_standard_input():
-    about, recording = capture("stereo_a_1")
+    metadata, recording = capture("stereo_a_1")
     options = "--code uncoded --frame-bytes 1115 --symbols bits --no-marker --randomizer none --crc --json"
     frames = json.loads(run_cli("deframe", "-", *options.split(), input=recording, text=False).stdout)["frames"]
-    for frame, expected in zip(frames, about["frames"], strict=True):
+    for frame, expected in zip(frames, metadata["frames"], strict=True):
         ours = frame["header"] | {"offset": frame["offset"], "fecf": frame["frame"][-4:]}
         assert frame["crc_ok"] and expected.items() <= ours.items()

@@ -13,17 +13,17 @@ CONTENT = np.random.default_rng(0).bytes(6000)
 FRAMED = ["rs-255-223", "rs-conv:depth=1", "conv", "uncoded", "ldpc", *(f"turbo:rate=1/{r}" for r in (2, 3, 4, 6))]
 
 
-def floats(data, spec, **options):
+def float_symbols(data, spec, **options):
     return np.frombuffer(farlink.frame(data, spec, symbols="f32", **options), "<f4").copy()
 
 
-def through(frames, **options):
-    """Frames of any content, carried as they are."""
+def round_trip(frames, **options):
+    """Send frames of any content uncoded, and deframe them."""
     size = {"frame_bytes": len(frames[0])}
     return farlink.deframe(farlink.frame(b"".join(frames), "uncoded", **size), "uncoded", **size, **options)
 
 
-def counted(master, virtual=None, **fields):
+def frame_with_counts(master, virtual=None, **fields):
     virtual = master if virtual is None else virtual
     return tm_frame(TmHeader(master_count=master % 256, virtual_count=virtual % 256, **fields), b"x" * 20)
 
@@ -32,18 +32,18 @@ def counted(master, virtual=None, **fields):
 def test_exactly_the_frames_that_were_sent_are_reported(spec):
     framer = farlink.Framer(spec, symbols="f32")
     stream = np.frombuffer(framer.feed(CONTENT[:1500]) + framer.finish(), "<f4")
-    unit, rng = len(stream) // framer.frames, np.random.default_rng(1)
+    cadu_symbols, rng = len(stream) // framer.frames, np.random.default_rng(1)
     for _ in range(12):
-        before, after = (rng.normal(size=rng.integers(unit, 2 * unit)) for _ in range(2))
+        before, after = (rng.normal(size=rng.integers(cadu_symbols, 2 * cadu_symbols)) for _ in range(2))
         for randomizer in (131071, 255):  # with the wrong one, the same frames are there and fail
             result = farlink.deframe(np.concatenate([before, stream, after]), spec, randomizer=randomizer)
-            assert [frame.offset - len(before) for frame in result.frames] == list(range(0, len(stream), unit))
+            assert [frame.offset - len(before) for frame in result.frames] == list(range(0, len(stream), cadu_symbols))
 
 
 @pytest.mark.parametrize("spec", FRAMED)
 @pytest.mark.parametrize("size", [1e4, 1e30, np.inf])
 def test_huge_symbols_spoil_nothing(spec, size):
-    stream = floats(CONTENT[:669], spec)
+    stream = float_symbols(CONTENT[:669], spec)
     clean = farlink.deframe(stream, spec)
     stream[[3, 1000, *np.random.default_rng(2).choice(len(stream), 20)]] *= size
     assert farlink.deframe(stream.tobytes(), spec, symbols="f32") == clean and clean.data.startswith(CONTENT[:669])
@@ -60,7 +60,7 @@ def test_a_marker_and_then_one_byte_over_and_over_is_no_frame(spec, byte, random
     assert farlink.deframe(real + marker + bytes([byte]) * len(real), spec, **options).good_frames == 2
 
 
-def test_without_a_randomizer_a_run_of_zeros_in_a_file_survives_but_is_not_vouched_for():
+def test_without_a_randomizer_a_run_of_zeros_in_a_file_survives_but_is_marked_unchecked():
     data = bytes(223) + CONTENT[:223] + bytes(446)
     result = farlink.deframe(farlink.frame(data, "rs-255-223", randomizer=None), "rs-255-223", randomizer=None)
     assert result.data == data and [frame.checked for frame in result.frames] == [False, True, False, False]
@@ -99,11 +99,11 @@ def test_idle_frames_are_left_out_of_the_data():
         tm_frame(idle, b"UUUU"),
         tm_frame(TmHeader(master_count=2, virtual_count=1), b"BBBB"),
     )
-    result = through(frames, tm=True)
+    result = round_trip(frames, tm=True)
     assert (result.data, result.good_frames, result.idle_frames, result.missing_frames) == (b"AAAABBBB", 3, 1, 0)
-    assert through(frames, tm=True, virtual_channel=7).data == b""
+    assert round_trip(frames, tm=True, virtual_channel=7).data == b""
     other = tm_frame(TmHeader(master_count=3, virtual_channel_id=2), b"CCCC")
-    assert [through([*frames, other], tm=True, virtual_channel=n).data for n in (0, 2)] == [b"AAAABBBB", b"CCCC"]
+    assert [round_trip([*frames, other], tm=True, virtual_channel=n).data for n in (0, 2)] == [b"AAAABBBB", b"CCCC"]
 
 
 @pytest.mark.parametrize(
@@ -118,19 +118,25 @@ def test_idle_frames_are_left_out_of_the_data():
 )
 @pytest.mark.parametrize("declared", [True, False])
 def test_a_repeat_is_not_a_gap(counts, missing, repeated, declared):
-    result = through([counted(count) for count in counts], tm=declared)
+    result = round_trip([frame_with_counts(count) for count in counts], tm=declared)
     assert (result.missing_frames, result.counter_gaps) == (missing, bool(missing))
     assert result.repeated_frames == repeated * (declared or len(set(counts)) > 1)
 
 
 def test_losses_are_counted_for_each_spacecraft_and_channel():
-    frames = [counted(n, n // 2, spacecraft_id=craft, virtual_channel_id=n % 2) for n in range(10) for craft in (5, 9)]
+    frames = [
+        frame_with_counts(n, n // 2, spacecraft_id=spacecraft, virtual_channel_id=n % 2)
+        for n in range(10)
+        for spacecraft in (5, 9)
+    ]
     del frames[13], frames[6], frames[4]
-    result = through(frames, tm=True)
-    losses = [(each.spacecraft_id, each.virtual_channel_id, each.missing_frames) for each in result.channels]
+    result = round_trip(frames, tm=True)
+    losses = [
+        (channel.spacecraft_id, channel.virtual_channel_id, channel.missing_frames) for channel in result.channels
+    ]
     assert losses == [(5, 0, 1), (5, 1, 1), (9, 0, 1), (9, 1, 0)]
     assert (result.counter_gaps, result.missing_frames) == (2, 3)
-    assert through([counted(0, n) for n in (0, 1, 4)], tm=True).missing_frames == 2
+    assert round_trip([frame_with_counts(0, n) for n in (0, 1, 4)], tm=True).missing_frames == 2
 
 
 @pytest.mark.parametrize(
@@ -150,7 +156,7 @@ def test_frames_that_are_not_tm_have_no_gaps(data):
 
 def test_recordings_and_data_in_every_natural_form(tmp_path):
     spec, data = "rs-255-223", CONTENT[:223]
-    stream = floats(data, spec)
+    stream = float_symbols(data, spec)
     stream.tofile(path := tmp_path / "pass.f32")
     strided = np.repeat(stream.astype("i1"), 2)[::2]
     with path.open("rb") as file:
@@ -169,7 +175,7 @@ def test_recordings_and_data_in_every_natural_form(tmp_path):
         assert not file.closed
     (source := tmp_path / "data").write_bytes(data)
     for content in (np.frombuffer(data, "u1"), list(data), memoryview(data), source, str(source), io.BytesIO(data)):
-        assert np.array_equal(floats(content, spec), stream)
+        assert np.array_equal(float_symbols(content, spec), stream)
     for function, wrong, cure in [
         (farlink.frame, "some text", "encode"),
         (farlink.frame, [1, 256], "0 to 255"),

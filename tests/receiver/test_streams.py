@@ -1,3 +1,5 @@
+"""Streams from `frame` back through `deframe`: noise, slips, arbitrary pieces and bounded memory."""
+
 import json
 import subprocess
 import tracemalloc
@@ -22,8 +24,8 @@ FAMILIES |= {
 CONTENT = np.random.default_rng(0).bytes(30_001)
 
 
-def in_pieces(machine, data, size):
-    return [machine.feed(data[start : start + size]) for start in range(0, len(data), size)] + [machine.finish()]
+def in_pieces(streamer, data, size):
+    return [streamer.feed(data[start : start + size]) for start in range(0, len(data), size)] + [streamer.finish()]
 
 
 @pytest.mark.parametrize("spec", FAMILIES)
@@ -48,10 +50,12 @@ def test_packed_bits_with_each_option(spec, options):
 def test_gaps_slips_and_a_change_of_polarity(spec):
     framer = farlink.Framer(spec, tm=True, channel="awgn:ebn0_db=9")
     stream = np.frombuffer(framer.feed(CONTENT), np.int8).copy()
-    unit = len(stream) // framer.frames
-    stream[int(40.5 * unit) :] *= -1
-    slipped = np.delete(stream, [int(10.5 * unit), *range(int(20.5 * unit), int(20.5 * unit) + 8)])
-    silent = np.insert(slipped, int(30.5 * unit), np.zeros(5 * unit + 1))
+    cadu_symbols = len(stream) // framer.frames
+    stream[int(40.5 * cadu_symbols) :] *= -1
+    slipped = np.delete(
+        stream, [int(10.5 * cadu_symbols), *range(int(20.5 * cadu_symbols), int(20.5 * cadu_symbols) + 8)]
+    )
+    silent = np.insert(slipped, int(30.5 * cadu_symbols), np.zeros(5 * cadu_symbols + 1))
     result = farlink.deframe(silent.tobytes(), spec, tm=True)
     clean = [frame.frame for frame in farlink.deframe(farlink.frame(CONTENT, spec, tm=True), spec, tm=True).frames]
     survivors = [frame for number, frame in enumerate(clean[: framer.frames]) if number not in (10, 20, 30, 40)]
@@ -129,7 +133,9 @@ def test_arbitrary_bytes_in_arbitrary_pieces(spec, options, parts, size):
         options["marker"] = True  # searching every offset is slow
     recording = b"".join(farlink.frame(part, spec, **options) if framed else part for framed, part in parts)
     whole = farlink.deframe(recording, spec, **options).frames
-    assert [frame for some in in_pieces(farlink.Deframer(spec, **options), recording, size) for frame in some] == whole
+    assert [
+        frame for frames in in_pieces(farlink.Deframer(spec, **options), recording, size) for frame in frames
+    ] == whole
     assert [frame.offset for frame in whole] == sorted({frame.offset for frame in whole})
 
 

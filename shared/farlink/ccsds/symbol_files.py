@@ -30,7 +30,7 @@ def bytes_of(data: Content) -> Iterator[bytes]:
 
 
 def file_pieces(recording: Content) -> Iterator[tuple[bytes, SymbolFormat | None]]:
-    """Yield a recording's bytes as a file would hold them, each piece with its layout if an array's dtype fixes that."""
+    """Yield a recording's bytes as a file would hold them, each piece with the layout that an array's dtype implies."""
     for piece in pieces_of(recording, "the recording", dtype_kinds="buifc"):
         if isinstance(piece, bytes) or piece.dtype.char in "bB":
             yield bytes(piece), None

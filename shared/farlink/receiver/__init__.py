@@ -1,1 +1,4 @@
-"""From a recording to frames and packets. `pipeline.py` lists the stages, and `detect/` works out an unknown link."""
+"""From a recording to frames and packets.
+
+`deframer.py` is the entry point, `pipeline.py` draws the stages, and `detect/` identifies an unknown link.
+"""

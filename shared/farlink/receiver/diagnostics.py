@@ -13,47 +13,54 @@ from farlink.receiver.detect.frame_dumps import rising_counts
 from farlink.schemas.frames import Frame, Randomizer, Reception
 
 WRONG_CRC = "its CRC is wrong"
-WITNESSES = 32
+SAMPLE_FRAMES = 32
 """How many of a recording's first decoded frames are enough to judge its settings by."""
 
-_ENOUGH_FRAMES = 8
+_MIN_FRAMES = 8  # for corrections at one byte to be more than chance
 
 RANDOMIZERS: tuple[Randomizer, ...] = (255, 131071, None)
 
 
-def doubt(chain: Chain, frames: list[bytes]) -> str | None:
-    """Whether frames that the block code passed could have been sent with other settings."""
+def wrong_settings_warning(chain: Chain, frames: list[bytes]) -> str | None:
+    """Warn if frames that the block code passed could have been sent with another code or randomizer."""
     if not frames or chain.header_bits:
         return None
     bits = np.unpackbits(np.frombuffer(b"".join(frames), np.uint8)).reshape(len(frames), -1)
-    return _doubt_strength(chain, bits) or _doubt_randomizer(chain, bits)
+    return _stronger_code_warning(chain, bits) or _randomizer_warning(chain, bits)
 
 
 def always_corrected_byte(frames: Sequence[Frame]) -> int | None:
-    """The byte at which Reed-Solomon's corrections begin in most frames, if there is one. Noise has no such place."""
-    places = Counter(frame.first_corrected_byte for frame in frames if frame.first_corrected_byte is not None)
-    for place, count in places.most_common(1):
-        nearby = sum(places[place + step] for step in range(-2, 3))  # a header's first bytes may sometimes be zero
+    """Return the byte at which Reed-Solomon's corrections begin in most frames, if any. Noise favours no byte."""
+    positions = Counter(frame.first_corrected_byte for frame in frames if frame.first_corrected_byte is not None)
+    for position, count in positions.most_common(1):
+        nearby = sum(
+            positions[position + step] for step in range(-2, 3)
+        )  # a header's first bytes may sometimes be zero
         if 5 * count >= 3 * len(frames) or 10 * nearby >= 9 * len(frames):
-            return place
+            return position
     return None
 
 
-def doubt_header(frames: Sequence[Frame]) -> str | None:
-    """A warning if Reed-Solomon seems to be "correcting" a header that lies outside its word."""
-    if (place := always_corrected_byte(frames)) is None:
+def overwritten_header_warning(frames: Sequence[Frame]) -> str | None:
+    """Warn if Reed-Solomon seems to be "correcting" a header that lies outside its codeword."""
+    if (position := always_corrected_byte(frames)) is None:
         return None
     # In a few frames that may be chance, unless a run of bytes at the start became zeros.
-    are_zeroed = all(frame.corrected >= 8 and not any(bytes.fromhex(frame.frame)[: place + 4]) for frame in frames)
-    if len(frames) < _ENOUGH_FRAMES and not are_zeroed:
+    are_zeroed = all(frame.corrected >= 8 and not any(bytes.fromhex(frame.frame)[: position + 4]) for frame in frames)
+    if len(frames) < _MIN_FRAMES and not are_zeroed:
         return None
     return (
-        f"Reed-Solomon changed byte {place} in most frames, which noise does not do: if a header lies outside the "
+        f"Reed-Solomon changed byte {position} in most frames, which noise does not do: if a header lies outside the "
         "codeword, it was overwritten; give its length with --uncoded-header, or leave out --code"
     )
 
 
-def why_nothing_was_good(chain: Chain, totals: Reception, reasons: set[str | None], blind_offsets: int | None) -> str:
+def why_no_frame_was_good(chain: Chain, totals: Reception, reasons: set[str | None], blind_offsets: int | None) -> str:
+    """Say why a telemetry recording gave no good frame, and what to change.
+
+    `reasons` are those for which frames failed. `blind_offsets` is the number of offsets that the search without
+    markers tries, or None if there are markers.
+    """
     framing = chain.framing
     read = f"{totals.symbols:,} {framing.symbols} symbols"
     if totals.symbols < chain.cadu_bits:
@@ -67,73 +74,92 @@ def why_nothing_was_good(chain: Chain, totals: Reception, reasons: set[str | Non
             "try another --randomizer, check --symbols and --code, or leave out --no-marker"
         )
     if totals.failed_frames:
-        others = " or ".join(flag(each) for each in RANDOMIZERS if each != framing.randomizer)
+        others = " or ".join(flag(randomizer) for randomizer in RANDOMIZERS if randomizer != framing.randomizer)
         fix = f"try {others}, and check the code's options (depth, fill, basis, k)"
         fix = fix if chain.block else "check --frame-bytes"
         return f"{totals.failed_frames:,} markers were found, but no frame was good; {fix}"
-    pairing = f" and every symbol pairing of the {chain.convention} convention" if chain.trellis else ""
+    pairings_tried = f" and every symbol pairing of the {chain.convention} convention" if chain.trellis else ""
     other_convention = "another convention= in --code, " if chain.trellis else ""
+    other_line_code = "without --nrz-m" if framing.nrz_m else "--nrz-m"
     return (
         f"the marker {np.packbits(chain.marker).tobytes().hex()} is nowhere in {read}, at any offset, in either "
-        f"polarity{pairing}; try {other_convention}{'without ' * framing.nrz_m}--nrz-m, another --symbols or "
+        f"polarity{pairings_tried}; try {other_convention}{other_line_code}, another --symbols or "
         "--code, or --no-marker"
     )
 
 
 def why_no_cltu_was_good(totals: Reception) -> str:
+    """Say why a telecommand recording gave no good CLTU."""
     found = f"{totals.failed_frames:,} CLTUs broke off, and no other is" if totals.failed_frames else "no CLTU is"
     return f"{found} in {totals.symbols:,} symbols, in either polarity; check --code and --symbols"
 
 
 def flag(randomizer: Randomizer) -> str:
+    """Return the command-line flag that selects a randomizer."""
     return f"--randomizer {str(randomizer).lower()}"
 
 
-def _doubt_strength(chain: Chain, frames: Symbols) -> str | None:
-    """Every (255,223) word is also a (255,239) word, with half its check bytes taken for data."""
+def _stronger_code_warning(chain: Chain, frames: Symbols) -> str | None:
+    """Warn if frames decoded as RS(255,239) are all RS(255,223) codewords.
+
+    Every (255,223) codeword is also a (255,239) codeword, with half its check bytes taken for data.
+    """
     block = chain.block
     if not isinstance(block, CcsdsReedSolomon) or block.e == 16 or block.word_bytes <= 32:
         return None
-    words = block.encode(frames)
+    codewords = block.encode(frames)
     stronger = CcsdsReedSolomon(16, block.depth, 255 - block.word_bytes, block.basis)
-    as_stronger = stronger.encode(words[:, : stronger.k])
-    plain = words[:, 8:] == words[:, :-8]  # a constant byte is a word of both
-    if (as_stronger == words).all() and not plain.all():
+    as_stronger = stronger.encode(codewords[:, : stronger.k])
+    is_repeated_byte = codewords[:, 8:] == codewords[:, :-8]  # a constant byte is a word of both
+    if (as_stronger == codewords).all() and not is_repeated_byte.all():
         return "every frame is also a (255,223) word, so its last bytes are check bytes: use rs-255-223, or e=16"
     return None
 
 
-def _doubt_randomizer(chain: Chain, frames: Symbols) -> str | None:
-    ours, block = chain.framing.randomizer, chain.block
-    readings = {ours: frames}
+def _randomizer_warning(chain: Chain, frames: Symbols) -> str | None:
+    """Warn if another randomizer fits the frames' CRCs or headers better, or cannot be ruled out.
+
+    A block code cannot tell two randomizers apart if their sequences differ by a codeword. `frames` has one frame a
+    row, as bits.
+    """
+    given = chain.framing.randomizer
+    block = chain.block
+    derandomized = {given: frames}
     for other in RANDOMIZERS:
         change = chain.mask ^ randomizer_bits(other, len(chain.mask))
-        is_a_word = isinstance(block, CcsdsReedSolomon) and np.array_equal(block.encode(change[: block.k]), change)
-        if other != ours and (block is None or is_a_word):
-            readings[other] = frames ^ change[: frames.shape[1]]
-    if len(readings) == 1:
+        is_codeword = isinstance(block, CcsdsReedSolomon) and np.array_equal(block.encode(change[: block.k]), change)
+        if other != given and (block is None or is_codeword):
+            derandomized[other] = frames ^ change[: frames.shape[1]]
+    if len(derandomized) == 1:
         return None
     evidence = {
         randomizer: evidence_in([row.tobytes() for row in np.packbits(bits, axis=1)])
-        for randomizer, bits in readings.items()
+        for randomizer, bits in derandomized.items()
     }
     best = max(evidence, key=evidence.__getitem__)
-    if best != ours:
+    if best != given:
         return (
             f"the bytes are probably scrambled: the frames' {'CRCs' if evidence[best][0] else 'headers'} fit "
-            f"{flag(best)}, and not {flag(ours)}, though the code passes both"
+            f"{flag(best)}, and not {flag(given)}, though the code passes both"
         )
-    if any(evidence[ours]) or chain.has_crc or not chain.block:  # the frames are marked as failed or unchecked
+    if any(evidence[given]) or chain.has_crc or not chain.block:  # the frames are marked as failed or unchecked
         return None
     return (
-        f"Reed-Solomon cannot tell {' from '.join(map(flag, readings))} here, and with neither a CRC nor frame "
+        f"Reed-Solomon cannot tell {' from '.join(map(flag, derandomized))} here, and with neither a CRC nor frame "
         "headers it cannot be known which is right; if the bytes look scrambled, use the other"
     )
 
 
 def evidence_in(frames: list[bytes]) -> tuple[int, int]:
-    """How many frames end in a right CRC, and how many headers follow one before. Chance gives a few."""
-    crcs = sum(map(crc_is_right, frames))
+    """Count the signs that frames were derandomized correctly: right CRCs, and headers that follow in sequence.
+
+    Counts so low that chance could give them are returned as 0.
+    """
+    crc_count = sum(map(crc_is_right, frames))
+    if 2 * crc_count < len(frames) and not some_have_crcs(frames):
+        crc_count = 0
     in_sequence = continuity(frames)
-    headers = in_sequence * (4 * in_sequence >= len(frames) - 1) + rising_counts(frames)
-    return crcs * (2 * crcs >= len(frames) or some_have_crcs(frames)), max(headers, 2 * sum(map(is_uslp, frames)))
+    if 4 * in_sequence < len(frames) - 1:
+        in_sequence = 0
+    header_count = max(in_sequence + rising_counts(frames), 2 * sum(map(is_uslp, frames)))
+    return crc_count, header_count

@@ -1,4 +1,9 @@
-"""Undoing the layers below the marker: pairing, the convolutional code and NRZ-M."""
+"""Inner decoding: undoing the layers below the ASM, which are I/Q ambiguity, the convolutional code and NRZ-M.
+
+Neither the I/Q ambiguity nor the convolutional code's node synchronisation is known, and a slip can change both. So
+each window is decoded under every plausible hypothesis, and frame sync chooses among the results. The code is that of
+CCSDS 131.0-B.
+"""
 
 import math
 from collections.abc import Sequence
@@ -16,142 +21,173 @@ from farlink.kernels.arrays import Flags, Soft, Symbols, Table
 from farlink.kernels.bits import signs
 from farlink.receiver.iq_ambiguity import UNROTATED, IqAmbiguity, check_scores, marker_surprises, padded_signs
 
-GRID = 840  # symbols; every puncturing period divides it
-_LEVELLING_SAMPLE = 64
-_ROW_SYMBOLS = 10 * GRID  # a stream is decoded in rows side by side, each with a run-up and a run-out
-_LOUDEST = 1e15  # times a working value, so that sums of squares fit a float32
-_WINDOW_SYMBOLS = 8192
-_CLEAR, _CLOSE = 4.5, 1.5  # standard deviations
-_MOST_IN_NOISE = 2
-_LEAST_SURPRISE = 3  # bits
+GRID = 840  # symbols; windows start at multiples of it, since every puncturing period divides it
+_GAIN_SAMPLE_SYMBOLS = 64  # from which the gain of each `GRID` symbols is estimated
+_ROW_SYMBOLS = 10 * GRID  # a stream is Viterbi decoded in overlapping rows, side by side
+_MAX_MAGNITUDE = 1e15  # of a scaled symbol, so that sums of squares fit a float32
+_WINDOW_SYMBOLS = 8192  # over which the convolutional code's parity checks are scored
+_CLEAR_SIGMAS = 4.5  # a parity score that shows a signal
+_CLOSE_SIGMAS = 1.5  # a parity score within this of the best cannot be ruled out
+_MAX_HYPOTHESES_IN_NOISE = 2
+_MIN_SIGNIFICANCE_BITS = 3  # of the ASMs under an I/Q ambiguity, for it to be tried
 
 
 @dataclass(frozen=True)
 class InnerDecoded:
-    """A stretch of the stream in one pairing, supposing that the convolutional code's period begins at `phase`."""
+    """A window of the stream after inner decoding, under one I/Q ambiguity and node synchronisation offset."""
 
     pairing: IqAmbiguity
     phase: int
+    """The node synchronisation offset: the symbol at which the convolutional code's first period begins."""
     values: Soft
-    """One for each bit of markers and blocks; positive means 0. After a trellis they are int8, and ±1."""
+    """One for each bit of the CADUs; positive means 0. After Viterbi decoding they are int8, and ±1."""
     trellis: Trellis | None = None
     overruled: Flags | None = None
-    """For each symbol from `phase` on, whether the Viterbi decoder went against it."""
+    """For each symbol from `phase` on, whether its sign disagrees with the re-encoded Viterbi output."""
     is_final: bool = True
+    """Whether the stream ends with this window."""
 
     def symbol_of(self, bit: int) -> int:
+        """Return the symbol of the window at which a decoded bit begins."""
         if self.trellis is None:
             return bit
         periods, rest = divmod(bit, self.trellis.period_bits)
         return self.phase + periods * self.trellis.period_symbols + len(_slots(self.trellis, rest))
 
     def bit_at(self, symbol: int) -> int:
-        """The first that begins there or later."""
-        bit = (
-            max(symbol - 8, 0) * self.trellis.period_bits // self.trellis.period_symbols
-            if self.trellis
-            else max(symbol, 0)
-        )
+        """Return the first decoded bit that begins at a symbol of the window, or after it."""
+        if self.trellis:
+            bit = max(symbol - 8, 0) * self.trellis.period_bits // self.trellis.period_symbols
+        else:
+            bit = max(symbol, 0)
         while self.symbol_of(bit) < symbol:
             bit += 1
         return bit
 
-    def overruled_in(self, first_bit: int, end_bit: int) -> int | None:
+    def count_corrections(self, first_bit: int, end_bit: int) -> int | None:
+        """Count the symbols that the Viterbi decoder corrected in a range of bits; None if there is no such decoder."""
         if self.overruled is None:
             return None
-        return int(
-            np.count_nonzero(
-                self.overruled[self.symbol_of(first_bit) - self.phase : self.symbol_of(end_bit) - self.phase]
-            )
-        )
+        start = self.symbol_of(first_bit) - self.phase
+        end = self.symbol_of(end_bit) - self.phase
+        return int(np.count_nonzero(self.overruled[start:end]))
 
     def is_settled(self, symbol: int, is_checked: bool) -> bool:
-        """Whether later symbols would leave a frame that ends here as it is. With a check, a clean end is enough."""
+        """Whether later symbols would leave unchanged a frame that ends at `symbol`.
+
+        If a block code or CRC has checked the frame, it is enough that its last symbols needed no correction.
+        """
         if self.is_final or self.overruled is None or symbol + GRID <= len(self.overruled):
             return True
         return is_checked and not self.overruled[max(symbol - GRID // 4, 0) :].any()
 
 
-def readings_of(symbols: Soft, chain: Chain, pairings: Sequence[IqAmbiguity], final: bool) -> list[InnerDecoded]:
-    """Every way to read the symbols that could be right somewhere among them: a slip changes which is."""
+def decode_hypotheses(
+    symbols: Soft, chain: Chain, ambiguities: Sequence[IqAmbiguity], final: bool
+) -> list[InnerDecoded]:
+    """Decode a window under each hypothesis that could be right somewhere in it."""
     if chain.trellis:
-        ways = _ways_into(chain.trellis, symbols, pairings, min(_WINDOW_SYMBOLS, 2 * chain.unit_symbols))
-    else:
-        seen = (
-            marker_surprises(padded_signs(symbols), as_sent(chain.marker, chain.framing.nrz_m)) if pairings[1:] else {}
+        hypotheses = _node_sync_hypotheses(
+            chain.trellis, symbols, ambiguities, min(_WINDOW_SYMBOLS, 2 * chain.unit_symbols)
         )
-        ways = [(each, 0) for each in pairings if each == UNROTATED or seen.get(each, 0) > _LEAST_SURPRISE]
-    return [reading_of(symbols, *way, chain.trellis, chain.framing.nrz_m, final) for way in ways]
+    else:
+        significance = {}
+        if len(ambiguities) > 1:
+            significance = marker_surprises(padded_signs(symbols), as_sent(chain.marker, chain.framing.nrz_m))
+        hypotheses = [
+            (pairing, 0)
+            for pairing in ambiguities
+            if pairing == UNROTATED or significance.get(pairing, 0) > _MIN_SIGNIFICANCE_BITS
+        ]
+    return [reading_of(symbols, *hypothesis, chain.trellis, chain.framing.nrz_m, final) for hypothesis in hypotheses]
 
 
 def reading_of(
     symbols: Soft, pairing: IqAmbiguity, phase: int, trellis: Trellis | None, nrz_m: bool, final: bool
 ) -> InnerDecoded:
+    """Decode a window under one I/Q ambiguity and node synchronisation offset (`phase`).
+
+    `trellis` is None if there is no convolutional code, and `final` is set if the stream ends with this window.
+    """
     if trellis is None:
-        return InnerDecoded(pairing, 0, differenced(_in_range(pairing.applied(symbols, final)), nrz_m))
-    level = pairing.applied(_levelled(symbols, trellis), final)[phase:]
-    bits = _likeliest(level, trellis)
+        return InnerDecoded(pairing, 0, differenced(_rescale(pairing.applied(symbols, final)), nrz_m))
+    quantized = pairing.applied(_quantize(symbols, trellis), final)[phase:]
+    bits = _viterbi_decode(quantized, trellis)
     # Both generators have odd weight, so inverted symbols simply give inverted bits.
-    sent = trellis.encode(bits[None], tail=0)[0]
-    sent = sent if trellis.period_bits == 1 else sent[_slots(trellis, 1 << len(bits).bit_length())[: len(level)]]
-    overruled = (sent[: len(level)].view(np.bool_) != (level < 0)) & (level != 0)
-    overruled[: 2 * trellis.memory] = False  # these depend on bits from before the stretch
+    reencoded = trellis.encode(bits[None], tail=0)[0]
+    if trellis.period_bits > 1:
+        steps = 1 << len(bits).bit_length()  # rounded up, so that few sizes are cached
+        reencoded = reencoded[_slots(trellis, steps)[: len(quantized)]]
+    overruled = (reencoded[: len(quantized)].view(np.bool_) != (quantized < 0)) & (quantized != 0)
+    overruled[: 2 * trellis.memory] = False  # these depend on bits from before the window
     return InnerDecoded(pairing, phase, differenced(signs(bits), nrz_m), trellis, overruled, final)
 
 
 def as_sent(marker: Symbols, nrz_m: bool) -> Symbols:
+    """Return an ASM's bits as they are sent: NRZ-M encoded, if the link uses that."""
     return np.bitwise_xor.accumulate(marker) if nrz_m else marker
 
 
 def differenced(values: Soft, nrz_m: bool) -> Soft:
-    """NRZ-M undone: the XOR of two bits is as sure as the less sure of them."""
+    """Undo NRZ-M on soft values, if the link uses it. The XOR of two bits is as reliable as the weaker one."""
     if not nrz_m:
         return values
-    before = np.append(np.abs(values[:1]), values[:-1])
-    return np.sign(values) * np.sign(before) * np.minimum(np.abs(values), np.abs(before))  # type: ignore[no-any-return]
+    previous = np.append(np.abs(values[:1]), values[:-1])
+    return np.sign(values) * np.sign(previous) * np.minimum(np.abs(values), np.abs(previous))  # type: ignore[no-any-return]
 
 
-def _ways_into(
-    trellis: Trellis, symbols: Soft, pairings: Sequence[IqAmbiguity], window: int
+def _node_sync_hypotheses(
+    trellis: Trellis, symbols: Soft, ambiguities: Sequence[IqAmbiguity], window: int
 ) -> list[tuple[IqAmbiguity, int]]:
-    """The pairings and phases that are about the best in some window. In noise that is all, so few others are kept."""
-    scores = check_scores(symbols, trellis, pairings, window)
-    is_close = scores >= scores.max(axis=(0, 1)) - _CLOSE
-    kept = scores.max(axis=2) >= _CLEAR
-    doubtful = np.where(is_close & (scores.max(axis=(0, 1)) < _CLEAR), scores, -np.inf).max(axis=2)
+    """Return the (I/Q ambiguity, offset) pairs whose parity checks hold about best in some `window` of symbols.
+
+    In noise every pair does, so there only the first ambiguity and the best few others are kept.
+    """
+    scores = check_scores(symbols, trellis, ambiguities, window)
+    best_by_window = scores.max(axis=(0, 1))
+    is_close = scores >= best_by_window - _CLOSE_SIGMAS
+    kept = scores.max(axis=2) >= _CLEAR_SIGMAS
+    # The best score of each hypothesis among the windows that have no clear winner.
+    doubtful = np.where(is_close & (best_by_window < _CLEAR_SIGMAS), scores, -np.inf).max(axis=2)
     kept[0] |= doubtful[0] > -np.inf
-    kept |= (doubtful > -np.inf) & (doubtful >= np.sort(doubtful, axis=None)[-_MOST_IN_NOISE])
-    return [(pairings[index], phase) for index, phase in np.argwhere(kept).tolist()]
+    kept |= (doubtful > -np.inf) & (doubtful >= np.sort(doubtful, axis=None)[-_MAX_HYPOTHESES_IN_NOISE])
+    return [(ambiguities[index], phase) for index, phase in np.argwhere(kept).tolist()]
 
 
-def _in_range(symbols: Soft) -> Soft:
-    """By a power of two, which changes no digit."""
+def _rescale(symbols: Soft) -> Soft:
+    """Scale symbols to about the size of LLRs. The factor is a power of two, so nothing is rounded."""
     exponent = round(math.log2(llr_scale_estimates(symbols[None], rate=0.5)[0])) if len(symbols) else 0
     with np.errstate(over="ignore"):
-        return np.asarray(np.ldexp(symbols, exponent).clip(-_LOUDEST, _LOUDEST))
+        return np.asarray(np.ldexp(symbols, exponent).clip(-_MAX_MAGNITUDE, _MAX_MAGNITUDE))
 
 
-def _levelled(symbols: Soft, trellis: Trellis) -> Soft:
-    """The Viterbi decoder's integers. The gain is set again and again, since a burst may be far louder than noise."""
+def _quantize(symbols: Soft, trellis: Trellis) -> Soft:
+    """Quantize symbols for the Viterbi decoder, with a gain for each `GRID` symbols: a burst may dwarf the noise."""
     rows = np.pad(symbols, (0, -len(symbols) % GRID), "reflect").reshape(-1, GRID)
-    gains = llr_scale_estimates(rows, trellis.period_bits / trellis.period_symbols, _LEVELLING_SAMPLE)
+    gains = llr_scale_estimates(rows, trellis.period_bits / trellis.period_symbols, _GAIN_SAMPLE_SYMBOLS)
     return STEPS.of(rows, gains).reshape(-1)[: len(symbols)]
 
 
-def _likeliest(level: Soft, trellis: Trellis) -> Symbols:
+def _viterbi_decode(quantized: Soft, trellis: Trellis) -> Symbols:
+    """Decode an unterminated stream, as rows that overlap enough for the survivor paths to merge."""
+
     def steps_in(symbols: int) -> int:
         return symbols * trellis.period_bits // trellis.period_symbols
 
-    row, run = min(_ROW_SYMBOLS, (len(level) // GRID + 1) * GRID), GRID // (2 if trellis.period_bits == 1 else 1)
-    padded = np.pad(level, (run, row - len(level) % row + run))
-    rows = np.ascontiguousarray(sliding_window_view(padded, row + 2 * run)[::row])
-    steps = steps_in(row + 2 * run)
+    row_symbols = min(_ROW_SYMBOLS, (len(quantized) // GRID + 1) * GRID)
+    overlap = GRID // 2 if trellis.period_bits == 1 else GRID  # a punctured code needs longer to converge
+    padded = np.pad(quantized, (overlap, row_symbols - len(quantized) % row_symbols + overlap))
+    rows = np.ascontiguousarray(sliding_window_view(padded, row_symbols + 2 * overlap)[::row_symbols])
+    steps = steps_in(row_symbols + 2 * overlap)
     bits = trellis.branches.decode(rows, _slots(trellis, steps), steps, starts_at_zero=False, tail=0)
-    periods, rest = divmod(len(level), trellis.period_symbols)
-    begun = int(_slots(trellis, trellis.period_bits)[rest - 1]) // 2 + 1 if rest else 0
-    return bits[:, steps_in(run) : -steps_in(run)].reshape(-1)[: periods * trellis.period_bits + begun]
+    periods, rest = divmod(len(quantized), trellis.period_symbols)
+    partial_period_bits = int(_slots(trellis, trellis.period_bits)[rest - 1]) // 2 + 1 if rest else 0
+    return bits[:, steps_in(overlap) : -steps_in(overlap)].reshape(-1)[
+        : periods * trellis.period_bits + partial_period_bits
+    ]
 
 
 @lru_cache(maxsize=32)
 def _slots(trellis: Trellis, steps: int) -> Table:
+    """Return where the symbols that survive puncturing lie among the encoder's outputs, for `steps` input bits."""
     return trellis.slots(steps)

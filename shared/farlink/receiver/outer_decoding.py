@@ -1,4 +1,4 @@
-"""Decoding the blocks that may stand at some places in a reading."""
+"""Outer decoding: derandomizing the block after each ASM, decoding its block code, and checking the frame's CRC."""
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -14,47 +14,54 @@ from farlink.receiver.diagnostics import WRONG_CRC
 from farlink.receiver.inner_decoding import InnerDecoded
 from farlink.schemas.frames import Frame
 
-STUCK = "it is one byte over and over, as from a stuck transmitter or receiver"
-_BATCH_BITS = 1 << 21
-_FEWEST_ALIKE = 16  # bytes; shorter frames may well be constant
+STUCK_REASON = "it is one byte over and over, as from a stuck transmitter or receiver"
+_BATCH_BITS = 1 << 21  # decoded at once, which bounds memory
+_MIN_STUCK_BYTES = 16  # shorter frames may well be constant
 
 
-def decode_at(chain: Chain, reading: InnerDecoded, starts: Table, polarities: Table, origin: int) -> list[Frame]:
-    """The frames whose units begin at the bits `starts`. `origin` is the stretch's first symbol."""
-    frames, batch = [], max(_BATCH_BITS // chain.cadu_bits, 16)
-    for first in range(0, len(starts), batch):
-        some, senses = starts[first : first + batch], polarities[first : first + batch]
-        blocks = sliding_window_view(reading.values, len(chain.mask))[some + len(chain.marker)]
+def decode_at(chain: Chain, stream: InnerDecoded, starts: Table, polarities: Table, origin: int) -> list[Frame]:
+    """Decode the CADUs that begin at the bits `starts` of a stream, each with its polarity of 1 or -1.
+
+    Returns one `Frame` for each, good or failed. `origin` is the symbol of the recording at which the stream's window
+    begins.
+    """
+    frames = []
+    batch_size = max(_BATCH_BITS // chain.cadu_bits, 16)
+    for first in range(0, len(starts), batch_size):
+        batch_starts = starts[first : first + batch_size]
+        batch_polarities = polarities[first : first + batch_size]
+        blocks = sliding_window_view(stream.values, len(chain.mask))[batch_starts + len(chain.marker)]
         is_one_sided = (
-            _are_one_sided(reading.values, some, chain.cadu_bits) if any_erased(blocks.reshape(-1)) else False
+            _are_one_sided(stream.values, batch_starts, chain.cadu_bits) if any_erased(blocks.reshape(-1)) else False
         )
         blocks *= signs(chain.mask).astype(blocks.dtype)
-        blocks[senses < 0] *= -1
+        blocks[batch_polarities < 0] *= -1
         decoded = decode_blocks(chain, blocks)
         decoded.failed[:] |= is_one_sided
         first_corrected = _first_corrected_bytes(chain, blocks, decoded)
-        constants, contents = _are_constant(chain, decoded.messages), np.packbits(decoded.messages, axis=1)
-        for index, (start, sense) in enumerate(zip(some.tolist(), senses, strict=True)):
+        are_constant = _are_constant(chain, decoded.messages)
+        contents = np.packbits(decoded.messages, axis=1)
+        for index, (start, polarity) in enumerate(zip(batch_starts.tolist(), batch_polarities, strict=True)):
             content = contents[index].tobytes()
             crc_ok = crc_is_right(content) if chain.has_crc else None
             # Every constant is a Reed-Solomon word, and zero is a word of any code. Only a randomizer rules one out.
-            constant = not crc_ok and constants[index]
+            is_constant = not crc_ok and are_constant[index]
             if decoded.failed[index]:
                 reason: str | None = "the block code could not decode it"
-            elif constant and (chain.framing.randomizer or crc_ok is False):
-                reason = STUCK
+            elif is_constant and (chain.framing.randomizer or crc_ok is False):
+                reason = STUCK_REASON
             else:
                 reason = WRONG_CRC if crc_ok is False else None
             frames.append(
                 Frame(
-                    offset=origin + reading.symbol_of(start),
+                    offset=origin + stream.symbol_of(start),
                     frame=content.hex(),
                     failed=reason is not None,
                     reason=reason,
-                    checked=chain.is_checked and not constant,
-                    inverted=sense < 0,
+                    checked=chain.is_checked and not is_constant,
+                    inverted=polarity < 0,
                     corrected=decoded.corrected[index],
-                    viterbi_corrected=reading.overruled_in(start, start + chain.cadu_bits),
+                    viterbi_corrected=stream.count_corrections(start, start + chain.cadu_bits),
                     crc_ok=crc_ok,
                     header=None if reason else read_header(content),
                     aos_header=None if reason else read_aos_header(content),
@@ -72,22 +79,23 @@ def _are_one_sided(values: Soft, starts: Table, size: int) -> Flags:
 
 
 def _first_corrected_bytes(chain: Chain, blocks: Soft, decoded: Decoded) -> dict[int, int]:
-    """By row, for the frames that Reed-Solomon changed."""
+    """Map the row of each frame that Reed-Solomon changed to the first byte that it changed."""
     rows = np.flatnonzero(decoded.corrected)
     if not isinstance(chain.block, ReedSolomon) or not len(rows):
         return {}
     changed = (blocks[rows, : decoded.messages.shape[1]] < 0) != decoded.messages[rows].view(np.bool_)
     is_changed = changed.any(axis=1)
-    return dict(zip(rows[is_changed].tolist(), (changed.argmax(axis=1)[is_changed] // 8).tolist(), strict=True))
+    first_bytes = changed.argmax(axis=1) // 8
+    return dict(zip(rows[is_changed].tolist(), first_bytes[is_changed].tolist(), strict=True))
 
 
 def _are_constant(chain: Chain, messages: Symbols) -> Flags:
     """Which frames would be sent as one byte over and over."""
-    constant = np.full(len(messages), len(chain.mask) >= 8 * _FEWEST_ALIKE)
+    constant = np.full(len(messages), len(chain.mask) >= 8 * _MIN_STUCK_BYTES)
     if isinstance(chain.block, ReedSolomon):  # which begins with its message, so few need encoding
         constant &= _repeat_a_byte(messages ^ chain.mask[: messages.shape[1]])
-    some = messages[constant]
-    constant[constant] = _repeat_a_byte(chain.encode(some) ^ chain.mask)
+    suspects = messages[constant]
+    constant[constant] = _repeat_a_byte(chain.encode(suspects) ^ chain.mask)
     return constant
 
 
@@ -96,7 +104,7 @@ def _repeat_a_byte(bits: Symbols) -> Flags:
 
 
 def decode_blocks(chain: Chain, blocks: Soft) -> Decoded:
-    """The frames, as bits, in the derandomized soft values that follow each marker."""
+    """Decode the derandomized soft values that follow each ASM, one block a row, to frames as bits."""
     if chain.block is None:
         return _decode(None, np.ascontiguousarray(blocks[:, : 8 * chain.frame_bytes]))
     decoded = _decode(chain.block, np.ascontiguousarray(blocks[:, chain.header_bits :]))
@@ -107,12 +115,15 @@ def decode_blocks(chain: Chain, blocks: Soft) -> Decoded:
 
 
 def _decode(code: Code | None, blocks: Soft) -> Decoded:
+    """Decode rows of soft values with a block code, or take their hard decisions if there is none."""
     if code and not isinstance(code, ReedSolomon):
-        sizes = np.abs(blocks).mean(axis=1, keepdims=True).clip(min=1e-30)  # so that no stretch's scale matters
-        messages, failed = code.decode_blocks(blocks / sizes * np.float32(working_confidence(code.rate)))
-        overruled = np.count_nonzero(blocks * signs(code.encode_blocks(messages)) <= 0, axis=1).astype(np.int32)
+        mean_magnitudes = (
+            np.abs(blocks).mean(axis=1, keepdims=True).clip(min=1e-30)
+        )  # so that no window's scale matters
+        messages, failed = code.decode_blocks(blocks / mean_magnitudes * np.float32(working_confidence(code.rate)))
+        disagreements = np.count_nonzero(blocks * signs(code.encode_blocks(messages)) <= 0, axis=1).astype(np.int32)
         failed |= has_too_many_erasures(code, np.count_nonzero(blocks == 0, axis=1))
-        return Decoded(messages, failed, overruled * ~failed)
+        return Decoded(messages, failed, disagreements * ~failed)
     # Reed-Solomon gets no erasures: with enough of them, any noise would decode.
     bits = hard_decisions(blocks)
     decoded = code.decode(bits) if code else Decoded(bits, np.zeros(len(bits), np.bool_), np.zeros(len(bits), np.int32))

@@ -7,17 +7,18 @@ from farlink.ccsds.transfer_frames import HEADER_BYTES, POINTER_BYTES, is_uslp, 
 from farlink.schemas.frames import Reception
 
 USLP_IS_NOT_READ = "the frames are USLP (CCSDS 732.1-B), whose packets and frame counts farlink does not read"
-_FEWEST_POINTERS = 4  # to judge by
+_MIN_BAD_POINTERS = 4  # first header pointers that disagree, before that is worth a warning
 
 
 def packet_advice(unpacker: Unpacker, totals: Reception, frames: list[bytes], channel: int | None) -> str | None:
-    """What to tell a user who asked for packets.
+    """Say why no packets were found, or why they may be wrong; None if there is nothing to say.
 
     Parameters
     ----------
     unpacker : Unpacker
-        It has been given all the good frames.
+        The packet stage, after it has been given all the good frames.
     totals : Reception
+        The recording's counts.
     frames : list of bytes
         The first few frames.
     channel : int or None
@@ -25,10 +26,10 @@ def packet_advice(unpacker: Unpacker, totals: Reception, frames: list[bytes], ch
     """
     agreed, disagreed = unpacker.agreement
     if not unpacker.counts.count:
-        return f"no Space Packets were found: {_why_none(unpacker, totals, frames, channel)}"
-    if not totals.gaps_known and _are_other_frames(frames):
+        return f"no Space Packets were found: {_why_no_packets(unpacker, totals, frames, channel)}"
+    if not totals.gaps_known and _lack_frame_headers(frames):
         return "the frames do not look like TM or AOS frames, so the packets may be chance"
-    if disagreed >= max(agreed, _FEWEST_POINTERS):
+    if disagreed >= max(agreed, _MIN_BAD_POINTERS):
         return (
             f"{disagreed:,} of {agreed + disagreed:,} first header pointers disagree with the packets' lengths, so "
             "packets are missing and some may be wrong; check --frame-bytes, --check-bytes, --crc and --ocf"
@@ -36,15 +37,15 @@ def packet_advice(unpacker: Unpacker, totals: Reception, frames: list[bytes], ch
     return None
 
 
-def _why_none(unpacker: Unpacker, totals: Reception, frames: list[bytes], channel: int | None) -> str:
+def _why_no_packets(unpacker: Unpacker, totals: Reception, frames: list[bytes], channel: int | None) -> str:
     counts = unpacker.counts
     kinds = unpacker.frame_kinds
     if 2 * sum(map(is_uslp, frames)) > len(frames):
         return USLP_IS_NOT_READ
-    if not totals.gaps_known and _are_other_frames(frames):
+    if not totals.gaps_known and _lack_frame_headers(frames):
         return "the frames do not have TM or AOS headers"
     if not kinds:
-        seen = ", ".join(map(str, sorted({each.virtual_channel_id for each in totals.channels})))
+        seen = ", ".join(map(str, sorted({counted.virtual_channel_id for counted in totals.channels})))
         if channel is None or not seen:
             return "no frame has a TM or AOS header and, where one is expected, a right CRC"
         return f"no frame is of virtual channel {channel}; the recording has {seen}"
@@ -55,37 +56,39 @@ def _why_none(unpacker: Unpacker, totals: Reception, frames: list[bytes], channe
     if cut and not disagreed:
         return f"{cut:,} packets begin, but lost frames or the recording's end cut each"
     commonest = next(kind for kind, _ in kinds.most_common() if kind != "idle")
-    of_all = f"{kinds[commonest]:,} of {kinds.total():,} frames"
+    share = f"{kinds[commonest]:,} of {kinds.total():,} frames"
     if commonest == "other data":
-        return f"{of_all} have the sync flag set, which means that they carry other data"
+        return f"{share} have the sync flag set, which means that they carry other data"
     if commonest == "no pointer":
-        return f"the first header pointer of {of_all} says that no packet starts there{_packets_seen(frames)}"
+        return f"the first header pointer of {share} says that no packet starts there{_fixed_offset_remark(frames)}"
     if commonest == "bad pointer":
-        return f"the first header pointer of {of_all} points outside the frame{_packets_seen(frames)}"
+        return f"the first header pointer of {share} points outside the frame{_fixed_offset_remark(frames)}"
     if unpacker.encapsulated and agreed >= disagreed:
         return f"the frames hold {unpacker.encapsulated:,} Encapsulation Packets, which are not written"
     if counts.idle and agreed >= disagreed:
         return f"the frames hold only {counts.idle:,} idle packets"
     return (
-        f"the first header pointers do not lead to packets whose lengths agree with them{_packets_seen(frames)}; "
-        "the frames may hold other or encrypted data, or need --insert-zone, --ocf or --crc"
+        f"the first header pointers do not lead to packets whose lengths agree with them"
+        f"{_fixed_offset_remark(frames)}; the frames may hold other or encrypted data, "
+        "or need --insert-zone, --ocf or --crc"
     )
 
 
-def _are_other_frames(frames: list[bytes]) -> bool:
-    spacecraft = Counter(place[:2] for frame in frames if (place := place_of(frame)))
+def _lack_frame_headers(frames: list[bytes]) -> bool:
+    """Whether no spacecraft ID is shared by more than half of the frames, so that they are not TM or AOS."""
+    spacecraft = Counter(frame_id[:2] for frame in frames if (frame_id := place_of(frame)))
     return 2 * max(spacecraft.values(), default=0) <= len(frames)
 
 
-def _packets_seen(frames: list[bytes]) -> str:
-    """A remark if the frames each hold a packet at one place, as those of some missions do without pointing to it."""
-    busy = [frame for frame in frames if (place := place_of(frame)) and not place.is_idle]
+def _fixed_offset_remark(frames: list[bytes]) -> str:
+    """Remark on it if each frame holds a packet at the same byte, as some missions' do without a pointer to it."""
+    data_frames = [frame for frame in frames if (frame_id := place_of(frame)) and not frame_id.is_idle]
     for start in (HEADER_BYTES + POINTER_BYTES, HEADER_BYTES):
         fitting = sum(
             0 < (space_packet_length(frame, start) or 0) <= len(frame) - start
-            for frame in busy
-            if len(frame) > start + 2 and frame[start + 2] >> 6
+            for frame in data_frames
+            if len(frame) > start + 2 and frame[start + 2] >> 6  # the sequence flags
         )
-        if fitting > 1 and 10 * fitting >= 9 * len(busy):
+        if fitting > 1 and 10 * fitting >= 9 * len(data_frames):
             return f", though each frame seems to hold a packet at byte {start}"
     return ""

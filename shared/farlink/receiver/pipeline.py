@@ -56,7 +56,7 @@ class Receiver:
         self,
         code: str | Code,
         framing: Framing,
-        pairings: Sequence[IqAmbiguity],
+        ambiguities: Sequence[IqAmbiguity],
         virtual_channel: int | None,
         totals: Reception,
     ) -> None:
@@ -66,10 +66,10 @@ class Receiver:
         self._first_symbol = totals.symbols
         self._chain = None if framing.cltu else Chain(code, framing)
 
-        # The stages, in order. `_search` runs inner decoding, frame sync and outer decoding.
+        # The stages, in order. `_sync` runs inner decoding, frame sync and outer decoding.
         self._reader = SymbolReader(framing.symbols)
         self._modem = ModemStage(framing.symbols, framing.modulation)
-        self._search = SlidingWindow(self._chain, pairings) if self._chain else CltuSearch(Cltus(code, framing))
+        self._sync = SlidingWindow(self._chain, ambiguities) if self._chain else CltuSearch(Cltus(code, framing))
         self._counters = Counters(framing.tm, framing.aos)
         self._unpacker = Unpacker(framing, virtual_channel) if framing.tm or framing.aos or framing.packets else None
 
@@ -83,7 +83,7 @@ class Receiver:
     @property
     def has_iq_rotation(self) -> bool:
         """Whether a good frame needed I and Q to be swapped, negated or realigned."""
-        return isinstance(self._search, SlidingWindow) and self._search.search.has_paired_otherwise
+        return isinstance(self._sync, SlidingWindow) and self._sync.search.has_iq_rotation
 
     @property
     def is_randomizer_confirmed(self) -> bool:
@@ -93,7 +93,7 @@ class Receiver:
     @property
     def randomizer(self) -> Randomizer:
         """The randomizer that was given, unless TC frames have shown another."""
-        return self._search.commands.randomizer if isinstance(self._search, CltuSearch) else self.framing.randomizer
+        return self._sync.commands.randomizer if isinstance(self._sync, CltuSearch) else self.framing.randomizer
 
     def feed(self, data: Content) -> list[Frame]:
         """Take the recording's next part, and return the frames that can now be reported."""
@@ -122,19 +122,19 @@ class Receiver:
     def advice(self) -> str | None:
         """Say why no frame was good, or why the good frames may have been read with the wrong settings."""
         totals = self._totals
-        if isinstance(self._search, CltuSearch):
-            return self._search.commands.advice() if totals.good_frames else diagnostics.why_no_cltu_was_good(totals)
+        if isinstance(self._sync, CltuSearch):
+            return self._sync.commands.advice() if totals.good_frames else diagnostics.why_no_cltu_was_good(totals)
         assert self._chain is not None
-        warning = diagnostics.doubt(self._chain, self._sample_frames)
+        warning = diagnostics.wrong_settings_warning(self._chain, self._sample_frames)
         if warning or totals.good_frames:
             return warning
-        sync = self._search.search
+        sync = self._sync.search
         blind_offsets = sync.offsets_tried if isinstance(sync, MarkerlessSync) else None
-        return diagnostics.why_nothing_was_good(self._chain, totals, self._failure_reasons, blind_offsets)
+        return diagnostics.why_no_frame_was_good(self._chain, totals, self._failure_reasons, blind_offsets)
 
     def warnings(self) -> list[str | None]:
         """Signs that good frames are not what they seem, whether the link was given or found."""
-        warnings = [diagnostics.doubt_header(self._first_good_frames), self._step_watch.warning()]
+        warnings = [diagnostics.overwritten_header_warning(self._first_good_frames), self._step_watch.warning()]
         if (
             self.framing.symbols == "frames"
             and self._totals.gaps_known
@@ -152,7 +152,7 @@ class Receiver:
     def _receive(self, symbols: Soft, final: bool) -> list[Frame]:
         """Run the stages after the modem on the stream's next symbols."""
         self._totals.symbols += len(symbols)
-        frames = self._search.frames_in(symbols, final)
+        frames = self._sync.frames_in(symbols, final)
         good = []
         for frame in frames:
             frame.offset += self._first_symbol
@@ -177,9 +177,9 @@ class Receiver:
         self._failure_reasons.add(frame.reason)
         is_whole = self._chain is not None and len(content) == self._chain.frame_bytes
         is_decoded = is_whole and frame.reason in (None, diagnostics.WRONG_CRC)
-        if is_decoded and len(self._sample_frames) < diagnostics.WITNESSES:
+        if is_decoded and len(self._sample_frames) < diagnostics.SAMPLE_FRAMES:
             self._sample_frames.append(content)
         if self.framing.symbols == "frames":
             self._step_watch.add(frame.offset // 8, content)
-        if not frame.failed and len(self._first_good_frames) < diagnostics.WITNESSES:
+        if not frame.failed and len(self._first_good_frames) < diagnostics.SAMPLE_FRAMES:
             self._first_good_frames.append(frame.model_copy())

@@ -1,4 +1,4 @@
-"""Searching a telemetry stream as it arrives, in stretches of bounded size."""
+"""Searching a telemetry stream for frames as it arrives, in overlapping windows of bounded size."""
 
 from collections.abc import Sequence
 
@@ -12,44 +12,53 @@ from farlink.receiver.iq_ambiguity import IqAmbiguity
 from farlink.receiver.markerless_sync import MarkerlessSync
 from farlink.schemas.frames import Frame
 
-_CORE_SYMBOLS, _BLIND_CORE_SYMBOLS = 1 << 19, 1 << 17
-_CORE_UNITS = 24
+# The length of a full window, without its margins.
+_CORE_SYMBOLS = 1 << 19
+_MARKERLESS_CORE_SYMBOLS = 1 << 17
+_MIN_CORE_CADUS = 24
 
 
 class SlidingWindow:
-    """Each has enough before it to see its neighbour's marker and to let the Viterbi decoder settle.
+    """Buffers a stream's symbols, and runs frame sync (`search`) on them whenever a frame may have ended.
 
-    A good frame comes out once it is whole. Anything else waits for a good one, or until two more could have come.
+    Each window starts early enough to hold the previous ASM and to let the Viterbi decoder converge. A good frame is
+    reported once it is whole. A failed one waits for a later good one, or until two more could have come.
     """
 
-    def __init__(self, chain: Chain, pairings: Sequence[IqAmbiguity]) -> None:
-        unit = chain.unit_symbols
-        self.search = (FrameSync if chain.framing.marker else MarkerlessSync)(chain, pairings)
-        self._margin, self._step = (unit // GRID + 2) * GRID, max(unit // 4, GRID)
-        core = max(_CORE_SYMBOLS if chain.framing.marker else _BLIND_CORE_SYMBOLS, _CORE_UNITS * unit)
-        self._longest = core // GRID * GRID + 2 * self._margin
+    def __init__(self, chain: Chain, ambiguities: Sequence[IqAmbiguity]) -> None:
+        cadu_symbols = chain.unit_symbols
+        self.search = (FrameSync if chain.framing.marker else MarkerlessSync)(chain, ambiguities)
+        self._margin = (cadu_symbols // GRID + 2) * GRID
+        self._step = max(cadu_symbols // 4, GRID)  # the most symbols between two searches
+        core = max(_CORE_SYMBOLS if chain.framing.marker else _MARKERLESS_CORE_SYMBOLS, _MIN_CORE_CADUS * cadu_symbols)
+        self._max_window = core // GRID * GRID + 2 * self._margin
         self._pieces: list[Soft] = []
-        self._origin = self._arrived = self._searched = 0
-        self._due: float = unit if self.search.is_ready else self._longest
+        # Positions in the stream, in symbols.
+        self._origin = 0  # where `_pieces` starts
+        self._arrived = 0
+        self._searched = 0  # every frame that begins before it has been reported
+        self._next_search_at: float = cadu_symbols if self.search.is_ready else self._max_window
 
     def frames_in(self, symbols: Soft, final: bool) -> list[Frame]:
-        """Those that the symbols so far decide."""
+        """Take the stream's next symbols, and return the frames that can now be reported."""
         self._pieces.append(symbols)
         self._arrived += len(symbols)
         frames = []
-        while self._arrived > self._searched + self._longest:
-            frames += self._search_to(self._searched + self._longest, final=False)
-            self._due = 0
-        if self._arrived > self._searched and (final or self._arrived >= self._due):
+        while self._arrived > self._searched + self._max_window:
+            frames += self._search_to(self._searched + self._max_window, final=False)
+            self._next_search_at = 0
+        if self._arrived > self._searched and (final or self._arrived >= self._next_search_at):
             frames += self._search_to(self._arrived, final)
         return frames
 
     def _search_to(self, end: int, final: bool) -> list[Frame]:
-        held = np.concatenate(self._pieces) if self._pieces[1:] else self._pieces[0]
+        """Search the window that ends at symbol `end`, and drop the symbols that no later window needs."""
+        buffer = np.concatenate(self._pieces) if len(self._pieces) > 1 else self._pieces[0]
         settled = range(self._searched, end + GRID if final else max(end - 2 * self._margin, self._searched))
-        frames = self.search.frames_in(held[: end - self._origin], self._origin, settled, final)
+        frames = self.search.frames_in(buffer[: end - self._origin], self._origin, settled, final)
         self._searched = max(settled.stop, frames[-1].offset + 1 if frames else 0)
         origin = max(self._searched - self._margin, 0) // GRID * GRID
-        self._origin, self._pieces = origin, [held[origin - self._origin :]]
-        self._due = min(end + self._step, self.search.next_end if self.search.next_end > end else end + GRID)
+        self._pieces = [buffer[origin - self._origin :]]
+        self._origin = origin
+        self._next_search_at = min(end + self._step, self.search.next_end if self.search.next_end > end else end + GRID)
         return frames
