@@ -7,12 +7,13 @@ from itertools import product
 import numpy as np
 
 from farlink.ccsds.chain import SHORT_MARKER, Chain, marker_bits
-from farlink.ccsds.cltu import Cltus, CltuSearch
+from farlink.ccsds.cltu import Cltus
 from farlink.ccsds.noise import Noise, noise_in
-from farlink.ccsds.symbol_files import PACKED, VALUE_TYPES, SymbolReader
+from farlink.ccsds.symbol_files import PACKED, VALUE_TYPES
 from farlink.ccsds.transfer_frames import HEADER_BYTES, some_have_crcs, uslp_length
 from farlink.kernels.arrays import Soft, Table
 from farlink.kernels.bits import signs
+from farlink.receiver.cltu_sync import CltuSearch
 from farlink.receiver.detect import check_bytes, file_format
 from farlink.receiver.detect.code_search import Candidate, CodeSearch
 from farlink.receiver.detect.frame_dumps import decoded_frames
@@ -28,6 +29,7 @@ from farlink.receiver.detect.sync_search import (
 )
 from farlink.receiver.inner_decoding import InnerDecoded
 from farlink.receiver.iq_ambiguity import UNROTATED, marker_surprises, padded_signs
+from farlink.receiver.modem_stage import read_symbols
 from farlink.receiver.packet_diagnostics import USLP_IS_NOT_READ
 from farlink.receiver.packet_files import is_packet_file
 from farlink.schemas.frames import Framing, Modulation, SymbolFormat
@@ -196,8 +198,7 @@ class _Window:
         )
 
     def _symbols(self, form: SymbolFormat, modulation: Modulation = "bpsk") -> Soft:
-        reader = SymbolReader(form, modulation)
-        return np.concatenate([*reader.read(self._content), reader.rest()])
+        return read_symbols(self._content, form, modulation)
 
     def _decoded_frames(self) -> Iterator[LinkHypothesis]:
         given = self._given
