@@ -88,7 +88,9 @@ def test_a_full_disk_is_refused_by_name_and_loses_nothing(start_stack, disk, cap
             assert http.get(f"{done}/received").content == noise(50_000)
             time.sleep(2)
         assert http.get(f"{slow}/received?wait=60").content == noise(50_000)
-    complaints = [json.loads(line) for line in capfd.readouterr().err.splitlines() if "cannot write its log" in line]
+    complaints = [
+        json.loads(line) for line in capfd.readouterr().err.splitlines() if "cannot write its append-only file" in line
+    ]
     assert 1 <= len(complaints) == len({line["service"] for line in complaints})
 
 

@@ -6,7 +6,7 @@ import time
 
 import redis
 
-AOF_WRITE_FAILED = "Redis cannot write its log, probably because its disk is full"
+AOF_WRITE_FAILED = "Redis cannot write its append-only file, probably because its disk is full"
 _QUIET_SECONDS = 30  # a cause that has been absent this long is logged again
 # A fragment of Redis's error text -> the explanation for users.
 _CAUSES = {

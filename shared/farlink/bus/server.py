@@ -66,7 +66,7 @@ class ServerInfo:
         """Messages about settings that are risky, but do not stop runs from being accepted."""
         messages = []
         if not self.number("aof_enabled"):
-            messages.append("This Redis keeps no log, so its restart would lose accepted runs; set appendonly yes")
+            messages.append("This Redis would lose accepted runs in a restart; set appendonly yes")
         if self._field("maxmemory_policy") != "noeviction":
             messages.append("This Redis would drop keys if it had a maxmemory; set maxmemory-policy noeviction")
         return messages
@@ -92,7 +92,9 @@ def wait_for_aof(connection: Connection) -> None:
     deadline = time.monotonic() + _AOF_TIMEOUT_SECONDS
     while not (server := ServerInfo.read(connection)).unsafe_reason and server.number("aof_buffer_length"):
         if time.monotonic() >= deadline:
-            raise RedisUnsafe(f"Redis's disk is so slow that its log is over {_AOF_TIMEOUT_SECONDS} s behind")
+            raise RedisUnsafe(
+                f"Redis's disk is so slow that its append-only file is over {_AOF_TIMEOUT_SECONDS} s behind"
+            )
         time.sleep(0.002)
     if server.unsafe_reason:
         raise RedisUnsafe(server.unsafe_reason)

@@ -70,7 +70,8 @@ class StoredRun:
     def initial_fields(self) -> dict[str, Any]:
         """The hash fields to write when the run is created."""
         plan = self.plan.state().model_dump_json()
-        return {"record": self.record.model_dump_json(), "started": self.started, "plan": plan} | self._status_fields()
+        clock = {"started": self.started, "paused_at": self.paused_at or ""}
+        return {"record": self.record.model_dump_json(), "plan": plan} | clock | self._status_fields()
 
     def changed_fields(self) -> dict[str, Any]:
         """The hash fields to write after a step. Unchanged points are left out, so a large sweep costs no more."""

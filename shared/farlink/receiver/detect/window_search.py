@@ -11,10 +11,11 @@ from itertools import product
 import numpy as np
 
 from farlink.ccsds.chain import SHORT_ASM, Chain
-from farlink.ccsds.cltu import Cltus, CltuSearch
-from farlink.ccsds.symbol_files import PACKED, SymbolReader
+from farlink.ccsds.cltu import Cltus
+from farlink.ccsds.symbol_files import PACKED
 from farlink.ccsds.transfer_frames import HEADER_BYTES, some_have_crcs
 from farlink.kernels.arrays import Soft
+from farlink.receiver.cltu_sync import CltuSearch
 from farlink.receiver.detect import file_format
 from farlink.receiver.detect.check_bytes import revise_for_check_bytes
 from farlink.receiver.detect.code_parameters import ReedSolomonParameters, StandaloneCode
@@ -34,6 +35,7 @@ from farlink.receiver.detect.sync_search import (
 )
 from farlink.receiver.inner_decoding import InnerDecoded
 from farlink.receiver.iq_ambiguity import UNROTATED, marker_surprises, padded_signs
+from farlink.receiver.modem_stage import read_symbols
 from farlink.schemas.frames import Framing, Modulation, SymbolFormat
 
 _SLICE_SYMBOLS = 1 << 20  # searched at once; a window of packed bits holds eight times as many
@@ -130,8 +132,7 @@ class WindowSearch:
         return [symbol_format]
 
     def _read_symbols(self, symbol_format: SymbolFormat, modulation: Modulation = "bpsk") -> Soft:
-        reader = SymbolReader(symbol_format, modulation)
-        return np.concatenate([*reader.read(self._content), reader.rest()])
+        return read_symbols(self._content, symbol_format, modulation)
 
     def _search_decoded_frames(self) -> Iterator[LinkHypothesis]:
         given = self._given
