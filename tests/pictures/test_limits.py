@@ -10,9 +10,8 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from farlink.link import payload
-from farlink.pictures import pixels
-from farlink.pictures.files import read_picture
-from farlink.pictures.limits import MAX_PROFILE_BYTES, pillow_allowing
+from farlink.pictures import loading, pixels
+from farlink.pictures.limits import MAX_PROFILE_BYTES, raised_pillow_limits
 from PIL import Image, PngImagePlugin
 
 from tests.pictures.samples import fits_file, raw_tiff, shown, tiff
@@ -72,9 +71,9 @@ def test_a_raised_limit_lets_200_megapixels_in():
     content = b"\x89PNG\r\n\x1a\n" + header + chunk(b"IDAT", zlib.compress(bytes(2501))[:-6])
     before = pillow_settings()
     with pytest.raises(farlink.PayloadError, match="truncated"):  # found only by reading its pixels
-        read_picture(io.BytesIO(content), 300_000_000)
+        loading.load(io.BytesIO(content), 300_000_000)
     with pytest.raises(farlink.LimitError, match="199,999,999"):
-        read_picture(io.BytesIO(content), 199_999_999)
+        loading.load(io.BytesIO(content), 199_999_999)
     assert pillow_settings() == before
 
 
@@ -89,7 +88,7 @@ def test_only_our_limit_counts(form, monkeypatch):
 
 
 def test_readers_may_overlap():
-    before, first, second = pillow_settings(), pillow_allowing(10**9), pillow_allowing(10**10)
+    before, first, second = pillow_settings(), raised_pillow_limits(10**9), raised_pillow_limits(10**10)
     first.__enter__()
     with second:
         first.__exit__(None, None, None)
@@ -100,8 +99,8 @@ def test_readers_may_overlap():
 def test_a_large_profile_reads_back_up_to_a_bound():
     profile = bytes(MAX_PROFILE_BYTES)
     sent = payload.load(tiff(np.asarray(PHOTO), iccprofile=profile), "pixels", 200)
-    image, _ = read_picture(io.BytesIO(pixels.to_png(sent.data, sent.picture)), 200)
-    assert image.info["icc_profile"] == profile and np.array_equal(image, PHOTO)
+    again = loading.load(io.BytesIO(pixels.to_png(sent.data, sent.picture)), 200)
+    assert again.picture.icc_profile == profile and again.data.tobytes() == PHOTO.tobytes()
     with pytest.raises(farlink.LimitError, match="16 MiB"):
         shown(encoded(PHOTO, icc_profile=profile + bytes(1000)))
     assert "left out" in shown(tiff(np.asarray(PHOTO), iccprofile=profile + b"\0"))[1]

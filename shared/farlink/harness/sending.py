@@ -1,4 +1,8 @@
-"""Sending a picture or a file in this process."""
+"""`send`: one picture or file through a code and a channel, in this process.
+
+A transmission is a plan of one point, whose messages are the payload's bits in place of random ones. The gateway
+plans and describes its transmissions with the same functions. Pickled results name this module.
+"""
 
 import os
 import time
@@ -34,10 +38,19 @@ from farlink.version import VERSION
 
 
 class Delivery(Transmission):
-    """A finished `Transmission`, together with what arrived."""
+    """A finished `Transmission`, together with the picture or the bytes that arrived.
+
+    `send` and `Client.send` return one. In a notebook it shows its counts and its picture.
+
+    Examples
+    --------
+    >>> delivery = send(b"hello", "hamming-7-4", "bsc:p=0")
+    >>> delivery.received, delivery.counts.bits, delivery.image
+    (b'hello', 40, None)
+    """
 
     _received: Payload = PrivateAttr()
-    _source: str | None = PrivateAttr(None)
+    _source: str | None = PrivateAttr(None)  # the input's absolute path, which `save` must not overwrite
 
     @property
     def received(self) -> bytes:
@@ -52,45 +65,71 @@ class Delivery(Transmission):
 
     @property
     def samples(self) -> NDArray[Any] | None:
-        """The values that arrived, top row first and without alpha; or None if bytes were sent.
+        """The values that arrived, as (rows, columns) or (rows, columns, 3); or None if bytes were sent.
 
+        The top row is first, and alpha is left out.
         Floats, and integers that do not fit 16-bit levels, keep their type.
         FITS's BSCALE, BZERO or BLANK gives doubles, with NaN for BLANK.
         """
         picture = self._received.picture
         if picture is None:
             return None
-        values = pixels.measured(self._received.data, picture).values()
+        values = pixels.to_raster(self._received.data, picture).values()
         return values.astype(values.dtype.newbyteorder("="))
 
     def save(self, path: PathLike | IO[bytes], *, stretch: bool = False) -> None:
-        """Write what arrived, whole or not at all, and never over the input. A lossy format warns.
+        """Write what arrived to a file. A path is written whole or not at all, and never over the input.
 
-        FITS and TIFF keep floats, wide integers and missing data. Other formats hold the levels of `image`.
-        `stretch` writes it for the eye, in 8 bits, through a stretch taken from the original.
+        Parameters
+        ----------
+        path : path or open binary file
+            Where to write. For a picture the suffix chooses the format: .png (or none), .tiff, .fits, .webp, .bmp,
+            .pnm, .gif or .jpg. FITS and TIFF keep floats, wide integers and missing data; the others hold display
+            levels. Bytes are written as they are.
+        stretch : bool, default False
+            Write a picture for the eye: in 8 bits, through an asinh contrast stretch taken from the original.
+
+        Raises
+        ------
+        InputError
+            If the path is the input or cannot be written, or its format is unknown or cannot hold the picture.
+        FarlinkError
+            If writing fails, as on a full disk.
+
+        Warns
+        -----
+        UserWarning
+            If the format loses pixels, or colour or transparency information.
         """
         if isinstance(path, str | os.PathLike):
             check_output(path, self._source)
         data, picture = self._received.data, self._received.picture
         if picture is None:
             write_file(path, self.received)
-        elif warning := pixels.save(*(pixels.stretched(data, picture) if stretch else (data, picture)), path):
+            return
+        if stretch:
+            data, picture = pixels.stretched(data, picture)
+        if warning := pixels.save(data, picture, path):
             warnings.warn(warning, stacklevel=2)
 
     def _repr_png_(self) -> bytes | None:
         data, picture = self._received.data, self._received.picture
         if picture is None:
             return None
-        shown = pixels.stretched(data, picture) if self.view and self.view.needs_stretch else (data, picture)
-        return bytes(notebooks().picture_as_png(pixels.to_image(*shown)))
+        if self.view and self.view.needs_stretch:
+            data, picture = pixels.stretched(data, picture)
+        return bytes(notebooks().picture_as_png(pixels.to_image(data, picture)))
 
     def _repr_html_(self) -> str:
         return str(notebooks().transmission_as_html(self, self._repr_png_()))
 
 
-def delivered(transmission: Transmission, received: Payload, source: Source) -> Delivery:
+def make_delivery(transmission: Transmission, received: Payload, source: Source) -> Delivery:
+    """Join a finished transmission with the payload that arrived, and remember the path of its `source`."""
     delivery = Delivery(**dict(transmission))
-    delivery._received, delivery._source = received, os.path.abspath(name) if (name := name_of(source)) else None  # noqa: SLF001
+    source_path = name_of(source)
+    delivery._received = received  # noqa: SLF001
+    delivery._source = os.path.abspath(source_path) if source_path else None  # noqa: SLF001
     return delivery
 
 
@@ -106,12 +145,49 @@ def send(
     progress: Callable[[Transmission], None] | None = None,
     resize: int | None = None,
 ) -> Delivery:
-    """Send a file, bytes, an array, a Pillow image, "earth" or "mandelbrot" through a code and a channel.
+    """Send a picture or a file through a code and a channel, and count the errors in what arrives.
 
-    A picture's pixels are sent; `payload="bytes"` sends any file as it is. Bytes in memory that are
-    no picture file go as they are. `delay` is the one-way light time in seconds. `resize` scales a picture down
-    to that many pixels along its longer side.
+    Parameters
+    ----------
+    source : path, open file, bytes, numpy.ndarray or PIL.Image.Image
+        What to send. "earth" and "mandelbrot" name built-in pictures, unless a file has that name.
+        An array is (rows, columns) or (rows, columns, 1 to 4 bands).
+    code : str or Code
+        The code, such as "golay-23-12".
+    channel : str or Channel
+        The channel, such as "bsc:p=0.05".
+    seed : int, numpy.random.Generator or None, default 0
+        Fixes the noise. None draws a fresh seed.
+    payload : str, optional
+        "pixels" sends a picture's pixels, and "bytes" sends any file as it is. By default a path must be a picture,
+        while bytes and open files that are no picture, and flat arrays, go as they are.
+    delay : float, default 0
+        The one-way light time in seconds, which the call really waits.
+    threads : int, optional
+        Threads to use; by default, one for each core. The result is the same.
+    progress : callable, optional
+        Called from time to time with the `Transmission` so far.
+    resize : int, optional
+        Scale a picture down to this many pixels along its longer side.
 
+    Returns
+    -------
+    Delivery
+        The error counts, and what arrived.
+
+    Raises
+    ------
+    SpecError
+        If the code or the channel is wrong, or the two do not go together.
+    PayloadError
+        If the source cannot be read, or not as a picture.
+    LimitError
+        If a picture file is past FARLINK_MAX_PIXELS, or the delay past FARLINK_MAX_DELAY_SECONDS.
+    InputError
+        If another argument is wrong.
+
+    Examples
+    --------
     >>> result = send("mandelbrot", "golay-23-12", "bsc:p=0.05,rng=pcg32", seed=42)
     >>> result.counts.channel_errors, result.counts.bit_errors, result.image.size
     (165, 9, (72, 24))
@@ -124,21 +200,22 @@ def send(
     record, plan = plan_transmission(link, sent, options.delay)
     received = np.empty_like(sent.data)
 
-    def work(span: Span) -> Tally:
+    def run_batch(span: Span) -> Tally:
         received[span.bytes], tally = link.run(sent.data[span.bytes], span)
         return tally
 
-    def report() -> None:
+    def report_progress() -> None:
         if progress:
             progress(describe_transmission(record, plan, Status.RUNNING, link))
 
     with workers_for(threads) as workers:
-        run_plan(plan, workers, workers.doing(work), report)
+        run_plan(plan, workers, workers.doing(run_batch), report_progress)
     time.sleep(options.delay)  # batches travel one behind another, so the light time is paid once
-    return delivered(describe_transmission(record, plan, Status.DONE, link), sent.holding(received), source)
+    return make_delivery(describe_transmission(record, plan, Status.DONE, link), sent.with_data(received), source)
 
 
 def check_delay(delay: float, settings: Settings) -> None:
+    """Raise `LimitError` if a one-way light time, in seconds, is past the limit."""
     if delay > settings.max_delay_seconds:
         raise LimitError(
             f"delay is {format_value(delay)} s, past the limit of {format_value(settings.max_delay_seconds)} "
@@ -148,6 +225,7 @@ def check_delay(delay: float, settings: Settings) -> None:
 
 
 def plan_transmission(link: Link, payload: Payload, delay: float, name: str = "") -> tuple[RunRecord, Plan]:
+    """The record and the one-point plan for sending a payload. `name` is that of the uploaded file, if any."""
     record = RunRecord(
         kind="transmission",
         farlink_version=VERSION,
@@ -161,7 +239,9 @@ def plan_transmission(link: Link, payload: Payload, delay: float, name: str = ""
 
 
 def describe_transmission(record: RunRecord, plan: Plan, status: Status, link: Link) -> Transmission:
+    """The public result for a transmission as it stands, finished or not."""
     (point,) = plan.points
+    # Batches are counted by rounding up, since the last may be short.
     done = -(-point.tally.blocks // point.full_batch)
     total = -(-(point.max_blocks or 0) // point.full_batch)
     return Transmission(

@@ -1,4 +1,4 @@
-"""The pictures that go by name."""
+"""The built-in pictures, which users send by name."""
 
 from pathlib import Path
 
@@ -6,23 +6,25 @@ import numpy as np
 from PIL import Image
 
 _WIDTH, _HEIGHT = 72, 24
-_ONE = 16384  # fixed point, so that the picture is the same everywhere
-_STEPS = 30
+_ONE = 16384  # 1.0 in fixed point, so that the picture is the same on every machine
+_ITERATIONS = 30
 
 
 def mandelbrot() -> Image.Image:
-    """That of Ben Lynn's "Perfect Codes" contest: 72 by 24, one bit a pixel."""
-    return Image.fromarray(np.array([[_stays(x, y) for x in range(_WIDTH)] for y in range(_HEIGHT)]))
+    """The Mandelbrot set of Ben Lynn's "Perfect Codes" contest: 72 by 24, one bit a pixel."""
+    return Image.fromarray(np.array([[_is_in_set(x, y) for x in range(_WIDTH)] for y in range(_HEIGHT)]))
 
 
-def _stays(x: int, y: int) -> bool:
-    real, imaginary = 616 * x - 2 * _ONE, 1502 * y - 18022
-    a = b = 0
-    for _ in range(_STEPS):
-        aa, bb = a * a // _ONE, b * b // _ONE
-        if aa + bb >= 4 * _ONE:
+def _is_in_set(x: int, y: int) -> bool:
+    """Whether z -> z^2 + c stays within a radius of 2, for the point c of column `x` and row `y`."""
+    c_real, c_imag = 616 * x - 2 * _ONE, 1502 * y - 18022
+    real = imag = 0
+    for _ in range(_ITERATIONS):
+        real_squared = real * real // _ONE
+        imag_squared = imag * imag // _ONE
+        if real_squared + imag_squared >= 4 * _ONE:
             return False
-        a, b = aa - bb + real, 2 * (a * b // _ONE) + imaginary
+        real, imag = real_squared - imag_squared + c_real, 2 * (real * imag // _ONE) + c_imag
     return True
 
 

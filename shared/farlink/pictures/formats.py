@@ -1,4 +1,4 @@
-"""Telling a picture's format by its content, through any compression around it."""
+"""Identifying a picture's format by its magic bytes, through any compression around it."""
 
 import bz2
 import contextlib
@@ -10,7 +10,8 @@ import zlib
 from collections.abc import Callable
 from typing import Any, BinaryIO
 
-HEAD_BYTES = 1 << 20  # bzip2 gives nothing until it has a whole block
+HEAD_BYTES = 1 << 20  # enough to identify a file: bzip2 gives nothing until it has a whole block
+# A regular expression for the first bytes of each format. The first that matches wins.
 SIGNATURES = {
     "PNG": rb"\x89PNG\r\n\x1a\n",
     "JPEG": rb"\xff\xd8\xff",
@@ -28,12 +29,13 @@ SIGNATURES = {
     "VICAR": rb"LBLSIZE *= *\d",
     "PDS3": rb".{0,200}?(PDS_VERSION_ID|ODL_VERSION_ID|(NJPL1I00PDS|CCSD3ZF)\w+\s*= *\w*SFDU_LABEL)",
 }
-_MAY_BE_COMPRESSED = ("FITS", "VICAR", "PDS3")
+MAY_BE_COMPRESSED = ("FITS", "VICAR", "PDS3")
 _COMPRESSIONS: dict[bytes, Callable[[BinaryIO], Any]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh": bz2.open,
     b"\xfd7zXZ": lzma.open,
 }
+# Files that users may take for pictures, so that the error can say what they are.
 _OTHER_KINDS = {
     "a PDF document": rb"%PDF",
     "an SVG drawing, or other XML": rb"\s*(\xef\xbb\xbf)?<(\?xml|svg)",
@@ -47,18 +49,21 @@ _OTHER_KINDS = {
 
 
 def picture_format(head: bytes) -> str | None:
+    """The name of the picture format that a file's first `HEAD_BYTES` show, or None."""
     with contextlib.suppress(OSError, EOFError, lzma.LZMAError, zlib.error):
-        if inner := decompressing(io.BytesIO(head)):
-            return form if (form := _first_match(SIGNATURES, inner.read(256))) in _MAY_BE_COMPRESSED else None
+        if decompressor := open_compressed(io.BytesIO(head)):
+            inner_format = _first_match(SIGNATURES, decompressor.read(256))
+            return inner_format if inner_format in MAY_BE_COMPRESSED else None
     return _first_match(SIGNATURES, head)
 
 
-def kind_of_file(head: bytes) -> str | None:
-    """Of one that is no picture of ours."""
+def describe_other_file(head: bytes) -> str | None:
+    """What a file in no known picture format seems to be, such as "a PDF document"; or None."""
     return _first_match(_OTHER_KINDS, head)
 
 
-def decompressing(stream: BinaryIO) -> BinaryIO | None:
+def open_compressed(stream: BinaryIO) -> BinaryIO | None:
+    """A stream that decompresses a gzip, bzip2 or xz stream as it is read; or None if it is none of those."""
     start = stream.read(8)
     stream.seek(0)
     return next((opener(stream) for magic, opener in _COMPRESSIONS.items() if start.startswith(magic)), None)

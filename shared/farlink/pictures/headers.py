@@ -1,35 +1,60 @@
-"""The sizes that JPEG XL and JPEG 2000 streams declare, for decoders that cannot be asked without unpacking."""
+"""The picture sizes that JPEG XL and JPEG 2000 headers declare.
+
+Their decoders cannot report a size without decoding, and the limit on pixels must be checked first.
+"""
 
 import struct
 
-_JXL_RATIOS = (0, 0), (1, 1), (12, 10), (4, 3), (3, 2), (16, 9), (5, 4), (2, 1)
+JPEG_2000_START = b"\xff\x4f\xff\x51"
+"""The markers SOC and SIZ, which begin a JPEG 2000 codestream."""
+_JPEG_XL_START = b"\xff\x0a"
+# Width to height, by the header's 3-bit code. Code 0 means that the width follows.
+_JPEG_XL_ASPECT_RATIOS = (0, 0), (1, 1), (12, 10), (4, 3), (3, 2), (16, 9), (5, 4), (2, 1)
 
 
 def jpeg_xl_size(content: bytes | memoryview) -> tuple[int, int]:
-    """Width and height (ISO/IEC 18181-1, SizeHeader), from a bare stream or a container."""
-    start = 0
-    while content[start : start + 2] != b"\xff\x0a":
-        length, kind = struct.unpack_from(">I4s", content, start)
-        body = start + (16 if length == 1 else 8)
-        length = struct.unpack_from(">Q", content, start + 8)[0] if length == 1 else length
-        start = body if kind == b"jxlc" else body + 4 if kind == b"jxlp" else start + max(length, 8)
-    bits = int.from_bytes(content[start + 2 : start + 14], "little")
+    """Width and height (ISO/IEC 18181-1, SizeHeader) of a JPEG XL codestream, bare or in a container."""
+    start = _find_jpeg_xl_codestream(content)
+    unread_bits = int.from_bytes(content[start + 2 : start + 14], "little")
 
-    def take(count: int) -> int:
-        nonlocal bits
-        bits, taken = divmod(bits, 1 << count)
-        return taken
+    def read_bits(count: int) -> int:
+        nonlocal unread_bits
+        unread_bits, value = divmod(unread_bits, 1 << count)
+        return value
 
-    def side() -> int:
-        return 8 * (take(5) + 1) if is_small else 1 + take((9, 13, 18, 30)[take(2)])
+    def read_side() -> int:
+        if is_small:
+            return 8 * (read_bits(5) + 1)
+        field_bits = (9, 13, 18, 30)[read_bits(2)]
+        return read_bits(field_bits) + 1
 
-    is_small = take(1)
-    height, (across, down) = side(), _JXL_RATIOS[take(3)]
-    return height * across // down if down else side(), height
+    is_small = read_bits(1)
+    height = read_side()
+    across, down = _JPEG_XL_ASPECT_RATIOS[read_bits(3)]
+    width = height * across // down if down else read_side()
+    return width, height
+
+
+def _find_jpeg_xl_codestream(content: bytes | memoryview) -> int:
+    """The offset of the codestream, found by walking any container's boxes."""
+    position = 0
+    while content[position : position + 2] != _JPEG_XL_START:
+        length, box_type = struct.unpack_from(">I4s", content, position)
+        body = position + 8
+        if length == 1:  # a 64-bit length follows
+            (length,) = struct.unpack_from(">Q", content, body)
+            body += 8
+        if box_type == b"jxlc":
+            position = body
+        elif box_type == b"jxlp":  # a part of the codestream, after its index
+            position = body + 4
+        else:
+            position += max(length, 8)
+    return position
 
 
 def jpeg_2000_size(content: bytes | memoryview) -> tuple[int, int, int]:
-    """Width, height and components, from the SIZ marker."""
-    start = bytes(content[: 1 << 20]).index(b"\xff\x4f\xff\x51")
+    """Width, height and number of components of a JPEG 2000 picture, from its SIZ marker."""
+    start = bytes(content[: 1 << 20]).index(JPEG_2000_START)
     right, bottom, left, top, components = struct.unpack_from(">4I16xH", content, start + 8)
     return right - left, bottom - top, components

@@ -1,26 +1,30 @@
-"""Samples that are measurements: their values, which of them are missing, and the levels that display them."""
+"""Samples that are measurements: their values, which of them are missing, and the levels that display them.
+
+Throughout, `values` are samples in physical units, `missing` is a mask of the same shape, and `max_level` is 255
+or 65535. The functions named `..._notes` tell the user what a conversion loses.
+"""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from decimal import ROUND_CEILING, Context
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
+from PIL import Image
 
 from farlink.kernels.arrays import Flags
 
-Range: TypeAlias = tuple[int | float, int | float]
-"""The values that level 0 and the top level stand for. Integers stay integers, since a float rounds large ones."""
+ValueRange: TypeAlias = tuple[int | float, int | float]
+"""The values that level 0 and the highest level stand for. Integers stay integers, since a float rounds large ones."""
 
 
 @dataclass(frozen=True)
-class Measured:
+class Raster:
     """A picture's samples as its file or array holds them, top row first."""
 
     samples: NDArray[Any]
     """Rows by columns, or rows by columns by three colours."""
-    notes: list[str] = field(default_factory=list)
     missing_values: tuple[int | float, ...] = ()
     """Samples that stand for no data, such as FITS's BLANK. NaN always does."""
     scaling: tuple[float, float] | None = None
@@ -31,12 +35,12 @@ class Measured:
     """Whether it is from a FITS file that stores the top row first."""
     icc_profile: bytes | None = None
 
-    def gaps(self) -> Flags:
-        """Where a sample is missing or infinite."""
-        return np.asarray(~np.isfinite(self.samples) | self.marked_missing())
+    def missing_mask(self, values: NDArray[Any]) -> Flags:
+        """True where a sample is no-data, or where its physical value, from `values()`, is NaN or infinite."""
+        return np.asarray(~np.isfinite(values) | self.no_data_mask())
 
-    def marked_missing(self) -> Flags:
-        """Where a sample is one of `missing_values`."""
+    def no_data_mask(self) -> Flags:
+        """True where a sample is one of `missing_values`."""
         marked = np.zeros(self.samples.shape, np.bool_)
         for value in np.array(self.missing_values, self.samples.dtype):  # np.isin can fail on big-endian uint64
             marked |= self.samples == value
@@ -48,23 +52,28 @@ class Measured:
             return self.samples
         scale, zero = self.scaling
         with np.errstate(all="ignore"):  # a wrong bit can make any float
-            return np.where(self.marked_missing(), np.nan, self.samples.astype(np.float64) * scale + zero)
+            return np.where(self.no_data_mask(), np.nan, self.samples.astype(np.float64) * scale + zero)
 
 
-def from_masked(samples: NDArray[Any], mask: Flags) -> Measured:
+DecodedPicture: TypeAlias = tuple[Image.Image | Raster, list[str]]
+"""What every reader returns: the picture, and notes on what reading it changed."""
+
+
+def from_masked(samples: NDArray[Any], mask: Flags) -> Raster:
     """The samples of a masked array. Masked floats become NaN, and masked integers a value that no other sample has."""
     if not mask.any():
-        return Measured(samples)
+        return Raster(samples)
     if samples.dtype.kind in "iu":
         limits = np.iinfo(samples.dtype)
         used = np.unique(samples[~mask])
         candidates = np.concatenate([samples[mask][:1], np.array([limits.min, limits.max], samples.dtype), used + 1])
-        if len(unused := candidates[~np.isin(candidates, used, kind="sort")]):
-            return Measured(np.where(mask, unused[0], samples), missing_values=(int(unused[0]),))
-    return Measured(np.where(mask, np.nan, samples))
+        unused = candidates[~np.isin(candidates, used, kind="sort")]
+        if len(unused):
+            return Raster(np.where(mask, unused[0], samples), missing_values=(int(unused[0]),))
+    return Raster(np.where(mask, np.nan, samples))
 
 
-def missing_values_among(candidates: list[Any], dtype: np.dtype[Any]) -> tuple[int | float, ...]:
+def usable_no_data_values(candidates: list[Any], dtype: np.dtype[Any]) -> tuple[int | float, ...]:
     """Those of a header's no-data values that a sample of this type can equal, without NaN and the infinities."""
     finite = [value for value in candidates if math.isfinite(value)]
     if dtype.kind == "f":
@@ -73,80 +82,86 @@ def missing_values_among(candidates: list[Any], dtype: np.dtype[Any]) -> tuple[i
     return tuple(int(value) for value in finite if value == int(value) and limits.min <= int(value) <= limits.max)
 
 
-def fits_levels(values: NDArray[Any], top: int) -> bool:
-    """Whether the values are integers from 0 to `top`, which need no scaling."""
-    return bool(values.dtype.kind in "biu" and values.min() >= 0 and values.max() <= top)
+def are_levels(values: NDArray[Any], max_level: int) -> bool:
+    """Whether the values are integers from 0 to `max_level`, which need no scaling."""
+    return bool(values.dtype.kind in "biu" and values.min() >= 0 and values.max() <= max_level)
 
 
-def range_to_scale(values: NDArray[Any], gaps: Flags, top: int) -> Range | None:
-    """The least and greatest value outside the gaps; None if there is none, or if the values fit the levels."""
-    if fits_levels(values, top) or gaps.all():
+def range_to_scale(values: NDArray[Any], missing: Flags, max_level: int) -> ValueRange | None:
+    """The minimum and maximum of the values that are not missing; None if all are, or if they are levels already."""
+    if are_levels(values, max_level) or missing.all():
         return None
-    known = values[~gaps]
+    known = values[~missing]
     number = float if values.dtype.kind == "f" else int
     return number(known.min()), number(known.max())
 
 
-def to_levels(values: NDArray[Any], gaps: Flags, span: Range | None, top: int) -> NDArray[Any]:
-    """Values scaled linearly from `span` to 0 to `top`, which is 255 or 65535. Gaps are 0, and the rest is clipped."""
-    target = np.uint8 if top == 255 else np.uint16
-    if span is None:
-        return np.asarray(np.where(gaps, 0, values).clip(np.uint16(0), np.uint16(top)), target)
-    low, high = (values.dtype.type(end) for end in span)
-    inside = np.where(gaps, low, values).clip(low, high)
+def to_levels(values: NDArray[Any], missing: Flags, value_range: ValueRange | None, max_level: int) -> NDArray[Any]:
+    """Scale `value_range` linearly to 0 to `max_level`, or if it is None only clip. Missing samples become 0."""
+    level_type = np.uint8 if max_level == 255 else np.uint16
+    if value_range is None:
+        return np.asarray(np.where(missing, 0, values).clip(np.uint16(0), np.uint16(max_level)), level_type)
+    low, high = (values.dtype.type(end) for end in value_range)
+    clipped = np.where(missing, low, values).clip(low, high)
     if values.dtype.kind == "f":
-        divisor = 2 if math.isinf(span[1] - span[0]) else 1  # so that the range cannot overflow
-        heights = inside.astype(np.float64) / divisor - span[0] / divisor
-        full_height = span[1] / divisor - span[0] / divisor
+        divisor = 2 if math.isinf(value_range[1] - value_range[0]) else 1  # so that the range cannot overflow
+        offsets = clipped.astype(np.float64) / divisor - value_range[0] / divisor
+        full_scale = value_range[1] / divisor - value_range[0] / divisor
     else:
-        heights = inside.astype(np.uint64) - low.astype(np.uint64)  # exact where floats are not
-        full_height = float(span[1] - span[0])
-    return np.asarray(np.rint(heights / (full_height or 1) * top), target)
+        offsets = clipped.astype(np.uint64) - low.astype(np.uint64)  # exact where floats are not
+        full_scale = float(value_range[1] - value_range[0])
+    return np.asarray(np.rint(offsets / (full_scale or 1) * max_level), level_type)
 
 
-def rounded_to_levels(values: NDArray[Any], gaps: Flags | None, top: int) -> tuple[NDArray[Any], list[str]]:
-    """Levels for a picture whose samples cannot be sent as they are, and notes on what that loses."""
-    gaps = ~np.isfinite(values) | (False if gaps is None else gaps)
-    span = range_to_scale(values, gaps, top)
-    return to_levels(values, gaps, span, top), rounding_notes(values, gaps, span, top)
+def quantize(values: NDArray[Any], missing: Flags | None, max_level: int) -> tuple[NDArray[Any], list[str]]:
+    """Round samples that cannot be sent as they are to levels, with notes on what that loses."""
+    missing = ~np.isfinite(values) | (False if missing is None else missing)
+    value_range = range_to_scale(values, missing, max_level)
+    return to_levels(values, missing, value_range, max_level), rounding_notes(values, missing, value_range, max_level)
 
 
-def rounding_notes(values: NDArray[Any], gaps: Flags, span: Range | None, top: int) -> list[str]:
-    """What is lost when levels are sent in place of the samples."""
-    if span is None:
-        return gap_notes(gaps)
-    return [f"{_samples_in(values, span)} were {_scaled(span, top)}.", *gap_notes(gaps)]
+def rounding_notes(values: NDArray[Any], missing: Flags, value_range: ValueRange | None, max_level: int) -> list[str]:
+    """Notes on what is lost when levels are sent in place of the samples."""
+    if value_range is None:
+        return missing_notes(missing)
+    return [
+        f"{_describe_samples(values, value_range)} were {_describe_scaling(value_range, max_level)}.",
+        *missing_notes(missing),
+    ]
 
 
-def display_notes(values: NDArray[Any], gaps: Flags, span: Range | None, top: int) -> list[str]:
-    """What is lost in showing samples that were sent as they are."""
+def display_notes(values: NDArray[Any], missing: Flags, value_range: ValueRange | None, max_level: int) -> list[str]:
+    """Notes on what is lost in showing samples that were sent as they are."""
     notes = []
-    if span is not None:
+    if value_range is not None:
         notes.append(
-            f"{_samples_in(values, span)} were sent exactly, and FITS and TIFF output keeps them. "
-            f"For display and in other formats, PNG included, they are {_scaled(span, top)}."
+            f"{_describe_samples(values, value_range)} were sent exactly, and FITS and TIFF output keeps them. "
+            f"For display and in other formats, PNG included, they are {_describe_scaling(value_range, max_level)}."
         )
-    if count := np.count_nonzero(gaps):
+    if count := np.count_nonzero(missing):
         notes.append(f"{count} samples that are no-data, NaN or infinite stay so in FITS and TIFF; elsewhere, black.")
     return notes
 
 
-def gap_notes(gaps: Flags) -> list[str]:
-    count = np.count_nonzero(gaps)
+def missing_notes(missing: Flags) -> list[str]:
+    """A note that missing samples were made black, if there are any."""
+    count = np.count_nonzero(missing)
     return [f"{count} samples that are no-data, NaN or infinite were made black."] if count else []
 
 
 def reduction_note(bits: int) -> str:
+    """The note for samples of `bits` bits that were reduced to 8."""
     return f"Its {bits}-bit samples were reduced to 8 bits, which changes each by at most 1/255 of full scale."
 
 
-def _samples_in(values: NDArray[Any], span: Range) -> str:
+def _describe_samples(values: NDArray[Any], value_range: ValueRange) -> str:
     kind = "floating-point" if values.dtype.kind == "f" else "integer"
-    return f"Its {kind} samples, from {span[0]:g} to {span[1]:g},"
+    return f"Its {kind} samples, from {value_range[0]:g} to {value_range[1]:g},"
 
 
-def _scaled(span: Range, top: int) -> str:
-    upward = Context(prec=3, rounding=ROUND_CEILING)  # so that the printed figure is still a bound
-    low, high = (Context(prec=40).create_decimal(end) for end in span)
-    half_step = upward.divide(upward.subtract(high, low), 2 * top)
-    return f"scaled linearly to 0 to {top}, which rounds each by at most {half_step:g}"
+def _describe_scaling(value_range: ValueRange, max_level: int) -> str:
+    """A phrase that gives the scaling and its largest rounding error, which is half a level."""
+    rounding_up = Context(prec=3, rounding=ROUND_CEILING)  # so that the printed figure is still a bound
+    low, high = (Context(prec=40).create_decimal(end) for end in value_range)
+    half_step = rounding_up.divide(rounding_up.subtract(high, low), 2 * max_level)
+    return f"scaled linearly to 0 to {max_level}, which rounds each by at most {half_step:g}"

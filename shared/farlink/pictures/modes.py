@@ -1,4 +1,7 @@
-"""Bringing any image to what a viewer shows, in a mode where a wrong bit spoils only its own pixel."""
+"""Conversions that bring a picture to what a viewer shows: EXIF orientation, colour mode and size.
+
+Only grey and RGB are sent, with or without alpha, so that a wrong bit spoils only its own pixel.
+"""
 
 import io
 from dataclasses import replace
@@ -8,12 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import ExifTags, Image, ImageCms
 
-from farlink.errors import PayloadError
 from farlink.pictures.limits import MAX_PROFILE_BYTES
-from farlink.pictures.measurements import Measured, fits_levels
-from farlink.schemas.records import Picture
+from farlink.pictures.measurements import Raster
 
-_TURNS = {
+# What makes a picture upright, by its EXIF orientation. 1 is upright already.
+_TRANSPOSITIONS = {
     2: Image.Transpose.FLIP_LEFT_RIGHT,
     3: Image.Transpose.ROTATE_180,
     4: Image.Transpose.FLIP_TOP_BOTTOM,
@@ -23,48 +25,54 @@ _TURNS = {
     8: Image.Transpose.ROTATE_90,
 }
 _MIRRORED_AXES = {2: (1,), 3: (0, 1), 4: (0,), 5: (), 6: (0,), 7: (0, 1), 8: (1,)}  # before 5 to 8 are transposed
-_TURNED = "It was turned upright, as its EXIF orientation ({:d}) asks."
+_ORIENTATION_NOTE = "It was turned upright, as its EXIF orientation ({:d}) asks."
 
 
-def as_displayed(image: Image.Image) -> Measured | tuple[Image.Image, Picture, list[str]]:
-    """The image to send, its description, and notes on what changed; or its samples, if no such mode holds them.
-
-    The given image is left alone.
-    """
-    if 0 in image.size:
-        raise PayloadError("the picture has no pixels")
+def exif_orientation(image: Image.Image) -> object:
+    """The orientation in an image's EXIF or XMP metadata: 1 to 8 in a sound file, or None if there is none."""
     try:
-        image.load()
-    except (OSError, ValueError) as error:
-        raise PayloadError(f"the picture is truncated, damaged or closed ({error})") from None
-    info = image.info
-    profile = info.get("icc_profile") or None
-    transparent = info.get("transparency")
+        return image.getexif().get(ExifTags.Base.Orientation)
+    except Exception:  # viewers ignore damaged metadata too
+        return None
 
-    image, notes = upright(image, _orientation(image))
-    if image.mode in ("CMYK", "LAB"):
-        image, conversion = to_rgb(image, profile)
-        notes, profile = notes + conversion, None
-    elif image.mode in ("I", "F") or image.mode.startswith("I;16"):
-        samples = np.asarray(image)
-        if not fits_levels(samples, 65535):
-            return Measured(samples, notes, icc_profile=profile)
-        image = Image.fromarray(samples.astype(np.uint16))
-    elif image.mode != "1":
-        colour = "L" if image.mode in ("L", "LA", "La") else "RGB"
-        mode = colour + "A" * image.has_transparency_data
-        image = image if image.mode == mode else image.convert(mode)
-    profile, left_out = profile_to_send(profile)
 
-    picture = Picture(
-        mode=image.mode,
-        width=image.width,
-        height=image.height,
-        icc_profile=profile,
-        transparent_value=transparent if image.mode in ("1", "I;16") else None,
-        colour_chunks=info.get("colour_chunks", {}),
-    )
-    return image, picture, notes + left_out
+def orient_image(image: Image.Image, orientation: object) -> tuple[Image.Image, list[str]]:
+    """Turn an image upright as an EXIF orientation asks, with a note if that changes it."""
+    if not isinstance(orientation, int) or orientation not in _TRANSPOSITIONS:
+        return image, []
+    return image.transpose(_TRANSPOSITIONS[orientation]), [_ORIENTATION_NOTE.format(orientation)]
+
+
+def orient_raster(raster: Raster, orientation: object, xmp: object) -> tuple[Raster, list[str]]:
+    """Turn a raster upright as an EXIF orientation asks or, if that is None, as the XMP metadata does."""
+    if orientation is None and isinstance(xmp, bytes):
+        placeholder = Image.new("1", (1, 1))  # so that Pillow parses the XMP
+        placeholder.info["xmp"] = xmp
+        orientation = exif_orientation(placeholder)
+    if not isinstance(orientation, int) or orientation not in _TRANSPOSITIONS:
+        return raster, []
+    mirrored = np.flip(raster.samples, _MIRRORED_AXES[orientation])
+    samples = mirrored.swapaxes(0, 1) if orientation >= 5 else mirrored
+    return replace(raster, samples=samples), [_ORIENTATION_NOTE.format(orientation)]
+
+
+def to_grey_or_rgb(image: Image.Image) -> Image.Image:
+    """Convert an 8-bit or palette image to L or RGB, or to LA or RGBA if it has any transparency."""
+    mode = "L" if image.mode in ("L", "LA", "La") else "RGB"
+    if image.has_transparency_data:
+        mode += "A"
+    return image if image.mode == mode else image.convert(mode)
+
+
+def to_rgb(image: Image.Image, profile: bytes | None) -> tuple[Image.Image, list[str]]:
+    """Convert another colour space to RGB, through its ICC profile if that is usable, with a note."""
+    try:
+        source = ImageCms.ImageCmsProfile(io.BytesIO(profile)) if profile else None
+        srgb = source and ImageCms.profileToProfile(image, source, ImageCms.createProfile("sRGB"), outputMode="RGB")
+    except (OSError, ImageCms.PyCMSError):
+        srgb = None
+    note = f"Its {image.mode} colours were converted to {'sRGB' if srgb else 'RGB'}."
+    return srgb or image.convert("RGB"), [note]
 
 
 def profile_to_send(profile: bytes | None) -> tuple[bytes | None, list[str]]:
@@ -74,48 +82,13 @@ def profile_to_send(profile: bytes | None) -> tuple[bytes | None, list[str]]:
     return profile, []
 
 
-def upright(image: Image.Image, turn: object) -> tuple[Image.Image, list[str]]:
-    if not isinstance(turn, int) or turn not in _TURNS:
-        return image, []
-    return image.transpose(_TURNS[turn]), [_TURNED.format(turn)]
-
-
-def upright_samples(measured: Measured, turn: object, xmp: object) -> Measured:
-    """Samples turned as the EXIF orientation `turn` asks or, if that is None, as the XMP metadata does."""
-    if turn is None and isinstance(xmp, bytes):
-        holder = Image.new("1", (1, 1))
-        holder.info["xmp"] = xmp
-        turn = _orientation(holder)
-    if not isinstance(turn, int) or turn not in _TURNS:
-        return measured
-    mirrored = np.flip(measured.samples, _MIRRORED_AXES[turn])
-    samples = mirrored.swapaxes(0, 1) if turn >= 5 else mirrored
-    return replace(measured, samples=samples, notes=[*measured.notes, _TURNED.format(turn)])
-
-
-def to_rgb(image: Image.Image, profile: bytes | None) -> tuple[Image.Image, list[str]]:
-    try:
-        source = ImageCms.ImageCmsProfile(io.BytesIO(profile)) if profile else None
-        managed = source and ImageCms.profileToProfile(image, source, ImageCms.createProfile("sRGB"), outputMode="RGB")
-    except (OSError, ImageCms.PyCMSError):
-        managed = None
-    note = f"Its {image.mode} colours were converted to {'sRGB' if managed else 'RGB'}."
-    return managed or image.convert("RGB"), [note]
-
-
-def _orientation(image: Image.Image) -> object:
-    try:
-        return image.getexif().get(ExifTags.Base.Orientation)
-    except Exception:  # viewers ignore damaged metadata too
-        return None
-
-
-def scaled_down(levels: NDArray[Any], longest: int) -> NDArray[Any]:
-    """By the mean of each new pixel's area, which keeps measurements within their range."""
-    scale = longest / max(levels.shape[:2])
-    size = max(round(levels.shape[1] * scale), 1), max(round(levels.shape[0] * scale), 1)
+def scale_down(levels: NDArray[Any], longer_side: int) -> NDArray[Any]:
+    """Shrink levels of (rows, columns[, bands]) with a box filter, which keeps measurements within their range."""
     if levels.dtype == np.bool_:
-        return np.asarray(scaled_down(levels * np.uint8(255), longest) > 127)
-    if levels.itemsize == 2 and levels.ndim == 3:
-        return np.dstack([scaled_down(band, longest) for band in np.moveaxis(levels, -1, 0)])
-    return np.asarray(Image.fromarray(levels).resize(size, Image.Resampling.BOX))
+        return np.asarray(scale_down(levels * np.uint8(255), longer_side) > 127)
+    if levels.itemsize == 2 and levels.ndim == 3:  # Pillow has no 16-bit colour
+        return np.dstack([scale_down(band, longer_side) for band in np.moveaxis(levels, -1, 0)])
+    scale = longer_side / max(levels.shape[:2])
+    height = max(round(levels.shape[0] * scale), 1)
+    width = max(round(levels.shape[1] * scale), 1)
+    return np.asarray(Image.fromarray(levels).resize((width, height), Image.Resampling.BOX))

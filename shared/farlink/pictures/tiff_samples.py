@@ -1,4 +1,7 @@
-"""Unpacking a TIFF page's samples, within the limit on pixels."""
+"""Decoding a TIFF page's samples, within the limit on pixels. `tiff_files` works out what they mean.
+
+A `page` is tifffile's `TiffPage`. Its pixels lie in segments, which are strips or tiles, each compressed by itself.
+"""
 
 import math
 import re
@@ -22,6 +25,7 @@ def _compressions(names: str) -> set[int]:
 
 
 _JPEG = _compressions("JPEG ALT_JPEG JPEG_LOSSY")
+# Their segments declare a size, which is checked by decoding each into a buffer of the size that the page gives.
 _SELF_SIZED = _compressions("PNG WEBP WEBP_DEPRECATED LERC")
 _JPEG_2000 = _compressions("JPEG2000 JPEG_2000_LOSSY APERIO_JP2000_YCBC APERIO_JP2000_RGB")
 _JPEG_XL = _compressions("JPEGXL JPEGXL_DNG")
@@ -36,17 +40,18 @@ _READABLE = (
     | _LIBTIFF_ONLY
 )
 _JPEG_MARKER = re.compile(rb"\xff[\xc0-\xcf\xda-\xfe]")  # those that a length follows
-_JPEG_FRAMES = set(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}
+_JPEG_FRAMES = set(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}  # the start-of-frame markers, which give the size
+# The axes that libtiff mirrors, by the page's orientation.
 _MIRRORED_AXES = {2: (1,), 3: (0, 1), 4: (0,), 6: (1,), 7: (0, 1), 8: (0,)}
-_FULL_RANGE_YCBCR = (0, 255, 128, 255, 128, 255)
+_FULL_RANGE_YCBCR = (0, 255, 128, 255, 128, 255)  # as the tag ReferenceBlackWhite gives it
 
 
-def unpack(page: Any, content: bytes, max_pixels: int) -> tuple[NDArray[Any], int, int]:
-    """Samples by row, column and band as they are stored; their bits; and their photometric interpretation."""
-    _mend_byte_counts(page, len(content))
-    _check(page, content, max_pixels)
+def decode_samples(page: Any, content: bytes, max_pixels: int) -> tuple[NDArray[Any], int, int]:
+    """A page's samples as (rows, columns, bands), the bits in each, and their photometric interpretation."""
+    _repair_byte_counts(page, len(content))
+    _check_page(page, content, max_pixels)
     if _needs_libtiff(page):
-        colour = _through_libtiff(page, content)
+        colour = _decode_with_libtiff(page, content)
         if page.samplesperpixel >= 3 or page.photometric == PHOTOMETRIC.PALETTE:
             return colour, 8, PHOTOMETRIC.RGB
         grey = colour[..., :1]
@@ -59,11 +64,13 @@ def unpack(page: Any, content: bytes, max_pixels: int) -> tuple[NDArray[Any], in
     planes = page.asarray(squeeze=False, maxworkers=1)[:, 0]
     samples = np.moveaxis(planes, 0, -1).reshape(page.imagelength, page.imagewidth, -1)
     bits = page.bitspersample if isinstance(page.bitspersample, int) else 8 * samples.itemsize
-    return samples.view(np.uint8) if samples.dtype == bool else samples, bits, photometric
+    if samples.dtype == bool:
+        samples = samples.view(np.uint8)
+    return samples, bits, photometric
 
 
 def no_data_values(page: Any) -> list[Any]:
-    """The samples that the tag GDAL_NODATA declares to be gaps."""
+    """The sample values that the tag GDAL_NODATA declares to mean missing data."""
     try:
         value = Decimal(str(page.tags.valueof("GDAL_NODATA")).replace(",", "."))
     except InvalidOperation:
@@ -76,27 +83,29 @@ def no_data_values(page: Any) -> list[Any]:
             return [float(value)]
         # The largest float is often written with too few digits, or as that of a wider type.
         extreme = [math.copysign(largest, value)] if abs(float(value)) > largest * (1 - 1e-5) else []
-        return [page.dtype.type(each) for each in (*extreme, float(value)) if abs(each) <= largest]
+        return [page.dtype.type(number) for number in (*extreme, float(value)) if abs(number) <= largest]
     limits = np.iinfo(np.uint8 if page.dtype == bool else page.dtype)
-    fits = value.is_finite() and limits.min <= value <= limits.max and value == int(value)
-    return [limits.dtype.type(int(value))] if fits else []
+    is_in_range = value.is_finite() and limits.min <= value <= limits.max and value == int(value)
+    return [limits.dtype.type(int(value))] if is_in_range else []
 
 
 def unsupported(what: str) -> PayloadError:
+    """The error for a TIFF with a feature, `what`, that farlink does not read."""
     return PayloadError(
         f"farlink does not read a TIFF with {what}; convert it, or send it as it is with --bytes (payload=bytes)"
     )
 
 
-def _mend_byte_counts(page: Any, size: int) -> None:
-    """Some writers leave them out, or give a wrong one for a lone strip. Then a strip ends where the next starts."""
-    lone = len(page.dataoffsets) == 1 and (page.compression == COMPRESSION.NONE or not page.databytecounts[0])
-    if lone or not ("StripByteCounts" in page.tags or "TileByteCounts" in page.tags):
+def _repair_byte_counts(page: Any, size: int) -> None:
+    """End each segment where the next starts, if the byte counts are absent, or may be wrong for a lone strip."""
+    is_doubtful = len(page.dataoffsets) == 1 and (page.compression == COMPRESSION.NONE or not page.databytecounts[0])
+    if is_doubtful or not ("StripByteCounts" in page.tags or "TileByteCounts" in page.tags):
         ends = dict(pairwise(sorted({*page.dataoffsets, size})))
         page.databytecounts = tuple(ends.get(start, size) - start for start in page.dataoffsets)
 
 
-def _check(page: Any, content: bytes, max_pixels: int) -> None:
+def _check_page(page: Any, content: bytes, max_pixels: int) -> None:
+    """Refuse a page that is empty, too large, damaged or of an unsupported kind, before it is decoded."""
     if 0 in page.shaped or not page.dataoffsets:
         raise ValueError("it has no pixels")
     bands = page.samplesperpixel
@@ -113,7 +122,10 @@ def _check(page: Any, content: bytes, max_pixels: int) -> None:
 
 
 def _check_segments(page: Any, content: memoryview, max_pixels: int) -> None:
-    """Decoders fill in what is missing without a word, and some believe a size that their own header gives."""
+    """Check that every segment is in the file, and that none declares too large a size.
+
+    Decoders silently fill in what is missing, and some trust the size in a segment's own header.
+    """
     if min(len(page.dataoffsets), len(page.databytecounts)) < math.prod(page.chunked):
         raise ValueError("strips or tiles are missing")
     for start, length in zip(page.dataoffsets, page.databytecounts, strict=False):
@@ -127,13 +139,15 @@ def _check_segments(page: Any, content: memoryview, max_pixels: int) -> None:
         if page.compression in _JPEG and not page.jpegheader:
             check_tiles(_jpeg_pixels(segment), len(page.dataoffsets) // page.shaped[0], max_pixels)
         if page.compression in _JPEG_2000 | _JPEG_XL:
-            width, height, *bands = (jpeg_xl_size if page.compression in _JPEG_XL else jpeg_2000_size)(segment)
+            read_size = jpeg_xl_size if page.compression in _JPEG_XL else jpeg_2000_size
+            width, height, *bands = read_size(segment)
             check_tiles(width * height, len(page.dataoffsets) // page.shaped[0], max_pixels, *bands)
         if page.compression in _SELF_SIZED:
             TIFF.DECOMPRESSORS[page.compression](segment, out=bytearray(math.prod(page.chunks) * page.dtype.itemsize))
 
 
 def _jpeg_pixels(jpeg: memoryview) -> int:
+    """The number of pixels that a JPEG stream's frame header declares."""
     position = 0
     while marker := _JPEG_MARKER.search(jpeg, position):
         if jpeg[marker.end() - 1] in _JPEG_FRAMES:
@@ -143,6 +157,7 @@ def _jpeg_pixels(jpeg: memoryview) -> int:
 
 
 def _photometric(page: Any) -> int:
+    """The photometric interpretation of the decoded samples, which is guessed if the tag is absent."""
     if page.photometric == PHOTOMETRIC.YCBCR and page.compression in _JPEG and not page.extrasamples:
         return int(PHOTOMETRIC.RGB)  # the decoder has converted it
     if "PhotometricInterpretation" not in page.tags:
@@ -154,20 +169,21 @@ def _photometric(page: Any) -> int:
 
 
 def _needs_libtiff(page: Any) -> bool:
-    """tifffile lacks a few old compressions, and outside JPEG it neither upsamples nor converts YCbCr."""
+    """Whether tifffile cannot decode the page: it lacks some old compressions, and converts YCbCr only in JPEG."""
     if page.compression in _LIBTIFF_ONLY:
         return True
     if page.photometric != PHOTOMETRIC.YCBCR or page.samplesperpixel != 3 or page.bitspersample != 8:
         return False
     if page.compression in _JPEG:
         return bool(page.shaped[0] > 1)
-    levels = page.tags.valueof("ReferenceBlackWhite")
-    full_range = levels is None or np.array_equal(levels[::2], np.multiply(_FULL_RANGE_YCBCR, levels[1::2]))
-    plain = full_range and not page.is_subsampled and "YCbCrCoefficients" not in page.tags
-    return not (plain and page.compression == COMPRESSION.NONE)
+    reference = page.tags.valueof("ReferenceBlackWhite")  # numerators and denominators in turn
+    is_full_range = reference is None or np.array_equal(reference[::2], np.multiply(_FULL_RANGE_YCBCR, reference[1::2]))
+    is_plain = is_full_range and not page.is_subsampled and "YCbCrCoefficients" not in page.tags
+    return not (is_plain and page.compression == COMPRESSION.NONE)
 
 
-def _through_libtiff(page: Any, content: bytes) -> NDArray[np.uint8]:
+def _decode_with_libtiff(page: Any, content: bytes) -> NDArray[np.uint8]:
+    """Decode the first page to 8-bit RGB of (rows, columns, 3), in the stored orientation."""
     colour = np.empty((page.imagelength, page.imagewidth, 4), np.uint8)
     imagecodecs.tiff_decode(content, asrgb=True, out=colour)
     # libtiff mirrors as the orientation asks but never transposes, so its half of the work is undone.
