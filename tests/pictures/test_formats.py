@@ -10,6 +10,8 @@ import pillow_heif
 import png
 import pytest
 from astropy.io import fits
+from farlink.pictures.files import READERS
+from farlink.pictures.formats import SIGNATURES
 from PIL import Image, ImageCms, ImageOps
 
 from tests.pictures.samples import fits_file, tiff
@@ -102,9 +104,30 @@ def test_exif_orientation(clean, form, orientation):
     assert bool(result.notes) == (orientation > 1)
 
 
-@pytest.mark.parametrize("form", ["JPEG", "PNG", "WEBP", "TIFF", "HEIF"])
+def heif(image, **options):
+    """A HEIF file, written without registering pillow_heif with Pillow."""
+    stream = io.BytesIO()
+    pillow_heif.from_pillow(image).save(stream, **options)
+    return stream.getvalue()
+
+
+def test_every_known_format_has_a_reader():
+    assert list(READERS) == list(SIGNATURES)
+
+
+def test_heic_is_read_with_its_profile_without_pillow_heif(clean, monkeypatch):
+    content = heif(PHOTO, icc_profile=PROFILE)
+    expected = np.array(pillow_heif.open_heif(io.BytesIO(content)))
+    monkeypatch.setitem(sys.modules, "pillow_heif", None)
+    monkeypatch.delitem(Image.OPEN, "HEIF", raising=False)
+    received = Image.open(io.BytesIO(clean(content).received))
+    assert received.info["icc_profile"] == PROFILE
+    assert np.array_equal(received, expected)
+    assert Image.OPEN["HEIF"][0].__module__.startswith("pi_heif.")
+
+
+@pytest.mark.parametrize("form", ["JPEG", "PNG", "WEBP", "TIFF"])
 def test_the_colour_profile_is_kept(clean, form):
-    pillow_heif.register_heif_opener()
     content = encoded(PHOTO, form, icc_profile=PROFILE)
     received = Image.open(io.BytesIO(clean(content).received))
     assert received.info["icc_profile"] == PROFILE
@@ -157,10 +180,9 @@ def test_fits_without_astropy_is_explained(monkeypatch):
 
 
 def test_bad_files_are_refused_with_the_cause(client):
-    pillow_heif.register_heif_opener()
-    whole = [
-        encoded(noise_picture(90, 90), form) for form in ("PNG", "JPEG", "GIF", "WEBP", "BMP", "TIFF", "PPM", "HEIF")
-    ]
+    photo = noise_picture(90, 90)
+    whole = [encoded(photo, form) for form in ("PNG", "JPEG", "GIF", "WEBP", "BMP", "TIFF", "PPM")]
+    whole.append(heif(photo))
     whole.append(fits_file(fits.PrimaryHDU(RAMP)))
     cases = [(b"", "empty"), (b"%!PS-Adobe-3.0 EPSF-3.0\n", "not a picture"), (encoded(PHOTO, "PCX"), "not a picture")]
     cases += [(content[:size], "truncated") for content in whole for size in (40, len(content) // 2)]
