@@ -4,7 +4,7 @@ import numpy as np
 
 
 def viterbi(pairs, inverted):
-    """One terminated block of (steps, 2) ratios for G1 and G2. Returns the best path's metric and bits."""
+    """One terminated block of (steps, 2) LLRs for G1 and G2. Returns the best path's metric and bits."""
     paths = {(0,) * 6: (0.0, [])}
     for first, second in pairs:
         extended = {}
@@ -21,7 +21,7 @@ def viterbi(pairs, inverted):
 
 
 def _bcjr(ratios):
-    """(blocks, steps, 4) ratios of the input and three parities, to the inputs' posteriors."""
+    """(blocks, steps, 4) LLRs of the input and three parities, to the inputs' posteriors."""
     w = np.arange(32)[:, None] >> np.arange(5) & 1  # a branch is w[t] .. w[t-4]
     sent = w @ np.array([[1, 0, 0, 1, 1], [1, 1, 0, 1, 1], [1, 0, 1, 0, 1], [1, 1, 1, 1, 1]]).T % 2
     gamma = np.exp(ratios @ (0.5 - sent).T)

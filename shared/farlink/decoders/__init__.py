@@ -1,1 +1,15 @@
-"""Decoding algorithms that know no standard, and the step that brings a user's soft values to them."""
+"""Decoding algorithms, as Numba kernels. The classes in `farlink.codes` build their tables and call them.
+
+    viterbi, viterbi_lanes             convolutional codes
+    bcjr                               the CCSDS turbo codes
+    belief_propagation, check_rules    LDPC codes
+    successive_cancellation            polar codes
+    errata                             Reed-Solomon and BCH codes
+    syndrome, wolf                     codes with few parity bits: hard and soft decoding
+    tetrads, hadamard                  the Golay and first-order Reed-Muller codes: soft decoding
+    chase                              soft decoding by way of a hard decoder
+    soft_values, reencoding            scaling a decoder's input, and checking its output
+
+Arrays are C-contiguous, with one block in each row. A positive LLR means bit 0, and zero is an erasure. The kernels
+check neither shapes nor values, so a user's array must pass through `codes/inputs.py` first.
+"""

@@ -1,7 +1,16 @@
-"""Finding errors and erasures in a Reed-Solomon or BCH word: Berlekamp-Massey, Chien's search, Forney's formula.
+"""Errors-and-erasures (errata) decoding of Reed-Solomon and BCH codes over GF(2^m).
 
-Polynomials have their lowest power first. The symbol that stands d places from a word's end has the
-locator β^d. `tables` is a field's `exp` and `log`, and what `tables_for` adds.
+`divide` gives each word's remainder by the generator polynomial, and serves the encoders too. `correct` then takes the
+textbook's steps:
+
+    1. the erasure locator, and the syndromes, which come from the remainder
+    2. the errata locator, by the Berlekamp-Massey algorithm
+    3. the errata evaluator: the locator times the syndrome polynomial
+    4. the locator's roots, by a Chien search on 32 positions at a time
+    5. the error value at each root, by Forney's formula
+
+Polynomials have their lowest power first, except in `divide`. The symbol that stands d positions from a word's end has
+the locator β^d, where β is the base of the field's logarithms.
 """
 
 from typing import Any, TypeAlias
@@ -14,39 +23,53 @@ from farlink.kernels.jit import inline, kernel
 from farlink.kernels.simd import Vector, count_ones, lane, load, shift_lanes, store, to_bits
 
 Tables: TypeAlias = tuple[Table, Table, Table]
+"""A field's `exp` and `log` tables, and the table of products that `tables_for` describes."""
 _LANES = 32
 
 
-def tables_for(field: BinaryField, most_terms: int) -> Tables:
-    """The third has, for each power j and each value c of each four bits, the vector of c β^(j i) for i from 0."""
-    parts = np.arange(16) << 4 * np.arange(2 * field.exp.itemsize)[:, None] & field.order
-    steps = field.exp[np.outer(np.arange(most_terms), np.arange(_LANES)) % field.order]
-    return field.exp, field.log, field.times(parts[..., None], steps[:, None, None])
+def tables_for(field: BinaryField, max_terms: int) -> Tables:
+    """The tables that `correct` needs, for polynomials of up to `max_terms` coefficients.
+
+    The third is (power j, nibble position, nibble value, lane i). It holds c β^(j i), where c is the field element
+    that has just that nibble.
+    """
+    nibbles = (np.arange(16) << (4 * np.arange(2 * field.exp.itemsize)[:, None])) & field.order
+    powers = field.exp[np.outer(np.arange(max_terms), np.arange(_LANES)) % field.order]
+    return field.exp, field.log, field.times(nibbles[..., None], powers[:, None, None])
 
 
 def padded(multiples: Table) -> Table:
-    """For `divide`: row f is what a leading symbol f adds to the symbols after it."""
+    """Pad the rows of `multiples` with zeros to a whole number of vectors, as `divide` needs.
+
+    Row f is what the feedback symbol f adds to the division's shift register.
+    """
     return np.pad(multiples, ((0, 0), (0, -multiples.shape[1] % _LANES)))
 
 
 @inline
-def _shifted(register: Vector, symbol: int, multiples: Table) -> Vector:
-    return shift_lanes(register) ^ load(multiples, np.int64(symbol ^ lane(register, 0)) * _LANES, _LANES)
+def _shift_in(register: Vector, symbol: int, multiples: Table) -> Vector:
+    """Clock one symbol into a division register that fits one vector, and return the new register."""
+    feedback = np.int64(symbol ^ lane(register, 0))
+    return shift_lanes(register) ^ load(multiples, feedback * _LANES, _LANES)
 
 
 @kernel
 def divide(words: Table, length: int, multiples: Table) -> Table:
-    """The remainder by the generator of each word's first `length` symbols, shifted past it: a shift register."""
-    width, last = multiples.shape[1], len(words) - 1
+    """Divide each word's first `length` symbols, times x^(n - k), by the generator, in a feedback shift register.
+
+    `multiples` is from `padded`. Returns the remainders (words, padded width), highest power first.
+    """
+    width = multiples.shape[1]
+    last = len(words) - 1
     remainders = np.zeros((len(words), width), multiples.dtype)
     if width == _LANES:
         for word in range(0, len(words), 3):  # each step waits on the one before, so three words take turns
             second, third = min(word + 1, last), min(word + 2, last)
             a = b = c = load(remainders, word * width, _LANES)
             for index in range(length):
-                a = _shifted(a, words[word, index], multiples)
-                b = _shifted(b, words[np.uint64(second), index], multiples)
-                c = _shifted(c, words[np.uint64(third), index], multiples)
+                a = _shift_in(a, words[word, index], multiples)
+                b = _shift_in(b, words[np.uint64(second), index], multiples)
+                c = _shift_in(c, words[np.uint64(third), index], multiples)
             for row, register in ((word, a), (second, b), (third, c)):
                 store(remainders, row * width, register)
         return remainders
@@ -56,8 +79,8 @@ def divide(words: Table, length: int, multiples: Table) -> Table:
         for index in range(length):
             row = np.int64(words[word, index] ^ wide[index]) * width
             for part in range(0, width, _LANES):
-                place = index + 1 + part
-                store(wide, place, load(wide, place, _LANES) ^ load(multiples, row + part, _LANES))
+                position = index + 1 + part
+                store(wide, position, load(wide, position, _LANES) ^ load(multiples, row + part, _LANES))
         for index in range(width):
             remainders[word, index] = wide[length + index]
     return remainders
@@ -65,48 +88,66 @@ def divide(words: Table, length: int, multiples: Table) -> Table:
 
 @inline
 def _times(a: Any, b: Any, tables: Tables) -> Any:
-    return tables[0][tables[1][a] + tables[1][b]]
+    """The product of two field elements."""
+    exp, log, _ = tables
+    return exp[log[a] + log[b]]
 
 
 @inline
-def _over(a: Any, b: Any, tables: Tables) -> Any:
-    return tables[0][tables[1][a] + np.uint64(len(tables[1]) - 1) - tables[1][b]]
+def _quotient(a: Any, b: Any, tables: Tables) -> Any:
+    """The quotient of two field elements; `b` must not be zero."""
+    exp, log, _ = tables
+    return exp[log[a] + np.uint64(len(log) - 1) - log[b]]
 
 
 @inline
-def _turned(exponent: int, step: int, tables: Tables) -> int:
-    """Their sum, modulo the field's order."""
-    return exponent + step - (len(tables[1]) - 1) * (exponent + step >= len(tables[1]) - 1)
+def _add_exponents(exponent: int, step: int, tables: Tables) -> int:
+    """The sum of two exponents of β, each already reduced, modulo the order of β."""
+    order = len(tables[1]) - 1
+    total = exponent + step
+    return total - order * (total >= order)  # no branch and no division
 
 
 @inline
-def _values(polynomial: Table, terms: int, point: int, tables: Tables) -> Vector:
-    """At β^point and the powers after it. Multiplying is linear, so each four bits of a term add one vector."""
-    parts, exponent = 2 * tables[2].itemsize, 0
-    total = load(tables[2], 0, _LANES)  # zeros
+def _evaluate(polynomial: Table, terms: int, point: int, tables: Tables) -> Vector:
+    """Evaluate a polynomial of `terms` coefficients at β^point and the next 31 powers of β, one in each lane.
+
+    Multiplication is linear over GF(2), so each nibble of a term adds one vector from the table.
+    """
+    exp, log, products = tables
+    nibbles = 2 * products.itemsize
+    exponent = 0
+    total = load(products, 0, _LANES)  # zeros
     for power in range(terms):
-        term = np.int64(tables[0][np.uint64(tables[1][polynomial[power]] + exponent)])
-        for part in range(parts):
-            total ^= load(tables[2], ((power * parts + part) * 16 + (term >> 4 * part & 15)) * _LANES, _LANES)
-        exponent = _turned(exponent, point, tables)
+        term = np.int64(exp[np.uint64(log[polynomial[power]] + exponent)])
+        for nibble in range(nibbles):
+            row = (power * nibbles + nibble) * 16 + ((term >> (4 * nibble)) & 15)
+            total ^= load(products, row * _LANES, _LANES)
+        exponent = _add_exponents(exponent, point, tables)
     return total
 
 
 @inline
-def _error_size(locator: Table, evaluator: Table, length: int, point: int, tables: Tables) -> tuple[Any, Any]:
-    """Forney's fraction at β^point: the evaluator, and x times the locator's derivative, which is its odd terms."""
-    above, below, exponent = np.uint32(0), np.uint32(0), 0
+def _forney_fraction(locator: Table, evaluator: Table, length: int, point: int, tables: Tables) -> tuple[Any, Any]:
+    """The numerator and denominator of Forney's formula at x = β^point.
+
+    They are the evaluator, and x times the locator's derivative, which is the sum of the locator's odd terms.
+    """
+    exp, log, _ = tables
+    numerator = np.uint32(0)
+    denominator = np.uint32(0)
+    exponent = 0
     for power in range(length):
-        above = np.uint32(above ^ tables[0][np.uint64(tables[1][evaluator[power]] + exponent)])
-        exponent = _turned(exponent, point, tables)
-        if not power & 1:
-            below = np.uint32(below ^ tables[0][np.uint64(tables[1][locator[power + 1]] + exponent)])
-    return above, below
+        numerator = np.uint32(numerator ^ exp[np.uint64(log[evaluator[power]] + exponent)])
+        exponent = _add_exponents(exponent, point, tables)
+        if not (power & 1):
+            denominator = np.uint32(denominator ^ exp[np.uint64(log[locator[power + 1]] + exponent)])
+    return numerator, denominator
 
 
 @inline
 def _erasure_locator(erased: Table, checks: int, tables: Tables, locator: Table) -> int:
-    """Set the locator to the product of 1 + β^d x over the erasures, and count them."""
+    """Set `locator` to the product of 1 + β^d x over the erased positions, and return the number of erasures."""
     for power in range(checks + 1):
         locator[power] = power == 0
     erasures = 0
@@ -120,14 +161,18 @@ def _erasure_locator(erased: Table, checks: int, tables: Tables, locator: Table)
 
 @inline
 def _berlekamp_massey(
-    syndromes: Table, erasures: int, tables: Tables, locator: Table, older: Table, spare: Table
+    syndromes: Table, erasures: int, tables: Tables, locator: Table, previous: Table, spare: Table
 ) -> int:
-    """Grow the erasures' locator into the shortest that explains the syndromes. Returns its length."""
+    """Extend the erasure locator in `locator` to the shortest errata locator that generates the syndromes.
+
+    Returns its length, the number of errors plus erasures. `previous` and `spare` are scratch space of the same size.
+    """
     checks = len(syndromes)
     for power in range(checks + 1):
-        older[power] = locator[power]
-    length = older_length = erasures
-    older_discrepancy, gap = np.uint32(1), 1
+        previous[power] = locator[power]
+    length = previous_length = erasures
+    previous_discrepancy = np.uint32(1)
+    shift = 1
     for step in range(erasures, checks):
         discrepancy = np.uint32(0)
         for power in range(length + 1):
@@ -135,14 +180,16 @@ def _berlekamp_massey(
         if discrepancy:
             for power in range(length + 1):
                 spare[power] = locator[power]
-            factor = _over(discrepancy, older_discrepancy, tables)
-            for power in range(older_length + 1):
-                locator[np.uint64(power + gap)] ^= _times(factor, older[power], tables)
+            factor = _quotient(discrepancy, previous_discrepancy, tables)
+            for power in range(previous_length + 1):
+                locator[np.uint64(power + shift)] ^= _times(factor, previous[power], tables)
             if 2 * length <= step + erasures:
-                older, spare = spare, older
-                older_length, older_discrepancy, gap = length, discrepancy, 0
+                previous, spare = spare, previous
+                previous_length = length
+                previous_discrepancy = discrepancy
+                shift = 0
                 length = step + 1 + erasures - length
-        gap += 1
+        shift += 1
     return length
 
 
@@ -150,44 +197,54 @@ def _berlekamp_massey(
 def correct(
     words: Table, remainders: Table, erased: Table, first_root: int, checks: int, tables: Tables, to_wire: Table
 ) -> Flags:
-    """Mend words in place, given their remainders by a generator with `checks` roots in a row.
+    """Correct `words` (words, symbols) in place, and return for which of them a solution was found.
 
-    Returns which had a solution. `erased` may have no columns, if nothing is.
+    `remainders` are their remainders by the generator, as field elements. The generator has `checks` consecutive roots
+    from β^first_root. `erased` flags the erased symbols, and may have no columns if there are none. `to_wire` maps a
+    field element to its transmitted form, such as the dual basis. A word with no solution may be left partly changed.
     """
-    size, order, dtype = words.shape[1], len(tables[1]) - 1, tables[0].dtype
+    n = words.shape[1]
+    order = len(tables[1]) - 1
+    dtype = tables[0].dtype
     solved = np.zeros(len(words), np.bool_)
-    room, evaluator = np.empty(checks + _LANES, dtype), np.empty(checks, dtype)
-    syndromes = room[:checks]
-    locator, older, spare = np.empty(checks + 1, dtype), np.empty(checks + 1, dtype), np.empty(checks + 1, dtype)
+    padded_syndromes = np.empty(checks + _LANES, dtype)
+    evaluator = np.empty(checks, dtype)
+    syndromes = padded_syndromes[:checks]
+    locator = np.empty(checks + 1, dtype)
+    previous = np.empty(checks + 1, dtype)
+    spare = np.empty(checks + 1, dtype)
     for word in range(len(words)):
         erasures = _erasure_locator(erased[word], checks, tables, locator)
         if erasures > checks:
             continue
         # The generator vanishes at its roots, so the short remainder has the word's syndromes.
         for start in range(0, checks, _LANES):
-            store(room, start, _values(remainders[word], remainders.shape[1], (first_root + start) % order, tables))
-        length = _berlekamp_massey(syndromes, erasures, tables, locator, older, spare)
+            root = (first_root + start) % order
+            store(padded_syndromes, start, _evaluate(remainders[word], remainders.shape[1], root, tables))
+        length = _berlekamp_massey(syndromes, erasures, tables, locator, previous, spare)
         if 2 * length - erasures > checks:
             continue
-        for power in range(length):
+        for power in range(length):  # the evaluator is the locator times the syndromes, modulo x^length
             term = np.uint32(0)
             for part in range(power + 1):
                 term = np.uint32(term ^ _times(locator[part], syndromes[np.uint64(power - part)], tables))
             evaluator[power] = term
 
-        # Only the places that were sent are searched, so a root in a shortened part makes the word fail.
+        # Chien search, over the transmitted positions only: a root in the shortened part makes the word fail.
         roots = 0
-        for start in range(0, size, _LANES):
-            first = (order - (size - 1) + start) % order
-            zeros = to_bits(_values(locator, length + 1, first, tables) == 0) & (1 << min(size - start, _LANES)) - 1
-            while zeros:
-                index = count_ones(~zeros & zeros - 1)
-                zeros &= zeros - 1
-                point = _turned(first, index, tables)
-                above, below = _error_size(locator, evaluator, length, point, tables)
-                if below:  # which it is not at a double root, and no errors can explain one of those
+        for start in range(0, n, _LANES):
+            first = (order - (n - 1) + start) % order
+            within_word = (1 << min(n - start, _LANES)) - 1
+            root_lanes = to_bits(_evaluate(locator, length + 1, first, tables) == 0) & within_word
+            while root_lanes:
+                index = count_ones(~root_lanes & (root_lanes - 1))  # of the lowest set bit
+                root_lanes &= root_lanes - 1
+                point = _add_exponents(first, index, tables)
+                numerator, denominator = _forney_fraction(locator, evaluator, length, point, tables)
+                if denominator:  # zero at a double root, which no error pattern can produce
                     scale = tables[0][np.uint32(point * first_root) % np.uint32(order)]
-                    words[word, np.uint64(start + index)] ^= to_wire[_times(_over(above, below, tables), scale, tables)]
+                    error_value = _times(_quotient(numerator, denominator, tables), scale, tables)
+                    words[word, np.uint64(start + index)] ^= to_wire[error_value]
                     roots += 1
         solved[word] = roots == length
     return solved

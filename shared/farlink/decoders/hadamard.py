@@ -1,4 +1,8 @@
-"""Correlating a word with every affine function at once, by the fast Hadamard transform (Green, 1966)."""
+"""Maximum-likelihood decoding of first-order Reed-Muller codes by the fast Hadamard transform (Green, 1966).
+
+The transform correlates a block with every linear function at once. The largest magnitude names the function, and its
+sign says whether the codeword is its complement. Eight blocks are decoded at a time, one in each SIMD lane.
+"""
 
 import numpy as np
 
@@ -13,13 +17,19 @@ _LANES = 8  # blocks decoded side by side
 
 @kernel
 def likeliest(values: Soft, k: int) -> Decisions:
+    """Decode soft values (blocks, n), and return the messages (blocks, k) and the blocks whose best two tied.
+
+    n must be 2^(k - 1) and at least 8. A message's first bit is the constant term.
+    """
     blocks, n = values.shape
-    messages, tied = np.empty(blocks * k, np.uint8), np.empty(blocks, np.bool_)
+    messages = np.empty(blocks * k, np.uint8)
+    tied = np.empty(blocks, np.bool_)
     spectrum = np.zeros((n, _LANES), np.float32)
-    in_lane, places = np.empty(_LANES, np.int64), np.arange(values.shape[1])
+    block_in_lane = np.empty(_LANES, np.int64)
+    positions = np.arange(values.shape[1])
     for first in range(0, blocks, _LANES):
-        count = choose_blocks(first, len(values), in_lane)
-        fill_lanes(values, in_lane, places, spectrum)
+        count = choose_blocks(first, len(values), block_in_lane)
+        fill_lanes(values, block_in_lane, positions, spectrum)
         for stage in range(k - 1):
             half = 1 << stage
             for butterfly in range(n // 2):
@@ -31,16 +41,16 @@ def likeliest(values: Soft, k: int) -> Decisions:
 
         best = second = splat(-1, np.float32, _LANES)
         message = splat(0, np.int32, _LANES)
-        for slope in range(n):
-            agreement = load(spectrum, slope * _LANES, _LANES)
-            size = absolute(agreement)
-            candidate = select(agreement < 0, 2 * slope + 1, splat(2 * slope, np.int32, _LANES))
-            message = select(size > best, candidate, message)
-            second = maximum(second, minimum(size, best))
-            best = maximum(size, best)
+        for linear_part in range(n):
+            correlation = load(spectrum, linear_part * _LANES, _LANES)
+            magnitude = absolute(correlation)
+            candidate = select(correlation < 0, 2 * linear_part + 1, splat(2 * linear_part, np.int32, _LANES))
+            message = select(magnitude > best, candidate, message)
+            second = maximum(second, minimum(magnitude, best))
+            best = maximum(magnitude, best)
 
         ties = to_bits(second == best)
         for block in range(count):
             write_word(messages, (first + block) * k, k, lane(message, block))
-            tied[first + block] = ties >> block & 1
+            tied[first + block] = (ties >> block) & 1
     return messages.reshape(blocks, k), tied

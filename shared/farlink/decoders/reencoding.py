@@ -1,4 +1,8 @@
-"""A decoder's answers set beside the soft values that it was given."""
+"""Checking a decoder's output by encoding it again and comparing the codewords with the soft values received.
+
+The comparison counts the corrected symbols, shows when a block should be decoded again at another scale, and can
+expose a wrong codeword. Soft values here must be float32.
+"""
 
 import math
 from dataclasses import dataclass, fields
@@ -10,49 +14,56 @@ from numpy.typing import NDArray
 from farlink.kernels.arrays import Decisions, Flags, Soft, Symbols, Table
 from farlink.kernels.jit import inline, kernel
 
-_LONG_ENOUGH = 256  # symbols; a shorter block can be right and yet no nearer than chance
-_BIT = 256  # steps of surprise
+_MIN_TESTED_LENGTH = 256  # symbols; a shorter block can be right and yet no nearer than chance
+_ONE_BIT = 256  # the integer that stands for one bit of self-information
 
 
 @dataclass
 class Reencoded:
-    """One entry a block in each array."""
+    """A batch's decisions, and how their codewords compare with the soft values. Each array has one entry a block."""
 
     messages: Symbols
     failed: Flags
     overruled: NDArray[np.int32]
-    """How many values the codeword contradicts."""
+    """The number of sign disagreements between the codeword and the soft values."""
     erased: NDArray[np.int32]
+    """The number of soft values that are zero."""
     strongest_overruled: NDArray[np.float32]
-    """The size of the largest such value. Whatever a better answer contradicts is not much larger."""
+    """The largest magnitude among the sign disagreements. A likelier codeword contradicts nothing much larger."""
     strongest: NDArray[np.float32]
+    """The largest magnitude in the block."""
 
     @classmethod
-    def of(cls, guess: Decisions, codewords: Symbols, values: Soft) -> Self:
-        counts, sizes = _compare(codewords, values, values.view(np.int32), None)
-        return cls(*guess, *counts[:2], *sizes.view(np.float32))
+    def of(cls, decisions: Decisions, codewords: Symbols, values: Soft) -> Self:
+        """Compare `codewords`, which encode the messages in `decisions`, with `values`. Both are (blocks, n)."""
+        counts, magnitudes = _compare(codewords, values, values.view(np.int32), None)
+        return cls(*decisions, *counts[:2], *magnitudes.view(np.float32))
 
     @classmethod
-    def if_explained(cls, guess: Decisions, codewords: Symbols, values: Soft, gains: Table) -> Self:
-        """The same, but a block fails unless its codeword is nearer than one of 2^k could be by chance.
+    def if_explained(cls, decisions: Decisions, codewords: Symbols, values: Soft, gains: Table) -> Self:
+        """Compare as `of` does, and also fail each block whose codeword fits no better than by chance.
 
-        That is, unless its values times its gain hold about k bits of information on it (Shannon's threshold decoder).
+        This is Shannon's threshold decoder: the LLRs, `values` times `gains` (blocks,), must carry at least 0.9 k bits
+        of information on the codeword. Blocks of under 256 symbols are not tested.
         """
-        (messages, failed), n = guess, values.shape[1]
-        if n < _LONG_ENOUGH:
-            return cls.of(guess, codewords, values)
-        counts, sizes = _compare(codewords, values, values.view(np.int32), gains)
-        is_far = n - counts[2] / _BIT < 0.9 * messages.shape[1]
-        return cls(messages, failed | is_far, *counts[:2], *sizes.view(np.float32))
+        messages, failed = decisions
+        n = values.shape[1]
+        if n < _MIN_TESTED_LENGTH:
+            return cls.of(decisions, codewords, values)
+        counts, magnitudes = _compare(codewords, values, values.view(np.int32), gains)
+        information_bits = n - counts[2] / _ONE_BIT
+        is_far = information_bits < 0.9 * messages.shape[1]
+        return cls(messages, failed | is_far, *counts[:2], *magnitudes.view(np.float32))
 
     def adopt(self, blocks: Table, second: Self, where: Flags | slice = slice(None)) -> None:
-        """Take a second try's answers for some blocks."""
+        """Overwrite the entries at `blocks` with a second attempt's results, or just those that `where` picks."""
         for field in fields(self):
             getattr(self, field.name)[blocks[where]] = getattr(second, field.name)[where]
 
 
 @kernel
 def count_changed(codewords: Symbols, words: Symbols) -> NDArray[np.int32]:
+    """The Hamming distance between each row of `codewords` and the same row of `words`."""
     counts = np.empty(len(words), np.int32)
     for block in range(len(words)):
         count = np.int32(0)
@@ -63,29 +74,47 @@ def count_changed(codewords: Symbols, words: Symbols) -> NDArray[np.int32]:
 
 
 @inline
-def _surprise(size: np.float32, is_wrong: np.bool_) -> np.int32:
-    """At a ratio of this size. log2(1 + e^-x) is close to (1 - x / 5.74)^4."""
-    size = size if size < np.float32(5.74) else np.float32(5.74)
-    root = np.float32(_BIT**0.25) - size * np.float32(_BIT**0.25 / 5.74)
-    return np.int32(
-        root * root * (root * root) + (size if is_wrong else np.float32(0)) * np.float32(_BIT / math.log(2))
-    )
+def _self_information(magnitude: np.float32, disagrees: np.bool_) -> np.int32:
+    """The self-information -log2 P(bit | LLR) of a codeword bit, in 256ths of a bit.
+
+    That is log2(1 + e^-x) for an LLR of magnitude x, approximated by (1 - x / 5.74)^4, plus x / ln 2 if the LLR's sign
+    disagrees. x is clipped to 5.74.
+    """
+    magnitude = magnitude if magnitude < np.float32(5.74) else np.float32(5.74)
+    root = np.float32(_ONE_BIT**0.25) - magnitude * np.float32(_ONE_BIT**0.25 / 5.74)
+    penalty = (magnitude if disagrees else np.float32(0)) * np.float32(_ONE_BIT / math.log(2))
+    return np.int32(root * root * (root * root) + penalty)
 
 
 @kernel
 def _compare(codewords: Symbols, values: Soft, float_bits: Table, gains: Table | None) -> tuple[Table, Table]:
-    """The sizes of floats order as their bits do."""
-    counts, sizes = np.empty((3, len(codewords)), np.int32), np.empty((2, len(codewords)), np.int32)
+    """Compare codewords with soft values, and return `counts` (3, blocks) and `magnitudes` (2, blocks).
+
+    The counts are sign disagreements, erasures and, given `gains`, total self-information. The magnitudes are the
+    largest that disagrees and the largest of all, as the int32 bit patterns of floats. `float_bits` is `values` viewed
+    that way, since non-negative floats sort as their bit patterns do.
+    """
+    counts = np.empty((3, len(codewords)), np.int32)
+    magnitudes = np.empty((2, len(codewords)), np.int32)
     for block in range(len(codewords)):
-        sent, heard, bits = codewords[block], values[block], float_bits[block]
-        overruled = erased = surprise = strongest_overruled = strongest = np.int32(0)
-        for index in range(len(sent)):
-            size, is_wrong = np.int32(bits[index] & 0x7FFFFFFF), np.int32(bits[index] ^ sent[index] << 31) < 0
-            against = size if is_wrong else np.int32(0)
-            overruled, erased = np.int32(overruled + (against > 0)), np.int32(erased + (size == 0))
-            strongest_overruled, strongest = max(strongest_overruled, against), max(strongest, size)
+        codeword = codewords[block]
+        received = values[block]
+        bits = float_bits[block]
+        disagreements = erased = information = max_disagreement = max_magnitude = np.int32(0)
+        for index in range(len(codeword)):
+            magnitude = np.int32(bits[index] & 0x7FFFFFFF)
+            disagrees = np.int32(bits[index] ^ (codeword[index] << 31)) < 0
+            disagreement = magnitude if disagrees else np.int32(0)
+            disagreements = np.int32(disagreements + (disagreement > 0))
+            erased = np.int32(erased + (magnitude == 0))
+            max_disagreement = max(max_disagreement, disagreement)
+            max_magnitude = max(max_magnitude, magnitude)
             if gains is not None:
-                surprise = np.int32(surprise + _surprise(abs(heard[index]) * np.float32(gains[block]), is_wrong))
-        counts[0, block], counts[1, block], counts[2, block] = overruled, erased, surprise
-        sizes[0, block], sizes[1, block] = strongest_overruled, strongest
-    return counts, sizes
+                llr_magnitude = abs(received[index]) * np.float32(gains[block])
+                information = np.int32(information + _self_information(llr_magnitude, disagrees))
+        counts[0, block] = disagreements
+        counts[1, block] = erased
+        counts[2, block] = information
+        magnitudes[0, block] = max_disagreement
+        magnitudes[1, block] = max_magnitude
+    return counts, magnitudes

@@ -1,17 +1,32 @@
-"""Encoding and decoding by tables of syndromes. `columns` holds each position's syndrome, as an integer."""
+"""Table-driven encoding and syndrome decoding of systematic binary codes with few parity bits.
+
+The decoder computes a word's syndrome, looks up its error pattern (the coset leader), and removes it. It fails on a
+syndrome that no pattern of up to t errors has. There are three forms:
+
+    encode_by_lookup, decode_short    a block is one integer of up to 32 bits, the first bit lowest
+    encode_stream, decode_stream      short blocks that stay packed in bytes, the first bit highest
+    encode_long, decode_long          any length, one bit at a time
+
+`columns` holds the columns of H as int16: the syndrome of a single error at each position. The message comes first in
+a codeword.
+"""
 
 from itertools import combinations
 
 import numpy as np
 
 from farlink.kernels.arrays import Decisions, Flags, Packed, Soft, Symbols, Table
-from farlink.kernels.bits import append, field, read_word, write_word
+from farlink.kernels.bits import read_packed, read_word, write_packed, write_word
 from farlink.kernels.jit import inline, kernel
 
 UNCORRECTABLE = -2  # in a table of error positions, where -1 is "no further error"
 
 
 def error_positions(columns: Table, checks: int, t: int) -> Table:
+    """The syndrome table (2^checks, t): the positions of the up to `t` errors that give each syndrome.
+
+    Rows are padded with -1, and start with `UNCORRECTABLE` where there is no such pattern.
+    """
     table = np.full((1 << checks, t), -1, np.int64)
     table[1:, 0] = UNCORRECTABLE
     for weight in range(1, t + 1):
@@ -22,9 +37,10 @@ def error_positions(columns: Table, checks: int, t: int) -> Table:
 
 @kernel
 def encode_by_lookup(messages: Symbols, codewords: Table, n: int) -> Symbols:
-    """Encode with a table of all codewords, each at most 32 bits."""
+    """Encode messages (blocks, k) by a table of all 2^k codewords, as integers of at most 32 bits."""
     blocks, k = messages.shape
-    source, words = messages.reshape(-1), np.empty(blocks * n, np.uint8)
+    source = messages.reshape(-1)
+    words = np.empty(blocks * n, np.uint8)
     for block in range(blocks):
         write_word(words, block * n, n, codewords[np.uint64(read_word(source, block * k, k))])
     return words.reshape(blocks, n)
@@ -32,8 +48,13 @@ def encode_by_lookup(messages: Symbols, codewords: Table, n: int) -> Symbols:
 
 @kernel
 def decode_short(words: Symbols, codewords: Table, patterns: Table, k: int) -> Decisions:
+    """Decode hard words (blocks, n), and return the messages (blocks, k) and which blocks failed.
+
+    `codewords` is the table of `encode_by_lookup`. `patterns[syndrome]` is the error pattern, or 2^n for a failure.
+    """
     blocks, n = words.shape
-    source, messages = words.reshape(-1), np.empty(blocks * k, np.uint8)
+    source = words.reshape(-1)
+    messages = np.empty(blocks * k, np.uint8)
     failed = np.empty(blocks, np.bool_)
     for block in range(blocks):
         word = read_word(source, block * n, n)
@@ -46,16 +67,24 @@ def decode_short(words: Symbols, codewords: Table, patterns: Table, k: int) -> D
 
 @kernel
 def encode_stream(messages: Packed, pairs: int, k: int, n: int, codewords: Table, words: Packed) -> None:
-    """The same on bits that stay packed, two blocks at a time. Here a table's first bit is its highest."""
-    recent, kept, width = np.uint64(0), np.uint64(64 - k), np.uint64(n)
+    """Encode `pairs` pairs of packed messages into packed `words`, by a table of all codewords.
+
+    Both arrays need spare bytes at their ends, for 64-bit reads and writes. n is at most 28, so that a pair fits one.
+    """
+    history = np.uint64(0)
+    spare_bits = np.uint64(64 - k)
+    width = np.uint64(n)
     for pair in range(pairs):
-        given = field(messages, 2 * k * pair)
-        recent = (recent << width | codewords[given >> kept]) << width | codewords[given << np.uint64(k) >> kept]
-        append(words, 2 * n * pair, 2 * n, recent)
+        window = read_packed(messages, 2 * k * pair)
+        first = codewords[window >> spare_bits]
+        second = codewords[(window << np.uint64(k)) >> spare_bits]
+        history = (((history << width) | first) << width) | second
+        write_packed(words, 2 * n * pair, 2 * n, history)
 
 
 @inline
 def _corrected(word: np.uint64, checks: np.uint64, codewords: Table, errors: Table) -> np.uint64:
+    """One word's corrected message, with bit 16 set if its syndrome is uncorrectable."""
     message = word >> checks
     return np.uint64(message ^ errors[word ^ codewords[message]])
 
@@ -64,19 +93,27 @@ def _corrected(word: np.uint64, checks: np.uint64, codewords: Table, errors: Tab
 def decode_stream(
     words: Packed, k: int, n: int, checks: int, codewords: Table, errors: Table, messages: Packed, failed: Flags
 ) -> None:
-    """For each syndrome of `checks` bits, `errors` has what to add to the bits above them; and bit 16 for failure."""
-    recent, kept, width = np.uint64(0), np.uint64(64 - n), np.uint64(k)
+    """Decode packed `words` into packed `messages`, two blocks at a time, and fill in `failed`, of even length.
+
+    For each syndrome of `checks` bits, `errors` has the error pattern of the message bits, with bit 16 set for a
+    failure. Both streams need spare bytes at their ends, as in `encode_stream`.
+    """
+    history = np.uint64(0)
+    spare_bits = np.uint64(64 - n)
+    width = np.uint64(k)
     for pair in range(len(failed) // 2):
-        given = field(words, 2 * n * pair)
-        first = _corrected(given >> kept, np.uint64(checks), codewords, errors)
-        second = _corrected(given << np.uint64(n) >> kept, np.uint64(checks), codewords, errors)
-        failed[2 * pair], failed[2 * pair + 1] = np.uint8(first >> np.uint64(16)), np.uint8(second >> np.uint64(16))
-        recent = (recent << width | np.uint16(first)) << width | np.uint16(second)
-        append(messages, 2 * k * pair, 2 * k, recent)
+        window = read_packed(words, 2 * n * pair)
+        first = _corrected(window >> spare_bits, np.uint64(checks), codewords, errors)
+        second = _corrected((window << np.uint64(n)) >> spare_bits, np.uint64(checks), codewords, errors)
+        failed[2 * pair] = np.uint8(first >> np.uint64(16))
+        failed[2 * pair + 1] = np.uint8(second >> np.uint64(16))
+        history = (((history << width) | np.uint16(first)) << width) | np.uint16(second)
+        write_packed(messages, 2 * k * pair, 2 * k, history)
 
 
 @inline
 def _syndrome(bits: Symbols, columns: Table) -> int:
+    """The XOR of the columns of H at which `bits` has a 1."""
     syndrome = np.int16(0)
     for position in range(len(bits)):
         syndrome = np.int16(syndrome ^ (columns[position] * bits[position]))
@@ -85,6 +122,7 @@ def _syndrome(bits: Symbols, columns: Table) -> int:
 
 @kernel
 def encode_long(messages: Symbols, columns: Table) -> Symbols:
+    """Encode messages (blocks, k). H ends in an identity matrix, so the parity is the message's syndrome."""
     blocks, k = messages.shape
     words = np.empty((blocks, len(columns)), np.uint8)
     for block in range(blocks):
@@ -98,6 +136,7 @@ def encode_long(messages: Symbols, columns: Table) -> Symbols:
 
 @kernel
 def decode_long(words: Symbols, columns: Table, errors: Table, k: int) -> Decisions:
+    """Decode hard words (blocks, n) by the table from `error_positions`: the messages, and which blocks failed."""
     messages = np.empty((len(words), k), np.uint8)
     failed = np.empty(len(words), np.bool_)
     for block in range(len(words)):
@@ -113,6 +152,10 @@ def decode_long(words: Symbols, columns: Table, errors: Table, k: int) -> Decisi
 
 @kernel
 def erasures_dependent(values: Soft, columns: Table) -> Flags:
+    """For each block, whether the columns of H at its erasures are linearly dependent.
+
+    If they are, the erasures cover a codeword, and two messages fit equally well.
+    """
     dependent = np.zeros(len(values), np.bool_)
     basis = np.empty(16, np.int16)
     for block in range(len(values)):
@@ -121,7 +164,7 @@ def erasures_dependent(values: Soft, columns: Table) -> Flags:
             if values[block, position] == 0:
                 column = columns[position]
                 for index in range(rank):
-                    column = min(column, column ^ basis[index])
+                    column = min(column, column ^ basis[index])  # clears that basis vector's leading bit
                 if column == 0:
                     dependent[block] = True
                     break
@@ -132,7 +175,10 @@ def erasures_dependent(values: Soft, columns: Table) -> Flags:
 
 @kernel
 def field_syndromes(words: Symbols, terms: Table, add: Table) -> Symbols:
-    """Over any small field: `terms[position, symbol]` is what that symbol adds to each check."""
+    """The syndromes (blocks, checks) of words over any small field, whose addition table is `add`.
+
+    `terms[position, symbol]` is what that symbol at that position adds to each check.
+    """
     syndromes = np.zeros((len(words), terms.shape[2]), np.uint8)
     for block in range(len(words)):
         for position in range(words.shape[1]):

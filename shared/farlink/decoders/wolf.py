@@ -1,4 +1,10 @@
-"""Maximum-likelihood decoding of a code with few checks, on the trellis of its syndromes."""
+"""Maximum-likelihood decoding of a code with few parity bits, on Wolf's syndrome trellis (1978).
+
+The decoder looks for the cheapest set of flips that cancels the syndrome of the hard decisions, where a flip costs its
+symbol's reliability. A state is a partial syndrome, and each position is a section with two branches: flip or not. A
+symbol that costs more than a known solution is in no better one, so only the few cheaper symbols get a section.
+Traceback from the block's syndrome gives the flips.
+"""
 
 import numpy as np
 
@@ -8,15 +14,15 @@ from farlink.kernels.jit import kernel
 
 @kernel
 def likeliest(values: Soft, columns: Table, errors: Table, k: int) -> Symbols:
-    """Find the cheapest flips that cancel the syndrome, on Wolf's trellis (1978).
+    """Decode soft values (blocks, n) of a systematic code to messages (blocks, k).
 
-    A flip costs its symbol's reliability. A symbol dearer than a known solution is in no better one,
-    so only the few cheaper symbols get a trellis section.
+    `columns` holds the columns of H as integers, and `errors` is the table from `syndrome.error_positions`.
     """
     blocks, n = values.shape
     states = len(errors)
     messages = np.empty((blocks, k), np.uint8)
-    cost, next_cost = np.empty(states, np.float32), np.empty(states, np.float32)
+    metrics = np.empty(states, np.float32)
+    next_metrics = np.empty(states, np.float32)
     flipped = np.empty((n, states), np.bool_)
     section_position = np.empty(n, np.int64)
     for block in range(blocks):
@@ -28,23 +34,24 @@ def likeliest(values: Soft, columns: Table, errors: Table, k: int) -> Symbols:
         if syndrome == 0:
             continue
 
+        # The table must list single errors only, so that flipping this one position is a first solution.
         single = errors[syndrome, 0]
         bound = abs(np.float32(values[block, single])) if single >= 0 else np.float32(np.inf)
         for state in range(states):
-            cost[state] = np.inf
-        cost[0] = 0
+            metrics[state] = np.inf
+        metrics[0] = 0
         sections = 0
         for position in range(n):
-            price = abs(np.float32(values[block, position]))
-            if price > bound:
+            reliability = abs(np.float32(values[block, position]))
+            if reliability > bound:
                 continue
             column = np.uint64(columns[position])
             for state in range(states):
-                with_flip = cost[np.uint64(state) ^ column] + price
-                flipped[sections, state] = with_flip < cost[state]
-                next_cost[state] = min(with_flip, cost[state])
-            cost, next_cost = next_cost, cost
-            bound = min(bound, cost[syndrome])
+                with_flip = metrics[np.uint64(state) ^ column] + reliability
+                flipped[sections, state] = with_flip < metrics[state]
+                next_metrics[state] = min(with_flip, metrics[state])
+            metrics, next_metrics = next_metrics, metrics
+            bound = min(bound, metrics[syndrome])
             section_position[sections] = position
             sections += 1
 

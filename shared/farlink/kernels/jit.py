@@ -1,6 +1,7 @@
-"""How kernels are compiled and cached.
+"""The `kernel` and `inline` decorators, which compile with Numba, and the disk cache of compiled kernels.
 
-No kernel uses fast-math, so every machine computes the same bits.
+The cache extends Numba's own with a lock between processes, checksums, and a hook that reports each miss. No kernel
+uses fast-math, so every machine computes the same bits.
 """
 
 import contextlib
@@ -24,7 +25,10 @@ log = logging.getLogger("farlink.compile")
 
 
 def _cache_folder() -> Path:
-    """A folder for this version of the shared helpers: Numba watches only a kernel's own file."""
+    """The cache folder, named by a hash of the files whose helpers are inlined into other files' kernels.
+
+    Numba notices edits only to a kernel's own file, and would otherwise run stale copies of those helpers.
+    """
     package = Path(__file__).parent.parent
     helpers = [*sorted(package.glob("kernels/*.py")), package / "decoders" / "check_rules.py"]
     sources = b"".join(path.read_bytes() for path in helpers)
@@ -37,6 +41,7 @@ CACHE_FOLDER = _cache_folder()
 
 
 def announce_compile(name: str) -> None:
+    """Log that the kernel `name` is about to be compiled."""
     log.info("Compiling %s for this processor (first use only)", name)
 
 
@@ -45,7 +50,7 @@ on_cache_miss: ContextVar[Callable[[str], None]] = ContextVar("on_cache_miss", d
 
 
 class _CompileTimer(event.Listener):  # type: ignore[misc]
-    """Runs while any thread holds or waits for Numba's compiler lock, which it takes to compile or load a kernel."""
+    """Adds up the time in which any thread holds or awaits Numba's compiler lock, to compile or load a kernel."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
@@ -72,11 +77,14 @@ class _CompileTimer(event.Listener):  # type: ignore[misc]
 _timer = _CompileTimer()
 event.register("numba:compiler_lock", _timer)
 compiling_seconds = _timer.seconds
-"""How long this process has spent compiling so far. Time limits leave that out."""
+"""The seconds that this process has spent compiling so far, which time limits leave out."""
 
 
-class _CheckedFiles(caching.IndexDataCacheFile):  # type: ignore[misc]
-    """Numba unpickles and runs whatever its files hold, and a power cut can leave one empty or part zeros."""
+class _ChecksummedFiles(caching.IndexDataCacheFile):  # type: ignore[misc]
+    """Numba's cache files with a SHA-256 checksum added, so that a damaged file counts as a cache miss.
+
+    Numba unpickles and runs whatever its files hold, and a power cut can leave one empty or partly zeros.
+    """
 
     def _dump(self, content: Any) -> bytes:
         pickled = super()._dump(content)
@@ -96,17 +104,18 @@ class _CheckedFiles(caching.IndexDataCacheFile):  # type: ignore[misc]
 
 
 class _KernelCache(caching.FunctionCache):  # type: ignore[misc]
-    """Numba's disk cache, made safe for services that compile side by side."""
+    """Numba's disk cache for one kernel, made safe for processes that compile at the same time."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._kernel_name = f"{function.__module__.rpartition('.')[2]}.{function.__name__.lstrip('_')}"
         # Numba reads this setting once, here; the user's own Numba code must not see it changed.
-        theirs, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(CACHE_FOLDER)
+        users_folder = numba.config.CACHE_DIR
+        numba.config.CACHE_DIR = str(CACHE_FOLDER)
         try:
             super().__init__(function)
         finally:
-            numba.config.CACHE_DIR = theirs
-        self._cache_file.__class__ = _CheckedFiles
+            numba.config.CACHE_DIR = users_folder
+        self._cache_file.__class__ = _ChecksummedFiles
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         compiled = None
@@ -132,7 +141,7 @@ class _KernelCache(caching.FunctionCache):  # type: ignore[misc]
 
 
 def kernel(function: Function) -> Function:
-    """Compile on first call, cache on disk, and run without the GIL."""
+    """Decorate a function to be compiled on its first call, cached on disk, and run without the GIL."""
     compiled = numba.njit(nogil=True, error_model="numpy")(function)
     with contextlib.suppress(RuntimeError):  # no folder is writable: compile in every process
         compiled._cache = _KernelCache(function)  # noqa: SLF001
@@ -140,6 +149,6 @@ def kernel(function: Function) -> Function:
 
 
 def inline(function: Function) -> Function:
-    """A helper that melts into the kernels that call it. It cannot allocate or return arrays."""
+    """Decorate a helper to be inlined into the kernels that call it. It cannot allocate or return arrays."""
     options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
     return cast(Function, numba.njit(forceinline=True, error_model="numpy", **options)(function))

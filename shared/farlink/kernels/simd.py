@@ -1,8 +1,12 @@
-"""An explicit vector type for kernels, which LLVM lowers to AVX2, AVX-512 or NEON.
+"""An explicit SIMD vector type for kernels, which LLVM lowers to AVX2, AVX-512 or NEON.
 
-A vector is a fixed number of lanes of one NumPy type. Arithmetic and bitwise operators work lane by
-lane and wrap, a scalar operand goes to every lane, and a comparison gives a mask for `select` and
-`to_bits`. `load` and `store` index an array's flat memory and check no bounds.
+A vector is a fixed number of lanes of one NumPy type. Arithmetic and bitwise operators work lane by lane and wrap, a
+scalar operand goes to every lane, and a comparison gives a mask for `select` and `to_bits`. `load` and `store` index
+an array's flat memory and check no bounds. Numbers of lanes must be compile-time constants.
+
+Everything here runs inside kernels only. A function marked `@_primitive` is written in terms of Numba types, but is
+called with values, as its docstring describes. In its lambdas, `c` is Numba's context, `b` the LLVM builder and `v` a
+vector type.
 """
 
 import operator
@@ -21,8 +25,11 @@ _INT32 = ir.IntType(32)
 
 
 class _VectorType(types.Type):  # type: ignore[misc]
+    """The Numba type of a vector. A mask is a vector of booleans, one bit wide."""
+
     def __init__(self, dtype: Any, lanes: int) -> None:
-        self.dtype, self.lanes = dtype, lanes
+        self.dtype = dtype
+        self.lanes = lanes
         self.is_float = isinstance(dtype, types.Float)
         self.signed = getattr(dtype, "signed", False)
         self.width = getattr(dtype, "bitwidth", 1)
@@ -41,7 +48,10 @@ register_model(_VectorType)(lambda manager, vector: models.PrimitiveModel(manage
 
 
 def _primitive(define: Callable[..., Any]) -> Any:
-    """Make a function for kernels from `define(*argument types) -> (result type, emit)`."""
+    """Make a Numba intrinsic from `define(*argument types) -> (result type, emit)`.
+
+    `emit(context, builder, *argument values)` generates its LLVM instructions.
+    """
 
     def typer(_: Any, *arguments: Any) -> Any:
         result, emit = define(*arguments)
@@ -57,10 +67,12 @@ def _primitive(define: Callable[..., Any]) -> Any:
 
 
 def _shuffle(builder: Any, first: Any, second: Any, order: Sequence[int]) -> Any:
+    """Emit a shuffle: `order` indexes the lanes of `first` followed by those of `second`."""
     return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INT32, len(order)), list(order)))
 
 
 def _as_vector(context: Any, builder: Any, value: Any, given: Any, vector: _VectorType) -> Any:
+    """Broadcast a scalar of the Numba type `given` to all lanes. A vector is returned as it is."""
     if isinstance(given, _VectorType):
         return value
     scalar = context.cast(builder, value, given, vector.dtype)
@@ -69,12 +81,14 @@ def _as_vector(context: Any, builder: Any, value: Any, given: Any, vector: _Vect
 
 
 def _call(builder: Any, name: str, vector: _VectorType, *values: Any, result: Any = None) -> Any:
+    """Emit a call of the LLVM intrinsic `llvm.<name>` for this vector type."""
     signature = ir.FunctionType(result or vector.llvm, [value.type for value in values])
     function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.{vector.suffix}")
     return builder.call(function, values)
 
 
 def _address(context: Any, builder: Any, array: Any, value: Any, index: Any, vector: _VectorType) -> Any:
+    """Emit a pointer to the vector at a flat index of an array."""
     if array.layout != "C" or array.dtype != vector.dtype:
         raise TypeError(f"{vector} needs a C-contiguous array of its own type, got {array}")
     data = context.make_array(array)(context, builder, value).data
@@ -86,14 +100,14 @@ def _address(context: Any, builder: Any, array: Any, value: Any, index: Any, vec
 
 @_primitive
 def load(array: Any, index: Any, lanes: Any) -> Any:
-    """`lanes` elements from a flat index on."""
+    """Read a vector of `lanes` elements, starting at a flat index of the array."""
     vector = _VectorType(array.dtype, lanes.literal_value)
     return vector, lambda c, b, data, at, _: b.load(_address(c, b, array, data, at, vector), align=1)
 
 
 @_primitive
 def store(array: Any, index: Any, vector: Any) -> Any:
-    """Write all lanes from a flat index on."""
+    """Write all lanes of a vector, starting at a flat index of the array."""
 
     def emit(context: Any, builder: Any, data: Any, at: Any, value: Any) -> Any:
         builder.store(value, _address(context, builder, array, data, at, vector), align=1)
@@ -118,29 +132,34 @@ def prefetch(array: Any, index: Any) -> Any:
 
 @_primitive
 def on_stack(dtype: Any, count: Any) -> Any:
-    """An empty array that ends with its function. Nothing else can overlap it, so LLVM may keep it in registers."""
+    """An uninitialised array of a constant size on the stack, valid until its function returns.
+
+    Nothing else can alias it, so LLVM may keep it in registers.
+    """
     array = types.Array(dtype.dtype, 1, "C")
 
     def emit(context: Any, builder: Any, _: Any, size: Any) -> Any:
-        element, made = context.get_data_type(array.dtype), context.make_array(array)(context, builder)
-        data, width = cgutils.alloca_once(builder, element, count.literal_value), size.type(array.dtype.bitwidth // 8)
+        element = context.get_data_type(array.dtype)
+        stack_array = context.make_array(array)(context, builder)
+        data = cgutils.alloca_once(builder, element, count.literal_value)
+        width = size.type(array.dtype.bitwidth // 8)
         data.align = 64
-        context.populate_array(made, data=data, shape=[size], strides=[width], itemsize=width, meminfo=None)
-        return made._getvalue()  # noqa: SLF001
+        context.populate_array(stack_array, data=data, shape=[size], strides=[width], itemsize=width, meminfo=None)
+        return stack_array._getvalue()  # noqa: SLF001
 
     return array, emit
 
 
 @_primitive
 def splat(scalar: Any, dtype: Any, lanes: Any) -> Any:
-    """One value in every lane."""
+    """A vector with one value in every lane."""
     vector = _VectorType(dtype.dtype, lanes.literal_value)
     return vector, lambda c, b, value, *_: _as_vector(c, b, value, scalar, vector)
 
 
 @_primitive
 def lane_numbers(dtype: Any, lanes: Any) -> Any:
-    """0, 1, 2 and so on."""
+    """The vector 0, 1, 2, ..., lanes - 1."""
     vector = _VectorType(dtype.dtype, lanes.literal_value)
     return vector, lambda *_: ir.Constant(vector.llvm, list(range(vector.lanes)))
 
@@ -172,7 +191,7 @@ def interleave(even: Any, odd: Any) -> Any:
 
 @_primitive
 def convert(vector: Any, dtype: Any) -> Any:
-    """Each lane's value in another type. Floats are cut toward zero and must fit."""
+    """Convert each lane's value to another type. Floats are truncated toward zero and must fit."""
     result = _VectorType(dtype.dtype, vector.lanes)
     if vector.is_float != result.is_float:
         method = "fptosi" if vector.is_float else "sitofp"
@@ -198,7 +217,7 @@ def narrow_saturating(vector: Any, dtype: Any) -> Any:
 
 @_primitive
 def reinterpret(vector: Any, dtype: Any) -> Any:
-    """The same bits, seen as lanes of another type."""
+    """View a vector's bits as lanes of another type."""
     result = _VectorType(dtype.dtype, vector.lanes * vector.width // dtype.dtype.bitwidth)
     return result, lambda _, b, value, __: b.bitcast(value, result.llvm)
 
@@ -230,6 +249,7 @@ def from_bits(bits: Any, lanes: Any) -> Any:
 
 @_primitive
 def absolute(vector: Any) -> Any:
+    """Each lane's absolute value. The most negative integer stays as it is."""
     if vector.is_float:
         return vector, lambda _, b, value: _call(b, "fabs", vector, value)
     return vector, lambda _, b, value: _call(b, "abs", vector, value, cgutils.false_bit)
@@ -237,7 +257,7 @@ def absolute(vector: Any) -> Any:
 
 @_primitive
 def total_of(vector: Any) -> Any:
-    """The sum of the lanes, for integers."""
+    """The sum of the lanes of an integer vector, in their own type."""
     return vector.dtype, lambda _, b, value: _call(b, "vector.reduce.add", vector, value, result=vector.llvm.element)
 
 
@@ -247,7 +267,7 @@ def square_root(vector: Any) -> Any:
 
 
 def _binary(key: Any, emit: Callable[[Any, _VectorType, Any, Any], Any], gives_mask: bool = False) -> Any:
-    """Teach Numba `key` for two like vectors, or for a vector and a scalar."""
+    """Register the operator or function `key` with Numba, for two vectors of one type or a vector and a scalar."""
 
     def vector_of(left: Any, right: Any) -> Any:
         if isinstance(left, _VectorType):
@@ -258,18 +278,20 @@ def _binary(key: Any, emit: Callable[[Any, _VectorType, Any, Any], Any], gives_m
         vector = vector_of(left, right)
         return _VectorType(types.boolean, vector.lanes) if vector is not None and gives_mask else vector
 
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def implement(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         vector = vector_of(*signature.args)
         pairs = zip(values, signature.args, strict=True)
         return emit(builder, vector, *(_as_vector(context, builder, *pair, vector) for pair in pairs))
 
     type_callable(key)(lambda _: typer)
     for operands in (_VectorType, _VectorType), (_VectorType, types.Number), (types.Number, _VectorType):
-        lower_builtin(key, *operands)(lower)
+        lower_builtin(key, *operands)(implement)
     return key
 
 
 def _function(emit: Callable[[Any, _VectorType, Any, Any], Any]) -> Any:
+    """Make a lane-by-lane function of two operands from `emit(builder, vector type, left, right)`."""
+
     def compiled_only(left: Vector, right: Vector) -> Vector:
         raise TypeError("vector functions run inside kernels only")
 
@@ -277,12 +299,20 @@ def _function(emit: Callable[[Any, _VectorType, Any, Any], Any]) -> Any:
 
 
 def _instruction(signed: str, unsigned: str, floating: str) -> Any:
+    """An emitter that picks one of three LLVM instructions by the lanes' type."""
     return lambda b, v, x, y: getattr(b, floating if v.is_float else signed if v.signed else unsigned)(x, y)
 
 
 def _comparison(relation: str) -> Any:
-    choose = "icmp_signed", "icmp_unsigned", "fcmp_ordered"
-    return lambda b, v, x, y: getattr(b, choose[2 if v.is_float else not v.signed])(relation, x, y)
+    """An emitter that compares lanes by a relation such as "<", as signed, unsigned or floating-point numbers."""
+
+    def emit(builder: Any, vector: _VectorType, left: Any, right: Any) -> Any:
+        if vector.is_float:
+            return builder.fcmp_ordered(relation, left, right)
+        compare = builder.icmp_signed if vector.signed else builder.icmp_unsigned
+        return compare(relation, left, right)
+
+    return emit
 
 
 def _multiply_high(builder: Any, vector: _VectorType, left: Any, right: Any) -> Any:
@@ -293,7 +323,8 @@ def _multiply_high(builder: Any, vector: _VectorType, left: Any, right: Any) -> 
 
 def _average(builder: Any, vector: _VectorType, left: Any, right: Any) -> Any:
     wide = ir.VectorType(ir.IntType(2 * vector.width), vector.lanes)
-    one, total = ir.Constant(wide, [1] * vector.lanes), builder.add(builder.zext(left, wide), builder.zext(right, wide))
+    one = ir.Constant(wide, [1] * vector.lanes)
+    total = builder.add(builder.zext(left, wide), builder.zext(right, wide))
     return builder.trunc(builder.lshr(builder.add(total, one), one), vector.llvm)
 
 
@@ -315,13 +346,13 @@ for _name, _relation in {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==
 
 minimum = _function(lambda b, v, x, y: b.select(_comparison("<")(b, v, x, y), x, y))
 maximum = _function(lambda b, v, x, y: b.select(_comparison(">")(b, v, x, y), x, y))
-lower = _function(lambda b, v, x, y: _call(b, "umin", v, x, y))
+minimum_unsigned = _function(lambda b, v, x, y: _call(b, "umin", v, x, y))
 """The minimum, reading both as unsigned, so that `absolute` of the most negative integer counts as large."""
-upper = _function(lambda b, v, x, y: _call(b, "umax", v, x, y))
-"""The maximum, likewise."""
+maximum_unsigned = _function(lambda b, v, x, y: _call(b, "umax", v, x, y))
+"""The maximum, reading both operands as unsigned."""
 add_saturating = _function(lambda b, v, x, y: _call(b, "sadd.sat", v, x, y))
 subtract_saturating = _function(lambda b, v, x, y: _call(b, "ssub.sat", v, x, y))
-excess = _function(lambda b, v, x, y: _call(b, "usub.sat", v, x, y))
+subtract_or_zero = _function(lambda b, v, x, y: _call(b, "usub.sat", v, x, y))
 """max(left - right, 0), reading both as unsigned."""
 multiply_high = _function(_multiply_high)
 """The upper half of each signed product."""
@@ -331,7 +362,7 @@ average = _function(_average)
 
 @_primitive
 def count_ones(word: Any) -> Any:
-    """The set bits of a 64-bit integer, or of each lane."""
+    """The number of set bits in a 64-bit integer, or in each lane of a vector."""
     if isinstance(word, _VectorType):
         return word, lambda _, b, value: _call(b, "ctpop", word, value)
     return types.int64, lambda _, b, value: b.ctpop(value)
@@ -339,10 +370,11 @@ def count_ones(word: Any) -> Any:
 
 @_primitive
 def leading_zeros(word: Any) -> Any:
-    """The zero bits above the highest one of a 64-bit integer."""
+    """The number of zero bits above the highest set bit of a 64-bit integer."""
     return types.int64, lambda _, b, value: b.ctlz(value, cgutils.false_bit)
 
 
 @_primitive
 def byte_swapped(word: Any) -> Any:
+    """An integer with its bytes in reverse order."""
     return word, lambda _, b, value: b.bswap(value)
