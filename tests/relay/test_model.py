@@ -10,7 +10,7 @@ from farlink.relay import frames
 from farlink.relay.contacts import Schedule, Window
 from farlink.relay.direction import Direction
 from farlink.relay.radio import Radio
-from farlink.relay.setup import directions
+from farlink.relay.setup import build_directions
 from farlink.schemas.relay import RelayOptions
 from hypothesis import given
 from hypothesis import strategies as st
@@ -37,7 +37,7 @@ def run(direction, traffic, until=math.inf):
             direction.offer(now, coming[1][1], coming[0] % 65_536)
             coming = next(traffic, None)
         while batch := direction.take_batch(now):
-            direction.settle(batch, direction.carry(batch))
+            direction.reassemble(batch, direction.carry(batch))
         yield from ((now, *arrival) for arrival in direction.arrivals(now))
 
 
@@ -156,10 +156,10 @@ def test_lost_frames_take_the_datagrams_with_a_byte_in_them_and_no_other(missed)
 
 @given(st.lists(st.binary(min_size=128, max_size=128).map(lambda b: bytes(x | 0xFC * (x & 1) for x in b)), max_size=5))
 def test_the_receiver_survives_any_bytes(received):
-    reassembler = frames.Reassembler(frames.Layout(128, crc=False))
+    reassembler = frames.Reassembler(frames.TmFrameLayout(128, crc=False))
     for number, frame in enumerate(received):
         for _, packet in reassembler.packets_in(number, frame[:4] + bytes([0, frame[5]]) + frame[6:]):
-            assert len(frames.payload_of(packet)) < len(packet)
+            assert len(frames.decapsulate(packet)) < len(packet)
 
 
 @pytest.mark.parametrize(
@@ -195,7 +195,7 @@ def test_a_seed_loses_the_same_frames_whatever_the_data_and_timing():
 
 
 def test_a_budget_sets_the_rate_and_delay_and_a_rate_sets_its_noise():
-    both = directions(("turbo",) * 2, ("budget:distance_au=1",) * 2, RelayOptions(back_rate="10k"))
+    both = build_directions(("turbo",) * 2, ("budget:distance_au=1",) * 2, RelayOptions(back_rate="10k"))
     forward, back = (each.stats(0) for each in both)
     assert (forward.rate, back.rate) == (100_000, 10_000) and back.ebn0_db == pytest.approx(forward.ebn0_db + 10)
     assert forward.delay_seconds == back.delay_seconds == pytest.approx(499.005, abs=1e-3)

@@ -89,8 +89,8 @@ def test_a_closed_port_is_counted_and_may_open_later(port):
 
 
 def test_senders_are_bounded_and_kept_while_a_reply_may_come(port, monkeypatch):
-    monkeypatch.setattr(udp, "_MOST_SENDERS", 2)
-    monkeypatch.setattr(udp, "_THINKING_SECONDS", 0.2)
+    monkeypatch.setattr(udp, "_MAX_SENDERS", 2)
+    monkeypatch.setattr(udp, "_REPLY_TIMEOUT_SECONDS", 0.2)
     ground = port()
     with farlink.Relay("udp:0", ground.getsockname(), delay=1) as relay:
         for _ in range(3):

@@ -1,1 +1,10 @@
-"""The live link: programs' own traffic, framed, coded, noised and delayed."""
+"""The relay: a live link that frames, encodes, adds noise to, decodes and delays other programs' UDP or TCP traffic.
+
+server         `Relay`: checks the options, binds the sockets, runs the event loop on a thread
+setup          builds the forward and back `Direction` from the options and any contact plan
+udp, tcp       move payloads between sockets and a `Driver`
+driver         runs a `Direction` on the real clock
+direction      one direction's model, on any clock: transmitter -> radio -> reassembly -> light time
+transmitter    the transmit queue, cut into `frames` that are sent within `contacts`
+radio          encoder, channel and decoder
+"""

@@ -1,4 +1,4 @@
-"""Where a relay may listen and deliver: loopback, unless it is told otherwise."""
+"""Parsing and checking a relay's socket addresses. Only loopback is allowed, unless `allow` names other networks."""
 
 import errno
 import ipaddress
@@ -11,15 +11,19 @@ from typing import Any
 from farlink.errors import InputError, quoted
 from farlink.schemas.relay import Network
 
-_FORM = re.compile(r"(udp|tcp):(?://)?(?:\[(.+)\]:|(.*):)?(\d{1,5})/?", re.IGNORECASE)
-_RECEIVE_BUFFER = 16 << 20  # Linux's default holds under a hundred datagrams
-_SO_RCVBUFFORCE = 33  # Linux's, for root
+_ADDRESS_PATTERN = re.compile(
+    r"(?P<protocol>udp|tcp):(?://)?(?:\[(?P<ipv6>.+)\]:|(?P<host>.*):)?(?P<port>\d{1,5})/?", re.IGNORECASE
+)
+_RECEIVE_BUFFER_BYTES = 16 << 20  # Linux's default holds under a hundred datagrams
+_SO_RCVBUFFORCE = 33  # Linux's option by which root may exceed the system's limit
 
 Host = ipaddress.IPv4Address | ipaddress.IPv6Address
 
 
 @dataclass(frozen=True)
 class Address:
+    """A protocol ("udp" or "tcp"), an IP address and a port."""
+
     protocol: str
     host: Host
     port: int
@@ -29,55 +33,72 @@ class Address:
 
     @property
     def pair(self) -> tuple[str, int]:
+        """The (host, port) that the socket module takes."""
         return str(self.host), self.port
 
     def new_socket(self, protocol: str | None = None) -> socket.socket:
+        """A non-blocking socket of this address's family and, by default, its protocol."""
         is_udp = (protocol or self.protocol) == "udp"
         family = socket.AF_INET if self.host.version == 4 else socket.AF_INET6
-        made = socket.socket(family, socket.SOCK_DGRAM if is_udp else socket.SOCK_STREAM)
-        made.setblocking(False)
-        for option, size in ((_SO_RCVBUFFORCE, 1), (socket.SO_RCVBUF, 1), (socket.SO_RCVBUF, 4)) if is_udp else ():
-            try:
-                made.setsockopt(socket.SOL_SOCKET, option, _RECEIVE_BUFFER // size)
-                break
-            except OSError:
-                continue
-        return made
+        sock = socket.socket(family, socket.SOCK_DGRAM if is_udp else socket.SOCK_STREAM)
+        sock.setblocking(False)
+        if is_udp:
+            _enlarge_receive_buffer(sock)
+        return sock
 
-    def listening(self) -> socket.socket:
-        made = self.new_socket()
+    def listen_socket(self) -> socket.socket:
+        """A socket that is bound to this address and, for TCP, listening."""
+        sock = self.new_socket()
         try:
-            made.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, self.protocol == "tcp")
-            made.bind(self.pair)
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, self.protocol == "tcp")
+            sock.bind(self.pair)
             if self.protocol == "tcp":
-                made.listen()
+                sock.listen()
         except OSError as error:
-            made.close()
+            sock.close()
             raise InputError(
                 f"cannot listen on {self}: {str(error.strerror).lower()}; port 0 takes a free one"
             ) from None
-        return made
+        return sock
 
 
-def address(given: Any, protocol: str = "udp") -> Address:
-    """From `udp:[HOST:]PORT`, `tcp:[HOST:]PORT`, or a socket's (host, port)."""
+def _enlarge_receive_buffer(sock: socket.socket) -> None:
+    """Ask for a large receive buffer, and settle for less if the system refuses."""
+    attempts = (
+        (_SO_RCVBUFFORCE, _RECEIVE_BUFFER_BYTES),
+        (socket.SO_RCVBUF, _RECEIVE_BUFFER_BYTES),
+        (socket.SO_RCVBUF, _RECEIVE_BUFFER_BYTES // 4),
+    )
+    for option, size in attempts:
+        try:
+            sock.setsockopt(socket.SOL_SOCKET, option, size)
+        except OSError:
+            continue
+        return
+
+
+def parse_address(given: Any, protocol: str = "udp") -> Address:
+    """Parse `udp:[HOST:]PORT`, `tcp:[HOST:]PORT`, or a socket's (host, port), which takes `protocol`."""
     text = f"{protocol}:{given[0]}:{given[1]}" if isinstance(given, tuple) and len(given) > 1 else str(given).strip()
-    if not (found := _FORM.fullmatch(text)) or int(found[4]) > 65535:
+    match = _ADDRESS_PATTERN.fullmatch(text)
+    if not match or int(match["port"]) > 65535:
         raise InputError(f"an address is udp: or tcp:, then [HOST:]PORT, as in udp:5000, got {quoted(given)}")
-    name = found[2] or found[3] or "127.0.0.1"
+    name = match["ipv6"] or match["host"] or "127.0.0.1"
     try:
-        host = host_of(name)
+        host = parse_host(name)
     except ValueError:
         try:
-            host = min((host_of(each[4][0]) for each in socket.getaddrinfo(name, 0)), key=lambda each: each.version)
+            candidates = [parse_host(socket_address[0]) for *_, socket_address in socket.getaddrinfo(name, 0)]
+            host = min(candidates, key=lambda candidate: candidate.version)  # IPv4 first
         except (OSError, ValueError):
             raise InputError(f"cannot find the host {quoted(name)}") from None
     if host.is_multicast or str(host) == "255.255.255.255":
         raise InputError(f"{host} is a multicast or broadcast address; a relay has one host at each end")
-    return Address(found[1].lower(), host, int(found[4]))
+    return Address(match["protocol"].lower(), host, int(match["port"]))
 
 
-def host_of(text: object) -> Host:
+def parse_host(text: object) -> Host:
+    """Parse an IP address. An IPv4-mapped IPv6 address becomes plain IPv4."""
     host = ipaddress.ip_address(str(text))
     return getattr(host, "ipv4_mapped", None) or host
 
@@ -86,7 +107,8 @@ def is_allowed(host: Host, allow: Sequence[Network]) -> bool:
     return host.is_loopback or any(host in network for network in allow)
 
 
-def check_ends(listen: Address, to: Address, allow: Sequence[Network]) -> None:
+def check_endpoints(listen: Address, to: Address, allow: Sequence[Network]) -> None:
+    """Refuse mixed protocols, hosts that `allow` does not permit, and a destination that is not a single host."""
     if listen.protocol != to.protocol:
         raise InputError(f"both addresses must be udp, or both tcp, got {listen} and {to}")
     if not listen.host.is_loopback and not allow:
@@ -99,18 +121,19 @@ def check_ends(listen: Address, to: Address, allow: Sequence[Network]) -> None:
         raise InputError(f"{to.host} is a broadcast address; a relay has one host at each end")
 
 
-def check_no_loop(listening: Sequence[Address], to: Address) -> None:
-    for own in listening:
+def check_no_loop(listen_addresses: Sequence[Address], to: Address) -> None:
+    """Refuse a destination that is one of the relay's own listening addresses."""
+    for own in listen_addresses:
         same_host = own.host == to.host or (own.host.is_unspecified and not _probe(to, "bind"))
         if same_host and (own.protocol, own.port) == (to.protocol, to.port):
             raise InputError(f"{to} is the relay itself, so traffic would go round for ever")
 
 
-def _probe(place: Address, call: str) -> int | None:
-    """The error, if any. Neither call sends anything."""
+def _probe(target: Address, call: str) -> int | None:
+    """The errno, if any, of calling "connect" or "bind" on a UDP socket for `target`. Neither call sends anything."""
     try:
-        with place.new_socket("udp") as probe:
-            getattr(probe, call)((str(place.host), place.port * (call == "connect")))
+        with target.new_socket("udp") as probe:
+            getattr(probe, call)((str(target.host), target.port if call == "connect" else 0))
     except OSError as error:
         return error.errno
     return None

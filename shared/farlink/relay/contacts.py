@@ -1,4 +1,4 @@
-"""When one direction is open, how fast, and how far."""
+"""The schedule of one direction of a link: its contacts with their bit rates, and its one-way light times."""
 
 import math
 from bisect import bisect_right
@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 
 
 class Window(NamedTuple):
-    """In the transmitter's time. Its value is a contact's bits a second, or a range's one-way seconds."""
+    """An interval in seconds at the transmitter. `value` is a contact's bit/s, or a range's one-way light time in s."""
 
     start: float
     end: float
@@ -17,45 +17,59 @@ class Window(NamedTuple):
 
 @dataclass(frozen=True)
 class Schedule:
-    """Each list is in order and has no overlaps. The first list of ranges that covers a time counts."""
+    """The contacts and ranges of one direction. As in ION, a range is a one-way light time.
+
+    Each list of windows is sorted and has no overlaps. The first list in `ranges` that covers a time gives the delay
+    then; if none does, `default_delay` (seconds) applies.
+    """
 
     contacts: Sequence[Window]
     ranges: Sequence[Sequence[Window]] = ()
-    usual_delay: float = 0
+    default_delay: float = 0
 
     @classmethod
     def always(cls, rate: float, delay: float) -> Self:
+        """A link that is always in contact, at `rate` bit/s and with a one-way `delay` in seconds."""
         return cls([Window(-math.inf, math.inf, rate)], (), delay)
 
     def contacts_after(self, time: float) -> Iterator[Window]:
-        return _after(self.contacts, time)
+        """The contacts that have not ended by `time`, in order."""
+        return _ending_after(self.contacts, time)
 
     def range_at(self, time: float) -> float | None:
+        """The one-way light time in seconds at `time`, or None if no range covers it."""
         for windows in self.ranges:
-            if (window := next(_after(windows, time), None)) and window.start <= time:
+            if (window := next(_ending_after(windows, time), None)) and window.start <= time:
                 return window.value
         return None
 
     def delay_at(self, time: float) -> float:
-        return self.usual_delay if (known := self.range_at(time)) is None else known
+        """The one-way delay, in seconds, of a frame that is sent at `time`."""
+        return self.default_delay if (light_time := self.range_at(time)) is None else light_time
 
     def is_open(self, time: float) -> bool:
         return (contact := next(self.contacts_after(time), None)) is not None and contact.start <= time
 
     def next_change(self, time: float) -> float:
-        """When it next opens or shuts."""
-        reach = time
+        """When the link next opens or closes, or infinity. Back-to-back contacts count as one."""
+        open_until = time
         for contact in self.contacts_after(time):
-            if contact.start > reach:
-                return contact.start if reach == time else reach
-            reach = contact.end
-        return math.inf if reach == time else reach
+            if contact.start > open_until:
+                return contact.start if open_until == time else open_until
+            open_until = contact.end
+        return math.inf if open_until == time else open_until
 
     @property
-    def most_bytes_in_flight(self) -> float:
-        delays = [(each, self.delay_at(max(each.start, 0))) for each in self.contacts]
-        return max((each.value * min(delay, each.end - each.start) / 8 for each, delay in delays), default=0)
+    def max_bytes_in_flight(self) -> float:
+        """The largest bandwidth-delay product of any contact, in bytes."""
+
+        def bytes_in_flight(contact: Window) -> float:
+            delay = self.delay_at(max(contact.start, 0))
+            return contact.value * min(delay, contact.end - contact.start) / 8
+
+        return max(map(bytes_in_flight, self.contacts), default=0)
 
 
-def _after(windows: Sequence[Window], time: float) -> Iterator[Window]:
-    return (windows[index] for index in range(bisect_right(windows, time, key=lambda each: each.end), len(windows)))
+def _ending_after(windows: Sequence[Window], time: float) -> Iterator[Window]:
+    first = bisect_right(windows, time, key=lambda window: window.end)
+    return (windows[index] for index in range(first, len(windows)))

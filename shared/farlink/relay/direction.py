@@ -1,4 +1,7 @@
-"""One direction of the link, on whatever clock it is told. It knows no socket and no thread."""
+"""The model of one direction of the link. It has no sockets, threads or clock: callers pass the time, in seconds.
+
+offer -> transmit queue -> take_batch -> carry -> reassemble -> in flight -> arrivals
+"""
 
 import logging
 import math
@@ -18,135 +21,172 @@ from farlink.schemas.results import Counts
 
 log = logging.getLogger("farlink.relay")
 
-_BATCH_BYTES = 72_000
-_GATHERING_SECONDS = 0.1  # a batch decodes for little more than a frame does
-_DECODING_SECONDS = 0.3  # so frames are gathered only where the delay leaves this much
-_MOST_UNDECODED_BYTES = 16 << 20
-_LATE_SECONDS = 0.1
-_ARRIVAL = struct.Struct("<dIHB")  # when it is due, its size, its route and its kind; then its bytes
-_WHOLE, _DAMAGED, _CLOSE = range(3)
+_BATCH_BYTES = 72_000  # of frames, in one call of the decoder
+_BATCHING_SECONDS = 0.1  # how long a frame waits for others: a batch costs little more than one frame
+_DECODING_MARGIN_SECONDS = 0.3  # the wait ends this long before the frame is due
+_MAX_UNDECODED_BYTES = 16 << 20  # past this backlog at the decoder, the queue counts as full
+_LATE_SECONDS = 0.1  # a delivery later than this causes a warning
+_ARRIVAL = struct.Struct("<dIHB")  # header of a payload in flight: due time, size, route, kind
+_INTACT, _DAMAGED, _CLOSE = range(3)  # the kinds of arrival
 
-Heard = tuple[list[bytes | None], Tally]
+ReceivedBatch = tuple[list[bytes | None], Tally]
+"""Each decoded frame of a batch, or None where it was lost; and the batch's error counts."""
 
 
 class Direction:
-    """Frames are decoded early, and the bytes wait out the light time.
+    """One direction of the link. Frames are decoded as they are sent, and the payloads then wait out the light time.
 
-    Call `offer` as datagrams come; `take_batch`, `carry` and `settle` in turn; and `arrivals`, by `next_event`.
-    Only `carry` may run on another thread.
+    Call `offer` as datagrams come. At each `next_event`, call `take_batch`, `carry` and `reassemble` in turn, and
+    `arrivals`. Only `carry` may run on another thread. A route is a number that travels with a payload, and tells the
+    caller where to deliver it.
     """
 
     def __init__(self, name: str, radio: Radio, schedule: Schedule, options: RelayOptions) -> None:
-        self.name, self.radio, self.schedule, self.queue_limit = name, radio, schedule, options.queue
-        self._drops = options.off_contact == "drop"
-        self.transmitter = Transmitter(radio.layout, schedule, not self._drops, options.packing == "shared")
+        self.name = name
+        self.radio = radio
+        self.schedule = schedule
+        self.queue_limit = options.queue
+        self._drops_off_contact = options.off_contact == "drop"
+        self.transmitter = Transmitter(
+            radio.layout, schedule, holds=not self._drops_off_contact, shares_frames=options.packing == "shared"
+        )
         self._reassembler = frames.Reassembler(radio.layout)
         self._batch_frames = max(_BATCH_BYTES // radio.layout.frame_bytes, 4)
         self._undecoded: deque[ScheduledFrame] = deque()
         self._is_decoding = False
-        self._flying: deque[bytes] = deque()  # packed, since a long link holds millions
-        self._landed_bytes = 0
-        self._datagrams, self._frames, self._said = Counter[str](), Counter[str](), set[str]()
-        self._bytes_delivered = self._damaged = self._peak_queue = self.refused_senders = 0
+        self._in_flight: deque[bytes] = deque()  # `_ARRIVAL` records, packed since a long link holds millions
+        self._read_offset = 0
+        self._datagram_counts = Counter[str]()
+        self._frame_counts = Counter[str]()
+        self._warned = set[str]()
+        self._bytes_delivered = 0
+        self._damaged = 0
+        self._peak_queue_bytes = 0
+        self.refused_senders = 0
         self._worst_lateness = 0.0
 
-    def offer(self, now: float, payload: bytes, route: int = 0, regardless: bool = False) -> None:
-        """`regardless` is for a stream, which stops reading when there is no room."""
-        self.catch_up(now)
-        packet = frames.packet(payload)
-        self._datagrams["offered"] += 1
-        if self._drops and not self.schedule.is_open(now):
-            self._datagrams["off_contact"] += 1
-            self.say_once("datagrams are being dropped off contact; --off-contact hold would keep them")
-        elif not regardless and not self.has_room(len(packet)):
-            self._datagrams["queue_full"] += 1
-            self.say_once("the transmit queue is full, so new datagrams are dropped; raise --rate or --queue")
+    def offer(self, now: float, payload: bytes, route: int = 0, force: bool = False) -> None:
+        """Queue a datagram, or count it as dropped if the link is off contact or the queue is full.
+
+        `force` skips the queue's limit. It is for TCP, which stops reading instead of dropping.
+        """
+        self.advance_to(now)
+        packet = frames.encapsulate(payload)
+        self._datagram_counts["offered"] += 1
+        if self._drops_off_contact and not self.schedule.is_open(now):
+            self._datagram_counts["off_contact"] += 1
+            self.warn_once("datagrams are being dropped off contact; --off-contact hold would keep them")
+        elif not force and not self.has_room(len(packet)):
+            self._datagram_counts["queue_full"] += 1
+            self.warn_once("the transmit queue is full, so new datagrams are dropped; raise --rate or --queue")
         else:
-            self._datagrams["queued"] += 1
+            self._datagram_counts["queued"] += 1
             self.transmitter.add(now, QueuedPacket(packet, route, closes=False))
-            self._peak_queue = max(self._peak_queue, self.transmitter.queued_bytes)
+            self._peak_queue_bytes = max(self._peak_queue_bytes, self.transmitter.queued_bytes)
 
     def offer_close(self, now: float, route: int) -> None:
-        self.catch_up(now)
-        self.transmitter.add(now, QueuedPacket(frames.packet(b""), route, closes=True))
+        """Queue the end of a TCP stream, behind its data."""
+        self.advance_to(now)
+        self.transmitter.add(now, QueuedPacket(frames.encapsulate(b""), route, closes=True))
 
     def has_room(self, size: int) -> bool:
-        keeps_up = len(self._undecoded) * self.radio.layout.frame_bytes < _MOST_UNDECODED_BYTES
+        """Whether `size` more bytes fit in the transmit queue, and the decoder is keeping up."""
+        keeps_up = len(self._undecoded) * self.radio.layout.frame_bytes < _MAX_UNDECODED_BYTES
         return keeps_up and self.transmitter.queued_bytes + size <= self.queue_limit
 
-    def catch_up(self, now: float) -> None:
+    def advance_to(self, now: float) -> None:
+        """Send every frame that starts before `now`. The frames then wait for the decoder."""
         for frame in self.transmitter.frames_before(now):
             self._undecoded.append(frame)
-            self._move(sum(not parcel.closes for parcel in frame.ending), "queued", "in_flight")
+            self._recount(sum(not queued.closes for queued in frame.completed_packets), "queued", "in_flight")
 
     def take_batch(self, now: float) -> list[ScheduledFrame]:
         """The frames to decode now, if any."""
-        self.catch_up(now)
+        self.advance_to(now)
         if now < self._decode_at:
             return []
-        first, self._is_decoding = self._undecoded[0], True
-        alike = takewhile(lambda f: (f.rate, not f.content) == (first.rate, not first.content), self._undecoded)
+        first = self._undecoded[0]
+        self._is_decoding = True
+        # A batch has one bit rate, and is either all in contact or all off contact.
+        kind = first.rate, not first.content
+        alike = takewhile(lambda frame: (frame.rate, not frame.content) == kind, self._undecoded)
         return [self._undecoded.popleft() for _ in list(islice(alike, self._batch_frames))]
 
-    def carry(self, batch: list[ScheduledFrame]) -> Heard:
+    def carry(self, batch: list[ScheduledFrame]) -> ReceivedBatch:
+        """Pass a batch through the encoder, channel and decoder. Frames sent off contact are all lost."""
         if contents := [frame.content for frame in batch if frame.content]:
             return self.radio.carry(batch[0].number, contents, batch[0].rate)
         return [None] * len(batch), Tally()
 
-    def settle(self, batch: list[ScheduledFrame], heard: Heard) -> None:
-        self._is_decoding, flying = False, bytearray()
-        self._frames.update({name: getattr(heard[1], name) for name in Counts.model_fields})
-        for frame, received in zip(batch, heard[0], strict=True):
-            packets = dict(self._reassembler.packets_in(frame.number, received))
-            for parcel in frame.ending:
-                if (packet := parcel.packet if parcel.closes else packets.get(parcel.place)) is None or (
-                    parcel.unheard and not parcel.closes
-                ):
-                    self._move(1, "in_flight", "off_contact" if parcel.unheard else "lost_to_noise")
-                    continue
-                payload = frames.payload_of(packet)
-                kind = _CLOSE if parcel.closes else _WHOLE if packet == parcel.packet else _DAMAGED
-                flying += _ARRIVAL.pack(frame.due, len(payload), parcel.route, kind) + payload
-        if flying:
-            self._flying.append(bytes(flying))
+    def reassemble(self, batch: list[ScheduledFrame], received: ReceivedBatch) -> None:
+        """Extract the packets from what `carry` returned for `batch`. Each is put in flight, or counted as lost."""
+        self._is_decoding = False
+        decoded_frames, tally = received
+        self._frame_counts.update({name: getattr(tally, name) for name in Counts.model_fields})
+        records = bytearray()
+        for frame, decoded in zip(batch, decoded_frames, strict=True):
+            packets = dict(self._reassembler.packets_in(frame.number, decoded))
+            for queued in frame.completed_packets:
+                if queued.closes:
+                    records += _ARRIVAL.pack(frame.due, 0, queued.route, _CLOSE)
+                elif queued.sent_off_contact:
+                    self._recount(1, "in_flight", "off_contact")
+                elif (packet := packets.get(queued.stream_offset)) is None:
+                    self._recount(1, "in_flight", "lost_to_noise")
+                else:
+                    payload = frames.decapsulate(packet)
+                    kind = _INTACT if packet == queued.packet else _DAMAGED
+                    records += _ARRIVAL.pack(frame.due, len(payload), queued.route, kind) + payload
+        if records:
+            self._in_flight.append(bytes(records))
 
     def arrivals(self, now: float) -> Iterator[tuple[int, bytes | None]]:
-        """Each route and datagram that is due; None is a close. It counts as delivered, unless `bounce` follows."""
+        """Yield the (route, payload) of each datagram that is due. A payload of None is the end of a TCP stream.
+
+        A datagram counts as delivered unless `count_undeliverable` is then called.
+        """
         while self._next_due <= now:
-            due, size, route, kind = _ARRIVAL.unpack_from(self._flying[0], self._landed_bytes)
-            self._landed_bytes += _ARRIVAL.size + size
-            payload = self._flying[0][self._landed_bytes - size : self._landed_bytes]
-            if self._landed_bytes == len(self._flying[0]):
-                self._flying.popleft()
-                self._landed_bytes = 0
+            due, size, route, kind = _ARRIVAL.unpack_from(self._in_flight[0], self._read_offset)
+            self._read_offset += _ARRIVAL.size + size
+            payload = self._in_flight[0][self._read_offset - size : self._read_offset]
+            if self._read_offset == len(self._in_flight[0]):
+                self._in_flight.popleft()
+                self._read_offset = 0
             self._worst_lateness = max(self._worst_lateness, now - due)
             if now - due > _LATE_SECONDS:
-                self.say_once(
+                self.warn_once(
                     "the processor cannot keep up, so datagrams are late; lower --rate, or take a quicker code"
                 )
-            self._move(kind != _CLOSE, "in_flight", "delivered")
+            if kind != _CLOSE:
+                self._recount(1, "in_flight", "delivered")
             self._bytes_delivered += size
-            self._damaged += kind == _DAMAGED
+            if kind == _DAMAGED:
+                self._damaged += 1
             yield route, None if kind == _CLOSE else payload
 
-    def bounce(self, size: int) -> None:
-        if self._datagrams["delivered"]:
-            self._move(1, "delivered", "undeliverable")
+    def count_undeliverable(self, size: int) -> None:
+        """Count a delivered datagram of `size` bytes as undeliverable instead, since its destination was closed."""
+        if self._datagram_counts["delivered"]:
+            self._recount(1, "delivered", "undeliverable")
             self._bytes_delivered -= size
-        self.say_once("nothing listens at the destination; what arrives there is counted as undeliverable")
+        self.warn_once("nothing listens at the destination; what arrives there is counted as undeliverable")
 
     @property
     def next_event(self) -> float:
+        """When a frame next starts, a batch should be decoded or a payload is due; infinity if idle."""
         return min(self.transmitter.next_start, self._decode_at, self._next_due)
 
-    def say_once(self, trouble: str) -> None:
-        if trouble not in self._said:
-            self._said.add(trouble)
-            log.warning("Warning: %s: %s.", self.name, trouble)
+    def warn_once(self, message: str) -> None:
+        """Log a warning, unless this direction has logged the same one before."""
+        if message not in self._warned:
+            self._warned.add(message)
+            log.warning("Warning: %s: %s.", self.name, message)
 
     def stats(self, now: float) -> DirectionStats:
-        coming, change = next(self.schedule.contacts_after(now), None), self.schedule.next_change(now)
-        rate, since = (coming.value, max(now, coming.start)) if coming else (self.transmitter.rate, now)
+        """The counts so far, with the settings of the current contact or else the next."""
+        contact = next(self.schedule.contacts_after(now), None)
+        change = self.schedule.next_change(now)
+        rate, since = (contact.value, max(now, contact.start)) if contact else (self.transmitter.rate, now)
         link = self.radio.link_at(rate)
         return DirectionStats(
             code=link.code.spec,
@@ -157,26 +197,30 @@ class Direction:
             frame_bytes=self.radio.layout.frame_bytes,
             in_contact=self.schedule.is_open(now),
             contact_changes_in=change - now if change < math.inf else None,
-            frames=Counts(**self._frames),
-            datagrams=Datagrams(**self._datagrams),
+            frames=Counts(**self._frame_counts),
+            datagrams=Datagrams(**self._datagram_counts),
             bytes_delivered=self._bytes_delivered,
             delivered_damaged=self._damaged,
             refused_senders=self.refused_senders,
-            peak_queue_bytes=self._peak_queue,
+            peak_queue_bytes=self._peak_queue_bytes,
             worst_lateness_seconds=self._worst_lateness,
         )
 
     @property
     def _next_due(self) -> float:
-        return float(_ARRIVAL.unpack_from(self._flying[0], self._landed_bytes)[0]) if self._flying else math.inf
+        """When the next payload in flight is due, or infinity."""
+        return float(_ARRIVAL.unpack_from(self._in_flight[0], self._read_offset)[0]) if self._in_flight else math.inf
 
     @property
     def _decode_at(self) -> float:
+        """When the next batch should be decoded, or infinity if there is none or the decoder is busy."""
         if self._is_decoding or not self._undecoded:
             return math.inf
-        first, gathering = self._undecoded[0], _GATHERING_SECONDS * (len(self._undecoded) < self._batch_frames)
-        return min(first.start + gathering, max(first.due - _DECODING_SECONDS, first.start))
+        first = self._undecoded[0]
+        wait = _BATCHING_SECONDS if len(self._undecoded) < self._batch_frames else 0
+        return min(first.start + wait, max(first.due - _DECODING_MARGIN_SECONDS, first.start))
 
-    def _move(self, count: int, old: str, new: str) -> None:
-        self._datagrams[old] -= count
-        self._datagrams[new] += count
+    def _recount(self, count: int, old: str, new: str) -> None:
+        """Move `count` datagrams from one field of `Datagrams` to another."""
+        self._datagram_counts[old] -= count
+        self._datagram_counts[new] += count

@@ -1,4 +1,4 @@
-"""Frames through the three stages."""
+"""The relay's physical layer: frames through the encoder, the channel and the decoder."""
 
 import math
 from functools import cache
@@ -16,62 +16,89 @@ from farlink.kernels.bits import signs
 from farlink.link.payload import as_array
 from farlink.link.scoring import score
 from farlink.link.stages import Link
-from farlink.relay.frames import Layout
+from farlink.relay.frames import TmFrameLayout
 from farlink.schemas.messages import Span, Tally
 
-_LEAST_FRAME_BYTES, _MOST_FRAME_BYTES = 128, 65_000
+_MIN_FRAME_BYTES = 128
+_MAX_FRAME_BYTES = 65_000
 
 
 class Radio:
-    """A frame is one block of the code, or as many short ones as make 128 bytes. Its noise follows from its number."""
+    """The code and channel of one direction.
+
+    A frame is one block of the code, or as many short blocks as make 128 bytes. Its noise depends only on the seed and
+    the frame's number.
+    """
 
     def __init__(self, code: Code, channel: Channel, seed: int, crc: bool) -> None:
-        self.code, self._channel, self._seed = code, channel, seed
+        self.code = code
+        self._channel = channel
+        self._seed = seed
         self.link_at = cache(self._link_at)
         self._block_bits = Link(code, channel, seed).block_bits
-        self._blocks = math.ceil(8 * _LEAST_FRAME_BYTES / self._block_bits)
-        self.layout = Layout(self._blocks * self._block_bits // 8, crc)
-        if self.layout.frame_bytes > _MOST_FRAME_BYTES:
-            raise LimitError(f"a block of {code.spec} is past the limit of {_MOST_FRAME_BYTES:,} bytes a frame", "code")
+        self._blocks_per_frame = math.ceil(8 * _MIN_FRAME_BYTES / self._block_bits)
+        self.layout = TmFrameLayout(self._blocks_per_frame * self._block_bits // 8, crc)
+        if self.layout.frame_bytes > _MAX_FRAME_BYTES:
+            raise LimitError(f"a block of {code.spec} is past the limit of {_MAX_FRAME_BYTES:,} bytes a frame", "code")
 
     def _link_at(self, rate: float) -> Link:
+        """The link at `rate` bit/s. Only a link budget's Eb/N0 depends on the rate."""
         changes = {"bit_rate": rate} if self._channel.options.get("bit_rate", rate) != rate else {}
         channel = channels.CHANNELS.varied(self._channel, changes if self._channel.budget else {})
         return Link(self.code, channels.channel(channel), self._seed)
 
-    def carry(self, first: int, frames: list[bytes], rate: float) -> tuple[list[bytes | None], Tally]:
-        """What the receiver accepts, by the decoder's flag and the CRC alone."""
-        link, count, size = self.link_at(rate), len(frames), self.layout.frame_bytes
-        place = {"point": 0, "first_block": first * self._blocks, "blocks": count * self._blocks}
-        span = Span(**place, first_byte=0, bits=count * self._blocks * self._block_bits)
+    def carry(self, first_number: int, frames: list[bytes], rate: float) -> tuple[list[bytes | None], Tally]:
+        """Send consecutive frames at `rate` bit/s. Returns the decoded frames, and their error counts by frame.
+
+        A frame is None if the decoder flags it or its CRC fails. As in a real receiver, other damage gets through.
+        """
+        link = self.link_at(rate)
+        count = len(frames)
+        frame_bytes = self.layout.frame_bytes
+        frame_bits = 8 * frame_bytes
+        padded_bits = self._blocks_per_frame * self._block_bits
+        blocks = {
+            "point": 0,
+            "first_block": first_number * self._blocks_per_frame,
+            "blocks": count * self._blocks_per_frame,
+        }
+        span = Span(**blocks, first_byte=0, bits=count * padded_bits)
         # Padding would favour some points of a constellation, so frames are randomized.
-        mask = link.random_messages(Span(**place, first_byte=first * size, bits=8 * count * size))
-        sent = as_array(b"".join(frames))
-        wire, channel_errors = _transmit(
-            link, link.encode(_recut(sent ^ mask, count, 8 * size, span.bits // count), span), span
+        randomizer = link.random_messages(
+            Span(**blocks, first_byte=first_number * frame_bytes, bits=count * frame_bits)
         )
-        decoded, failed_blocks = link.decode(wire, span)
-        heard = _recut(decoded, count, span.bits // count, 8 * size) ^ mask
-        received = [row.tobytes() for row in heard.reshape(count, size)]
+
+        sent = as_array(b"".join(frames))
+        messages = _resize_rows(sent ^ randomizer, count, frame_bits, padded_bits)
+        noisy, channel_errors = _transmit(link, link.encode(messages, span), span)
+        decoded, failed_blocks = link.decode(noisy, span)
+        received = _resize_rows(decoded, count, padded_bits, frame_bits) ^ randomizer
+
+        received_frames = [row.tobytes() for row in received.reshape(count, frame_bytes)]
         failed = np.asarray(failed_blocks.reshape(count, -1).any(axis=1))
-        failed |= [self.layout.crc and not crc_is_right(frame) for frame in received]
-        tally = score(sent, heard, failed, 8 * len(sent), 8 * size, 1, channel_errors)
-        return [None if lost else frame for frame, lost in zip(received, failed, strict=True)], tally
+        failed |= [self.layout.crc and not crc_is_right(frame) for frame in received_frames]
+        tally = score(sent, received, failed, 8 * len(sent), frame_bits, 1, channel_errors)
+        return [None if lost else frame for frame, lost in zip(received_frames, failed, strict=True)], tally
 
 
-def _recut(packed: Packed, rows: int, bits: int, new_bits: int) -> Packed:
-    """Each row cut, or padded with zeros."""
+def _resize_rows(packed: Packed, rows: int, bits: int, new_bits: int) -> Packed:
+    """Truncate or zero-pad each of `rows` bit-packed rows from `bits` to `new_bits` bits."""
     if bits == new_bits:
         return packed
     table = np.unpackbits(packed, count=rows * bits).reshape(rows, bits)
     return np.packbits(np.pad(table[:, :new_bits], ((0, 0), (0, max(new_bits - bits, 0)))))
 
 
-def _transmit(link: Link, wire: Packed, span: Span) -> tuple[Packed, int]:
-    """Noise on zeros, flipped by the word, is the same channel; and then a seed loses the same frames of any data."""
+def _transmit(link: Link, codewords: Packed, span: Span) -> tuple[Packed, int]:
+    """The channel's output for `codewords`, and its number of symbol errors.
+
+    The Gaussian channel is symmetric, so noise is added to the all-zero word, and the result flipped where the codeword
+    has ones. A seed then loses nearly the same frames, whatever the data.
+    """
     if not isinstance(link.channel, Gaussian):
-        return link.transmit(wire, span)
-    noisy, errors = link.transmit(np.zeros_like(wire), span)
+        return link.transmit(codewords, span)
+    noisy, errors = link.transmit(np.zeros_like(codewords), span)
     if not link.channel.soft:
-        return noisy ^ wire, errors
-    return (noisy.view(np.int8) * signs(np.unpackbits(wire, count=len(noisy)))).view(np.uint8), errors
+        return noisy ^ codewords, errors
+    codeword_signs = signs(np.unpackbits(codewords, count=len(noisy)))
+    return (noisy.view(np.int8) * codeword_signs).view(np.uint8), errors

@@ -1,4 +1,4 @@
-"""`farlink.Relay`."""
+"""`farlink.Relay`: it checks the options, binds the sockets, and runs the link's event loop on a thread of its own."""
 
 import asyncio
 import contextlib
@@ -22,12 +22,77 @@ from farlink.relay.udp import UdpPorts
 from farlink.schemas.relay import RelayOptions, RelayStats
 from farlink.schemas.requests import AnySeed, validated
 
-Place: TypeAlias = str | tuple[str, int]
+Endpoint: TypeAlias = str | tuple[str, int]
 
 
 class Relay:
-    """A live link, on a thread of its own while the `with` block lasts. The options are those of `farlink relay`.
+    """A live link that carries other programs' UDP or TCP traffic while its `with` block lasts.
 
+    Traffic sent to `listen` is framed, encoded, passed through the channel and decoded, and is delivered to `to` after
+    the light time. Replies return over the back direction, which has noise of its own. Nothing is retransmitted. A
+    relay runs on its own thread, and can be entered only once.
+
+    Parameters
+    ----------
+    listen : str or tuple of (str, int)
+        Where to listen: ``udp:[HOST:]PORT``, ``tcp:[HOST:]PORT``, or a (host, port) pair, which is UDP unless the other
+        address says ``tcp:``. The host defaults to 127.0.0.1. Port 0 takes a free port, which `address` then gives.
+    to : str or tuple of (str, int)
+        Where to deliver, in the same form and with the same protocol.
+    code : str or Code, default "rs-conv"
+        The error-correcting code. A frame is one block of it, or as many short blocks as make 128 bytes.
+    channel : str or Channel, default "awgn:ebn0_db=5"
+        The channel. A ``budget`` channel also supplies the default rate and delay.
+    rate : float or str, optional
+        Frame bits per second before coding, as in ``9600`` or ``"100k"``. By default 1 Mbit/s, or a link budget's rate.
+    delay : float or str, optional
+        One-way light time, in seconds or as in ``"250ms"`` or ``"4m"``. By default 0, or a link budget's light time.
+    back : tuple of two addresses, optional
+        A second (listen, to) pair, whose traffic takes the back direction. It is for programs that use fixed ports.
+    back_code : str or Code, optional
+        The code of the back direction. By default, `code`.
+    back_channel : str or Channel, optional
+        The channel of the back direction. By default, `channel`.
+    back_rate : float or str, optional
+        Frame bits per second in the back direction. By default, `rate`.
+    back_delay : float or str, optional
+        One-way light time of the back direction, in seconds. By default, `delay`.
+    plan : path or file, optional
+        A contact plan: ION's ionrc, or the CSV of CCSDS's DTN reference scenarios. It sets the rates, and the delays
+        wherever it gives a range. Without one, the link is always in contact.
+    nodes : str or sequence, optional
+        The plan's nodes at the two ends of the forward direction, as in ``"5,2"``. Needed if it has several links.
+    plan_start : float or str, default 0
+        The time in the plan, in seconds, at which the relay starts.
+    off_contact : str, default "drop"
+        Between contacts, ``"drop"`` loses traffic and ``"hold"`` queues it.
+    queue : int or str, default 16777216
+        The size of each direction's transmit queue, in bytes or as in ``"16MiB"``. When it is full, new datagrams are
+        dropped, and TCP stops reading.
+    packing : str, default "shared"
+        ``"shared"`` lets datagrams share a frame, and ``"single"`` starts a new frame for each.
+    crc : bool, default True
+        Whether frames end in a CRC-16. Without it, damage that the decoder does not flag is delivered.
+    tcp_framing : str, default "bytes"
+        What a lost frame removes from a TCP stream: its own ``"bytes"``, or each whole ``"space-packet"`` that it hits.
+    allow : str or sequence of str, optional
+        Networks besides loopback that may send or be the destination, as in ``"192.168.1.0/24"``.
+    pcap : path, optional
+        A pcap file in which to record each datagram as it enters and as it leaves.
+    seed : int or numpy.random.Generator or None, default 0
+        The seed of the noise. None takes a fresh seed, and a generator draws one.
+
+    Raises
+    ------
+    InputError
+        If an address, option, spec or plan is wrong; or, on entering the block, if an address cannot be bound.
+    LimitError
+        If the bytes in flight could fill half of the memory, a frame would pass 65,000 bytes, or the plan 32 MiB.
+    FarlinkError
+        If the relay is entered a second time.
+
+    Examples
+    --------
     >>> import farlink, socket
     >>> with socket.socket(type=socket.SOCK_DGRAM) as ground, socket.socket(type=socket.SOCK_DGRAM) as probe:
     ...     ground.bind(("127.0.0.1", 0))
@@ -39,14 +104,14 @@ class Relay:
 
     def __init__(
         self,
-        listen: Place,
-        to: Place,
+        listen: Endpoint,
+        to: Endpoint,
         *,
         code: str | Code = "rs-conv",
         channel: str | Channel = "awgn:ebn0_db=5",
         rate: float | str | None = None,
         delay: float | str | None = None,
-        back: tuple[Place, Place] | None = None,
+        back: tuple[Endpoint, Endpoint] | None = None,
         back_code: str | Code | None = None,
         back_channel: str | Channel | None = None,
         back_rate: float | str | None = None,
@@ -63,60 +128,64 @@ class Relay:
         pcap: PathLike | None = None,
         seed: AnySeed = 0,
     ) -> None:
-        timing = {
-            "rate": rate,
-            "delay": delay,
-            "back_rate": back_rate,
-            "back_delay": back_delay,
-            "plan_start": plan_start,
-        }
-        framing = {
-            "off_contact": off_contact,
-            "queue": queue,
-            "packing": packing,
-            "crc": crc,
-            "tcp_framing": tcp_framing,
-        }
-        self._options = validated(RelayOptions, **timing, **framing, allow=allow, seed=seed)
+        arguments = locals()
+        options = {name: arguments[name] for name in RelayOptions.model_fields if name in arguments}
+        self._options = validated(RelayOptions, **options)
         if back is not None and (isinstance(back, str) or len(back) != 2):
             raise InputError(f"back is two addresses: where to listen and where to deliver, got {quoted(back)}", "back")
-        self._ends = [self._checked(*pair) for pair in ([(listen, to), back] if back else [(listen, to)])]
+        self._endpoints = [self._parse_endpoints(listen, to)]
+        if back:
+            self._endpoints.append(self._parse_endpoints(*back))
         self._check_no_loop()
         if pcap is not None:
             check_output(pcap, name_of(plan) or None)
-        codes, channels = (code, back_code or code), (channel, back_channel or channel)
-        self._directions, self._pcap = setup.directions(codes, channels, self._options, plan, nodes), pcap
-        self._cleanup, self._ended = contextlib.ExitStack(), Future[None]()
+        codes = (code, back_code or code)
+        channels = (channel, back_channel or channel)
+        self._directions = setup.build_directions(codes, channels, self._options, plan, nodes)
+        self._pcap = pcap
+        self._cleanup = contextlib.ExitStack()
+        self._ended = Future[None]()
         self._loop: asyncio.AbstractEventLoop | None = None
-        self._started = self._stopped = 0.0
+        self._started = 0.0
+        self._stopped = 0.0
 
     @property
     def address(self) -> tuple[str, int]:
-        """The host and port to send to."""
-        return self._ends[0][0].pair
+        """The (host, port) at which the relay listens. Port 0 becomes the bound port on entering the `with` block."""
+        return self._endpoints[0][0].pair
 
     @property
     def back_address(self) -> tuple[str, int] | None:
-        """The same for `back`."""
-        return self._ends[1][0].pair if self._ends[1:] else None
+        """The (host, port) at which the relay listens for the `back` pair, or None without that option."""
+        return self._endpoints[1][0].pair if self._endpoints[1:] else None
 
     @property
     def stats(self) -> RelayStats:
-        """At this moment, or at the end."""
-        answer: Future[Any] = Future()
+        """The statistics of both directions: current while the relay runs, and final after it stops."""
+        snapshot: Future[Any] = Future()
         if self._loop and not self._ended.done():
-            with contextlib.suppress(RuntimeError):  # it has only just ended
-                self._loop.call_soon_threadsafe(lambda: answer.set_result(self._stats_now()))
-            wait([answer, self._ended], return_when=FIRST_COMPLETED)
-        return answer.result() if answer.done() else self._stats_now()
+            with contextlib.suppress(RuntimeError):  # the loop has only just closed
+                self._loop.call_soon_threadsafe(lambda: snapshot.set_result(self._stats_now()))
+            wait([snapshot, self._ended], return_when=FIRST_COMPLETED)
+        return snapshot.result() if snapshot.done() else self._stats_now()
 
     def wait(self, seconds: float | None = None) -> None:
-        """Let it run. If it fails, the error is raised here, and again at the end of the `with` block."""
+        """Block while the relay runs.
+
+        If the relay fails, as when a user's channel raises, that error is raised here and again at the end of the
+        `with` block.
+
+        Parameters
+        ----------
+        seconds : float, optional
+            The longest time to wait. By default, wait until the relay stops.
+        """
         if wait([self._ended], seconds).done:
             self._ended.result()
 
     def __repr__(self) -> str:
-        return f"<Relay {'; back '.join(f'{listen} -> {to}' for listen, to in self._ends)}>"
+        pairs = "; back ".join(f"{listen} -> {to}" for listen, to in self._endpoints)
+        return f"<Relay {pairs}>"
 
     def __enter__(self) -> Self:
         if self._loop:
@@ -124,12 +193,16 @@ class Relay:
         with contextlib.ExitStack() as cleanup:
             for direction in self._directions:
                 setup.warm_up(direction)
-            sockets = [cleanup.enter_context(listen.listening()) for listen, _ in self._ends]
-            bound = zip(self._ends, sockets, strict=True)
-            self._ends = [(replace(listen, port=near.getsockname()[1]), to) for (listen, to), near in bound]
+            sockets = [cleanup.enter_context(listen.listen_socket()) for listen, _ in self._endpoints]
+            bound = zip(self._endpoints, sockets, strict=True)
+            self._endpoints = [
+                (replace(listen, port=listener.getsockname()[1]), to) for (listen, to), listener in bound
+            ]
             self._check_no_loop()
             capture = cleanup.enter_context(contextlib.closing(Capture(self._pcap))) if self._pcap else None
-            self._loop, self._stop, self._started = asyncio.SelectorEventLoop(), asyncio.Event(), time.monotonic()
+            self._loop = asyncio.SelectorEventLoop()
+            self._stop = asyncio.Event()
+            self._started = time.monotonic()
             self._thread = threading.Thread(target=self._run, args=(sockets, capture), name="relay", daemon=True)
             self._thread.start()
             self._cleanup = cleanup.pop_all()
@@ -144,17 +217,18 @@ class Relay:
         if raised is None:
             self._ended.result()
 
-    def _checked(self, listen: Place, to: Place) -> tuple[addresses.Address, addresses.Address]:
-        protocol = "tcp" if any(str(each).lower().startswith("tcp:") for each in (listen, to)) else "udp"
-        ends = addresses.address(listen, protocol), addresses.address(to, protocol)
-        addresses.check_ends(*ends, self._options.allow)
-        return ends
+    def _parse_endpoints(self, listen: Endpoint, to: Endpoint) -> tuple[addresses.Address, addresses.Address]:
+        protocol = "tcp" if any(str(given).lower().startswith("tcp:") for given in (listen, to)) else "udp"
+        endpoints = addresses.parse_address(listen, protocol), addresses.parse_address(to, protocol)
+        addresses.check_endpoints(*endpoints, self._options.allow)
+        return endpoints
 
     def _check_no_loop(self) -> None:
-        for _, to in self._ends:
-            addresses.check_no_loop([listen for listen, _ in self._ends], to)
+        for _, to in self._endpoints:
+            addresses.check_no_loop([listen for listen, _ in self._endpoints], to)
 
     def _run(self, sockets: list[socket.socket], capture: Capture | None) -> None:
+        """The relay's thread: run the event loop, and record in `_ended` how it ended."""
         try:
             with asyncio.Runner(loop_factory=lambda: self._loop or asyncio.new_event_loop()) as runner:
                 runner.run(self._serve(sockets, capture))
@@ -164,27 +238,30 @@ class Relay:
             self._ended.set_result(None)
 
     async def _serve(self, sockets: list[socket.socket], capture: Capture | None) -> None:
+        """Relay traffic until the `with` block ends, or any task or callback raises."""
         errors: list[BaseException] = []
 
         def fail(error: BaseException | None) -> None:
-            errors.extend([error] if error else [])
+            if error:
+                errors.append(error)
             self._stop.set()
 
-        asyncio.get_running_loop().set_exception_handler(lambda _, trouble: fail(trouble.get("exception")))
-        lanes = [Driver(direction, self._started - self._options.plan_start) for direction in self._directions]
+        asyncio.get_running_loop().set_exception_handler(lambda _, context: fail(context.get("exception")))
+        drivers = [Driver(direction, self._started - self._options.plan_start) for direction in self._directions]
         tasks = []
-        for way, (near, (_, to)) in enumerate(zip(sockets, self._ends, strict=True)):
-            path = Duplex(lanes[way], lanes[1 - way], self._options, capture)
-            tasks.append(asyncio.create_task((UdpPorts if to.protocol == "udp" else TcpPorts)(near, to, path).serve()))
+        for index, (listener, (_, to)) in enumerate(zip(sockets, self._endpoints, strict=True)):
+            duplex = Duplex(drivers[index], drivers[1 - index], self._options, capture)
+            ports = UdpPorts(listener, to, duplex) if to.protocol == "udp" else TcpPorts(listener, to, duplex)
+            tasks.append(asyncio.create_task(ports.serve()))
             tasks[-1].add_done_callback(lambda task: None if task.cancelled() else fail(task.exception()))
         await self._stop.wait()
         self._stopped = time.monotonic()
-        for lane in lanes:
-            lane.stop()
+        for driver in drivers:
+            driver.stop()
         if errors:
             raise errors[0]
 
     def _stats_now(self) -> RelayStats:
         seconds = (self._stopped or time.monotonic()) - self._started if self._started else 0
-        forward, back = (each.stats(seconds + self._options.plan_start) for each in self._directions)
+        forward, back = (direction.stats(seconds + self._options.plan_start) for direction in self._directions)
         return RelayStats(seed=self._options.seed, seconds=seconds, forward=forward, back=back)

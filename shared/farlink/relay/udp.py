@@ -1,4 +1,4 @@
-"""Datagrams in and out. Like a NAT, it has an outward socket for each sender, so that replies find whoever asked."""
+"""The relay's UDP sockets. As in a NAT, each sender gets its own upstream socket, so that its replies reach it."""
 
 import asyncio
 import contextlib
@@ -8,129 +8,147 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from farlink.relay.addresses import Address, host_of, is_allowed
+from farlink.relay.addresses import Address, is_allowed, parse_host
 from farlink.relay.driver import Driver, Duplex
 
-_MOST_SENDERS = 400
-_THINKING_SECONDS = 30  # that a destination may take to reply
-_READS_AT_ONCE = 64
-_LONGEST = 65_535
-_IP_PKTINFO = 8  # Linux's
+_MAX_SENDERS = 400  # each takes a file descriptor
+_REPLY_TIMEOUT_SECONDS = 30  # how long the destination may take to reply
+_MAX_READS_PER_WAKEUP = 64  # so that a fast sender cannot keep the timers waiting
+_MAX_DATAGRAM_BYTES = 65_535
+_IP_PKTINFO = 8  # Linux's socket option that reports a datagram's destination address
 
 
 @dataclass
 class _Sender:
+    """A program that has sent to the relay, and the `upstream` socket that stands for it at the destination."""
+
     address: Any
-    far: socket.socket
-    routes: tuple[int, int] = 0, 0
-    asked_at: Any = ()
-    """Which of our addresses it sent to, where we listen on all."""
-    quiet_after: float = 0
+    upstream: socket.socket
+    forward_route: int = 0
+    back_route: int = 0
+    packet_info: Any = ()
+    """Ancillary data that names the local address it sent to, so that replies come from that address."""
+    expires_at: float = 0
+    """When no more replies are expected, so that a new sender may replace this one."""
     last_size: int = 0
+    """The bytes in its last delivered datagram. A closed port is reported only after the send."""
 
 
 class UdpPorts:
-    def __init__(self, near: socket.socket, to: Address, path: Duplex) -> None:
-        self._near, self._own, self._to, self._path = near, near.getsockname(), to, path
+    """Relays datagrams from a listening socket to the destination `to`, and the replies back to their senders."""
+
+    def __init__(self, listener: socket.socket, to: Address, duplex: Duplex) -> None:
+        self._listener = listener
+        self._listen_address = listener.getsockname()
+        self._to = to
+        self._duplex = duplex
         self._senders: dict[Any, _Sender] = {}
         self._loop = asyncio.get_running_loop()
-        if host_of(self._own[0]).is_unspecified and sys.platform == "linux":
-            is_v4 = near.family == socket.AF_INET
-            near.setsockopt(*((0, _IP_PKTINFO) if is_v4 else (socket.IPPROTO_IPV6, socket.IPV6_RECVPKTINFO)), 1)
+        if parse_host(self._listen_address[0]).is_unspecified and sys.platform == "linux":
+            if listener.family == socket.AF_INET:
+                listener.setsockopt(socket.IPPROTO_IP, _IP_PKTINFO, 1)
+            else:
+                listener.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_RECVPKTINFO, 1)
 
     async def serve(self) -> None:
-        self._loop.add_reader(self._near, self._read_requests)
+        """Relay datagrams until cancelled."""
+        self._loop.add_reader(self._listener, self._read_requests)
         try:
             await asyncio.Future()
         finally:
-            self._loop.remove_reader(self._near)
+            self._loop.remove_reader(self._listener)
             for sender in list(self._senders.values()):
-                self._forget(sender)
+                self._remove(sender)
 
     def _read_requests(self) -> None:
-        outward, homeward, sender = self._path.outward, self._path.homeward, None
-        heard: dict[Any, _Sender] = {}
+        forward = self._duplex.forward
+        back = self._duplex.back
+        sender = None
+        active: dict[Any, _Sender] = {}
         with contextlib.suppress(BlockingIOError, ConnectionError):
-            for _ in range(_READS_AT_ONCE):
-                payload, asked_at, _, origin = self._near.recvmsg(_LONGEST, 64)
+            for _ in range(_MAX_READS_PER_WAKEUP):
+                payload, packet_info, _, origin = self._listener.recvmsg(_MAX_DATAGRAM_BYTES, 64)
                 if sender := self._senders.get(origin) or self._admit(origin):
-                    sender.asked_at, heard[origin] = asked_at, sender
-                    self._path.record(origin, self._own, payload)
-                    outward.direction.offer(outward.now(), payload, sender.routes[0])
+                    sender.packet_info = packet_info
+                    active[origin] = sender
+                    self._duplex.record(origin, self._listen_address, payload)
+                    forward.direction.offer(forward.now(), payload, sender.forward_route)
                 else:
-                    outward.direction.refused_senders += 1
-        answered = homeward.direction.transmitter.clear_by(_clear_by(outward) + _THINKING_SECONDS)
-        for sender in heard.values():
-            sender.quiet_after = max(sender.quiet_after, answered)
-        outward.plan_wake()
+                    forward.direction.refused_senders += 1
+        replies_arrive_by = back.direction.transmitter.all_arrived_by(_all_arrived_by(forward) + _REPLY_TIMEOUT_SECONDS)
+        for sender in active.values():
+            sender.expires_at = max(sender.expires_at, replies_arrive_by)
+        forward.schedule_wakeup()
 
     def _read_replies(self, sender: _Sender) -> None:
-        homeward = self._path.homeward
-        for _ in range(_READS_AT_ONCE):
+        back = self._duplex.back
+        for _ in range(_MAX_READS_PER_WAKEUP):
             try:
-                payload = sender.far.recv(_LONGEST)
+                payload = sender.upstream.recv(_MAX_DATAGRAM_BYTES)
             except BlockingIOError:
                 break
-            except OSError:  # the last datagram found nobody
-                self._path.outward.direction.bounce(sender.last_size)
+            except OSError:  # the destination's port was closed to the last datagram
+                self._duplex.forward.direction.count_undeliverable(sender.last_size)
                 continue
-            self._path.record(self._to.pair, sender.far.getsockname(), payload)
-            homeward.direction.offer(homeward.now(), payload, sender.routes[1])
-        sender.quiet_after = max(sender.quiet_after, _clear_by(homeward) + _THINKING_SECONDS)
-        homeward.plan_wake()
+            self._duplex.record(self._to.pair, sender.upstream.getsockname(), payload)
+            back.direction.offer(back.now(), payload, sender.back_route)
+        sender.expires_at = max(sender.expires_at, _all_arrived_by(back) + _REPLY_TIMEOUT_SECONDS)
+        back.schedule_wakeup()
 
     def _deliver(self, sender: _Sender, payload: bytes) -> None:
-        self._path.record(sender.far.getsockname(), self._to.pair, payload)
-        if sender.far.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR):
-            self._path.outward.direction.bounce(sender.last_size)
+        self._duplex.record(sender.upstream.getsockname(), self._to.pair, payload)
+        if sender.upstream.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR):
+            self._duplex.forward.direction.count_undeliverable(sender.last_size)
         sender.last_size = len(payload)
         try:
-            sender.far.send(payload)
+            sender.upstream.send(payload)
         except OSError:
-            self._path.outward.direction.bounce(len(payload))
+            self._duplex.forward.direction.count_undeliverable(len(payload))
 
-    def _return(self, sender: _Sender, payload: bytes) -> None:
-        self._path.record(self._own, sender.address, payload)
+    def _deliver_reply(self, sender: _Sender, payload: bytes) -> None:
+        self._duplex.record(self._listen_address, sender.address, payload)
         try:
-            self._near.sendmsg([payload], sender.asked_at, 0, sender.address)
+            self._listener.sendmsg([payload], sender.packet_info, 0, sender.address)
         except OSError:
-            self._path.homeward.direction.bounce(len(payload))
+            self._duplex.back.direction.count_undeliverable(len(payload))
 
     def _admit(self, origin: Any) -> _Sender | None:
-        outward, homeward = self._path.outward, self._path.homeward
-        if not is_allowed(host_of(origin[0]), self._path.options.allow):
-            outward.direction.say_once("a sender outside --allow was refused")
+        """Register a new sender. None if it is not allowed, the table is full, or the destination is unreachable."""
+        forward = self._duplex.forward
+        back = self._duplex.back
+        if not is_allowed(parse_host(origin[0]), self._duplex.options.allow):
+            forward.direction.warn_once("a sender outside --allow was refused")
             return None
-        if len(self._senders) >= _MOST_SENDERS:
-            if (oldest := min(self._senders.values(), key=lambda each: each.quiet_after)).quiet_after > outward.now():
-                outward.direction.say_once(f"{_MOST_SENDERS} senders may still get replies, so new ones are refused")
+        if len(self._senders) >= _MAX_SENDERS:
+            oldest = min(self._senders.values(), key=lambda candidate: candidate.expires_at)
+            if oldest.expires_at > forward.now():
+                forward.direction.warn_once(f"{_MAX_SENDERS} senders may still get replies, so new ones are refused")
                 return None
-            self._forget(oldest)
+            self._remove(oldest)
         with contextlib.ExitStack() as cleanup:
             try:
-                far = cleanup.enter_context(self._to.new_socket())
-                far.connect(self._to.pair)  # so that only the destination can reply
+                upstream = cleanup.enter_context(self._to.new_socket())
+                upstream.connect(self._to.pair)  # so that only the destination can reply
             except OSError as error:
-                outward.direction.say_once(
+                forward.direction.warn_once(
                     f"a sender was refused, since no socket reaches {self._to}: {error.strerror}"
                 )
                 return None
             cleanup.pop_all()
-        sender = self._senders[origin] = _Sender(origin, far, quiet_after=outward.now() + _THINKING_SECONDS)
-        sender.routes = (
-            outward.open_route(partial(self._deliver, sender)),
-            homeward.open_route(partial(self._return, sender)),
-        )
-        self._loop.add_reader(far, self._read_replies, sender)
+        sender = self._senders[origin] = _Sender(origin, upstream, expires_at=forward.now() + _REPLY_TIMEOUT_SECONDS)
+        sender.forward_route = forward.open_route(partial(self._deliver, sender))
+        sender.back_route = back.open_route(partial(self._deliver_reply, sender))
+        self._loop.add_reader(upstream, self._read_replies, sender)
         return sender
 
-    def _forget(self, sender: _Sender) -> None:
+    def _remove(self, sender: _Sender) -> None:
         del self._senders[sender.address]
-        self._path.outward.close_route(sender.routes[0])
-        self._path.homeward.close_route(sender.routes[1])
-        self._loop.remove_reader(sender.far)
-        sender.far.close()
+        self._duplex.forward.close_route(sender.forward_route)
+        self._duplex.back.close_route(sender.back_route)
+        self._loop.remove_reader(sender.upstream)
+        sender.upstream.close()
 
 
-def _clear_by(lane: Driver) -> float:
-    return lane.direction.transmitter.clear_by(lane.now())
+def _all_arrived_by(driver: Driver) -> float:
+    """When everything that is now queued in a driver's direction will have arrived."""
+    return driver.direction.transmitter.all_arrived_by(driver.now())
