@@ -1,4 +1,4 @@
-"""`farlink frame` and `farlink deframe`."""
+"""`farlink frame` and `farlink deframe`: files to CCSDS symbol streams and back. Both work on pipes."""
 
 import contextlib
 import os
@@ -24,39 +24,83 @@ _STANDARD_STREAM = "-"
 Symbols = Annotated[
     Literal["s8", "u8", "s16", "f32", "c64", "bits", "unpacked", "cadu", "frames"] | None,
     typer.Option(
-        help="Soft values, where POSITIVE MEANS 1; bits, packed or one a byte; derandomized CADUs; or decoded frames.  "
-        "[default with --code: f32 for .f32, bits for .bin and .bits, otherwise s8]"
+        help="The format of the symbol file: soft values, where POSITIVE MEANS 1; bits, packed or one to a "
+        "byte; derandomized CADUs; or decoded frames.  [default with --code: f32 for .f32, bits for .bin "
+        "and .bits, otherwise s8]"
     ),
 ]
-Period = Annotated[
+RandomizerPeriod = Annotated[
     Literal["131071", "255", "none"] | None,
-    typer.Option(help="Its period; older missions use 255.  [default with --code: 131071]"),
+    typer.Option(
+        help="The period of the pseudo-randomizer, in bits. Older missions use 255.  [default with --code: 131071]"
+    ),
 ]
-NrzM = Annotated[bool | None, typer.Option("--nrz-m/--no-nrz-m", help="NRZ-M, before the convolutional code.")]
+NrzM = Annotated[
+    bool | None,
+    typer.Option("--nrz-m/--no-nrz-m", help="Whether NRZ-M differential coding comes before the convolutional code."),
+]
 Modulation = Annotated[
-    Literal["bpsk", "qpsk", "oqpsk"] | None, typer.Option(help="With QPSK or OQPSK, values are I and Q in any phase.")
+    Literal["bpsk", "qpsk", "oqpsk"] | None,
+    typer.Option(help="The modulation. With QPSK or OQPSK, values pair up as I and Q, in any phase."),
 ]
-Aos = Annotated[bool | None, typer.Option("--aos/--no-aos", help="The file is in the packet zones of AOS frames.")]
-InsertZone = Annotated[int | None, typer.Option(metavar="BYTES", help="After an AOS header, with any error control.")]
-Ocf = Annotated[bool | None, typer.Option("--ocf/--no-ocf", help="Frames hold an operational control field.")]
-NoMarker = Annotated[bool, typer.Option("--no-marker", help="Blocks follow each other with no sync marker.")]
-Crc = Annotated[bool | None, typer.Option("--crc/--no-crc", help="Frames end in a CRC-16.  [default: with --tm]")]
-Tm = Annotated[bool | None, typer.Option("--tm/--no-tm", help="The file is in the data fields of TM transfer frames.")]
-Cltu = Annotated[bool, typer.Option("--cltu", help="Telecommand: each TC frame, or 1024 other bytes, in a CLTU.")]
-Tail = Annotated[str | None, typer.Option(metavar="HEX", help="For CLTUs under ldpc-tc-128-64.  [default: none]")]
+Aos = Annotated[
+    bool | None, typer.Option("--aos/--no-aos", help="Whether the data is in the packet zones of AOS transfer frames.")
+]
+InsertZone = Annotated[
+    int | None,
+    typer.Option(
+        metavar="BYTES", help="The size of the insert zone after an AOS header, with any header error control."
+    ),
+]
+Ocf = Annotated[
+    bool | None, typer.Option("--ocf/--no-ocf", help="Whether frames hold an operational control field (OCF).")
+]
+NoMarker = Annotated[
+    bool, typer.Option("--no-marker", help="Blocks follow each other with no attached sync marker (ASM).")
+]
+Crc = Annotated[
+    bool | None, typer.Option("--crc/--no-crc", help="Whether frames end in a CRC-16.  [default: with --tm]")
+]
+Tm = Annotated[
+    bool | None, typer.Option("--tm/--no-tm", help="Whether the data is in the data fields of TM transfer frames.")
+]
+Cltu = Annotated[
+    bool,
+    typer.Option(
+        "--cltu",
+        help="Telecommand: each TC frame, or each 1024 bytes of other data, is in a communications link "
+        "transmission unit (CLTU).",
+    ),
+]
+Tail = Annotated[
+    str | None, typer.Option(metavar="HEX", help="The tail sequence of CLTUs under ldpc-tc-128-64.  [default: none]")
+]
 UncodedHeader = Annotated[
-    int | None, typer.Option(metavar="BYTES", help="At the start of each frame, outside the block code's word.")
+    int | None,
+    typer.Option(
+        metavar="BYTES", help="The number of bytes at the start of each frame that the block code does not cover."
+    ),
 ]
-FrameBytes = Annotated[int | None, typer.Option(help="Frame size without a block code.  [default: 223, or conv's k/8]")]
+FrameBytes = Annotated[
+    int | None,
+    typer.Option(
+        help="The size of a frame in bytes, for a link with no CCSDS block code.  [default: 223, or k/8 for conv]"
+    ),
+]
 
 
 def frame(
-    file: Annotated[str, typer.Argument(metavar="FILE", help="Any file, or - for standard input.")],
-    output: Annotated[str, typer.Option("--output", "-o", help="The symbol file, or - for standard output.")],
+    file: Annotated[str, typer.Argument(metavar="FILE", help="The file to send, or - for standard input.")],
+    output: Annotated[str, typer.Option("--output", "-o", help="The symbol file to write, or - for standard output.")],
     code: CodeSpec,
-    channel: Annotated[str | None, typer.Option(metavar="SPEC", help="Damage the stream with this channel.")] = None,
+    channel: Annotated[
+        str | None,
+        typer.Option(
+            metavar="SPEC", help="Pass the symbols through this channel, such as awgn:ebn0_db=3.  [default: no noise]"
+        ),
+    ] = None,
     symbols: Symbols = None,
-    randomizer: Period = None,
+    randomizer: RandomizerPeriod = None,
     nrz_m: NrzM = None,
     no_marker: NoMarker = False,
     crc: Crc = None,
@@ -69,9 +113,16 @@ def frame(
     uncoded_header: UncodedHeader = None,
     cltu: Cltu = False,
     tail: Tail = None,
-    packets: Annotated[bool, typer.Option("--packets", help="FILE is Space Packets, for TM or --aos frames.")] = False,
-    spacecraft_id: Annotated[int, typer.Option(min=0, max=1023, help="For --tm or --aos.")] = 0,
-    virtual_channel: Annotated[int, typer.Option(min=0, max=63, help="For --tm or --aos.")] = 0,
+    packets: Annotated[
+        bool,
+        typer.Option(
+            "--packets", help="FILE holds Space Packets, to be carried in TM frames, or in AOS frames with --aos."
+        ),
+    ] = False,
+    spacecraft_id: Annotated[int, typer.Option(min=0, max=1023, help="The spacecraft ID in TM or AOS headers.")] = 0,
+    virtual_channel: Annotated[
+        int, typer.Option(min=0, max=63, help="The virtual channel ID in TM or AOS headers.")
+    ] = 0,
     seed: Seed = 0,
 ) -> None:
     """Turn a file into a spacecraft's symbol stream."""
@@ -80,10 +131,14 @@ def frame(
 
     if (spacecraft_id or virtual_channel) and not (tm or aos or packets):
         raise InputError("--spacecraft-id and --virtual-channel go into frame headers, so add --tm or --aos")
-    where = {"spacecraft_id": spacecraft_id, "virtual_channel_id": virtual_channel}
-    header = validated(AosHeader, **where) if aos else validated(TmHeader, **where) if tm or packets else None
+    identifiers = {"spacecraft_id": spacecraft_id, "virtual_channel_id": virtual_channel}
+    header: AosHeader | TmHeader | None = None
+    if aos:
+        header = validated(AosHeader, **identifiers)
+    elif tm or packets:
+        header = validated(TmHeader, **identifiers)
     symbols = symbols or symbols_by_name(output)
-    framing = _framing(locals())
+    framing = _framing_arguments(locals())
     framer = farlink.Framer(code, channel=channel, seed=seed, header=header, **framing)
     with _reading(file) as pieces, _writing(output, file) as stream:
         for piece in pieces:
@@ -96,14 +151,26 @@ def frame(
 
 def deframe(
     capture: Annotated[
-        str, typer.Argument(metavar="CAPTURE", help="Symbols, frames, packets or a hex dump, or - for standard input.")
+        str,
+        typer.Argument(
+            metavar="CAPTURE", help="The recording: symbols, frames, packets or a hex dump; or - for standard input."
+        ),
     ],
     code: Annotated[
-        str | None, typer.Option(metavar="SPEC", help="Without it, whatever is not given is found.")
+        str | None,
+        typer.Option(
+            metavar="SPEC",
+            help="The error-correcting code. Without it, the code and every option that is not given are detected.",
+        ),
     ] = None,
-    output: Annotated[str | None, typer.Option("--output", "-o", help="Write what the good frames carry here.")] = None,
+    output: Annotated[
+        str | None,
+        typer.Option(
+            "--output", "-o", help="Write the data of the good frames to this file, or - for standard output."
+        ),
+    ] = None,
     symbols: Symbols = None,
-    randomizer: Period = None,
+    randomizer: RandomizerPeriod = None,
     nrz_m: NrzM = None,
     no_marker: NoMarker = False,
     crc: Crc = None,
@@ -115,21 +182,26 @@ def deframe(
     frame_bytes: FrameBytes = None,
     uncoded_header: UncodedHeader = None,
     check_bytes: Annotated[
-        int | None, typer.Option(metavar="BYTES", help="After each frame, to drop without decoding them.")
+        int | None,
+        typer.Option(metavar="BYTES", help="The number of check bytes after each frame to drop without decoding them."),
     ] = None,
     cltu: Cltu = False,
     tail: Tail = None,
-    packets: Annotated[str | None, typer.Option(metavar="OUT", help="Write the Space Packets here.")] = None,
-    virtual_channel: Annotated[int | None, typer.Option(help="Write only this channel's data and packets.")] = None,
+    packets: Annotated[
+        str | None, typer.Option(metavar="OUT", help="Write the Space Packets to this file, or - for standard output.")
+    ] = None,
+    virtual_channel: Annotated[
+        int | None, typer.Option(help="Write only the data and packets of the virtual channel with this ID.")
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Find and decode the frames and packets in a recording."""
     if output and packets and os.path.abspath(output) == os.path.abspath(packets):
         raise InputError("--output and --packets each need a file of their own")
-    deframer = farlink.Deframer(code, virtual_channel=virtual_channel, name=capture, **_framing(locals()))
+    deframer = farlink.Deframer(code, virtual_channel=virtual_channel, name=capture, **_framing_arguments(locals()))
     report = sys.stderr if _STANDARD_STREAM in (output, packets) else sys.stdout
 
-    def found(pieces: Iterator[bytes]) -> Iterator[list["Frame"]]:
+    def frames_in(pieces: Iterator[bytes]) -> Iterator[list["Frame"]]:
         with contextlib.suppress(KeyboardInterrupt):  # the way to end a live stream
             yield from map(deframer.feed, pieces)
         yield deframer.finish()
@@ -140,12 +212,15 @@ def deframe(
         _writing(packets or os.devnull, capture) as packet_file,
     ):
         # Printed as they come, since a recording may hold more frames than memory does.
-        opening, printed = '{"frames": [' if as_json else "", 0
-        for frames in found(pieces):
+        opening = '{"frames": [' if as_json else ""
+        separator = ""
+        for frames in frames_in(pieces):
             report.write(opening)
-            for printed, each in enumerate(frames, printed + 1):  # noqa: B020
-                print("," * (printed > 1) + each.model_dump_json() if as_json else _line(each), file=report)
-                data_file.write(b"" if each.failed else deframer.carried(each))
+            for received in frames:
+                print(separator + received.model_dump_json() if as_json else _frame_line(received), file=report)
+                separator = ","
+                if not received.failed:
+                    data_file.write(deframer.carried(received))
             packet_file.write(b"".join(deframer.packets()))
             opening = ""
             for stream in (data_file, packet_file, report):
@@ -161,8 +236,8 @@ def deframe(
             print(f"Warning: {totals.advice}", file=sys.stderr)
 
 
-def _framing(flags: dict[str, Any]) -> "FramingArguments":
-    """The options that a command was given, from its arguments by name."""
+def _framing_arguments(flags: dict[str, Any]) -> "FramingArguments":
+    """The framing keywords for `Framer` or `Deframer`, from a command's `locals()`. Unset flags are left out."""
     from farlink.schemas.frames import Framing
 
     given = {name: flags[name] for name in Framing.model_fields if flags.get(name) is not None}
@@ -175,7 +250,9 @@ def _framing(flags: dict[str, Any]) -> "FramingArguments":
 
 @contextlib.contextmanager
 def _reading(path: str) -> Iterator[Iterator[bytes]]:
-    def what_has_come() -> bytes:
+    """Yield an iterator over the bytes of a file or of standard input, in pieces as they become available."""
+
+    def read_available() -> bytes:
         piece = os.read(stream.fileno(), _READ_BYTES)
         while 0 < len(piece) < _READ_BYTES and select.select([stream], [], [], 0)[0]:
             if not (more := os.read(stream.fileno(), _READ_BYTES)):
@@ -184,39 +261,43 @@ def _reading(path: str) -> Iterator[Iterator[bytes]]:
         return piece
 
     with contextlib.nullcontext(sys.stdin.buffer) if path == _STANDARD_STREAM else open_input(path) as stream:
-        yield iter(what_has_come, b"")
+        yield iter(read_available, b"")
 
 
 def _writing(path: str, source: str) -> contextlib.AbstractContextManager[BinaryIO]:
+    """Standard output for "-", or else an atomic write to `path`, which must not be the input `source`."""
     if path == _STANDARD_STREAM:
         return contextlib.nullcontext(sys.stdout.buffer)
     check_output(path, source)
     return whole_file(path)
 
 
-def _line(found: "Frame") -> str:
-    verdict = f"FAILED: {found.reason}" if found.failed else "good" if found.checked else "unchecked"
+def _frame_line(received: "Frame") -> str:
+    """The report's line for one frame: its offset, verdict, corrections and header."""
+    verdict = f"FAILED: {received.reason}" if received.failed else "good" if received.checked else "unchecked"
     details = [
-        found.inverted and "inverted",
-        found.viterbi_corrected is not None and f"Viterbi overruled {found.viterbi_corrected}",
-        found.checked and not found.failed and f"{found.corrected} bits corrected",
-        found.crc_ok and "CRC ok",
+        received.inverted and "inverted",
+        received.viterbi_corrected is not None and f"Viterbi overruled {received.viterbi_corrected}",
+        received.checked and not received.failed and f"{received.corrected} bits corrected",
+        received.crc_ok and "CRC ok",
     ]
-    if header := found.header:
+    if header := received.header:
         details.append(
             f"spacecraft {header.spacecraft_id}, channel {header.virtual_channel_id}, "
             f"counts {header.master_count}/{header.virtual_count}"
         )
-    if aos := found.aos_header:
+    if aos := received.aos_header:
         details.append(f"spacecraft {aos.spacecraft_id}, channel {aos.virtual_channel_id}, count {aos.virtual_count}")
-    return "; ".join([f"{found.offset:>10}  {verdict}", *(detail for detail in details if isinstance(detail, str))])
+    return "; ".join([f"{received.offset:>10}  {verdict}", *(detail for detail in details if isinstance(detail, str))])
 
 
 def _is_packet_file(totals: "Reception") -> bool:
+    """Whether the input was bare Space Packets, with no frames."""
     return not totals.good_frames and bool(totals.packet_counts and totals.packet_counts.count)
 
 
 def _summary(totals: "Reception") -> str:
+    """The report's closing lines: totals of frames, losses and packets, and the flags that were detected."""
     gaps = (
         f"{totals.counter_gaps:,} gaps in the frame counters, skipping {totals.missing_frames:,}"
         if totals.gaps_known
@@ -226,9 +307,9 @@ def _summary(totals: "Reception") -> str:
     if _is_packet_file(totals):
         lines = [f"Space Packets with no frames, in {totals.symbols // 8:,} bytes"]
     lines += (
-        f"  spacecraft {each.spacecraft_id}, channel {each.virtual_channel_id}: {each.frames:,} frames, "
-        f"{each.idle_frames:,} idle, {each.repeated_frames:,} repeated, {each.missing_frames:,} missing"
-        for each in totals.channels
+        f"  spacecraft {channel.spacecraft_id}, channel {channel.virtual_channel_id}: {channel.frames:,} frames, "
+        f"{channel.idle_frames:,} idle, {channel.repeated_frames:,} repeated, {channel.missing_frames:,} missing"
+        for channel in totals.channels
     )
     if (packets := totals.packet_counts) and (packets.count or packets.idle or packets.dropped):
         lines.append(f"{packets.count:,} packets; {packets.idle:,} idle, {packets.dropped:,} cut by gaps and dropped")

@@ -1,4 +1,4 @@
-"""A running relay on standard error: a live table on a terminal, and otherwise a line now and then."""
+"""Showing a running relay on standard error: a live table on a terminal, and otherwise a line when there is news."""
 
 import contextlib
 import math
@@ -11,81 +11,91 @@ from farlink.cli import display
 from farlink.relay.server import Relay
 from farlink.schemas.relay import DirectionStats, RelayStats
 
-_REDRAW_SECONDS, _LINE_SECONDS = 0.5, 5
+_REDRAW_SECONDS = 0.5
+_LINE_SECONDS = 5
 
 
 def follow(relay: Relay, seconds: float) -> None:
+    """Show the relay's statistics until it has run for `seconds`."""
     screen = display.console(stderr=True)
     if screen.is_terminal:
         with Live(console=screen, auto_refresh=False, transient=True) as live:
-            for stats in _watch(relay, seconds, _REDRAW_SECONDS):
+            for stats in _poll_stats(relay, seconds, _REDRAW_SECONDS):
                 live.update(table(stats), refresh=True)
         return
-    said: dict[str, object] = {}
-    for stats in _watch(relay, seconds, _LINE_SECONDS):
-        for name, each in (("forward", stats.forward), ("back", stats.back)):
-            state = each.datagrams, each.in_contact, each.rate
-            if said.get(name) != state:
-                rows = (_traffic(each) if name in said else _settings(each)) | {"contact": _contact(each)}
+    last_shown: dict[str, object] = {}
+    for stats in _poll_stats(relay, seconds, _LINE_SECONDS):
+        for name, direction in (("forward", stats.forward), ("back", stats.back)):
+            state = direction.datagrams, direction.in_contact, direction.rate
+            if last_shown.get(name) != state:
+                rows = _traffic_rows(direction) if name in last_shown else _settings_rows(direction)
+                rows["contact"] = _contact_text(direction)
                 with contextlib.suppress(OSError):  # the link goes on when nobody reads
                     screen.print(
                         f"{name}: " + "; ".join(f"{label} {value}" for label, value in rows.items() if value != "0")
                     )
-                said[name] = state
+                last_shown[name] = state
 
 
 def table(stats: RelayStats) -> Table:
+    """The settings and traffic of both directions, side by side."""
     forward, back = (
-        _settings(each) | {"contact": _contact(each)} | _traffic(each) for each in (stats.forward, stats.back)
+        _settings_rows(direction) | {"contact": _contact_text(direction)} | _traffic_rows(direction)
+        for direction in (stats.forward, stats.back)
     )
     return display.table(
-        (_duration(stats.seconds), ">forward", ">back"), ((row, forward[row], back[row]) for row in forward)
+        (_format_duration(stats.seconds), ">forward", ">back"), ((row, forward[row], back[row]) for row in forward)
     )
 
 
-def _watch(relay: Relay, seconds: float, interval: float) -> Iterator[RelayStats]:
+def _poll_stats(relay: Relay, seconds: float, interval: float) -> Iterator[RelayStats]:
+    """Yield the statistics every `interval` seconds, until the relay has run for `seconds`."""
     while (stats := relay.stats).seconds < seconds:
         yield stats
         relay.wait(min(interval, seconds - stats.seconds))
 
 
-def _settings(each: DirectionStats) -> dict[str, str]:
+def _settings_rows(direction: DirectionStats) -> dict[str, str]:
     return {
-        "code": f"{each.code}, {each.frame_bytes:,}-byte frames",
-        "channel": each.channel
-        if each.ebn0_db is None
-        else f"{each.channel.partition(':')[0]}, Eb/N0 {each.ebn0_db:.2f} dB",
-        "rate": f"{_scaled(each.rate)}bit/s",
-        "delay": f"{_duration(each.delay_seconds)} one way",
-        "in flight at most": f"{_scaled(each.rate * each.delay_seconds / 8)}B",
+        "code": f"{direction.code}, {direction.frame_bytes:,}-byte frames",
+        "channel": direction.channel
+        if direction.ebn0_db is None
+        else f"{direction.channel.partition(':')[0]}, Eb/N0 {direction.ebn0_db:.2f} dB",
+        "rate": f"{_with_si_prefix(direction.rate)}bit/s",
+        "delay": f"{_format_duration(direction.delay_seconds)} one way",
+        "in flight at most": f"{_with_si_prefix(direction.rate * direction.delay_seconds / 8)}B",
     }
 
 
-def _contact(each: DirectionStats) -> str:
-    if each.contact_changes_in is None:
-        return "open" if each.in_contact else "none to come"
-    return f"{'shuts' if each.in_contact else 'opens'} in {_duration(math.ceil(each.contact_changes_in))}"
+def _contact_text(direction: DirectionStats) -> str:
+    if direction.contact_changes_in is None:
+        return "open" if direction.in_contact else "none to come"
+    return (
+        f"{'shuts' if direction.in_contact else 'opens'} in {_format_duration(math.ceil(direction.contact_changes_in))}"
+    )
 
 
-def _traffic(each: DirectionStats) -> dict[str, str]:
-    counts = dict(each.datagrams) | {
-        "delivered_damaged": each.delivered_damaged,
-        "refused_senders": each.refused_senders,
+def _traffic_rows(direction: DirectionStats) -> dict[str, str]:
+    frames = direction.frames
+    counts = dict(direction.datagrams) | {
+        "delivered_damaged": direction.delivered_damaged,
+        "refused_senders": direction.refused_senders,
     }
     return {
-        "frames lost": f"{each.frames.block_errors:,} of {each.frames.blocks:,} ({each.frames.bler:.1%})",
+        "frames lost": f"{frames.block_errors:,} of {frames.blocks:,} ({frames.bler:.1%})",
         **{name.replace("_", " "): f"{count:,}" for name, count in counts.items()},
-        "worst lateness": f"{1000 * each.worst_lateness_seconds:,.0f} ms",
+        "worst lateness": f"{1000 * direction.worst_lateness_seconds:,.0f} ms",
     }
 
 
-def _duration(seconds: float) -> str:
+def _format_duration(seconds: float) -> str:
     minutes, rest = divmod(round(seconds), 60)
     return f"{seconds:.3g} s" if seconds < 100 else f"{minutes // 60}:{minutes % 60:02}:{rest:02}"
 
 
-def _scaled(amount: float) -> str:
-    size, prefix = next(
-        each for each in ((1e9, "G"), (1e6, "M"), (1e3, "k"), (1, "")) if amount >= each[0] or not each[1]
-    )
-    return f"{amount / size:.4g} {prefix}"
+def _with_si_prefix(amount: float) -> str:
+    """A number and its SI prefix, such as "1.5 M", to which the caller appends the unit."""
+    for size, prefix in ((1e9, "G"), (1e6, "M"), (1e3, "k")):
+        if amount >= size:
+            return f"{amount / size:.4g} {prefix}"
+    return f"{amount:.4g} "

@@ -1,4 +1,4 @@
-"""`farlink plot`."""
+"""`farlink plot`: draw saved error-rate curves in one figure."""
 
 from pathlib import Path
 from typing import Annotated
@@ -10,8 +10,12 @@ from farlink.cli.options import Published
 
 
 def plot(
-    results: Annotated[list[Path], typer.Argument(help="Sweeps as JSON or CSV, and AFF3CT's traces.")],
-    output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="A .png, .svg or .pdf.")],
+    results: Annotated[
+        list[Path], typer.Argument(help="The files to draw: sweeps saved as JSON or CSV, or AFF3CT's traces.")
+    ],
+    output: Annotated[
+        Path, typer.Option("--output", "-o", metavar="FILE", help="The figure to write: a .png, .svg or .pdf file.")
+    ],
     published: Published = False,
 ) -> None:
     """Draw saved results together."""

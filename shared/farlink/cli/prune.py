@@ -1,4 +1,4 @@
-"""`farlink prune`."""
+"""`farlink prune`: delete finished runs and unused matrices from Redis, whether or not the services are up."""
 
 import contextlib
 from typing import Annotated
@@ -11,7 +11,12 @@ from farlink.errors import InputError, ServiceError, quoted
 
 
 def prune(
-    older_than: Annotated[str, typer.Option(metavar="AGE", help="Since last used, as in 30m, 1h or 2d; 0 for all.")],
+    older_than: Annotated[
+        str,
+        typer.Option(
+            metavar="AGE", help="Delete what was last used longer ago than this, such as 30m, 1h or 2d; 0 for all."
+        ),
+    ],
     data_dir: DataDir = None,
     redis_url: RedisUrl = None,
 ) -> None:
@@ -23,7 +28,8 @@ def prune(
     from farlink.stack import embedded
     from farlink.stack.services import InUse, redis_for
 
-    age, settings = _seconds(older_than), settings_with(data_dir=data_dir, redis_url=redis_url)
+    age = _parse_age(older_than)
+    settings = settings_with(data_dir=data_dir, redis_url=redis_url)
     folder = settings.data_dir.expanduser()
     if settings.redis_url is None and not (folder / "lock").exists():
         raise InputError(f"no runs are kept in {folder}; give --data-dir or --redis-url")
@@ -44,7 +50,7 @@ def prune(
         print(f"Deleted {unused:,} unused matrices, which took {matrix_bytes:,} bytes.")
 
 
-def _seconds(age: str) -> float:
+def _parse_age(age: str) -> float:
     if (seconds := numerals.quantity(age, numerals.SECONDS_IN)) is None or seconds < 0:
         raise InputError(f"--older-than is a number and s, m, h, d or w, as in 1h, got {quoted(age)}")
     return seconds

@@ -1,4 +1,4 @@
-"""`farlink sweep`."""
+"""`farlink sweep`: measure error rates, with a live table, and write them as CSV or a plot."""
 
 import contextlib
 import signal
@@ -38,24 +38,36 @@ def sweep(
     vary: Annotated[
         list[str] | None,
         typer.Option(
-            metavar="NAME=VALUES", help="Such as ebn0_db=0:6:0.5 or iterations=1,2,4.  [default: each code's waterfall]"
+            metavar="NAME=VALUES",
+            help="An option of the channels or codes and its values, such as ebn0_db=0:6:0.5 or iterations=1,2,4. "
+            "Repeat it for a grid.  [default: a range of noise that covers each code's waterfall]",
         ),
     ] = None,
     min_errors: Annotated[
-        int, count_option("Stop a point at this many block errors, or independent fades or bursts; 0 never does.")
+        int,
+        count_option(
+            "Stop a point at this many block errors or, on a channel with memory, independent fades or "
+            "bursts; 0 for no limit."
+        ),
     ] = 100,
     max_blocks: Annotated[
-        int | None, count_option("Stop a point at exactly this many.  [default: 10^9 symbols, if time is free]")
+        int | None,
+        count_option(
+            "Stop a point at exactly this many blocks.  [default: 10^9 symbols' worth, unless --max-seconds is given]"
+        ),
     ] = None,
     max_seconds: Annotated[
-        float | None, typer.Option(help="Stop the whole sweep after this long, not counting compiling.")
+        float | None, typer.Option(help="The time limit of the whole sweep in seconds, not counting compiling.")
     ] = None,
-    csv: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the points as CSV.")] = None,
+    csv: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the points to this CSV file.")] = None,
     plot: Plot = None,
     published: Published = False,
     rare: Rare = False,
     save: Annotated[
-        Path | None, typer.Option(metavar="RUN.json", help="Keep the results here as they grow, and go on from them.")
+        Path | None,
+        typer.Option(
+            metavar="RUN.json", help="Save the results to this file as they grow, and resume from it if it exists."
+        ),
     ] = None,
     cluster: Cluster = None,
     seed: Seed = 0,
@@ -87,7 +99,7 @@ def sweep(
             result = run(
                 code,
                 channel,
-                vary=_varied(vary or []),
+                vary=_parse_vary(vary or []),
                 min_errors=min_errors,
                 max_blocks=max_blocks,
                 max_seconds=max_seconds,
@@ -96,9 +108,10 @@ def sweep(
                 rare=rare,
             )
         except Exception as error:
-            if (so_far := getattr(error, "result", None)) is None or not so_far.points:
+            if (partial_result := getattr(error, "result", None)) is None or not partial_result.points:
                 raise
-            result, failure = so_far, error
+            result = partial_result
+            failure = error
 
     has_counts = bool(result.points) or result.status != "failed"
     try:
@@ -120,7 +133,8 @@ def sweep(
         display.exit_as_cancelled("these are the points so far")
 
 
-def _varied(texts: list[str]) -> dict[str, str]:
+def _parse_vary(texts: list[str]) -> dict[str, str]:
+    """Split each `--vary NAME=VALUES` into a name and the text of its values."""
     varied = {}
     for text in texts:
         name, equals, values = text.partition("=")
@@ -132,6 +146,7 @@ def _varied(texts: list[str]) -> dict[str, str]:
 
 @contextlib.contextmanager
 def _live_table() -> Iterator[Callable[["Sweep"], None]]:
+    """Yield a progress callback, which redraws the table on a terminal and otherwise prints occasional lines."""
     from rich.console import Group
     from rich.live import Live
 
@@ -153,12 +168,14 @@ def _live_table() -> Iterator[Callable[["Sweep"], None]]:
 
 
 def _table(result: "Sweep", width: int) -> "RenderableType":
+    """A sweep's points as a table that fits `width` characters, with its footnotes."""
     from rich.console import Group
 
     from farlink.cli import display
     from farlink.reports.tables import footnote, readable_columns
 
-    cells, hidden = readable_columns(result), []
+    cells = readable_columns(result)
+    hidden = []
     # A number folded over two lines misleads, so a narrow terminal loses columns instead.
     for heading in (">undetected", ">blocks", "stopped by", "BER 95%", ">theory", "BLER 95%"):
         if sum(max(map(len, [name, *column])) + 2 for name, column in cells.items()) > width:
@@ -166,4 +183,5 @@ def _table(result: "Sweep", width: int) -> "RenderableType":
             hidden.append(heading.lstrip(">"))
     table = display.table(list(cells), zip(*cells.values(), strict=True))
     note = f"No room for: {', '.join(hidden)}. Widen the terminal, or use --csv or --json."
-    return Group(table, *filter(None, [footnote(result) * (">theory" in cells), note * bool(hidden)]))
+    notes = [footnote(result) if ">theory" in cells else "", note if hidden else ""]
+    return Group(table, *filter(None, notes))

@@ -1,4 +1,4 @@
-"""`farlink threshold`."""
+"""`farlink threshold`: find the Eb/N0 at which each code meets a target error rate, and print the ranking."""
 
 import math
 from functools import partial
@@ -16,16 +16,17 @@ if TYPE_CHECKING:
 
 def threshold(
     code: CodeSpecs,
-    ber: Annotated[float | None, typer.Option(help="The bit error rate to meet.")] = None,
-    bler: Annotated[float | None, typer.Option(help="The block error rate to meet.")] = None,
+    ber: Annotated[float | None, typer.Option(help="The bit error rate to meet. Give this or --bler.")] = None,
+    bler: Annotated[float | None, typer.Option(help="The block error rate to meet. Give this or --ber.")] = None,
     channel: Annotated[
-        str, typer.Option(metavar="SPEC", help="One with an ebn0_db, such as awgn:modulation=16qam.")
+        str, typer.Option(metavar="SPEC", help="A channel that has the option ebn0_db, such as awgn:modulation=16qam.")
     ] = "awgn",
-    min_errors: Annotated[int, count_option("Block errors to count on each side of the target.")] = 400,
+    min_errors: Annotated[int, count_option("The block errors to count on each side of the target.")] = 400,
     max_seconds: Annotated[
         float | None,
         typer.Option(
-            help="Time for all codes together, not counting compiling.", show_default="120, or a lower limit at --url"
+            help="The time limit for all codes together in seconds, not counting compiling.",
+            show_default="120, or a lower limit at --url",
         ),
     ] = None,
     seed: Seed = 0,
@@ -41,7 +42,7 @@ def threshold(
     if url and cluster:
         raise InputError("--cluster does not go through the services; leave out --url, or unset FARLINK_URL")
     with cluster_at(cluster) as executor, display.console(stderr=True).status("Searching") as status:
-        here = partial(
+        in_process = partial(
             farlink.threshold,
             threads=threads,
             executor=executor,
@@ -50,7 +51,7 @@ def threshold(
         time_limit: dict[str, Any] = {} if max_seconds is None else {"max_seconds": max_seconds}
         failure: FarlinkError | None = None
         try:
-            ranking = (farlink.Client(url).threshold if url else here)(
+            ranking = (farlink.Client(url).threshold if url else in_process)(
                 code,
                 ber=ber,
                 bler=bler,
@@ -81,47 +82,50 @@ def _print_ranking(ranking: "Ranking", why_unfinished: str) -> None:
     screen = display.console()
     rows = [
         (
-            each.code,
-            f"{each.rate:.3f}",
-            _decibels(each.ebn0_db, each.ebn0_interval, each.method == "exact")
-            or _decibels(each.estimate_db, each.estimate_interval),
-            _decibels(each.gain_db, each.gain_interval, each.method == "exact"),
-            _decibels(each.gap_db, each.gap_interval, each.method == "exact"),
-            _gap_for_length(each),
-            each.method if each.reached else "estimate",
+            entry.code,
+            f"{entry.rate:.3f}",
+            _format_decibels(entry.ebn0_db, entry.ebn0_interval, entry.method == "exact")
+            or _format_decibels(entry.estimate_db, entry.estimate_interval),
+            _format_decibels(entry.gain_db, entry.gain_interval, entry.method == "exact"),
+            _format_decibels(entry.gap_db, entry.gap_interval, entry.method == "exact"),
+            _gap_for_length(entry),
+            entry.method if entry.reached else "estimate",
         )
-        for each in ranking.thresholds
-        if each.reached or each.estimate_db is not None
+        for entry in ranking.thresholds
+        if entry.reached or entry.estimate_db is not None
     ]
     screen.print(f"For {ranking.metric.upper()} {ranking.target:g}, in dB, with 95% intervals:\n")
     if rows:
         headings = "code", ">rate", ">Eb/N0", f">{gain}", ">gap to Shannon", ">for its length", "method"
         screen.print(display.table(headings, rows))
-    if any(each.length_gap_db is not None for each in ranking.thresholds):
+    if any(entry.length_gap_db is not None for entry in ranking.thresholds):
         screen.print("\nFor its length: the gap to the best possible code of this n and k; ~ marks an approximation.")
-    for each in ranking.thresholds:
-        if remark := each.note if each.reached else _remark_on_unfinished(each, why_unfinished):
-            screen.print(f"{each.code}: {remark}.")
+    for entry in ranking.thresholds:
+        if remark := entry.note if entry.reached else _remark_on_unfinished(entry, why_unfinished):
+            screen.print(f"{entry.code}: {remark}.")
 
 
-def _remark_on_unfinished(found: "Threshold", why: str) -> str:
-    if found.estimate_db is not None:
+def _remark_on_unfinished(entry: "Threshold", why: str) -> str:
+    """The remark on a code whose search did not finish: what is known, and what to try."""
+    if entry.estimate_db is not None:
         standing = "the search did not finish, so this is an estimate from the points so far"
     else:
         standing = f"{why}, so not ranked"
-        standing += "" if found.above_db is None else f" (it needs more than {found.above_db:.2f} dB)"
-    advice = found.note or ("raise --max-seconds" if why == "out of reach" else None)
+        standing += "" if entry.above_db is None else f" (it needs more than {entry.above_db:.2f} dB)"
+    advice = entry.note or ("raise --max-seconds" if why == "out of reach" else None)
     return f"{standing}; {advice}" if advice else standing
 
 
-def _gap_for_length(found: "Threshold") -> str:
-    if found.length_gap_db is None:
+def _gap_for_length(entry: "Threshold") -> str:
+    """The gap in dB to the best code of the same n and k, marked ~ if it rests on the normal approximation."""
+    if entry.length_gap_db is None:
         return ""
-    is_proven = (found.normal_approximation_db or -math.inf) <= (found.sphere_packing_db or -math.inf)
-    return f"{'' if is_proven else '~'}{found.length_gap_db:.2f}"
+    is_proven = (entry.normal_approximation_db or -math.inf) <= (entry.sphere_packing_db or -math.inf)
+    return f"{'' if is_proven else '~'}{entry.length_gap_db:.2f}"
 
 
-def _decibels(value: float | None, interval: tuple[float, float] | None, is_exact: bool = False) -> str:
+def _format_decibels(value: float | None, interval: tuple[float, float] | None, is_exact: bool = False) -> str:
+    """A value in dB with its interval: as ± a margin, or as a range if the interval is lopsided."""
     if value is None or interval is None:
         return ""
     if interval[0] == interval[1] and is_exact:
