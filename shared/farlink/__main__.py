@@ -1,9 +1,12 @@
+"""The entry point of the `farlink` command and of `python -m farlink`."""
+
 import gc
 import sys
 
 
 def main() -> None:
-    gc.set_threshold(200_000)  # imports make that many objects and no garbage, and looking takes a fifth of a start
+    """Run the command line, with the garbage collector tuned for a quick start and exit."""
+    gc.set_threshold(200_000)  # imports make many objects and no garbage; collecting took a fifth of start-up
     try:
         from farlink import cli  # here, so that Ctrl-C during the import ends as quietly as at any other time
 
@@ -11,7 +14,7 @@ def main() -> None:
     except KeyboardInterrupt:
         sys.exit(130)
     finally:
-        gc.freeze()  # nor need they be looked at on the way out
+        gc.freeze()  # skips the final collection at exit
 
 
 if __name__ == "__main__":

@@ -12,14 +12,27 @@ from typing import Any
 
 
 class FarlinkError(Exception):
-    """Base of all farlink errors. The message is one line that names the cause."""
+    """The base of all farlink's errors. The message is one line that names the cause.
+
+    Attributes
+    ----------
+    result : Sweep or Ranking or None
+        If the error ended a sweep or a threshold search, what had been measured until then.
+    """
 
     result: Any = None
-    """If the error ended a sweep or a threshold search: the `Sweep` or `Ranking` of what had been counted."""
 
 
 class InputError(FarlinkError, ValueError):
-    """An argument is wrong. `field` names the request field at fault, where there is one."""
+    """An argument or input is wrong, and the caller can fix it. It is also a `ValueError`.
+
+    Parameters
+    ----------
+    message : str
+        One line that names the cause.
+    field : str, optional
+        The name of the argument or request field at fault. It is kept as the attribute `field`.
+    """
 
     field: str | None = None
 
@@ -29,17 +42,41 @@ class InputError(FarlinkError, ValueError):
 
 
 class SpecError(InputError):
-    """A code or channel spec is wrong, or the two do not go together."""
+    """The spec of a code or channel is wrong, or the code and the channel do not go together.
+
+    Parameters
+    ----------
+    message : str
+        One line that names the cause.
+    field : str, optional
+        The name of the argument or request field at fault.
+    """
 
 
 class PayloadError(InputError):
-    """A file cannot be read, or not as a picture."""
+    """A file cannot be read, or cannot be read as a picture.
+
+    Parameters
+    ----------
+    message : str
+        One line that names the cause.
+    field : str, optional
+        The name of the argument or request field at fault; by default, "file".
+    """
 
     field = "file"
 
 
 class LimitError(InputError):
-    """The input is past a stated limit."""
+    """The input is past a stated limit, such as a number of pixels or of points.
+
+    Parameters
+    ----------
+    message : str
+        One line that names the limit.
+    field : str, optional
+        The name of the argument or request field at fault.
+    """
 
 
 class ServiceError(FarlinkError):
@@ -47,6 +84,6 @@ class ServiceError(FarlinkError):
 
 
 def quoted(value: object, limit: int = 60) -> str:
-    """A user's value, fit for a one-line message: escaped and cut short."""
+    """The repr of a user's value, cut to `limit` characters so that it fits in a one-line message."""
     text = repr(value)
     return text if len(text) <= limit else f"{text[: limit - 3]}..."

@@ -1,4 +1,4 @@
-"""Reading and writing the user's files."""
+"""Reading and writing users' files: clear errors, text in any common encoding, and atomic writes."""
 
 import codecs
 import contextlib
@@ -19,10 +19,11 @@ PathLike = str | os.PathLike[str]
 
 
 class ParseError(Exception):
-    """What is wrong with a line of a text file. The file's reader adds the file's name, and raises `InputError`."""
+    """A fault in one line of a text file. The file's reader catches it, and raises `InputError` with the location."""
 
 
 def open_input(path: PathLike) -> BinaryIO:
+    """Open a file to read its bytes. Raises PayloadError with the cause."""
     try:
         return open(path, "rb")
     except (OSError, ValueError) as error:
@@ -32,7 +33,7 @@ def open_input(path: PathLike) -> BinaryIO:
 
 @contextlib.contextmanager
 def reading(file: PathLike | IO[Any]) -> Iterator[BinaryIO]:
-    """The bytes of a path or of an open file, which stays open."""
+    """A binary stream for a path, which is closed afterwards, or for an open file, which is left open."""
     if isinstance(file, str | os.PathLike):
         with open_input(file) as stream:
             yield stream
@@ -48,7 +49,7 @@ def reading(file: PathLike | IO[Any]) -> Iterator[BinaryIO]:
 
 
 def as_text(content: bytes) -> str:
-    """In whichever encoding an editor, a spreadsheet or a shell saved it."""
+    """Decode UTF-16, UTF-8 or else Windows-1252, dropping byte order marks, zero-width spaces and a final Ctrl-Z."""
     if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         text = content.decode("utf-16", "replace")
     elif b"\0" in content[:2]:
@@ -62,7 +63,7 @@ def as_text(content: bytes) -> str:
 
 
 def read_text(file: PathLike | IO[Any], max_bytes: int, noun: str, field: str | None = None) -> str:
-    """The text of a user's file. One past `max_bytes` is refused as too large for a `noun`, before it is parsed."""
+    """The text of a user's file. Past `max_bytes`, raises LimitError, which calls it a `noun` and blames `field`."""
     with reading(file) as stream:
         content = stream.read(max_bytes + 1)
     if len(content) > max_bytes:
@@ -77,7 +78,7 @@ def split_lines(text: str) -> list[str]:
 
 
 def write_file(file: PathLike | IO[Any], content: bytes) -> None:
-    """Write to an open file, or to a path, where the file appears complete or not at all."""
+    """Write `content` to an open file, or atomically to a path."""
     if isinstance(file, str | os.PathLike):
         with whole_file(file) as stream:
             stream.write(content)
@@ -89,13 +90,13 @@ def write_file(file: PathLike | IO[Any], content: bytes) -> None:
 
 
 def name_of(file: object, otherwise: str = "") -> str:
-    """The path of a file that has one."""
+    """The path of `file`, which is a path or an open file; or `otherwise` if it has none."""
     name = file if isinstance(file, str | os.PathLike) else getattr(file, "name", None)
     return os.fsdecode(name) if isinstance(name, str | os.PathLike) else otherwise
 
 
 def check_output(path: PathLike, source: PathLike | None = None) -> None:
-    """Refuse an output that cannot be written or is the input, before any work is spent on it."""
+    """Raise InputError if `path` cannot be written or is the input `source`. Call it before doing the work."""
     target = Path(path)
     if os.path.isdir(target):
         problem = "it is a folder; name a file"
@@ -112,7 +113,7 @@ def check_output(path: PathLike, source: PathLike | None = None) -> None:
 
 @contextlib.contextmanager
 def whole_file(path: PathLike) -> Iterator[BinaryIO]:
-    """Write a file that appears complete or not at all."""
+    """Open `path` for an atomic write: the file appears complete when the block ends, or not at all."""
     check_output(path)
     try:
         if os.path.exists(path) and not os.path.isfile(path):  # a pipe or device must not be replaced
@@ -120,57 +121,60 @@ def whole_file(path: PathLike) -> Iterator[BinaryIO]:
                 yield stream
             return
         target = Path(path).resolve()
-        with _draft_of(target) as (draft, stream):
+        with _temporary_beside(target) as (temporary, stream):
             yield stream
             stream.flush()
             os.fsync(stream.fileno())  # or a power cut could leave the new name on an empty file
             if target.exists():
-                draft.chmod(stat.S_IMODE(target.stat().st_mode))
-            draft.replace(target)
+                temporary.chmod(stat.S_IMODE(target.stat().st_mode))
+            temporary.replace(target)
     except OSError as error:
         raise FarlinkError(f"cannot write {os.fspath(path)!r}: {error.strerror or error}") from None
 
 
 @contextlib.contextmanager
-def _draft_of(target: Path) -> Iterator[tuple[Path, BinaryIO]]:
-    """A new file beside the target, locked while it is written, and removed unless it has been renamed.
+def _temporary_beside(target: Path) -> Iterator[tuple[Path, BinaryIO]]:
+    """A temporary file beside `target`, locked while it is written, and removed afterwards unless it was renamed.
 
-    Its name follows from the target's, so that the next writer finds and removes one that a kill left behind.
+    Its name follows from the target's, so that the next writer finds and removes one left by a killed process.
     """
-    draft = target.with_name(f".farlink-{hashlib.sha256(os.fsencode(target.name)).hexdigest()[:12]}.part")
-    _remove_if_abandoned(draft)
-    while (lock := _created_and_locked(draft)) is None:  # another writer is at work
-        draft = target.with_name(f".farlink-{secrets.token_hex(6)}.part")
+    temporary = target.with_name(f".farlink-{hashlib.sha256(os.fsencode(target.name)).hexdigest()[:12]}.part")
+    _remove_if_abandoned(temporary)
+    while (lock := _create_and_lock(temporary)) is None:  # another writer is at work
+        temporary = target.with_name(f".farlink-{secrets.token_hex(6)}.part")
     try:
         with open(os.dup(lock), "wb") as stream:
-            yield draft, stream
+            yield temporary, stream
     finally:
-        if _is_still_named(draft, lock):
-            draft.unlink()
+        if _names_open_file(temporary, lock):
+            temporary.unlink()
         os.close(lock)
 
 
-def _created_and_locked(draft: Path) -> int | None:
+def _create_and_lock(temporary: Path) -> int | None:
+    """Create and lock a file, and return its descriptor. None if another writer has that name."""
     try:
-        descriptor = os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666)
+        descriptor = os.open(temporary, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666)
     except FileExistsError:
         return None
-    with contextlib.suppress(OSError):  # where there are no locks, nobody can take it for abandoned either
+    with contextlib.suppress(OSError):  # on a file system without locks, no other writer can remove it either
         fcntl.flock(descriptor, fcntl.LOCK_EX)
-    if _is_still_named(draft, descriptor):  # it looked abandoned until it was locked
+    if _names_open_file(temporary, descriptor):  # another writer may have removed it before it was locked
         return descriptor
     os.close(descriptor)
     return None
 
 
-def _remove_if_abandoned(draft: Path) -> None:
-    with contextlib.suppress(OSError), open(os.open(draft, os.O_RDWR | os.O_NOFOLLOW), "rb") as stream:
+def _remove_if_abandoned(temporary: Path) -> None:
+    """Remove a temporary file that no process holds locked."""
+    with contextlib.suppress(OSError), open(os.open(temporary, os.O_RDWR | os.O_NOFOLLOW), "rb") as stream:
         fcntl.flock(stream, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        if _is_still_named(draft, stream.fileno()):
-            draft.unlink()
+        if _names_open_file(temporary, stream.fileno()):
+            temporary.unlink()
 
 
-def _is_still_named(path: Path, descriptor: int) -> bool:
+def _names_open_file(path: Path, descriptor: int) -> bool:
+    """Whether `path` still names the file that is open as `descriptor`."""
     try:
         return os.path.samestat(path.lstat(), os.fstat(descriptor))
     except FileNotFoundError:

@@ -1,4 +1,4 @@
-"""The live link's options and statistics."""
+"""The relay's options and statistics."""
 
 import ipaddress
 import re
@@ -11,87 +11,113 @@ from farlink.schemas.requests import Request, Seed
 from farlink.schemas.results import Counts
 
 _PREFIXES = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9}
-_BITS_A_SECOND = {f"{p}{unit}": size for p, size in _PREFIXES.items() for unit in ("", "bps", "bit", "bit/s", "b/s")}
-_BYTES = {
+_RATE_UNITS = {f"{p}{unit}": size for p, size in _PREFIXES.items() for unit in ("", "bps", "bit", "bit/s", "b/s")}
+_SIZE_UNITS = {
     f"{prefix}{unit}": size
     for prefix, size in (_PREFIXES | {"ki": 1 << 10, "mi": 1 << 20, "gi": 1 << 30}).items()
     for unit in ("", "b")
 }
 
 
-def _in(units: dict[str, float] | dict[str, int], example: str) -> BeforeValidator:
+def _with_units(units: dict[str, float] | dict[str, int], example: str) -> BeforeValidator:
+    """A validator that reads text such as "250ms" as a number. `units` gives each unit's factor."""
+
     def read(given: object) -> object:
         if not isinstance(given, str):
             return given
         if (amount := numerals.quantity(given, units)) is None:
             raise ValueError(f"must be a number with perhaps a unit, as in {example}")
-        return 8 * amount if re.search("B(ps|/s)", given) else amount
+        return 8 * amount if re.search("B(ps|/s)", given) else amount  # a capital B means bytes
 
     return BeforeValidator(read)
 
 
-def _networks(given: object) -> object:
+def _parse_networks(given: object) -> object:
+    """Parse networks in CIDR notation, from comma-separated text or a list."""
     texts = [given] if isinstance(given, str) or not isinstance(given, list | tuple) else given
     return [ipaddress.ip_network(part.strip(), strict=False) for text in texts for part in str(text).split(",")]
 
 
 Network = ipaddress.IPv4Network | ipaddress.IPv6Network
-Seconds = Annotated[float, Field(ge=0, le=1e10), _in(numerals.SECONDS_IN, "1.3, 250ms or 4m")]
-Rate = Annotated[float, Field(ge=1, le=1e10), _in(_BITS_A_SECOND, "9600, 100k or 2M")]
+Seconds = Annotated[float, Field(ge=0, le=1e10), _with_units(numerals.SECONDS_IN, "1.3, 250ms or 4m")]
+Rate = Annotated[float, Field(ge=1, le=1e10), _with_units(_RATE_UNITS, "9600, 100k or 2M")]
 
 
 class RelayOptions(Request):
-    rate: Rate | None = None
-    delay: Seconds | None = None
-    back_rate: Rate | None = None
-    back_delay: Seconds | None = None
-    plan_start: Seconds = 0
-    duration: Seconds | None = None
+    """The validated options of `farlink.Relay` and `farlink relay`. Numbers may be given as text with a unit."""
+
+    rate: Rate | None = Field(None, description="Frame bits per second, before coding.")
+    delay: Seconds | None = Field(None, description="The one-way light time, in seconds.")
+    back_rate: Rate | None = Field(None, description="Frame bits per second in the back direction.")
+    back_delay: Seconds | None = Field(None, description="The one-way light time of the back direction, in seconds.")
+    plan_start: Seconds = Field(0, description="The time in the contact plan at which to start, in seconds.")
+    duration: Seconds | None = Field(None, description="How long the `farlink relay` command runs, in seconds.")
     seed: Seed = 0
-    queue: Annotated[float, Field(ge=1, le=1 << 34), _in(_BYTES, "65536, 500k or 16MiB")] = 16 << 20
-    off_contact: Literal["drop", "hold"] = "drop"
-    packing: Literal["shared", "single"] = "shared"
-    crc: bool = True
-    tcp_framing: Literal["bytes", "space-packet"] = "bytes"
-    allow: Annotated[list[Network], BeforeValidator(_networks)] = Field([])
+    queue: Annotated[float, Field(ge=1, le=1 << 34), _with_units(_SIZE_UNITS, "65536, 500k or 16MiB")] = Field(
+        16 << 20, description="The size of each direction's transmit queue, in bytes."
+    )
+    off_contact: Literal["drop", "hold"] = Field(
+        "drop", description="Whether traffic between contacts is lost or queued."
+    )
+    packing: Literal["shared", "single"] = Field(
+        "shared", description="Whether datagrams share frames, or each starts a new one."
+    )
+    crc: bool = Field(True, description="Whether frames end in a CRC-16.")
+    tcp_framing: Literal["bytes", "space-packet"] = Field(
+        "bytes", description="Whether a lost frame removes its own bytes from a TCP stream, or whole Space Packets."
+    )
+    allow: Annotated[list[Network], BeforeValidator(_parse_networks)] = Field(
+        [], description="Networks besides loopback that may send or be the destination."
+    )
 
 
 class Datagrams(BaseModel):
-    """`offered` is the sum of the other seven. Over TCP they count pieces of the stream."""
+    """What became of one direction's datagrams or, over TCP, of the pieces of its streams.
 
-    offered: int = 0
-    delivered: int = 0
-    lost_to_noise: int = 0
-    queue_full: int = 0
-    off_contact: int = 0
-    undeliverable: int = Field(0, description="They crossed, and found the port or connection closed.")
-    queued: int = 0
-    in_flight: int = 0
+    `offered` is the sum of the other seven counts.
+    """
+
+    offered: int = Field(0, description="Datagrams that senders gave to the relay.")
+    delivered: int = Field(0, description="Datagrams passed on to the destination.")
+    lost_to_noise: int = Field(0, description="Datagrams lost because a frame with part of them was lost or damaged.")
+    queue_full: int = Field(0, description="Datagrams dropped because the transmit queue was full.")
+    off_contact: int = Field(0, description="Datagrams lost because the link was between contacts.")
+    undeliverable: int = Field(
+        0, description="Datagrams that crossed the link, and found the port or connection closed."
+    )
+    queued: int = Field(0, description="Datagrams now waiting in the transmit queue.")
+    in_flight: int = Field(0, description="Datagrams that have been sent and have not yet arrived.")
 
 
 class DirectionStats(BaseModel):
-    code: str
-    channel: str
-    ebn0_db: float | None
-    rate: float = Field(description="Frame bits a second, before coding.")
-    delay_seconds: float = Field(description="One way.")
-    frame_bytes: int
-    in_contact: bool
-    contact_changes_in: float | None = Field(description="Seconds until this window shuts, or the next opens.")
-    frames: Counts = Field(description="A block here is a frame.")
-    datagrams: Datagrams
-    bytes_delivered: int
-    delivered_damaged: int
-    refused_senders: int
-    peak_queue_bytes: int
-    worst_lateness_seconds: float
+    """The settings and traffic of one direction of a relay."""
+
+    code: str = Field(description="The spec of the code.")
+    channel: str = Field(description="The spec of the channel.")
+    ebn0_db: float | None = Field(description="Eb/N0 in dB; null unless the channel's noise is Gaussian.")
+    rate: float = Field(description="Frame bits per second before coding, in the current contact or else the next.")
+    delay_seconds: float = Field(description="The one-way light time, in seconds.")
+    frame_bytes: int = Field(description="The size of a frame in bytes, with its header and any CRC.")
+    in_contact: bool = Field(description="Whether the link is in contact now.")
+    contact_changes_in: float | None = Field(
+        description="Seconds until this contact ends or the next begins; null if neither will happen."
+    )
+    frames: Counts = Field(description="Error counts, in which a block is a frame.")
+    datagrams: Datagrams = Field(description="What became of the datagrams.")
+    bytes_delivered: int = Field(description="The payload bytes delivered.")
+    delivered_damaged: int = Field(description="Datagrams that were delivered with undetected errors.")
+    refused_senders: int = Field(description="Datagrams or TCP connections refused, as from a host outside `allow`.")
+    peak_queue_bytes: int = Field(description="The most bytes that the transmit queue has held.")
+    worst_lateness_seconds: float = Field(description="The longest that a delivery came after it was due, in seconds.")
 
 
 class RelayStats(BaseModel):
     """What a relay has carried, in each direction."""
 
-    format_version: Literal[1] = 1
-    seed: int
-    seconds: float = Field(description="Since it was ready.")
-    forward: DirectionStats
-    back: DirectionStats
+    format_version: Literal[1] = Field(1, description="The version of this JSON format.")
+    seed: int = Field(description="The seed of the noise.")
+    seconds: float = Field(description="How long the relay has run, in seconds.")
+    forward: DirectionStats = Field(description="The direction from `listen` to `to`.")
+    back: DirectionStats = Field(
+        description="The opposite direction, which carries replies and the `back` pair's traffic."
+    )

@@ -1,4 +1,4 @@
-"""What runs report, alike in Python, in `--json` and over HTTP."""
+"""The results of runs. They are the same in Python, in `--json` and over HTTP."""
 
 from enum import StrEnum
 from importlib import import_module
@@ -13,10 +13,12 @@ Method = Literal["counted", "sampled", "model", "exact"]
 Metric = Literal["ber", "bler"]
 Interval = tuple[float, float]
 PayloadKind = Literal["pixels", "bytes"]
-MadeBy = Annotated[str | None, Field(description="The release of farlink that made it; null before 0.3.0.")]
+MadeBy = Annotated[str | None, Field(description="The release of farlink that made the result; null before 0.3.0.")]
 
 
 class Status(StrEnum):
+    """The state of a run."""
+
     QUEUED = "queued"
     RUNNING = "running"
     DONE = "done"
@@ -25,133 +27,180 @@ class Status(StrEnum):
 
     @property
     def ended(self) -> bool:
+        """Whether the run is done, failed or cancelled."""
         return self not in (Status.QUEUED, Status.RUNNING)
 
 
 class Counts(BaseModel):
-    """What was sent and what went wrong. Padding is never counted."""
+    """The numbers of blocks and bits sent, and of errors among them. Padding is never counted."""
 
-    blocks: int = 0
-    block_errors: int = Field(0, description="Blocks whose message is wrong, or declared failed.")
-    undetected_errors: int = Field(0, description="Blocks that are wrong and were not declared failed.")
-    bits: int = 0
-    bit_errors: int = 0
-    channel_errors: int = Field(0, description="Symbols received wrong or erased, before decoding.")
+    blocks: int = Field(0, description="The number of blocks sent.")
+    block_errors: int = Field(
+        0, description="The number of blocks whose message is wrong, or that the decoder declared failed."
+    )
+    undetected_errors: int = Field(0, description="The number of blocks that are wrong and were not declared failed.")
+    bits: int = Field(0, description="The number of message bits sent.")
+    bit_errors: int = Field(0, description="The number of message bits that are wrong after decoding.")
+    channel_errors: int = Field(0, description="The number of symbols received wrong or erased, before decoding.")
 
     @computed_field  # type: ignore[prop-decorator]
     @property
     def bler(self) -> float:
-        """Block errors per block."""
+        """The block error rate: block errors per block, or 0 with no blocks."""
         return self.block_errors / max(self.blocks, 1)
 
     @computed_field  # type: ignore[prop-decorator]
     @property
     def ber(self) -> float:
-        """Bit errors per message bit."""
+        """The bit error rate: bit errors per message bit, or 0 with no bits."""
         return self.bit_errors / max(self.bits, 1)
 
 
 class Batches(BaseModel):
     """How many of a transmission's batches have passed each stage."""
 
-    total: int
-    encoded: int = 0
-    transmitted: int = 0
-    decoded: int = 0
+    total: int = Field(description="The number of batches in the transmission.")
+    encoded: int = Field(0, description="The batches that have passed the encoder.")
+    transmitted: int = Field(0, description="The batches that have passed the channel.")
+    decoded: int = Field(0, description="The batches that have passed the decoder.")
 
 
 class BudgetLine(BaseModel):
-    name: str
-    value: float
-    unit: str
+    """One term of a link budget."""
+
+    name: str = Field(description="The name of the term, such as EIRP.")
+    value: float = Field(description="The term's value, in `unit`.")
+    unit: str = Field(description="The decibel unit of the value, such as dBW.")
 
 
 class Budget(BaseModel):
     """A link budget. Its lines add up to the last one, Eb/N0."""
 
-    lines: list[BudgetLine]
-    ebn0_db: float
-    light_time_seconds: float = Field(description="One way.")
+    lines: list[BudgetLine] = Field(description="The terms of the budget, ending with their sum.")
+    ebn0_db: float = Field(description="The resulting Eb/N0, in dB.")
+    light_time_seconds: float = Field(description="The one-way light time, in seconds.")
 
 
 class Run(BaseModel):
-    format_version: Literal[1] = 1
+    """The fields that every kind of run reports."""
+
+    format_version: Literal[1] = Field(1, description="The version of this JSON format.")
     farlink_version: MadeBy = None
-    id: str
-    status: Status
-    seed: int
-    progress: float = Field(description="From 0 to 1.")
+    id: str = Field(description="The ID of the run.")
+    status: Status = Field(description="Whether the run is waiting, is running, or has ended and how.")
+    seed: int = Field(description="The seed of the messages and noise. The same seed repeats them.")
+    progress: float = Field(description="The fraction of the run that is done, from 0 to 1.")
     error: str | None = Field(None, description="Why the run failed.")
-    waiting_for: str | None = Field(None, description="What holds the run up, if it is not merely its turn.")
+    waiting_for: str | None = Field(None, description="What holds the run up, if it is not simply waiting its turn.")
 
 
 class View(BaseModel):
-    """How to show a picture, going by the original."""
+    """How to display a picture. It is worked out from the original, not from what was received."""
 
-    black: int = Field(description="The level that a stretch makes black.")
-    white: int
-    needs_stretch: bool = Field(description="It is of measurements, or would look black.")
-    sample_range: tuple[float, float] | None = Field(None, description="What levels 0 and 65535 stand for, if scaled.")
-    is_deep_colour: bool = Field(False, description="It has 16 bits in each of three colours.")
+    black: int = Field(description="The pixel level that a contrast stretch makes black.")
+    white: int = Field(description="The pixel level that a contrast stretch makes white.")
+    needs_stretch: bool = Field(
+        description="Whether the picture holds measurements, or would look black without a contrast stretch."
+    )
+    sample_range: tuple[float, float] | None = Field(
+        None, description="The sample values that levels 0 and 65535 stand for, if the samples were scaled."
+    )
+    is_deep_colour: bool = Field(False, description="Whether the picture has 16 bits in each of three colours.")
     sample_type: str | None = Field(
         None, description="If the samples' own bits were sent in place of levels: their NumPy type, such as float32."
     )
-    sample_scaling: tuple[float, float] | None = Field(None, description="FITS's BSCALE and BZERO for those samples.")
-    missing_values: tuple[int | float, ...] = Field((), description="Those of the samples that stand for no data.")
-    display_range: tuple[int | float, int | float] | None = Field(
-        None, description="The values of those samples that are shown as level 0 and as the top level, 255 or 65535."
+    sample_scaling: tuple[float, float] | None = Field(
+        None, description="FITS's BSCALE and BZERO, for samples of `sample_type`."
     )
-    is_top_down: bool = Field(False, description="The original is a FITS file that stores its top row first.")
+    missing_values: tuple[int | float, ...] = Field((), description="The sample values that stand for no data.")
+    display_range: tuple[int | float, int | float] | None = Field(
+        None, description="The sample values that are shown as level 0 and as the top level, 255 or 65535."
+    )
+    is_top_down: bool = Field(False, description="Whether the original is a FITS file that stores its top row first.")
 
 
 class Transmission(Run):
     """One picture or file sent over the link."""
 
-    code: str
-    channel: str
-    rate: float
-    payload: PayloadKind
-    counts: Counts
-    batches: Batches
+    code: str = Field(description="The spec of the code.")
+    channel: str = Field(description="The spec of the channel.")
+    rate: float = Field(description="The code rate, k/n.")
+    payload: PayloadKind = Field(description="Whether a picture's pixels or the file's bytes were sent.")
+    counts: Counts = Field(description="The blocks and bits sent, and the errors among them.")
+    batches: Batches = Field(description="The progress of the batches through the stages.")
     notes: list[str] = Field([], description="Whatever had to change for the file to be sent.")
-    view: View | None = None
-    budget: Budget | None = None
+    view: View | None = Field(None, description="How to display the picture, such as its contrast stretch.")
+    budget: Budget | None = Field(None, description="The link budget, on a `budget` channel.")
 
 
 class Point(BaseModel):
     """One code measured on one channel."""
 
-    code: str
-    channel: str
-    rate: float
+    code: str = Field(description="The spec of the code.")
+    channel: str = Field(description="The spec of the channel.")
+    rate: float = Field(description="The code rate, k/n.")
     varied: dict[str, float | str] = Field(description="The values of the options that the sweep varies.")
-    ebn0_db: float | None = Field(description="Per information bit, on a Gaussian channel.")
-    esn0_db: float | None = Field(description="Per symbol sent, on a Gaussian channel.")
-    counts: Counts = Field(description="What was really counted on the ordinary channel, whatever the method.")
-    bler_interval: Interval = Field(description="95%, around `bler_estimate`; for `exact`, the value or its bounds.")
-    ber_interval: Interval = Field(description="95%, allowing for errors that come in clumps.")
-    bler_theory: float | None
-    theory_kind: TheoryKind | None
-    stopped_by: StopReason | None = Field(description="Null while the point is still being measured.")
-    budget: Budget | None = None
-    method: Method = Field("counted", description="How `bler_estimate` was obtained.")
-    bler_estimate: float = 0
-    ber_estimate: float = 0
-    bler_floor: float | None = Field(None, description="A proven lower bound.")
-    ber_theory: float | None = Field(None, description="Exact.")
-    theory_unquantised: bool = Field(False, description="The theory leaves out the channel's rounding to int8.")
-    trials: int | None = Field(None, description="For `sampled`: blocks whose noise was drawn to favour a rival.")
-    hits: int | None = Field(None, description="What `min_errors` counts, where that is not block errors.")
-    note: str | None = Field(None, description="What to know before quoting it.")
-    n: int | None = None
-    k: int | None = None
-    shannon_limit_db: float | None = Field(None, description="The Eb/N0 that this rate needs on this kind of channel.")
+    ebn0_db: float | None = Field(
+        description="Eb/N0, the energy per information bit over the noise density, in dB; null if the channel has none."
+    )
+    esn0_db: float | None = Field(
+        description="Es/N0, the energy per modulation symbol over the noise density, in dB; null if the channel has "
+        "none."
+    )
+    counts: Counts = Field(
+        description="What was counted on the ordinary channel, whatever the method. Importance sampling's trials are "
+        "not included."
+    )
+    bler_interval: Interval = Field(
+        description="The 95% confidence interval of `bler_estimate`; for the `exact` method, the value or its proven "
+        "bounds."
+    )
+    ber_interval: Interval = Field(
+        description="The 95% confidence interval of `ber_estimate`, allowing for correlated bit errors."
+    )
+    bler_theory: float | None = Field(description="The block error rate from theory; null if no formula is known.")
+    theory_kind: TheoryKind | None = Field(description="Whether `bler_theory` is exact or an upper bound.")
+    stopped_by: StopReason | None = Field(
+        description="The rule that ended the point; null while it is still being measured."
+    )
+    budget: Budget | None = Field(None, description="The link budget, on a `budget` channel.")
+    method: Method = Field(
+        "counted",
+        description="How `bler_estimate` was obtained: by counting, importance sampling, a model of error bursts, or "
+        "a formula.",
+    )
+    bler_estimate: float = Field(0, description="The estimated block error rate, by `method`.")
+    ber_estimate: float = Field(0, description="The estimated bit error rate, per message bit.")
+    bler_floor: float | None = Field(None, description="A proven lower bound on the block error rate, if one is known.")
+    ber_theory: float | None = Field(
+        None, description="The exact bit error rate from theory; null if no formula is known."
+    )
+    theory_unquantised: bool = Field(
+        False, description="Whether the theory leaves out the rounding of the channel's soft values to int8."
+    )
+    trials: int | None = Field(
+        None,
+        description="For the `sampled` method: the number of blocks whose noise was drawn to favour a competing "
+        "codeword.",
+    )
+    hits: int | None = Field(
+        None,
+        description="The number that `min_errors` is compared with, where that is not `counts.block_errors`: trials "
+        "that failed, long error bursts, or independent fades or bursts.",
+    )
+    note: str | None = Field(None, description="Caveats to know before quoting the point.")
+    n: int | None = Field(None, description="The block length, in code symbols.")
+    k: int | None = Field(None, description="The message length, in code symbols.")
+    shannon_limit_db: float | None = Field(
+        None, description="The least Eb/N0, in dB, that this code rate needs on this kind of channel."
+    )
     fingerprint: str | None = Field(
-        None, description="A hash of what the specs leave unsaid, such as a matrix. A curve's points share it."
+        None, description="A hash of what the specs do not state, such as a matrix. A curve's points share it."
     )
 
     @model_validator(mode="after")
     def _estimate_by_counting(self) -> Self:
+        """Default each estimate to the counted rate."""
         for metric in ("bler", "ber"):
             if f"{metric}_estimate" not in self.model_fields_set:
                 setattr(self, f"{metric}_estimate", getattr(self.counts, metric))
@@ -159,10 +208,10 @@ class Point(BaseModel):
 
 
 class Sweep(Run):
-    """Error rates, in the order of the codes, the channels and then the varied values."""
+    """The error rates of a sweep, ordered by code, then by channel, then by the varied values."""
 
-    points: list[Point]
-    notes: list[str] = Field([], description="What to know of the points, and whatever is missing from them.")
+    points: list[Point] = Field(description="One point for each code, channel and combination of varied values.")
+    notes: list[str] = Field([], description="Caveats about the points, and what is missing from them.")
 
     def _repr_png_(self) -> bytes:
         return bytes(notebooks().sweep_as_png(self))
@@ -172,34 +221,56 @@ class Sweep(Run):
 
 
 def notebooks() -> ModuleType:
-    return import_module("farlink.reports.notebooks")  # it builds on the results, and only a notebook needs it
+    """The module that renders results in notebooks. It is imported late, since it imports this one."""
+    return import_module("farlink.reports.notebooks")
 
 
 class Threshold(BaseModel):
     """The Eb/N0 at which a code meets a target. Every interval is 95%, in dB."""
 
-    code: str
-    rate: float
+    code: str = Field(description="The spec of the code.")
+    rate: float = Field(description="The code rate, k/n.")
     reached: bool = Field(description="False if the search ended before it had points on both sides of the target.")
-    above_db: float | None = Field(None, description="If not reached: the target is still missed here.")
-    estimate_db: float | None = Field(None, description="If not reached: the best estimate that the counts support.")
-    estimate_interval: Interval | None = None
-    ebn0_db: float | None = None
-    ebn0_interval: Interval | None = None
-    gain_db: float | None = Field(None, description="Over uncoded BPSK on awgn; for BLER, over k uncoded bits.")
-    gain_interval: Interval | None = None
+    above_db: float | None = Field(
+        None, description="If not reached: an Eb/N0, in dB, at which the target is still missed."
+    )
+    estimate_db: float | None = Field(
+        None, description="If not reached: the best estimate of the threshold that the counts support, in dB."
+    )
+    estimate_interval: Interval | None = Field(
+        None, description="The interval of `estimate_db`, in dB, widened for any extrapolation."
+    )
+    ebn0_db: float | None = Field(
+        None, description="The Eb/N0 at which the code meets the target, in dB; null if not reached."
+    )
+    ebn0_interval: Interval | None = Field(None, description="The 95% confidence interval of `ebn0_db`, in dB.")
+    gain_db: float | None = Field(
+        None, description="The coding gain over uncoded BPSK on `awgn`, in dB; for a BLER target, over k uncoded bits."
+    )
+    gain_interval: Interval | None = Field(None, description="The 95% confidence interval of `gain_db`, in dB.")
     gap_db: float | None = Field(
         None,
-        description="To the Shannon limit of this target, rate and modulation; in slow fading, to outage.",
+        description="The gap, in dB, to the Shannon limit of this target, rate and modulation; in slow fading, to the"
+        " outage limit.",
     )
-    gap_interval: Interval | None = None
+    gap_interval: Interval | None = Field(None, description="The 95% confidence interval of `gap_db`, in dB.")
     method: Method = Field("counted", description="How the points nearest the target were obtained.")
     sphere_packing_db: float | None = Field(
-        None, description="No code of this n and k has the same block error rate at a lower Eb/N0."
+        None,
+        description="The sphere-packing bound, in dB: no code of this n and k has the same block error rate at a "
+        "lower Eb/N0.",
     )
-    normal_approximation_db: float | None = Field(None, description="About where the best such code has it; no bound.")
-    length_gap_db: float | None = Field(None, description="To the higher of those two.")
-    note: str | None = Field(None, description="What to know before quoting it, or why it was not reached.")
+    normal_approximation_db: float | None = Field(
+        None,
+        description="The normal approximation, in dB: about the Eb/N0 that the best code of this n and k needs. It is"
+        " not a bound.",
+    )
+    length_gap_db: float | None = Field(
+        None, description="The gap, in dB, to the higher of `sphere_packing_db` and `normal_approximation_db`."
+    )
+    note: str | None = Field(
+        None, description="Caveats to know before quoting the threshold, or why it was not reached."
+    )
 
 
 class Ranking(BaseModel):
@@ -209,15 +280,17 @@ class Ranking(BaseModel):
     others, but comes before `uncoded` unless it is known to be worse.
     """
 
-    format_version: Literal[1] = 1
+    format_version: Literal[1] = Field(1, description="The version of this JSON format.")
     farlink_version: MadeBy = None
-    metric: Metric
-    target: float
-    channel: str
-    seed: int
-    thresholds: list[Threshold]
-    cancelled: bool = Field(False, description="Ctrl-C ended the search, so codes not reached may only lack time.")
+    metric: Metric = Field(description="Whether the target is a bit error rate or a block error rate.")
+    target: float = Field(description="The error rate to meet.")
+    channel: str = Field(description="The spec of the channel.")
+    seed: int = Field(description="The seed of the messages and noise.")
+    thresholds: list[Threshold] = Field(description="The threshold of each code, best first.")
+    cancelled: bool = Field(
+        False, description="Whether the search was cancelled, so that codes not reached may only have lacked time."
+    )
 
 
 class RankingRun(Ranking, Run):
-    """A search for thresholds through the services. Until it ends, a code that is not reached may yet be."""
+    """A threshold search through the services. Until it ends, a code that is not reached may still be."""
