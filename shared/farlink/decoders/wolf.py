@@ -34,9 +34,10 @@ def likeliest(values: Soft, columns: Table, errors: Table, k: int) -> Symbols:
         if syndrome == 0:
             continue
 
-        # The table must list single errors only, so that flipping this one position is a first solution.
+        # If one flip explains the syndrome, that is a first solution.
         single = errors[syndrome, 0]
-        bound = abs(np.float32(values[block, single])) if single >= 0 else np.float32(np.inf)
+        is_solution = single >= 0 and columns[single] == syndrome
+        bound = abs(np.float32(values[block, single])) if is_solution else np.float32(np.inf)
         for state in range(states):
             metrics[state] = np.inf
         metrics[0] = 0

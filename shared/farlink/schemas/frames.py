@@ -3,8 +3,9 @@
 import os
 from typing import Literal, TypedDict
 
-from pydantic import BaseModel, Field
+from pydantic import Field
 
+from farlink.schemas.base import ResultModel
 from farlink.schemas.requests import Request
 
 SymbolFormat = Literal["s8", "u8", "s16", "f32", "c64", "bits", "unpacked", "cadu", "frames"]
@@ -104,7 +105,7 @@ class AosHeader(Request):
     replay: bool = Field(False, description="The replay flag: the frame was stored, and is not real-time.")
 
 
-class Frame(BaseModel):
+class Frame(ResultModel):
     """A frame found in a recording."""
 
     offset: int = Field(description="The symbol at which its sync marker starts, or its block if there is no marker.")
@@ -125,7 +126,7 @@ class Frame(BaseModel):
     first_corrected_byte: int | None = Field(None, description="The frame's first byte that Reed-Solomon changed.")
 
 
-class ChannelCounts(BaseModel):
+class ChannelCounts(ResultModel):
     """The good frames of one virtual channel, and what its own frame count shows."""
 
     spacecraft_id: int = Field(description="The spacecraft identifier.")
@@ -137,7 +138,7 @@ class ChannelCounts(BaseModel):
     missing_frames: int = Field(description="Frames that those jumps skip; in TM, each modulo 256.")
 
 
-class PacketCounts(BaseModel):
+class PacketCounts(ResultModel):
     """Counts of the Space Packets in a recording."""
 
     count: int = Field(0, description="Whole packets that are not idle.")
@@ -150,7 +151,7 @@ class PacketCounts(BaseModel):
     unfinished: int = Field(0, description="Packets cut by the recording's end.")
 
 
-class Reception(BaseModel):
+class Reception(ResultModel):
     """The totals of a recording: its frames, losses and packets, and any advice."""
 
     format_version: Literal[1] = Field(1, description="The version of this JSON format.")

@@ -5,6 +5,7 @@ from typing import Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
+from farlink.schemas.base import ResultModel
 from farlink.schemas.messages import Tally
 from farlink.schemas.requests import SweepRequest, ThresholdRequest
 from farlink.schemas.results import Counts, Method, StopReason, Sweep, View
@@ -12,7 +13,7 @@ from farlink.schemas.results import Counts, Method, StopReason, Sweep, View
 PictureMode = Literal["1", "L", "LA", "RGB", "RGBA", "I;16", "RGB;16"]
 
 
-class Picture(BaseModel):
+class Picture(ResultModel):
     """The metadata that turns pixels back into a picture. It does not cross the noisy channel."""
 
     model_config = ConfigDict(ser_json_bytes="base64", val_json_bytes="base64")

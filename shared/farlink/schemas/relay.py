@@ -4,9 +4,10 @@ import ipaddress
 import re
 from typing import Annotated, Literal
 
-from pydantic import BaseModel, BeforeValidator, Field
+from pydantic import BeforeValidator, Field
 
 from farlink import numerals
+from farlink.schemas.base import ResultModel
 from farlink.schemas.requests import Request, Seed
 from farlink.schemas.results import Counts
 
@@ -71,7 +72,7 @@ class RelayOptions(Request):
     )
 
 
-class Datagrams(BaseModel):
+class Datagrams(ResultModel):
     """What became of one direction's datagrams or, over TCP, of the pieces of its streams.
 
     `offered` is the sum of the other seven counts.
@@ -89,7 +90,7 @@ class Datagrams(BaseModel):
     in_flight: int = Field(0, description="Datagrams that have been sent and have not yet arrived.")
 
 
-class DirectionStats(BaseModel):
+class DirectionStats(ResultModel):
     """The settings and traffic of one direction of a relay."""
 
     code: str = Field(description="The spec of the code.")
@@ -111,7 +112,7 @@ class DirectionStats(BaseModel):
     worst_lateness_seconds: float = Field(description="The longest that a delivery came after it was due, in seconds.")
 
 
-class RelayStats(BaseModel):
+class RelayStats(ResultModel):
     """What a relay has carried, in each direction."""
 
     format_version: Literal[1] = Field(1, description="The version of this JSON format.")

@@ -5,7 +5,9 @@ from importlib import import_module
 from types import ModuleType
 from typing import Annotated, Literal, Self
 
-from pydantic import BaseModel, Field, computed_field, model_validator
+from pydantic import Field, computed_field, model_validator
+
+from farlink.schemas.base import ResultModel
 
 StopReason = Literal["min_errors", "max_blocks", "max_seconds", "cancelled"]
 TheoryKind = Literal["exact", "upper_bound"]
@@ -31,7 +33,7 @@ class Status(StrEnum):
         return self not in (Status.QUEUED, Status.RUNNING)
 
 
-class Counts(BaseModel):
+class Counts(ResultModel):
     """The numbers of blocks and bits sent, and of errors among them. Padding is never counted."""
 
     blocks: int = Field(0, description="The number of blocks sent.")
@@ -56,7 +58,7 @@ class Counts(BaseModel):
         return self.bit_errors / max(self.bits, 1)
 
 
-class Batches(BaseModel):
+class Batches(ResultModel):
     """How many of a transmission's batches have passed each stage."""
 
     total: int = Field(description="The number of batches in the transmission.")
@@ -65,7 +67,7 @@ class Batches(BaseModel):
     decoded: int = Field(0, description="The batches that have passed the decoder.")
 
 
-class BudgetLine(BaseModel):
+class BudgetLine(ResultModel):
     """One term of a link budget."""
 
     name: str = Field(description="The name of the term, such as EIRP.")
@@ -73,7 +75,7 @@ class BudgetLine(BaseModel):
     unit: str = Field(description="The decibel unit of the value, such as dBW.")
 
 
-class Budget(BaseModel):
+class Budget(ResultModel):
     """A link budget. Its lines add up to the last one, Eb/N0."""
 
     lines: list[BudgetLine] = Field(description="The terms of the budget, ending with their sum.")
@@ -81,7 +83,7 @@ class Budget(BaseModel):
     light_time_seconds: float = Field(description="The one-way light time, in seconds.")
 
 
-class Run(BaseModel):
+class Run(ResultModel):
     """The fields that every kind of run reports."""
 
     format_version: Literal[1] = Field(1, description="The version of this JSON format.")
@@ -94,7 +96,7 @@ class Run(BaseModel):
     waiting_for: str | None = Field(None, description="What holds the run up, if it is not simply waiting its turn.")
 
 
-class View(BaseModel):
+class View(ResultModel):
     """How to display a picture. It is worked out from the original, not from what was received."""
 
     black: int = Field(description="The pixel level that a contrast stretch makes black.")
@@ -133,7 +135,7 @@ class Transmission(Run):
     budget: Budget | None = Field(None, description="The link budget, on a `budget` channel.")
 
 
-class Point(BaseModel):
+class Point(ResultModel):
     """One code measured on one channel."""
 
     code: str = Field(description="The spec of the code.")
@@ -225,7 +227,7 @@ def notebooks() -> ModuleType:
     return import_module("farlink.reports.notebooks")
 
 
-class Threshold(BaseModel):
+class Threshold(ResultModel):
     """The Eb/N0 at which a code meets a target. Every interval is 95%, in dB."""
 
     code: str = Field(description="The spec of the code.")
@@ -273,7 +275,7 @@ class Threshold(BaseModel):
     )
 
 
-class Ranking(BaseModel):
+class Ranking(ResultModel):
     """Codes by the Eb/N0 that they need, best first.
 
     A code that was not reached stands where its estimate puts it. One with no estimate is not ranked: it follows the

@@ -2,12 +2,14 @@
 
 from typing import Literal
 
-from pydantic import BaseModel, Field
+from pydantic import Field
+
+from farlink.schemas.base import ResultModel
 
 PerfectKind = Literal["repetition", "Hamming", "Golay", "impossible"]
 
 
-class AlgebraicDefinition(BaseModel):
+class AlgebraicDefinition(ResultModel):
     """The parameters that define a Reed-Solomon or BCH code. Its field element alpha is x."""
 
     family: str = Field(description="Reed-Solomon or BCH.")
@@ -29,7 +31,7 @@ class AlgebraicDefinition(BaseModel):
     depth: int = Field(description="The interleaving depth: the number of codewords in a block.")
 
 
-class ConvolutionalDefinition(BaseModel):
+class ConvolutionalDefinition(ResultModel):
     """The parameters of a convolutional encoder. Each list has an entry for each output, in the order sent."""
 
     constraint_length: int = Field(description="The constraint length, in input bits.")
@@ -45,7 +47,7 @@ class ConvolutionalDefinition(BaseModel):
     )
 
 
-class CodeReport(BaseModel):
+class CodeReport(ResultModel):
     """A code's structure. A field is None if it does not apply, or cannot be computed quickly."""
 
     code: str = Field(description="The spec of the code.")
@@ -72,7 +74,7 @@ class CodeReport(BaseModel):
     )
 
 
-class PerfectParameters(BaseModel):
+class PerfectParameters(ResultModel):
     """A solution of the sphere-packing equality: length n, dimension k, e errors corrected."""
 
     alphabet: int = Field(description="The number of different symbols, q; 2 for a binary code.")
@@ -86,7 +88,7 @@ class PerfectParameters(BaseModel):
 StrategyKind = Literal["standard", "coset", "vasilev"]
 
 
-class ChessboardRound(BaseModel):
+class ChessboardRound(ResultModel):
     """One round of the Devil's chessboard puzzle. Boards are 0s and 1s (heads), with square 0 last."""
 
     strategy: StrategyKind = Field(description="The strategy that the players agreed on.")
@@ -98,7 +100,7 @@ class ChessboardRound(BaseModel):
     named_before: int = Field(description="The square that `board` stood for before the flip.")
 
 
-class Correction(BaseModel):
+class Correction(ResultModel):
     """The steps by which a hard-decision decoder handles one received word."""
 
     code: str = Field(description="The spec of the code.")
