@@ -34,7 +34,7 @@ class Impulses(farlink.Channel):
     def __init__(
         self,
         ebn0_db: Annotated[float, "Eb/N0 in dB, between impulses", (-20, 60)] = 6,
-        p: Annotated[float, "chance that a symbol meets an impulse", (0, 1)] = 0.01,
+        p: Annotated[float, "probability that a symbol meets an impulse", (0, 1)] = 0.01,
     ) -> None:
         self.ebn0_db, self.p = ebn0_db, p
 
