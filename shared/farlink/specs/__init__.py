@@ -1,4 +1,18 @@
-"""The spec language, `name:key=value,key=value`, and the registry that turns a spec into an object."""
+"""Specs: the text `name:key=value,key=value` that describes a code or a channel, such as `awgn:ebn0_db=3`.
+
+From a spec to an object:
+
+    options    declares what a spec may say: families of codes or channels, and their options
+    registry   parses a spec, checks it against its family, and builds the object
+    plugins    makes a family of an installed package's entry point
+    objects    `Specified`, the base class of codes and channels
+
+From an object to a fingerprint, by which saved points and other processes' copies are matched to it:
+
+    content    identifies a code or channel by what it does, whatever it is called
+    digests    hashes any Python value, including a user's functions and classes
+    sources    hashes the source files of a user's modules
+"""
 
 from farlink.specs.content import Content, content_of, in_use
 from farlink.specs.objects import Specified, is_ours, seal

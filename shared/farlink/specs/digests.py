@@ -20,14 +20,14 @@ from typing import Any
 from farlink.schemas.varying import plain
 
 _MAX_VALUES = 100_000  # containers and objects in one argument or attribute: about a second of hashing
-_MAX_DEPTH = 100
-_SCRIPTS = ("__main__", "__mp_main__")
+_MAX_DEPTH = 100  # levels of nesting; also the length above which a container of scalars is hashed by its repr
+_MAIN_MODULES = ("__main__", "__mp_main__")  # a script's name, and its name in a multiprocessing child
 _NAMING_INSTRUCTIONS = ("LOAD_GLOBAL", "LOAD_NAME", "STORE_GLOBAL", "IMPORT_NAME")
 _SCALARS = {types.NoneType, types.EllipsisType, bool, int, float, complex, str}
 
 
 class UnknownContent(Exception):
-    """A value keeps its content out of Python's reach, as an open file or a C pointer does."""
+    """A value cannot be hashed: it is too large, or hides its state as an open file or a C pointer does."""
 
 
 def is_library(module_name: str) -> bool:
@@ -36,7 +36,7 @@ def is_library(module_name: str) -> bool:
     if package == "farlink" or package in sys.stdlib_module_names:
         return True
     path = getattr(sys.modules.get(module_name), "__dict__", {}).get("__file__") or ""
-    return package not in _SCRIPTS and _is_installed(path)
+    return package not in _MAIN_MODULES and _is_installed(path)
 
 
 def _is_installed(path: str) -> bool:
@@ -52,55 +52,59 @@ class Hasher:
         """Installed packages that count as the user's own, as a plug-in does."""
         self._settings: dict[tuple[str, str], str] = {}
         self._assigned: set[tuple[str, str]] = set()
-        self._is_strict = True
-        self._known: dict[tuple[int, bool], tuple[object, str]] = {}  # with the object, so that its id is not reused
-        self._open: list[int] = []
-        self._count = 0
+        self._is_strict = True  # whether an unreadable part raises, or counts by the name of its type
+        self._cache: dict[tuple[int, bool], tuple[object, str]] = {}  # holds the object, so its id is not reused
+        self._ancestors: list[int] = []  # ids of the values being hashed, outermost first
+        self._value_count = 0
 
     @property
     def settings(self) -> dict[tuple[str, str], str]:
-        """The numbers and texts that functions read from the user's modules and never assign, by module and name."""
+        """The global scalars that the user's functions read and never assign, as text, by (module, name)."""
         return {place: text for place, text in self._settings.items() if place not in self._assigned}
 
     def digest(self, value: object) -> str:
-        """Raises `UnknownContent` if any part of the value cannot be read."""
-        if type(value).__module__ == "numpy" and not getattr(value, "shape", True) and type(plain(value)) in _SCALARS:
+        """Hash a value; a scalar stands for itself, as text. Raises `UnknownContent` if any part is unreadable."""
+        is_numpy_scalar = type(value).__module__ == "numpy" and not getattr(value, "shape", True)
+        if is_numpy_scalar and type(plain(value)) in _SCALARS:
             value = plain(value)
         if type(value) in _SCALARS:
             return scalar_text(value)
-        if known := self._known.get((id(value), self._is_strict)):
-            return known[1]
-        if id(value) in self._open:
-            return f"<cycle {len(self._open) - self._open.index(id(value))}>"
-        self._count = self._count + 1 if self._open else 0
-        if self._count > _MAX_VALUES or len(self._open) > _MAX_DEPTH:
+        if cached := self._cache.get((id(value), self._is_strict)):
+            return cached[1]
+        if id(value) in self._ancestors:
+            return f"<cycle {len(self._ancestors) - self._ancestors.index(id(value))}>"
+        self._value_count = self._value_count + 1 if self._ancestors else 0
+        if self._value_count > _MAX_VALUES or len(self._ancestors) > _MAX_DEPTH:
             raise UnknownContent("too large a structure to read")
-        self._open.append(id(value))
+        self._ancestors.append(id(value))
         try:
             parts = list(self.parts(value))
         except UnknownContent:
-            if self._is_strict or self._count > _MAX_VALUES:
+            if self._is_strict or self._value_count > _MAX_VALUES:
                 raise
             parts = [type(value).__name__]
         finally:
-            self._open.pop()
+            self._ancestors.pop()
         text = hashlib.sha256(repr(parts).encode()).hexdigest()[:32]
-        self._known[id(value), self._is_strict] = value, text
+        self._cache[id(value), self._is_strict] = value, text
         return text
 
     def digest_or_type(self, value: object) -> str:
-        """The digest, in which any part that cannot be read counts only by the name of its type."""
-        was_strict, self._is_strict = self._is_strict, False
-        count, self._count = self._count, 0
+        """Hash a value without raising: any part that cannot be read counts only by the name of its type."""
+        was_strict = self._is_strict
+        outer_count = self._value_count
+        self._is_strict = False
+        self._value_count = 0
         try:
             return self.digest(value)
         except UnknownContent:  # past the limits
             return type(value).__name__
         finally:
-            self._is_strict, self._count = was_strict, count
+            self._is_strict = was_strict
+            self._value_count = outer_count
 
     def parts(self, value: Any) -> Iterable[str]:
-        """The texts that a value's digest is made from."""
+        """The strings that are hashed to make a value's digest. A subclass overrides this for more types."""
         kind = type(value)
         if kind in (list, tuple, dict) and len(value) > _MAX_DEPTH and _holds_only_scalars(value):
             with contextlib.suppress(ValueError):  # an integer too long to print
@@ -116,31 +120,34 @@ class Hasher:
         if isinstance(value, os.PathLike):
             return ["path", file_digest(value) or os.fsdecode(value)]
         if isinstance(value, types.FunctionType):
-            return self._function(value)
+            return self._function_parts(value)
         if isinstance(value, types.CodeType):
             return [value.co_code.hex(), *value.co_names, *map(self.digest, value.co_consts)]
         if isinstance(value, types.ModuleType):
-            return self._module(value)
+            return self._module_parts(value)
         if isinstance(value, type):
-            return self._class(value)
-        return self._instance(value)
+            return self._class_parts(value)
+        return self._instance_parts(value)
 
-    def _is_users(self, module_name: str) -> bool:
+    def _note_if_users_module(self, module_name: str) -> bool:
+        """Whether a module is the user's own. If so, and it is not the main script, add it to `modules`."""
         is_users = module_name.partition(".")[0] in self.own_packages or not is_library(module_name)
-        if is_users and module_name not in _SCRIPTS:
+        if is_users and module_name not in _MAIN_MODULES:
             self.modules.add(module_name)
         return is_users
 
-    def _instance(self, value: Any) -> Iterable[str]:
+    def _instance_parts(self, value: Any) -> Iterable[str]:
+        """The parts of an array, a sparse matrix, a wrapper around a function, or any other object."""
         kind = type(value)
-        numpy, sparse = sys.modules.get("numpy"), sys.modules.get("scipy.sparse")
+        numpy = sys.modules.get("numpy")  # a value cannot be an array unless its library is already imported
+        sparse = sys.modules.get("scipy.sparse")
         if numpy and kind is numpy.ndarray and not value.dtype.hasobject:
             return [str(value.dtype), str(value.shape), self.digest(value.tobytes())]
         if sparse and sparse.issparse(value):
             entries = value.tocoo(copy=True)
             entries.sum_duplicates()  # which also sorts them
-            places = [axis.astype("<i8") for axis in entries.coords]
-            return ["sparse", str(value.shape), self.digest([*places, entries.data])]
+            indices = [axis.astype("<i8") for axis in entries.coords]
+            return ["sparse", str(value.shape), self.digest([*indices, entries.data])]
         if isinstance(value, types.MethodType):
             return [self.digest(value.__func__), self.digest(value.__self__)]
         if isinstance(value, property):
@@ -149,10 +156,10 @@ class Hasher:
             return [self.digest(value.func)]
         if kind.__module__.startswith(("numba", "functools", "builtins")) and hasattr(value, "__wrapped__"):
             return [self.digest(value.__wrapped__)]  # a pickle would only name such a wrapper
-        return self._reduced(value)
+        return self._pickle_parts(value)
 
-    def _reduced(self, value: Any) -> Iterable[str]:
-        """By the pickle protocol, which says how to make an object again."""
+    def _pickle_parts(self, value: Any) -> Iterable[str]:
+        """The parts of an object as the pickle protocol gives them: its constructor, arguments and state."""
         try:
             reducer = copyreg.dispatch_table.get(type(value))
             recipe = reducer(value) if reducer else value.__reduce_ex__(4)
@@ -162,9 +169,10 @@ class Hasher:
             return [type(value).__name__, recipe]
         return [self.digest(list(part) if isinstance(part, Iterator) else part) for part in recipe]
 
-    def _class(self, cls: type) -> Iterator[str]:
+    def _class_parts(self, cls: type) -> Iterator[str]:
+        """A library's class counts by its name; a user's also by its bases and members."""
         yield cls.__qualname__
-        if not self._is_users(cls.__module__):
+        if not self._note_if_users_module(cls.__module__):
             yield cls.__module__.partition(".")[0]
             return
         yield from map(self.digest, cls.__bases__)
@@ -172,35 +180,38 @@ class Hasher:
             if not name.startswith(("__", "_abc_")) or isinstance(member, types.FunctionType):
                 yield f"{name}={self.digest_or_type(member)}"
 
-    def _function(self, function: types.FunctionType) -> Iterator[str]:
+    def _function_parts(self, function: types.FunctionType) -> Iterator[str]:
+        """A library's function counts by its name and closure; a user's by its bytecode and all that it refers to."""
         function = getattr(function, "__wrapped_by_farlink__", function)
         if not isinstance(function, types.FunctionType):
             yield self.digest(function)
             return
-        code, module_name = function.__code__, function.__globals__.get("__name__", "")
+        code = function.__code__
+        module_name = function.__globals__.get("__name__", "")
         captured = list(_closure_of(function))
-        if not self._is_users(module_name):
+        if not self._note_if_users_module(module_name):
             yield f"{module_name.partition('.')[0]}.{function.__qualname__}"
             yield from map(self.digest_or_type, captured)
             return
-        constants = tuple(None if each is function.__doc__ else each for each in code.co_consts)
+        constants = tuple(None if constant is function.__doc__ else constant for constant in code.co_consts)
         yield self.digest(code.replace(co_consts=constants))
         yield self.digest([function.__defaults__, function.__kwdefaults__])
         yield from map(self.digest, captured)
-        for action, name in sorted(_names_in(code)):
-            if action == "STORE_GLOBAL":
+        for opname, name in sorted(_names_in(code)):
+            if opname == "STORE_GLOBAL":
                 self._assigned.add((module_name, name))
-            elif action == "IMPORT_NAME":
-                yield self.digest(_imported(name, function.__globals__.get("__package__")))
+            elif opname == "IMPORT_NAME":
+                yield self.digest(_import_if_users(name, function.__globals__.get("__package__")))
             elif name in function.__globals__ and not name.startswith("__"):
                 value = function.__globals__[name]
-                if type(value) in _SCALARS and value is not None and module_name not in _SCRIPTS:
+                if type(value) in _SCALARS and value is not None and module_name not in _MAIN_MODULES:
                     self._settings[module_name, name] = scalar_text(value)
                 yield f"{name}={self.digest(value)}"
 
-    def _module(self, module: types.ModuleType) -> Iterator[str]:
+    def _module_parts(self, module: types.ModuleType) -> Iterator[str]:
+        """A library's module counts by its name; a user's also by its members."""
         yield module.__name__
-        if self._is_users(module.__name__) and module.__name__ not in _SCRIPTS:
+        if self._note_if_users_module(module.__name__) and module.__name__ not in _MAIN_MODULES:
             for name, member in sorted(vars(module).items()):
                 if not name.startswith("__"):
                     yield f"{name}={self.digest_or_type(member)}"
@@ -215,7 +226,7 @@ def file_digest(path: str | os.PathLike[Any]) -> str | None:
 
 
 def scalar_text(value: object) -> str:
-    """Whole numbers are in hexadecimal, since Python refuses to print a huge one in decimal."""
+    """A scalar as exact text. Integers are in hexadecimal, since Python refuses to print a huge one in decimal."""
     return hex(value) if type(value) is int else repr(value)
 
 
@@ -231,16 +242,16 @@ def _closure_of(function: types.FunctionType) -> Iterator[object]:
 
 
 def _names_in(code: types.CodeType) -> set[tuple[str, str]]:
-    """The globals that some bytecode reads or assigns and the modules that it imports, each with the instruction."""
-    found = {(each.opname, each.argval) for each in dis.get_instructions(code) if each.opname in _NAMING_INSTRUCTIONS}
-    inner = (each for each in code.co_consts if isinstance(each, types.CodeType))
-    return found.union(*map(_names_in, inner))
+    """The (opname, name) of each global that some bytecode reads or assigns, and of each module that it imports."""
+    names = {(op.opname, op.argval) for op in dis.get_instructions(code) if op.opname in _NAMING_INSTRUCTIONS}
+    nested = (constant for constant in code.co_consts if isinstance(constant, types.CodeType))
+    return names.union(*map(_names_in, nested))
 
 
-def _imported(name: str, package: str | None) -> object:
-    """A module that a function imports when it runs, if that is the user's own; otherwise its name."""
+def _import_if_users(name: str, package: str | None) -> object:
+    """Resolve an import within a function: to the module if that is the user's own, and otherwise to its name."""
     for full_name in (f"{package}.{name}".rstrip("."), name) if package else (name,):
-        with contextlib.suppress(Exception):  # the function will say so itself, when it runs
+        with contextlib.suppress(Exception):  # a failed import is reported when the function runs
             top = importlib.util.find_spec(full_name.partition(".")[0])
             if top and not _is_installed(top.origin or "") and not is_library(full_name):
                 return importlib.import_module(full_name)

@@ -1,4 +1,8 @@
-"""The base of codes and channels: how one names itself, and what keeps a shared one from being changed."""
+"""`Specified`, the base class of codes and channels: their specs, their options, and immutability.
+
+An object that the registry builds from a spec is sealed (made read-only), since it may be shared and results name it by
+that spec. An object that a user constructs derives its spec from its constructor's arguments.
+"""
 
 import inspect
 import zlib
@@ -15,19 +19,21 @@ from farlink.version import FIRST_RELEASE, VERSION, Release
 
 
 class Specified:
-    """Something that a spec describes. One that a user made is described by its constructor's arguments."""
+    """A code or channel, described by the spec that built it or else by its constructor's arguments."""
 
     identity: str = ""
     """The spec with every default written out, so equal for all spellings. Empty unless a spec built it."""
     _canonical_spec: str = ""
-    """Text that fixes all that one of farlink's own does. Empty for a user's class, which is known by its content."""
+    """A spec that fully determines a built-in object. Empty for a user's class, which is identified by a hash."""
     _input_digest: str = ""
-    """A hash of what one of farlink's own read from a file or an array, which its `spec` may not show."""
+    """A hash of what a built-in object read from a file or an array, which its `spec` may not show."""
     _results_since: Release = FIRST_RELEASE
     """The last release that changed any of its outputs. Counts from earlier ones are not added to later counts."""
     _is_sealed = False
     _given: tuple[tuple[Any, ...], dict[str, Any]]
+    """The constructor's positional and keyword arguments."""
     _registry: ClassVar[Any]
+    """The `Registry` that builds this kind of object."""
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -35,14 +41,14 @@ class Specified:
             hash_sources_now(cls.__module__.partition(".")[0])
 
     def __new__(cls, *arguments: Any, **keywords: Any) -> Self:
-        made = super().__new__(cls)
-        vars(made)["_given"] = arguments, keywords  # here, since a user's `__init__` need not call ours
+        instance = super().__new__(cls)
+        vars(instance)["_given"] = arguments, keywords  # here, since a user's `__init__` need not call ours
         if is_ours(cls):
-            vars(made)["_built_by"] = VERSION
-        return made
+            vars(instance)["_built_by"] = VERSION
+        return instance
 
     def __setstate__(self, state: Any) -> None:
-        """Unpickle. One of farlink's own from another release is built afresh, since its attributes may differ."""
+        """Unpickle. A built-in object from another release is built afresh, since its attributes may differ."""
         attributes, slots = state if isinstance(state, tuple) else (state, {})
         vars(self).update(attributes or {})
         for name, value in slots.items():
@@ -74,35 +80,54 @@ class Specified:
 
     @cached_property
     def spec(self) -> str:
-        """The spec as given, tidied. Where there is an `identity`, it builds this object again."""
-        described = self._bound().arguments | vars(self).get("_set_later", {})
-        spec = joined(type(self).__name__, {name: _label(value) for name, value in described.items()})
+        """The text that names this code or channel in results, as `name:key=value,key=value`.
+
+        For an object built from a spec, this is that spec in normal form, and it builds the object again. For an
+        instance of your own class, it is by default the class's name and the arguments given.
+        """
+        described = self._bound_arguments().arguments | vars(self).get("_set_later", {})
+        spec = joined(type(self).__name__, {name: _argument_label(value) for name, value in described.items()})
         vars(self)["_derived_spec"] = spec
         return spec
 
     @cached_property
     def options(self) -> Mapping[str, Value]:
-        """Every option that has a value, defaults included."""
+        """The value of each option, by name, as a read-only mapping.
+
+        Defaults are included, and options without a value are left out. For an instance of your own class, the options
+        are the constructor's arguments that are numbers or strings, named in lower case.
+        """
         later = vars(self).get("_set_later", {})
         values = {name.lower(): plain(later.get(name, value)) for name, value in self._made_from().items()}
         return _Options({name: value for name, value in values.items() if isinstance(value, Value)})
 
     def with_options(self, changes: Mapping[str, Value]) -> Self:
-        """Make another like this one, with other values for some of its options.
+        """Make a new code or channel like this one, with other values for some of its options.
 
         Parameters
         ----------
-        changes : mapping
+        changes : mapping of str to int, float or str
             New values by name: options of its spec or, for a class of your own, arguments of its constructor.
+
+        Returns
+        -------
+        Code or Channel
+            The new object. This one is unchanged.
 
         Raises
         ------
         SpecError
             If an option is unknown, or its value is refused.
+
+        Examples
+        --------
+        >>> import farlink
+        >>> farlink.channel("awgn:ebn0_db=3").with_options({"ebn0_db": 4.5}).spec
+        'awgn:ebn0_db=4.5'
         """
         if self.identity:
             return self._registry.build(self.spec, changes)  # type: ignore[no-any-return]
-        bound = self._bound()
+        bound = self._bound_arguments()
         bound.apply_defaults()
         names = {name.lower(): name for name in bound.arguments}
         for name, value in changes.items():
@@ -110,27 +135,29 @@ class Specified:
                 raise SpecError(unknown_option(name, {type(self).__name__: list(names)}))
             bound.arguments[names[name.lower()]] = value
         try:
-            made = type(self)(*bound.args, **bound.kwargs)
+            variant = type(self)(*bound.args, **bound.kwargs)
         except Exception as error:
             raise SpecError(f"{joined(type(self).__name__, changes)} raised {type(error).__name__}: {error}") from error
         for name, value in vars(self).get("_set_later", {}).items():
             if name.lower() not in map(str.lower, changes):
-                setattr(made, name, value)
-        return made
+                setattr(variant, name, value)
+        return variant
 
     def _made_from(self) -> dict[str, Any]:
-        """What it was made from, by the name of the constructor's parameter, defaults included."""
-        bound = self._bound()
+        """The constructor's arguments by parameter name, defaults included."""
+        bound = self._bound_arguments()
         bound.apply_defaults()
         return dict(bound.arguments)
 
-    def _bound(self) -> inspect.BoundArguments:
+    def _bound_arguments(self) -> inspect.BoundArguments:
+        """The arguments that the constructor was given, bound to its signature, without defaults."""
         arguments, keywords = self._given
-        takes_none = type(self).__init__ is object.__init__
-        return (inspect.Signature() if takes_none else inspect.signature(self.__init__)).bind(*arguments, **keywords)  # type: ignore[misc]
+        has_init = type(self).__init__ is not object.__init__
+        signature = inspect.signature(self.__init__) if has_init else inspect.Signature()  # type: ignore[misc]
+        return signature.bind(*arguments, **keywords)
 
     def _note_change(self, name: str, value: object) -> None:
-        """An attribute that the user sets from outside shows in the spec, and is kept when options are varied."""
+        """Record an attribute set from outside the class, so that `spec` shows it and `with_options` keeps it."""
         state = vars(self)
         if name in ("spec", "options") or self.identity:
             return
@@ -141,7 +168,7 @@ class Specified:
             del state["options"]
 
     def _check_changeable(self, name: str) -> None:
-        """A plug-in may keep working state on itself, but not change what its spec says."""
+        """Refuse to change a sealed object. A plug-in may keep working state, but not change what its spec says."""
         if self._is_sealed and (is_ours(type(self)) or name.lower() in {*self.options, "n", "k", "spec", "options"}):
             raise AttributeError(
                 f"{name} of {self.spec} cannot be changed, since results name it by its spec; "
@@ -149,13 +176,17 @@ class Specified:
             )
 
 
-def _is_within_a_method_of(thing: Specified) -> bool:
-    """Whether the code that is setting one of its attributes was called by one of its own methods."""
+def _is_within_a_method_of(component: Specified) -> bool:
+    """Whether the assignment in progress was made, directly or not, by one of the object's own methods."""
     frame = inspect.currentframe()
-    frame = frame and frame.f_back and frame.f_back.f_back
+    frame = frame and frame.f_back and frame.f_back.f_back  # skip this function and `__setattr__`
     while frame:
         code = frame.f_code
-        if code.co_argcount and hasattr(type(thing), code.co_name) and frame.f_locals.get(code.co_varnames[0]) is thing:
+        if (
+            code.co_argcount
+            and hasattr(type(component), code.co_name)
+            and frame.f_locals.get(code.co_varnames[0]) is component
+        ):
             return True
         frame = frame.f_back
     return False
@@ -166,14 +197,14 @@ def is_ours(cls: type) -> bool:
     return cls.__module__.partition(".")[0] == "farlink"
 
 
-def seal(thing: Specified, **names: Any) -> None:
-    """Give a new code or channel its `spec`, `identity` or `options`, and then refuse changes to it and its parts."""
-    if "options" in names:
-        names["options"] = _Options(names["options"])
-    vars(thing).update(names, _is_sealed=True)  # which works on a frozen dataclass too
-    if not is_ours(type(thing)):
+def seal(component: Specified, **attributes: Any) -> None:
+    """Set a new code's or channel's `spec`, `identity` or `options`, then make it and its parts read-only."""
+    if "options" in attributes:
+        attributes["options"] = _Options(attributes["options"])
+    vars(component).update(attributes, _is_sealed=True)  # which works on a frozen dataclass too
+    if not is_ours(type(component)):
         return
-    for name, part in vars(thing).items():
+    for name, part in vars(component).items():
         if isinstance(part, Specified) and is_ours(type(part)):
             seal(part)
         elif type(part).__name__ == "ndarray" and not name.startswith("_"):
@@ -192,14 +223,14 @@ class _Options(dict[str, Value]):
         return type(self), (dict(self),)
 
 
-def _label(value: Any) -> Value | None:
+def _argument_label(value: Any) -> Value | None:
     """An argument as a table or a plot shows it: a number, text, or a short hash of its content."""
     value = plain(value)
     if value is None or isinstance(value, Value):
         return value
     if isinstance(value, Specified):
         return value.spec.replace(",", ";")
-    # Saved sweeps of release 0.2.0 name these two kinds by such a checksum.
+    # Saved sweeps of release 0.2.0 name arrays and literals by these checksums.
     if type(value).__name__ == "ndarray" and not value.dtype.hasobject:
         return f"#{zlib.crc32(value.tobytes()):08x}"
     if _is_literal(value):
@@ -208,7 +239,7 @@ def _label(value: Any) -> Value | None:
 
 
 def _is_literal(value: object) -> bool:
-    """Whether its `repr` shows all of it."""
+    """Whether a value's `repr` is complete: it holds only numbers, strings and None, in lists, tuples or dicts."""
     if type(value) in (list, tuple, dict):
         return all(map(_is_literal, value.items() if isinstance(value, dict) else value))  # type: ignore[call-overload]
     return value is None or isinstance(value, Value)

@@ -1,4 +1,8 @@
-"""What a spec may say: families of codes or channels, and their options."""
+"""Declaring what a spec may say: families of codes or channels, and their options.
+
+Each code or channel module declares a `Family`. The registry checks specs against it, and the listings are made from
+it.
+"""
 
 import difflib
 import math
@@ -18,7 +22,7 @@ class NoiseAxis:
     """Marks a channel's option as one that sets its noise, and so as the horizontal axis of an error-rate curve."""
 
     label: str
-    """As a plot or the page shows it, with its unit."""
+    """The axis's label on a plot or the web page, with its unit."""
     scale: Literal["dB", "linear", "probability"]
     search_db: tuple[float, float, float] | None = None
     """The lowest, first and highest level that a sweep tries when it finds its own range; None if it never does.
@@ -37,7 +41,7 @@ class NoiseAxis:
 
 @dataclass(frozen=True)
 class Option:
-    """One `key=value` of a spec: one of `choices`, what `form` reads, or else a number in [low, high]."""
+    """One `key=value` of a spec. Its value is one of `choices`, text that `form` parses, or a number in [low, high]."""
 
     name: str
     help: str
@@ -50,11 +54,11 @@ class Option:
     typical: tuple[float, float, float] | None = None
     """Low, example and high values of practical interest, for hints and sliders."""
     slips: Mapping[Value, str] = field(default_factory=dict)
-    """Values that are allowed but usually meant otherwise, and what to say of each."""
+    """Values that are allowed but are usually a mistake, each with its warning."""
     form: tuple[str, Callable[[str], Value | None]] | None = None
-    """A rule in words, and what reads it from the text as it was typed."""
+    """For free text: the rule in words, and a parser of the text as typed, which returns None to refuse it."""
     added_later: bool = False
-    """Then its default stays out of an identity, so that seeds keep their noise."""
+    """Whether the option is newer than its family. Its default is then left out of `identity`, to keep seeded noise."""
     aliases: Mapping[str, Value] = field(default_factory=dict)
     """Other spellings of choices, in lower case and without spaces, and the choice that each means."""
     noise: NoiseAxis | None = None
@@ -62,10 +66,15 @@ class Option:
 
     @property
     def kind(self) -> Literal["choice", "integer", "number", "text"]:
-        return "text" if self.form else "choice" if self.choices else "integer" if self.integer else "number"
+        if self.form:
+            return "text"
+        if self.choices:
+            return "choice"
+        return "integer" if self.integer else "number"
 
     @property
     def rule(self) -> str:
+        """The allowed values in words, to follow "must be" in an error message."""
         if self.form:
             return self.form[0]
         if self.choices:
@@ -74,25 +83,26 @@ class Option:
         return f"a whole number{limits}" if self.integer else f"a number{limits}"
 
     def read(self, typed: str) -> Value | None:
-        """The value that the text spells, or None if it breaks the rule."""
+        """Parse a value as typed, with any unit or percent sign; None if it breaks the rule."""
         if self.form:
             return self.form[1](typed.strip())
         text = numerals.tidy(typed)
         if text in self.aliases:
             return self.aliases[text]
         if self.choices:
-            return next((each for each in self.choices if numerals.spells(text, numerals.tidy(str(each)))), None)
+            return next((choice for choice in self.choices if numerals.spells(text, numerals.tidy(str(choice)))), None)
         digits, unit = numerals.split_unit(text)
         is_percentage = unit == "%" and (self.low, self.high) == (0, 1)
         number = numerals.decimal(digits)
         if number is None or (unit and not is_percentage and not self.name.endswith(f"_{unit}")):
             return None
         number = number / 100 if is_percentage else number
-        value = numerals.whole_number(digits) if self.integer else float(number) + 0.0  # adding zero tidies -0
+        value = numerals.whole_number(digits) if self.integer else float(number) + 0.0  # + 0.0 turns -0.0 into 0.0
         return value if value is not None and self.low <= value <= self.high and abs(value) != math.inf else None
 
 
 ANY_TEXT: tuple[str, Callable[[str], Value | None]] = "some text", lambda text: text or None
+"""An `Option.form` that accepts any text that is not empty."""
 
 
 @dataclass(frozen=True)
@@ -108,12 +118,13 @@ class Family(Generic[Built]):
     aliases: Mapping[str, str] = field(default_factory=dict)
     """Other names in common use, and the members that they mean."""
     any_size: tuple[str, Callable[..., Built]] | None = None
-    """A prefix, and the builder of any `prefix-n-k` that is no one's member. It takes n and k first."""
+    """A prefix, and the builder of any `prefix-n-k` that no family has as a member. It takes n and k first."""
     reads_outside: bool = False
     """Whether a spec names something that may change, such as a file. There is then no default member."""
 
     @property
     def shown(self) -> tuple[str, ...]:
+        """The names of the members that listings show."""
         return self.listed or tuple(self.members)
 
 
@@ -123,14 +134,15 @@ def format_value(value: Value) -> str:
 
 
 def joined(name: str, values: Mapping[str, Value | None]) -> str:
+    """Write a spec, `name:key=value,...`, leaving out values that are None."""
     pairs = ",".join(f"{key}={format_value(value)}" for key, value in values.items() if value is not None)
     return f"{name}:{pairs}" if pairs else name
 
 
-def unknown_option(key: str, offers: Mapping[str, Sequence[str]]) -> str:
-    """What to say of an option that none of some codes or channels takes."""
-    hint = "".join(f"did you mean {near}? " for near in nearest(key, set().union(*offers.values()))[:1])
-    lists = (f"{name} takes {', '.join(names) or 'no options'}" for name, names in list(offers.items())[:4])
+def unknown_option(key: str, options_by_owner: Mapping[str, Sequence[str]]) -> str:
+    """The error message for an unknown option, given the option names that each code or channel does take."""
+    hint = "".join(f"did you mean {near}? " for near in nearest(key, set().union(*options_by_owner.values()))[:1])
+    lists = (f"{name} takes {', '.join(names) or 'no options'}" for name, names in list(options_by_owner.items())[:4])
     return f"unknown option {quoted(key)}: {hint}{'; '.join(lists)}"
 
 
@@ -140,11 +152,11 @@ def nearest(word: str, choices: Iterable[str]) -> list[str]:
 
 
 class Default(str):
-    """A default that its builder can tell from the same word typed."""
+    """An option's default string, marked by its type so that a builder can tell it from the same word typed."""
 
 
 def only_members(prefix: str, limit: str) -> tuple[str, Callable[..., NoReturn]]:
-    """An `any_size` for a family that builds only its members. Another size is told the `limit`, such as "n is 8"."""
+    """A `Family.any_size` that refuses every size but the members', giving `limit` ("n is 8") as the reason."""
 
     def refuse(n: int, k: int, **_: Value | None) -> NoReturn:
         raise SpecError(f"{prefix}-{n}-{k} is not built: {limit}", "code")

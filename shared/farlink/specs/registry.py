@@ -1,4 +1,8 @@
-"""From a spec to the object that it names."""
+"""The registry, which parses a spec, checks its options and builds the object that it names.
+
+There are two: `CODES` in `codes.registry` and `CHANNELS` in `channels.registry`. A name is looked up among the built-in
+members, then among the plug-ins, and last as `prefix-n-k` in a family that builds any size.
+"""
 
 import copy
 import logging
@@ -29,9 +33,9 @@ class Registry(Generic[Built]):
         base._registry = self
         self.families: tuple[Family[Built], ...] = ()
         """farlink's own families, in the order of the listings."""
-        self._family_of: dict[str, Family[Built]] = {}
+        self._family_by_member: dict[str, Family[Built]] = {}
         self._aliases: dict[str, str] = {}
-        self._sized: dict[str, Family[Built]] = {}
+        self._family_by_prefix: dict[str, Family[Built]] = {}
         self._plugins: dict[str, Family[Built]] = {}
         self.add(*families)
 
@@ -39,13 +43,13 @@ class Registry(Generic[Built]):
         """Register more of farlink's own families."""
         self.families += families
         for family in families:
-            self._family_of |= dict.fromkeys(family.members, family)
+            self._family_by_member |= dict.fromkeys(family.members, family)
             self._aliases |= family.aliases
             if family.any_size:
-                self._sized[family.any_size[0]] = family
+                self._family_by_prefix[family.any_size[0]] = family
 
     def plugin_families(self) -> Iterator[Family[Built]]:
-        """One that cannot be used is logged and passed over."""
+        """Load the family of each installed plug-in. One that cannot be used is logged and skipped."""
         for name in sorted(plugins.entry_points(self.noun)):
             try:
                 if self._find(name)[0] is self._plugins.get(name):
@@ -60,7 +64,8 @@ class Registry(Generic[Built]):
         name, given = self._parse(spec, overrides or {})
         family, builder = self._find(name)
         complete = {option.name: given.get(option.name, option.default) for option in family.options}
-        built, identity = builder(**complete), _identity(name, family, complete)
+        built = builder(**complete)
+        identity = _identity(name, family, complete)
         if name in self._plugins:
             built = copy.copy(built) if built._is_sealed else built  # a plug-in may hand on a shared object of ours
         elif not built._canonical_spec:
@@ -79,15 +84,15 @@ class Registry(Generic[Built]):
         return not self.family(spec).reads_outside and self._split(spec)[0] not in self._plugins
 
     def tidied(self, spec: str, overrides: Mapping[str, Value] | None = None) -> str:
-        """The spec as its object would write it, without building that. A likely slip gets a warning."""
+        """The spec in normal form, with `overrides` applied, without building it. Warns of a likely mistake."""
         name, given = self._parse(spec, overrides or {})
         for option in self._find(name)[0].options:
-            if slip := option.slips.get(given.get(option.name, "")):
-                warnings.warn(f"{joined(name, given)}: {slip}", stacklevel=3)
+            if warning := option.slips.get(given.get(option.name, "")):
+                warnings.warn(f"{joined(name, given)}: {warning}", stacklevel=3)
         return joined(name, given)
 
     def varied(self, given: str | Built, changes: Mapping[str, Value]) -> str | Built:
-        """A spec or an object, with other values for some of its options."""
+        """Change some options of a spec or an object, and return a new spec or object."""
         if not changes:
             return given
         if isinstance(given, str):
@@ -95,41 +100,49 @@ class Registry(Generic[Built]):
         if given.identity:
             self.tidied(given.spec, changes)  # for its warnings
             return given.with_options(changes)
-        read = {name: _like(given.options[name], name).read(format_value(value)) for name, value in changes.items()}
-        if wrong := next((name for name, value in read.items() if value is None), None):
-            raise self._error(f"{given.spec}: {wrong} must be {_like(given.options[wrong], wrong).rule}")
-        return given.with_options(read)  # type: ignore[arg-type]
+        parsed = {
+            name: _option_like(given.options[name], name).read(format_value(value)) for name, value in changes.items()
+        }
+        if invalid := next((name for name, value in parsed.items() if value is None), None):
+            raise self._error(f"{given.spec}: {invalid} must be {_option_like(given.options[invalid], invalid).rule}")
+        return given.with_options(parsed)  # type: ignore[arg-type]
 
     def option_names(self, given: str | Built) -> list[str]:
+        """The names of the options that a spec or an object takes."""
         if isinstance(given, Specified) and not given.identity:
             return list(given.options)
         return [option.name for option in self.family(given.spec if isinstance(given, Specified) else given).options]
 
     def spelt_out(self, spec: str) -> tuple[str, dict[str, Value | None]]:
-        """Its name and every option, without building it."""
+        """A spec's name and the value of every option, defaults included, without building it."""
         name, given = self._parse(spec, {})
         return name, {option.name: given.get(option.name, option.default) for option in self._find(name)[0].options}
 
     def left_open(self, given: str | Built) -> set[str]:
-        """The options that have neither a value nor a default."""
+        """The names of the options that a spec leaves out and that have no default; none for an object."""
         if not isinstance(given, str):
             return set()
         options = self.family(given).options
-        return {each.name for each in options if each.default is None} - {*self._pairs(self._split(given)[1], options)}
+        _, options_text = self._split(given)
+        without_default = {option.name for option in options if option.default is None}
+        return without_default - set(self._split_pairs(options_text, options))
 
     def family(self, spec: str) -> Family[Built]:
+        """The family that a spec's name belongs to."""
         return self._find(self._split(spec)[0])[0]
 
     def _parse(self, spec: str, overrides: Mapping[str, Value]) -> tuple[str, dict[str, Value]]:
+        """A spec's name, and the checked values of the options that it or `overrides` gives."""
         name, rest = self._split(spec)
         options = self._find(name)[0].options
-        texts = self._pairs(rest, options) | {key: format_value(value) for key, value in overrides.items()}
+        texts = self._split_pairs(rest, options) | {key: format_value(value) for key, value in overrides.items()}
         return name, self._read_options(name, options, texts)
 
     def _error(self, message: str) -> SpecError:
         return SpecError(message, field=self.noun)
 
     def _split(self, spec: str) -> tuple[str, str]:
+        """Split a spec at its colon, into the name (with any alias resolved) and the text of the options."""
         if not isinstance(spec, str) or len(spec) > MAX_SPEC_LENGTH:
             hint = f"; pass {spec.__name__}(), and not its class" if isinstance(spec, type) else ""
             rule = f"a {self.noun} spec is text of at most {MAX_SPEC_LENGTH} characters"
@@ -138,12 +151,14 @@ class Registry(Generic[Built]):
         name = numerals.tidy(name)
         return self._aliases.get(name, name), rest
 
-    def _pairs(self, text: str, options: Sequence[Option]) -> dict[str, str]:
+    def _split_pairs(self, text: str, options: Sequence[Option]) -> dict[str, str]:
+        """Split `key=value,key=value` into unparsed values by key."""
         texts: dict[str, str] = {}
         free_text = {option.name for option in options if option.form}
         for pair in filter(str.strip, text.split(",")):
             key, equals, value = pair.partition("=")
-            key, last = numerals.tidy(key), next(reversed(texts), None)
+            key = numerals.tidy(key)
+            last = next(reversed(texts), None)
             if not equals and last in free_text:  # a comma in a path
                 texts[last] += f",{pair}"
             elif not equals:
@@ -156,25 +171,33 @@ class Registry(Generic[Built]):
         return texts
 
     def _find(self, name: str) -> tuple[Family[Built], Callable[..., Built]]:
-        if family := self._family_of.get(name) or self._plugins.get(name):
+        """The family and the builder for a name, loading a plug-in if need be."""
+        if family := self._family_by_member.get(name) or self._plugins.get(name):
             return family, family.members[name]
-        if entry := (installed := plugins.entry_points(self.noun)).get(name):
-            self._plugins[name] = plugins.family_of(name, entry, self.noun, self._base)
+        installed = plugins.entry_points(self.noun)
+        if entry := installed.get(name):
+            self._plugins[name] = plugins.load_family(name, entry, self.noun, self._base)
             return self._find(name)
-        if (sized := re.fullmatch(r"(.+)-([1-9][0-9]{0,8})-([1-9][0-9]{0,8})", name)) and sized[1] in self._sized:
-            family = self._sized[sized[1]]
+        sized = re.fullmatch(r"(.+)-([1-9][0-9]{0,8})-([1-9][0-9]{0,8})", name)  # prefix-n-k
+        if sized and sized[1] in self._family_by_prefix:
+            family = self._family_by_prefix[sized[1]]
             return family, partial(family.any_size[1], int(sized[2]), int(sized[3]))  # type: ignore[index]
-        shown = [*(member for family in self.families for member in family.shown), *installed]
+        raise self._unknown_name(name, list(installed))
+
+    def _unknown_name(self, name: str, plugin_names: Sequence[str]) -> SpecError:
+        """The error for a name that no family has, with the nearest names as suggestions."""
+        shown = [*(member for family in self.families for member in family.shown), *plugin_names]
         near = [member for member in shown if name and member.startswith(name)][:4] or nearest(name, shown)
         if near:
             fix = f"did you mean {' or '.join(near)}?"
-            if name[-1].isdigit() and (family := self._family_of.get(near[0])) and family.listed:
+            if name[-1].isdigit() and (family := self._family_by_member.get(near[0])) and family.listed:
                 fix += f" Other sizes are not built ({family.summary})."
         else:
             fix = f"choose from {', '.join(family.shown[0] for family in self.families)}, or install its plug-in."
-        raise self._error(f"unknown {self.noun} {quoted(name)}: {fix} `farlink {self.noun}s` lists them all")
+        return self._error(f"unknown {self.noun} {quoted(name)}: {fix} `farlink {self.noun}s` lists them all")
 
     def _read_options(self, name: str, options: Sequence[Option], texts: dict[str, str]) -> dict[str, Value]:
+        """Parse each option's text, in the family's order. Refuses unknown options and missing required ones."""
         names = [option.name for option in options]
         for key in texts:
             if key not in names:
@@ -182,13 +205,13 @@ class Registry(Generic[Built]):
         given: dict[str, Value] = {}
         for option in options:
             if option.name in texts:
-                given[option.name] = self._read(name, option, texts[option.name])
+                given[option.name] = self._read_value(name, option, texts[option.name])
             elif option.required:
                 example = f", such as {option.name}={option.typical[1]:g}" if option.typical else ""
                 raise self._error(f"{name} needs {option.name} ({option.help}){example}")
         return given
 
-    def _read(self, name: str, option: Option, text: str) -> Value:
+    def _read_value(self, name: str, option: Option, text: str) -> Value:
         if not option.form and numerals.has_split_number(text):
             raise self._error(f"{name}: {quoted(text)} has a space inside a number; write 1.5 for one and a half")
         if len(text) > MAX_SPEC_LENGTH or (value := option.read(text)) is None:
@@ -197,12 +220,18 @@ class Registry(Generic[Built]):
 
 
 def _identity(name: str, family: Family[Built], complete: Mapping[str, Value | None]) -> str:
-    telling = (each.name for each in family.options if not each.added_later or complete[each.name] != each.default)
-    return joined(name, {option: complete[option] for option in telling})
+    """The spec with every default written out, but for the defaults of options that were added later."""
+    included = (
+        option.name for option in family.options if not option.added_later or complete[option.name] != option.default
+    )
+    return joined(name, {option: complete[option] for option in included})
 
 
-def _like(example: Value, name: str) -> Option:
-    """How to read a user's own argument. `3` may stand where `3.5` can, so a number keeps the type it is spelt in."""
+def _option_like(example: Value, name: str) -> Option:
+    """An option that parses values for an argument of a user's class, given its present value as `example`.
+
+    Where the example is an int, a whole number stays an int and any other becomes a float: `3` may be varied to `3.5`.
+    """
 
     def number(text: str) -> Value | None:
         value = Option(name, "").read(text)

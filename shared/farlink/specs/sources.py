@@ -10,7 +10,8 @@ from pathlib import Path
 
 from farlink.specs.digests import is_library
 
-_hashed: dict[str, tuple[object, str]] = {}
+_digests: dict[str, tuple[object, str]] = {}
+"""By module name: the module's `__spec__` when its file was hashed, and the hash."""
 
 
 def source_digest(module_name: str) -> str | None:
@@ -19,11 +20,11 @@ def source_digest(module_name: str) -> str | None:
     if not (path := members.get("__file__")):
         return None
     module_spec = members.get("__spec__")  # a reload makes a new one
-    if module_name not in _hashed or _hashed[module_name][0] is not module_spec:
+    if module_name not in _digests or _digests[module_name][0] is not module_spec:
         with contextlib.suppress(OSError):
             source = Path(path).read_bytes().replace(b"\r", b"")
-            _hashed[module_name] = module_spec, hashlib.sha256(source).hexdigest()[:16]
-    return _hashed[module_name][1] if module_name in _hashed else None
+            _digests[module_name] = module_spec, hashlib.sha256(source).hexdigest()[:16]
+    return _digests[module_name][1] if module_name in _digests else None
 
 
 def hash_sources_now(package: str) -> None:
