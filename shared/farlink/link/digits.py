@@ -1,4 +1,8 @@
-"""Carrying bits in messages over a larger alphabet. A block holds whole numbers, so its errors stay inside it."""
+"""Radix conversion between message bits and the symbols (digits) of a non-binary code.
+
+A block's digits are split into groups, and each group is one integer, most significant digit first. No group spans two
+blocks, so a block's errors stay inside it.
+"""
 
 from functools import cache
 
@@ -7,33 +11,42 @@ import numpy as np
 from farlink.kernels.arrays import Flags, Symbols
 from farlink.kernels.jit import kernel
 
-_NUMBER_BITS = 55  # times any alphabet, a number still fits an int64
+_MAX_GROUP_BITS = 55  # so that a group's value, times any alphabet size, still fits an int64
 
 
 @cache
-def _numbers(digits: int, alphabet: int) -> list[tuple[int, int]]:
-    """The digits and the whole bits of each number in a block: six trits are one, of nine bits."""
-    most = max(count for count in range(1, _NUMBER_BITS) if alphabet**count <= 1 << _NUMBER_BITS)
-    counts = [most] * (digits // most) + [digits % most] * bool(digits % most)
+def _group_sizes(digits: int, alphabet: int) -> list[tuple[int, int]]:
+    """The (digits, bits) of each group in a block. Six ternary digits make one group of nine bits."""
+    max_digits = max(count for count in range(1, _MAX_GROUP_BITS) if alphabet**count <= (1 << _MAX_GROUP_BITS))
+    full_groups, remainder = divmod(digits, max_digits)
+    counts = [max_digits] * full_groups
+    if remainder:
+        counts.append(remainder)
     return [(count, int(alphabet**count).bit_length() - 1) for count in counts]
 
 
-def bits_in(digits: int, alphabet: int) -> int:
-    return sum(bits for _, bits in _numbers(digits, alphabet))
+def bits_per_block(digits: int, alphabet: int) -> int:
+    """How many message bits a block of `digits` symbols carries."""
+    return sum(bits for _, bits in _group_sizes(digits, alphabet))
 
 
 def from_bits(bits: Symbols, digits: int, alphabet: int) -> Symbols:
-    return _rebase(bits, 2, alphabet, np.array(_numbers(digits, alphabet))[:, ::-1].copy())[0]
+    """Convert bits, shape (blocks, bits per block), to symbols, shape (blocks, digits)."""
+    bits_then_digits = np.array(_group_sizes(digits, alphabet))[:, ::-1].copy()
+    return _rebase(bits, 2, alphabet, bits_then_digits)[0]
 
 
 def to_bits(digits: Symbols, alphabet: int) -> tuple[Symbols, Flags]:
-    """The bits, and which blocks hold a number that no bits could have made."""
-    return _rebase(digits, alphabet, 2, np.array(_numbers(digits.shape[1], alphabet)))
+    """Convert symbols, shape (blocks, digits), to bits. Also flags each block with a group too large for its bits."""
+    return _rebase(digits, alphabet, 2, np.array(_group_sizes(digits.shape[1], alphabet)))
 
 
 @kernel
 def _rebase(digits: Symbols, base: int, new_base: int, lengths: Symbols) -> tuple[Symbols, Flags]:
-    """`lengths` has a row for each number: its digits before and after."""
+    """Convert each row of `digits` to `new_base`, group by group, and flag the rows in which a group overflows.
+
+    `lengths` has shape (groups, 2): each group's number of digits in the old base and in the new.
+    """
     rebased = np.empty((len(digits), lengths[:, 1].sum()), np.uint8)
     overflow = np.zeros(len(digits), np.bool_)
     for block in range(len(digits)):
@@ -42,7 +55,8 @@ def _rebase(digits: Symbols, base: int, new_base: int, lengths: Symbols) -> tupl
             number = 0
             for place in range(read, read + lengths[row, 0]):
                 number = number * base + digits[block, place]
-            read, written = read + lengths[row, 0], written + lengths[row, 1]
+            read += lengths[row, 0]
+            written += lengths[row, 1]
             for place in range(written - 1, written - 1 - lengths[row, 1], -1):  # a constant divisor is much quicker
                 number, rebased[block, place] = (
                     divmod(number, 2)
