@@ -7,19 +7,23 @@ from PIL import Image, ImageDraw, ImageFont
 from farlink.files import PathLike, whole_file
 from farlink.harness.sending import Delivery
 
-_MARGIN, _CAPTION = 16, 48  # pixels
+_MARGIN = 16  # pixels
+_CAPTION_HEIGHT = 48  # pixels
 
 
 def save_contact_sheet(results: Sequence[Delivery], path: PathLike, columns: int, zoom: tuple[int, int]) -> None:
-    """`zoom` is how wide and high a pixel is drawn."""
+    """Save the received pictures as a captioned grid, in PNG. Each pixel is enlarged to `zoom` (width, height)."""
     pictures = [image.convert("RGB") for result in results if (image := result.image)]
     width, height = pictures[0].width * zoom[0], pictures[0].height * zoom[1]
-    cell = width + _MARGIN, height + _CAPTION + _MARGIN
+    cell_width = width + _MARGIN
+    cell_height = height + _CAPTION_HEIGHT + _MARGIN
     rows = -(-len(results) // columns)
-    sheet = Image.new("RGB", (columns * cell[0] + _MARGIN, rows * cell[1] + _MARGIN // 2), "white")
+    sheet = Image.new("RGB", (columns * cell_width + _MARGIN, rows * cell_height + _MARGIN // 2), "white")
     draw = ImageDraw.Draw(sheet)
     for index, (result, picture) in enumerate(zip(results, pictures, strict=True)):
-        x, y = _MARGIN + index % columns * cell[0], _MARGIN + index // columns * cell[1]
+        row, column = divmod(index, columns)
+        x = _MARGIN + column * cell_width
+        y = _MARGIN + row * cell_height
         sheet.paste(picture.resize((width, height), Image.Resampling.NEAREST), (x, y))
         draw.text((x, y + height + 6), result.code, "#111827", ImageFont.load_default(17))
         caption = f"rate {result.rate:.2f}, {result.counts.bit_errors:,} bits wrong"

@@ -1,4 +1,4 @@
-"""A sweep's points as curves."""
+"""Grouping a sweep's points into error-rate curves, and finding where those cross a target."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -14,7 +14,10 @@ from farlink.specs import format_value
 
 
 def axis_of(points: Sequence[Point]) -> str | None:
-    """The option on the horizontal axis: a noise level if one varies, and the one that takes most values."""
+    """Choose the option for the horizontal axis; None if no varied option is a number.
+
+    A noise level that varies comes first, and then the option that takes the most values.
+    """
     values = defaultdict(set)
     for point in points:
         for name, value in point.varied.items():
@@ -26,25 +29,29 @@ def axis_of(points: Sequence[Point]) -> str | None:
 
 
 def curves_along(points: Sequence[Point], along: str | None) -> dict[str, list[Point]]:
-    """By their labels."""
+    """Group points into curves, by legend label. Each curve is sorted by `along`, the horizontal axis's option."""
     curves = defaultdict(list)
     several_channels = len({unvaried(point.channel, point) for point in points}) > 1
     for point in points:
-        channel = [unvaried(point.channel, point)] * several_channels
+        channel = [unvaried(point.channel, point)] if several_channels else []
         others = (f"{name}={format_value(value)}" for name, value in point.varied.items() if name != along)
         curves[", ".join([unvaried(point.code, point), *channel, *others])].append(point)
-    return {label: sorted(each, key=lambda point: point.varied.get(along or "", 0)) for label, each in curves.items()}
+    return {label: sorted(curve, key=lambda point: point.varied.get(along or "", 0)) for label, curve in curves.items()}
 
 
 def read_off(sweep: Sweep, metric: Metric, target: float) -> Ranking:
-    """Where each curve along Eb/N0 crosses a target."""
-    thresholds, channels = [], set()
-    for label, points in curves_along([each for each in sweep.points if "ebn0_db" in each.varied], "ebn0_db").items():
-        goal = TargetCrossing(
+    """Rank a sweep's curves by the Eb/N0 at which each crosses a target error rate."""
+    thresholds = []
+    channels = set()
+    ebn0_points = [point for point in sweep.points if "ebn0_db" in point.varied]
+    for label, points in curves_along(ebn0_points, "ebn0_db").items():
+        crossing = TargetCrossing(
             Curve(code(points[0].code), CHANNELS.tidied(points[0].channel), axis="ebn0_db"), metric, target
         )
-        found = goal.read_off([CurvePoint.of(point, metric, float(point.varied["ebn0_db"])) for point in points])
-        thresholds.append(found.model_copy(update={"code": label}))
+        threshold = crossing.read_off(
+            [CurvePoint.of(point, metric, float(point.varied["ebn0_db"])) for point in points]
+        )
+        thresholds.append(threshold.model_copy(update={"code": label}))
         channels.add(unvaried(points[0].channel, points[0]))
     channel = ", ".join(sorted(channels))
     return Ranking(

@@ -1,4 +1,4 @@
-"""What all plots share: one look, and saving by file name. No pyplot, so threads and servers are safe."""
+"""The style that all plots share, and their rendering to files. pyplot is not used, so threads and servers are safe."""
 
 import io
 import threading
@@ -15,22 +15,25 @@ from farlink.files import PathLike, name_of, write_file
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 MARKERS = "osD^PXph"
 _FORMATS = ("png", "svg", "pdf")
-drawing = threading.RLock()
+_render_lock = threading.RLock()
 """Held while drawing: matplotlib's text layout is not thread-safe."""
 
 
 def plot_format(path: PathLike | IO[Any]) -> str:
+    """The format that a file's extension asks for: "png", "svg" or "pdf". A file without a name gets PNG."""
     name = name_of(path, otherwise="plot.png")
-    if (form := Path(name).suffix.lower().lstrip(".")) not in _FORMATS:
+    if (file_format := Path(name).suffix.lower().lstrip(".")) not in _FORMATS:
         raise InputError(f"cannot draw a plot as {name!r}: end the name in .png, .svg or .pdf")
-    return form
+    return file_format
 
 
 def new_figure(width: float = 7.0, height: float = 4.6) -> Figure:
+    """An empty figure, with its size in inches."""
     return Figure((width, height), layout="constrained")
 
 
 def tidy(axes: Axes) -> Axes:
+    """Give axes the shared style: a light grid, and no top or right border."""
     axes.grid(which="major", color="#d4d4d4", linewidth=0.6)
     axes.grid(which="minor", color="#eeeeee", linewidth=0.4)
     axes.set_axisbelow(True)
@@ -38,12 +41,14 @@ def tidy(axes: Axes) -> Axes:
     return axes
 
 
-def rendered(figure: Figure, form: str) -> bytes:
+def rendered(figure: Figure, file_format: str) -> bytes:
+    """The bytes of a figure as a "png", "svg" or "pdf" file."""
     stream = io.BytesIO()
-    with drawing:
-        figure.savefig(stream, format=form, dpi=160)
+    with _render_lock:
+        figure.savefig(stream, format=file_format, dpi=160)
     return stream.getvalue()
 
 
 def save(figure: Figure, path: PathLike | IO[Any]) -> None:
+    """Write a figure to a path or an open file, in the format of its extension."""
     write_file(path, rendered(figure, plot_format(path)))

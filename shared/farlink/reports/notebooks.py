@@ -1,4 +1,4 @@
-"""How results show themselves in a notebook."""
+"""HTML and PNG displays of sweeps and transmissions, for Jupyter notebooks."""
 
 import base64
 import html
@@ -10,7 +10,9 @@ from PIL import Image
 from farlink.reports.tables import footnote, readable_columns
 from farlink.schemas.results import Sweep, Transmission
 
-_LARGEST, _SMALLEST = 1024, 288  # pixels along the longer side
+# Pixels along a picture's longer side.
+_MAX_SIDE = 1024  # a larger picture is shrunk to this
+_ENLARGED_SIDE = 288  # a smaller one is enlarged by a whole factor, up to this
 
 
 def sweep_as_png(sweep: Sweep) -> bytes:
@@ -20,6 +22,7 @@ def sweep_as_png(sweep: Sweep) -> bytes:
 
 
 def sweep_as_html(sweep: Sweep) -> str:
+    """A sweep's waterfall plot, table and notes."""
     columns = readable_columns(sweep)
     headings = [heading.lstrip(">") for heading in columns]
     table = _table(headings, zip(*columns.values(), strict=True))
@@ -27,9 +30,9 @@ def sweep_as_html(sweep: Sweep) -> str:
 
 
 def picture_as_png(image: Image.Image) -> bytes:
-    """At a size for a page. Pixels are picked and never blended, so that wrong ones stay as they are."""
+    """A picture scaled to suit a page, by nearest neighbour so that wrong pixels are not blended away."""
     side = max(image.size)
-    zoom = _LARGEST / side if side > _LARGEST else max(_SMALLEST // side, 1)
+    zoom = _MAX_SIDE / side if side > _MAX_SIDE else max(_ENLARGED_SIDE // side, 1)
     width, height = (max(round(length * zoom), 1) for length in image.size)
     stream = io.BytesIO()
     image.resize((width, height), Image.Resampling.NEAREST).save(stream, "PNG")
@@ -37,6 +40,7 @@ def picture_as_png(image: Image.Image) -> bytes:
 
 
 def transmission_as_html(result: Transmission, png: bytes | None) -> str:
+    """A transmission's received picture (`png`, if there is one), error counts and notes."""
     counts = result.counts
     row = [
         result.code,

@@ -1,4 +1,4 @@
-"""Other people's curves of our codes, to lay beneath ours."""
+"""Error-rate curves that others have published for farlink's codes, read from `published.json`."""
 
 import json
 from functools import cache
@@ -10,20 +10,21 @@ from farlink.codes.registry import CODES
 from farlink.errors import InputError
 from farlink.schemas.catalogue import PublishedCurve
 
-_SAME_CURVE = {"ebn0_db", "esn0_db", "iterations", "decoder", "convention", "basis"}
-"""Options in which ours may differ and still be compared."""
+_IGNORED_OPTIONS = {"ebn0_db", "esn0_db", "iterations", "decoder", "convention", "basis"}
+"""Options in which a link may differ from a published one and still be compared with it."""
 
 
 @cache
 def all_curves() -> dict[str, dict[str, Any]]:
-    """By name. Each point is Eb/N0, frame error rate, bit error rate and frame errors."""
+    """Every published curve, by name. A point is (Eb/N0 in dB, frame error rate, bit error rate, frame errors)."""
     return dict(json.loads(Path(__file__).with_name("published.json").read_text())["curves"])
 
 
 def published_for(code: str, channel: str) -> list[PublishedCurve]:
+    """The published curves that are comparable with a code spec on a channel spec."""
     try:
-        ours = _setting(code, channel)
-    except InputError:  # a user's own
+        ours = _comparison_key(code, channel)
+    except InputError:  # a user's own class, which no spec builds
         return []
     return [
         PublishedCurve(
@@ -35,12 +36,13 @@ def published_for(code: str, channel: str) -> list[PublishedCurve]:
             ber=[(db, rate) for db, _, rate, _ in curve["points"] if rate],
         )
         for curve in all_curves().values()
-        if "code" in curve and _setting(curve["code"], curve["channel"]) == ours
+        if "code" in curve and _comparison_key(curve["code"], curve["channel"]) == ours
     ]
 
 
-def _setting(code: str, channel: str) -> list[object]:
+def _comparison_key(code: str, channel: str) -> list[object]:
+    """The names and options that must be equal for two links' curves to be compared."""
     return [
-        (name, {option: value for option, value in options.items() if option not in _SAME_CURVE})
+        (name, {option: value for option, value in options.items() if option not in _IGNORED_OPTIONS})
         for name, options in (CODES.spelt_out(code), CHANNELS.spelt_out(channel))
     ]

@@ -1,4 +1,4 @@
-"""A sweep as a table: for people, or as CSV."""
+"""A sweep as a table with one row for each point: CSV for programs, or formatted columns for people."""
 
 import csv
 import io
@@ -11,9 +11,9 @@ from farlink.harness.labels import unvaried
 from farlink.schemas.results import Interval, Point, Sweep
 from farlink.specs import format_value
 
-_COUNTS = ("blocks", "block_errors", "undetected_errors", "bits", "bit_errors", "channel_errors")
-_RATES = ("bler", "bler_low", "bler_high", "ber", "ber_low", "ber_high", "bler_theory", "theory_kind")
-_METHOD = (
+_COUNT_COLUMNS = ("blocks", "block_errors", "undetected_errors", "bits", "bit_errors", "channel_errors")
+_RATE_COLUMNS = ("bler", "bler_low", "bler_high", "ber", "ber_low", "ber_high", "bler_theory", "theory_kind")
+_METHOD_COLUMNS = (
     "method",
     "bler_estimate",
     "ber_estimate",
@@ -23,11 +23,11 @@ _METHOD = (
     "trials",
     "hits",
 )
-_LAST = ("note", "fingerprint", "farlink_version")
+_LAST_COLUMNS = ("note", "fingerprint", "farlink_version")
 
 
 def csv_text(sweep: Sweep) -> str:
-    """One row a point. With no errors a rate is left empty, and its `_high` column is the bound."""
+    """A sweep as CSV. At a point with no errors the rate is left empty, and its `_high` column is the upper bound."""
     varied = dict.fromkeys([*map(_csv_heading, _varied_names(sweep)), "ebn0_db", "esn0_db"])
     text = io.StringIO()
     columns = (
@@ -35,49 +35,78 @@ def csv_text(sweep: Sweep) -> str:
         "channel",
         "rate",
         *varied,
-        *_COUNTS,
-        *_RATES,
+        *_COUNT_COLUMNS,
+        *_RATE_COLUMNS,
         "stopped_by",
         "seed",
         "format_version",
-        *_METHOD,
-        *_LAST,
+        *_METHOD_COLUMNS,
+        *_LAST_COLUMNS,
     )
     writer = csv.DictWriter(text, columns, extrasaction="ignore", lineterminator="\n")
     writer.writeheader()
     for point in sweep.points:
         settings = {_csv_heading(name): value for name, value in point.varied.items()}
         row = point.model_dump() | settings | point.counts.model_dump()
-        for rate in ("bler", "ber"):
-            row[rate], row[f"{rate}_estimate"] = row[rate] or None, row[f"{rate}_estimate"] or None
-            row[f"{rate}_low"], row[f"{rate}_high"] = row[f"{rate}_interval"]
+        for metric in ("bler", "ber"):
+            row[metric] = row[metric] or None
+            row[f"{metric}_estimate"] = row[f"{metric}_estimate"] or None
+            row[f"{metric}_low"], row[f"{metric}_high"] = row[f"{metric}_interval"]
         writer.writerow(row | sweep.model_dump(include={"seed", "format_version", "farlink_version"}))
     return text.getvalue()
 
 
 def save_csv(sweep: Sweep, path: PathLike | IO[Any]) -> None:
-    """Write a sweep as CSV, one row a point, to a path or an open file."""
+    """Write a sweep as CSV, with a row of headings and then one row for each point.
+
+    The columns include the code, the channel, each varied option, the counts, and the block and bit error rates with
+    their 95% confidence intervals. A rate of zero is left empty; its `_high` column is the upper bound.
+
+    Parameters
+    ----------
+    sweep : Sweep
+        The results to write.
+    path : str, path-like or file object
+        Where to write: a path, whose file is replaced, or an open text or binary file.
+
+    Raises
+    ------
+    InputError
+        If `path` cannot be written.
+    FarlinkError
+        If writing to a path fails part-way, as on a full disk.
+
+    Examples
+    --------
+    >>> import io
+    >>> import farlink
+    >>> result = farlink.sweep("hamming-7-4", "bsc:p=0.05", max_blocks=1000)
+    >>> file = io.StringIO()
+    >>> farlink.save_csv(result, file)
+    >>> file.getvalue().split(",")[:3]
+    ['code', 'channel', 'rate']
+    """
     write_file(path, csv_text(sweep).encode())
 
 
 def readable_columns(sweep: Sweep) -> dict[str, list[str]]:
-    """Each column's cells, by its heading. One that starts with > is for numbers."""
+    """A sweep's formatted cells, by column heading. A heading that starts with ">" marks a column of numbers."""
     varied = _varied_names(sweep)
     columns: dict[str, Callable[[Point], str]] = {
         "code": lambda p: unvaried(p.code, p),
         "channel": lambda p: unvaried(p.channel, p),
-        **{f">{name}": partial(_setting, name) for name in varied},
+        **{f">{name}": partial(_option_cell, name) for name in varied},
         ">Eb/N0": lambda p: "" if p.ebn0_db is None else f"{p.ebn0_db:.2f}",
         "method": lambda p: "bounds" if p.method == "exact" and p.theory_kind != "exact" else p.method,
         ">blocks": lambda p: f"{p.trials:,} trials" if p.trials else f"{p.counts.blocks:,}",
         ">errors": lambda p: f"{p.hits:,} hits" if p.trials else f"{p.counts.block_errors:,}",
         ">undetected": lambda p: "" if p.trials else f"{p.counts.undetected_errors:,}",
-        ">BLER": lambda p: _rate(p.bler_estimate, p.bler_interval),
-        "BLER 95%": lambda p: _range(p.bler_interval),
-        ">theory": _theory,
+        ">BLER": lambda p: _rate_cell(p.bler_estimate, p.bler_interval),
+        "BLER 95%": lambda p: _interval_cell(p.bler_interval),
+        ">theory": _theory_cell,
         ">floor": lambda p: f"{p.bler_floor:.2e}" if p.bler_floor else "",
-        ">BER": lambda p: _rate(p.ber_estimate, p.ber_interval),
-        "BER 95%": lambda p: _range(p.ber_interval),
+        ">BER": lambda p: _rate_cell(p.ber_estimate, p.ber_interval),
+        "BER 95%": lambda p: _interval_cell(p.ber_interval),
         "stopped by": lambda p: p.stopped_by if p.stopped_by and p.method != "exact" else "",
     }
     if all(point.method == "counted" for point in sweep.points):
@@ -92,8 +121,8 @@ def readable_columns(sweep: Sweep) -> dict[str, list[str]]:
 
 
 def footnote(sweep: Sweep) -> str:
-    """For the table's theory column."""
-    return "* for the unquantised channel" * any(point.theory_unquantised for point in sweep.points)
+    """The footnote for asterisks in the theory column; empty if there are none."""
+    return "* for the unquantised channel" if any(point.theory_unquantised for point in sweep.points) else ""
 
 
 def _varied_names(sweep: Sweep) -> list[str]:
@@ -101,30 +130,35 @@ def _varied_names(sweep: Sweep) -> list[str]:
 
 
 def _csv_heading(option: str) -> str:
+    """A varied option's column heading, with "_option" added if a fixed column has the same name."""
     return (
         f"{option}_option"
-        if option in ("code", "channel", "rate", "seed", *_COUNTS, *_RATES, *_METHOD, *_LAST)
+        if option
+        in ("code", "channel", "rate", "seed", *_COUNT_COLUMNS, *_RATE_COLUMNS, *_METHOD_COLUMNS, *_LAST_COLUMNS)
         else option
     )
 
 
-def _setting(name: str, point: Point) -> str:
+def _option_cell(name: str, point: Point) -> str:
     return format_value(point.varied.get(name, ""))
 
 
-def _rate(rate: float, interval: Interval) -> str:
+def _rate_cell(rate: float, interval: Interval) -> str:
+    """An error rate or, if it is zero, "<" and its upper confidence limit."""
     return f"{rate:.2e}" if rate else f"<{interval[1] or 1e-300:.1e}"
 
 
-def _range(interval: Interval) -> str:
+def _interval_cell(interval: Interval) -> str:
     if interval[0] == interval[1]:
         return ""
     return f"{interval[0]:.2e} to {interval[1]:.2e}" if interval[0] else f"up to {interval[1]:.2e}"
 
 
-def _theory(point: Point) -> str:
+def _theory_cell(point: Point) -> str:
     if point.bler_theory is None:
         return ""
     if point.bler_theory == 0:
         return "<1e-300"
-    return f"{'bound ' * (point.theory_kind == 'upper_bound')}{point.bler_theory:.2e}{'*' * point.theory_unquantised}"
+    prefix = "bound " if point.theory_kind == "upper_bound" else ""
+    footnote_mark = "*" if point.theory_unquantised else ""
+    return f"{prefix}{point.bler_theory:.2e}{footnote_mark}"

@@ -1,4 +1,4 @@
-"""Figures of a code's weights, and of the search for perfect codes."""
+"""Plots of a code's weight distribution, and of the search for perfect codes."""
 
 import math
 from collections.abc import Sequence
@@ -12,15 +12,16 @@ from farlink.schemas.theory import CodeReport, PerfectParameters
 
 
 def weights_figure(report: CodeReport) -> Figure:
+    """A stem plot of the number of codewords of each weight, on a logarithmic scale."""
     if report.weights is None:
         raise InputError(f"the weight distribution of {report.code} cannot be computed quickly, so there is no plot")
     figure = new_figure(height=3.2)
     axes = tidy(figure.add_subplot())
-    digits = [math.log10(count) for count in report.weights.values()]  # the counts can outgrow a float
-    axes.vlines(list(report.weights), 0, digits, color=COLOURS[0], linewidth=1)
-    axes.plot(list(report.weights), digits, "o", color=COLOURS[0], markersize=5 if report.n < 100 else 1)
-    if len(digits) <= 16:
-        for (weight, count), height in zip(report.weights.items(), digits, strict=True):
+    log_counts = [math.log10(count) for count in report.weights.values()]  # the counts can outgrow a float
+    axes.vlines(list(report.weights), 0, log_counts, color=COLOURS[0], linewidth=1)
+    axes.plot(list(report.weights), log_counts, "o", color=COLOURS[0], markersize=5 if report.n < 100 else 1)
+    if len(log_counts) <= 16:
+        for (weight, count), height in zip(report.weights.items(), log_counts, strict=True):
             axes.annotate(str(count), (weight, height), (0, 6), textcoords="offset points", ha="center", fontsize=6.5)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.yaxis.set_major_locator(MaxNLocator(integer=True))
@@ -30,19 +31,22 @@ def weights_figure(report: CodeReport) -> Figure:
     return figure
 
 
-def search_figure(found: Sequence[PerfectParameters], alphabet: int) -> Figure:
-    if not found:
+def search_figure(candidates: Sequence[PerfectParameters], alphabet: int) -> Figure:
+    """Plot errors corrected against length, for parameters that meet the Hamming bound with equality."""
+    if not candidates:
         raise InputError("the search found nothing to plot; raise --max-length")
     figure = new_figure(height=3.8)
     axes = tidy(figure.add_subplot(xscale="log", yscale="log"))
-    kinds = dict.fromkeys(each.kind for each in found)
+    kinds = dict.fromkeys(entry.kind for entry in candidates)
     for kind, colour, marker in zip(kinds, COLOURS, MARKERS, strict=False):
-        members = [each for each in found if each.kind == kind]
+        members = [entry for entry in candidates if entry.kind == kind]
         marker = "X" if kind == "impossible" else marker
-        axes.plot([each.n for each in members], [each.e for each in members], marker, color=colour, label=kind)
-    for each in found:
-        if each.kind in ("Golay", "impossible"):
-            axes.annotate(f"({each.n}, {each.k})", (each.n, each.e), (0, 8), textcoords="offset points", ha="center")
+        axes.plot([entry.n for entry in members], [entry.e for entry in members], marker, color=colour, label=kind)
+    for entry in candidates:
+        if entry.kind in ("Golay", "impossible"):
+            axes.annotate(
+                f"({entry.n}, {entry.k})", (entry.n, entry.e), (0, 8), textcoords="offset points", ha="center"
+            )
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_formatter("{x:g}")
     axes.legend(frameon=False)
