@@ -1,6 +1,7 @@
 """Real traffic on loopback."""
 
 import contextlib
+import errno
 import importlib.util
 import io
 import json
@@ -165,6 +166,17 @@ def test_an_error_in_a_users_channel_ends_the_relay_and_is_raised(port):
         relay.wait(30)
 
 
+class UnpluggedSocket(socket.socket):
+    """Stands in for real sockets, so that even a broken guard reaches no address that the tests do not own."""
+
+    def connect(self, address):
+        if address[0] == "127.255.255.255":
+            raise PermissionError(errno.EACCES, "as Linux answers for a broadcast address")
+
+    def bind(self, address):
+        assert address[1] == 0 and address[0] == "127.0.0.2", "only the probe for a local address may bind"
+
+
 @pytest.mark.parametrize(
     ("listen", "to", "options", "cause"),
     [
@@ -185,7 +197,8 @@ def test_an_error_in_a_users_channel_ends_the_relay_and_is_raised(port):
         ("udp:0", "udp:9", {"rate": "1G", "delay": "1d"}, "GB in flight"),
     ],
 )
-def test_what_is_unsafe_or_wrong_is_refused_before_anything_is_bound(listen, to, options, cause):
+def test_what_is_unsafe_or_wrong_is_refused_before_anything_is_bound(listen, to, options, cause, monkeypatch):
+    monkeypatch.setattr(socket, "socket", UnpluggedSocket)
     with pytest.raises(farlink.InputError, match=cause):
         farlink.Relay(listen, to, **options)
 
