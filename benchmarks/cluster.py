@@ -105,7 +105,7 @@ def on_dask() -> None:
                 sweep(farlink, *link, blocks, threads=2), sweep(farlink, *link, blocks, executor=client), rounds=3
             )
             report(f"Two Dask workers, `{link[0]}`: share of two threads' speed", 100 * threads / dask, "%", least=90)
-        with mock.patch("farlink.harness.executors._Remote.task_seconds", 0):  # a batch a task, to have many
+        with mock.patch("farlink.harness.executors._RemoteAdapter.task_seconds", 0):  # a batch a task, to have many
             before, tasks = spent(), 600
             sweep(farlink, *GOLAY, tasks << 17, executor=client)()
             ours, theirs, sent = ((after - earlier) / tasks for after, earlier in zip(spent(), before, strict=True))

@@ -106,7 +106,9 @@ def draw(measured: dict[Case, list[farlink.Point]]) -> None:
     figure = figures.new_figure(12, 18)
     panels = dict.fromkeys(case.panel for case in measured)
     for index, panel in enumerate(panels):
-        axes = figures.tidy(figure.add_subplot(4, 2, index + 1, yscale="log", title=panel, xlabel="$E_b/N_0$ (dB)"))
+        axes = figures.style_axes(
+            figure.add_subplot(4, 2, index + 1, yscale="log", title=panel, xlabel="$E_b/N_0$ (dB)")
+        )
         for number, case in enumerate(case for case in measured if case.panel == panel):
             style = {"color": figures.COLOURS[number % 7], "marker": figures.MARKERS[number % 8]}
             dbs, rates = case.published()

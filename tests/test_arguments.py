@@ -278,7 +278,7 @@ def test_ctrl_c_in_a_threshold_search_is_a_cancel():
 
     assert farlink.threshold(["hamming-7-4", "conv"], ber=1e-3, progress=interrupt).cancelled
     script = "import farlink.harness.plan as p, farlink.__main__ as m\n"
-    script += "def stop(*_, **__): raise KeyboardInterrupt\np.Plan.absorb_stretch = stop; m.main()"
+    script += "def stop(*_, **__): raise KeyboardInterrupt\np.Plan.absorb_range = stop; m.main()"
     done = subprocess.run(
         [sys.executable, "-c", script, "threshold", "--code", "conv", "--ber", "1e-3"], capture_output=True, text=True
     )

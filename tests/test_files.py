@@ -6,7 +6,7 @@ import os
 import subprocess
 import sys
 
-from farlink.files import whole_file
+from farlink.files import atomic_write
 
 KILLED_WRITER = """
 import os, sys
@@ -19,7 +19,7 @@ with whole_file(sys.argv[1]) as stream:
 def test_the_next_writer_removes_a_killed_writers_draft(tmp_path):
     subprocess.run([sys.executable, "-c", KILLED_WRITER, tmp_path / "out"], check=False)
     assert len(list(tmp_path.glob(".farlink-*.part"))) == 1
-    with whole_file(tmp_path / "out") as stream:
+    with atomic_write(tmp_path / "out") as stream:
         stream.write(b"whole")
     assert os.listdir(tmp_path) == ["out"] and (tmp_path / "out").read_bytes() == b"whole"
 
@@ -30,9 +30,9 @@ def test_a_live_writers_draft_is_left_alone_with_or_without_locks(tmp_path, monk
 
     for flock in fcntl.flock, no_locks:
         monkeypatch.setattr(fcntl, "flock", flock)
-        with whole_file(tmp_path / "out") as slow:
+        with atomic_write(tmp_path / "out") as slow:
             slow.write(b"slow")
-            with whole_file(tmp_path / "out") as quick:
+            with atomic_write(tmp_path / "out") as quick:
                 quick.write(b"quick")
             assert (tmp_path / "out").read_bytes() == b"quick"
         assert os.listdir(tmp_path) == ["out"] and (tmp_path / "out").read_bytes() == b"slow"

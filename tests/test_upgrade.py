@@ -13,7 +13,7 @@ import pytest
 import scipy
 from farlink.bus.connection import connect
 from farlink.reports.curves import curves_along
-from farlink.reports.result_files import combined
+from farlink.reports.result_files import read_result_files
 from farlink.stack import embedded
 
 from benchmarks import release
@@ -181,7 +181,7 @@ def test_saved_sweeps_go_on_unless_their_decoder_has_changed(tmp_path, monkeypat
     assert [note.split(": ")[0] for note in more["notes"] if "decoder for this code differs" in note] == [
         "matrix:file=heavy.npz"
     ]
-    points = combined(["run.json"]).points
+    points = read_result_files(["run.json"]).points
     assert [point.counts.model_dump() for point in points[8:]] == [point["counts"] for point in old["points"][6:]]
     assert [len(curve) for curve in curves_along(points, "ebn0_db").values()] == [2] * 5
 

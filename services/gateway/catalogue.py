@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 from farlink.link.catalogue import list_channels, list_codes
 from farlink.link.payload import from_image
 from farlink.pictures.built_in import BUILT_IN
-from farlink.reports.published import published_for
+from farlink.reports.published import published_curves_for
 from farlink.schemas.catalogue import ChannelEntry, CodeEntry, PublishedCurve
 from fastapi import APIRouter, Path, Query, Response
 
@@ -33,7 +33,7 @@ def published_curves(
     channel: Annotated[str, Query(description="The spec of the channel, such as `awgn`.")],
 ) -> list[PublishedCurve]:
     """List the published error-rate curves of a code on a channel, with their sources."""
-    return published_for(code, channel)
+    return published_curves_for(code, channel)
 
 
 @router.get("/pictures/{name}", response_class=Response, responses={200: {"content": {"image/png": {}}}})

@@ -43,7 +43,7 @@ async def download(
         file_format = "raw"
     elif file_format == "raw" and stretch:
         raise InputError("raw pixels are as they crossed the link, so leave out stretch", "stretch")
-    elif file_format != "raw" and not pixels.keeps_every_pixel(file_format.upper(), picture):
+    elif file_format != "raw" and not pixels.is_lossless(file_format.upper(), picture):
         raise InputError(f"{file_format.upper()} cannot hold this picture's alpha; ask for png or tiff", "format")
     if run.payload_bytes > CHUNK_BYTES:
         return _LargeDownload(service, run, part, stretch, file_format)

@@ -15,7 +15,7 @@ from typing import TypeAlias, TypeVar
 from farlink.bus.runs import Submission
 from farlink.bus.stored import StoredRun
 from farlink.errors import LimitError
-from farlink.theory.allowance import Allowance, OutOfTime, counted_against, grant
+from farlink.theory.allowance import Allowance, OutOfTime, charged_to, grant
 
 Result = TypeVar("Result")
 Steps: TypeAlias = Generator[None, None, Result]
@@ -86,7 +86,7 @@ def _allowed_seconds(max_seconds: float | None) -> float:
 def _time_limit(allowance: Allowance, advice: str) -> Iterator[None]:
     """Count formulas against the allowance, and raise `LimitError` with `advice` if it runs out."""
     try:
-        with counted_against(allowance):
+        with charged_to(allowance):
             yield
     except OutOfTime as error:
         raise LimitError(f"this request is refused, since {error}; {advice}") from None

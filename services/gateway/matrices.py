@@ -5,7 +5,7 @@ from typing import Annotated
 
 from farlink.bus import matrices
 from farlink.bus.server import wait_for_aof
-from farlink.codes.ldpc.matrix import MatrixCode, checks_in, spec_by_content
+from farlink.codes.ldpc.matrix import MatrixCode, parse_checks, spec_by_content
 from farlink.codes.ldpc.matrix_files import MAX_FILE_BYTES
 from farlink.schemas.catalogue import StoredMatrix
 from fastapi import APIRouter, HTTPException, Path, Query, Request
@@ -56,7 +56,7 @@ def delete_a_matrix(id: MatrixId, service: Service) -> None:
 
 def _store(service: RunService, content: bytes, transposed: bool | None) -> StoredMatrix:
     """Parse a matrix file, and store the matrix, or renew it if it is stored already."""
-    checks, _ = checks_in(content, "the file", transposed)  # the answer's n and k show how it was read
+    checks, _ = parse_checks(content, "the file", transposed)  # the answer's n and k show how it was read
     code = MatrixCode(checks, 100, "accurate")
     stored = code.checks.as_npz(k=code.k, version=1)
     is_renewed = matrices.store_or_renew(service.store.connection, service.settings, code.checks.digest)

@@ -8,9 +8,9 @@ from farlink.bus.stored import StoredRun
 from farlink.bus.work import link_of
 from farlink.estimators.points import describe_point, notes_of
 from farlink.harness import ranges
-from farlink.harness.grid import curves_of, listed
-from farlink.harness.sweeping import notes_on_gaps, plan_sweep, shown
-from farlink.reports.curves import read_off
+from farlink.harness.grid import as_list, curves_of
+from farlink.harness.sweeping import notes_on_unmeasured, plan_sweep, reported_indices
+from farlink.reports.curves import rank_curves
 from farlink.reports.tables import csv_text
 from farlink.schemas.requests import SweepRequest, Target
 from farlink.schemas.results import Ranking, Status, Sweep
@@ -88,7 +88,7 @@ async def read_off_a_target(id: RunId, service: Service, target: Annotated[Targe
     reply = await _reply(service, run)
     chosen = target.chosen()
     return await service.ranking_work.run_cached(
-        (id, run.revision, chosen), rank_within_limit, lambda: read_off(_parse_reply(reply), *chosen)
+        (id, run.revision, chosen), rank_within_limit, lambda: rank_curves(_parse_reply(reply), *chosen)
     )
 
 
@@ -96,7 +96,7 @@ def _plan(request: SweepRequest, service: RunService) -> Submission:
     """Check a request against the gateway's limits, and plan its sweep."""
     longest = service.check_max_seconds(request.max_seconds)
     service.check_keep_seconds(request.keep_seconds)
-    curves = curves_of(request.codes, listed(request.channel, "channel"), request.vary, service.settings.max_points)
+    curves = curves_of(request.codes, as_list(request.channel, "channel"), request.vary, service.settings.max_points)
     for code in {curve.code.spec: curve.code for curve in curves}.values():
         service.check_code(code)
     record, plan, search_driver, links = plan_sweep(curves, request)
@@ -104,7 +104,7 @@ def _plan(request: SweepRequest, service: RunService) -> Submission:
     record.ranges = request if search_driver else None
     plan.max_seconds = plan.max_seconds or longest
     return service.submission(
-        record, plan, links, points_to_come=len(curves) * ranges.MOST_POINTS if search_driver else 0
+        record, plan, links, points_to_come=len(curves) * ranges.MAX_RANGE_POINTS if search_driver else 0
     )
 
 
@@ -117,7 +117,7 @@ def _as_json(service: RunService, run: StoredRun) -> Steps[Response]:
     plan = run.plan
     points = []
     notes: dict[str, None] = {}  # an ordered set
-    for index in shown(plan):
+    for index in reported_indices(plan):
         point = plan.points[index]
         cached_point, text, point_notes = run.memo.get(index, (None, b"", []))
         if cached_point is not point:
@@ -131,7 +131,7 @@ def _as_json(service: RunService, run: StoredRun) -> Steps[Response]:
     sweep = Sweep(**service.status_fields(run), seed=run.record.seed, points=[], notes=list(notes))
     sweep.farlink_version = run.record.farlink_version
     if run.status is Status.DONE:
-        sweep.notes += notes_on_gaps(plan, run.search_driver)
+        sweep.notes += notes_on_unmeasured(plan, run.search_driver)
     head = sweep.model_dump_json(exclude={"points"}).encode().removesuffix(b"}")
     return Response(b'%s,"points":[%s]}' % (head, b",".join(points)), media_type="application/json")
 
@@ -143,4 +143,4 @@ def _parse_reply(reply: Response) -> Sweep:
 def _svg(reply: Response, published: bool) -> bytes:
     from farlink.reports import figures, waterfall
 
-    return figures.rendered(waterfall.waterfall(_parse_reply(reply), published), "svg")
+    return figures.render(waterfall.waterfall(_parse_reply(reply), published), "svg")

@@ -5,9 +5,9 @@ from functools import partial
 from farlink.bus.runs import Submission
 from farlink.bus.stored import StoredRun
 from farlink.harness import thresholds
-from farlink.harness.grid import check_count
+from farlink.harness.grid import check_point_count
 from farlink.harness.plan import Plan
-from farlink.harness.threshold_search import MOST_POINTS
+from farlink.harness.threshold_search import MAX_SEARCH_POINTS
 from farlink.schemas.requests import ThresholdRequest
 from farlink.schemas.results import RankingRun, Status
 from fastapi import APIRouter, Request, Response
@@ -48,7 +48,7 @@ def _plan(request: ThresholdRequest, service: RunService) -> Submission:
         request.max_seconds = min(request.max_seconds, service.settings.max_sweep_seconds)
     service.check_max_seconds(request.max_seconds)
     service.check_keep_seconds(request.keep_seconds)
-    check_count(len(request.codes) * _USUAL_POINTS, service.settings.max_points)
+    check_point_count(len(request.codes) * _USUAL_POINTS, service.settings.max_points)
     record = thresholds.threshold_record(request)
     plan = Plan([], max_seconds=request.max_seconds)
     record.keep_seconds = request.keep_seconds
@@ -56,7 +56,7 @@ def _plan(request: ThresholdRequest, service: RunService) -> Submission:
     search_driver = thresholds.threshold_driver(record, request.codes, request.channel, request)
     for curve in search_driver.curves:
         service.check_code(curve.code)
-    return service.submission(record, plan, search_driver.extend(plan), len(request.codes) * MOST_POINTS)
+    return service.submission(record, plan, search_driver.extend(plan), len(request.codes) * MAX_SEARCH_POINTS)
 
 
 async def _reply(service: RunService, run: StoredRun) -> RankingRun:

@@ -167,14 +167,14 @@ async def _admit_upload(form: TransmissionForm, file: UploadFile, service: RunSe
     size = file.size or 0
     if size > settings.max_upload_bytes:
         raise HTTPException(413, upload_too_large(settings))
-    least_bytes = size if form.payload == "bytes" else 0
+    min_bytes = size if form.payload == "bytes" else 0
     if size <= _SMALL_BYTES:
         try:
             return await service.admit_small(partial(plan_run, min(_SMALL_PIXELS, settings.max_pixels)))
         except TooManyPixels as error:
             # A picture past the real limit should be refused for its pixels, and not for lack of space.
-            least_bytes = error.least_bytes if error.pixels <= settings.max_pixels else 0
-    await run_in_threadpool(service.store.admission.check, 0 if form.resize else 2 * least_bytes)
+            min_bytes = error.min_bytes if error.pixels <= settings.max_pixels else 0
+    await run_in_threadpool(service.store.admission.check, 0 if form.resize else 2 * min_bytes)
     return await asyncio.wrap_future(service.heavy_work.submit(service.admit, partial(plan_run, settings.max_pixels)))
 
 

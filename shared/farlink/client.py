@@ -19,10 +19,10 @@ from farlink.codes.base import Code
 from farlink.codes.ldpc.matrix import is_users_matrix, spec_by_content
 from farlink.codes.registry import CODES
 from farlink.errors import FarlinkError, InputError, LimitError, PayloadError, ServiceError, SpecError, quoted
-from farlink.harness.grid import listed
+from farlink.harness.grid import as_list
 from farlink.harness.sending import Delivery, make_delivery
 from farlink.harness.sweeping import Vary
-from farlink.link.payload import Payload, Source, as_array, from_download, open_source
+from farlink.link.payload import Payload, Source, bytes_to_array, from_download, open_source
 from farlink.pictures.stretching import LOOKS_BLACK
 from farlink.schemas.requests import AnySeed, SendOptions, SweepRequest, ThresholdRequest, validated
 from farlink.schemas.results import Ranking, RankingRun, Run, Status, Sweep, Transmission
@@ -256,9 +256,9 @@ class Client:
         ServiceError
             If the gateway cannot be reached, stays busy or refuses the token.
         """
-        channels = [_spec(one_channel) for one_channel in listed(channel, "channel")]
+        channels = [_spec(one_channel) for one_channel in as_list(channel, "channel")]
         specs = {
-            "codes": [self._code_spec(code) for code in listed(codes)],
+            "codes": [self._code_spec(code) for code in as_list(codes)],
             "channel": channels if len(channels) > 1 else channels[0],
         }
         limits = {"min_errors": min_errors, "max_blocks": max_blocks, "max_seconds": max_seconds}
@@ -319,7 +319,7 @@ class Client:
             If the gateway cannot be reached, stays busy or refuses the token; or if the search fails, in which case
             the error's `result` is the ranking so far.
         """
-        specs = {"codes": [self._code_spec(code) for code in listed(codes)], "channel": _spec(channel)}
+        specs = {"codes": [self._code_spec(code) for code in as_list(codes)], "channel": _spec(channel)}
         limits = {"min_errors": min_errors} | ({} if max_seconds is None else {"max_seconds": max_seconds})
         request = validated(ThresholdRequest, ber=ber, bler=bler, seed=seed, rare=rare, **specs, **limits)
         result = self._run_measurement("/v1/thresholds", RankingRun, request, keep_seconds, None)
@@ -356,17 +356,17 @@ class Client:
         received = from_download(content, result.payload, result.view, max_pixels=result.counts.bits)
         if result.view and result.view.sample_type:  # the PNG gave the size and the profile, but rounded the samples
             samples = self._get_with_retries(f"{path}/received", format="raw").content
-            return received.with_data(as_array(samples))
+            return received.with_data(bytes_to_array(samples))
         return received
 
     def _code_spec(self, code: str | Code) -> str:
         """The spec by which the gateway knows a code. A user's matrix is first uploaded, and named by its content."""
         if isinstance(code, str):
             try:
-                tidied = CODES.tidied(code)  # for its warnings
+                normalised = CODES.normalise(code)  # for its warnings
             except SpecError:  # the gateway may know codes that we do not
                 return code
-            code = CODES.build(tidied) if tidied.startswith("matrix:file=") else code
+            code = CODES.build(normalised) if normalised.startswith("matrix:file=") else code
         if not is_users_matrix(code):
             return _spec(code)
         self._post_with_retries("/v1/matrices", content=code.checks.as_npz())

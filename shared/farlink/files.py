@@ -32,7 +32,7 @@ def open_input(path: PathLike) -> BinaryIO:
 
 
 @contextlib.contextmanager
-def reading(file: PathLike | IO[Any]) -> Iterator[BinaryIO]:
+def open_binary(file: PathLike | IO[Any]) -> Iterator[BinaryIO]:
     """A binary stream for a path, which is closed afterwards, or for an open file, which is left open."""
     if isinstance(file, str | os.PathLike):
         with open_input(file) as stream:
@@ -48,7 +48,7 @@ def reading(file: PathLike | IO[Any]) -> Iterator[BinaryIO]:
     yield binary
 
 
-def as_text(content: bytes) -> str:
+def decode_text(content: bytes) -> str:
     """Decode UTF-16, UTF-8 or else Windows-1252, dropping byte order marks, zero-width spaces and a final Ctrl-Z."""
     if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         text = content.decode("utf-16", "replace")
@@ -64,12 +64,12 @@ def as_text(content: bytes) -> str:
 
 def read_text(file: PathLike | IO[Any], max_bytes: int, noun: str, field: str | None = None) -> str:
     """The text of a user's file. Past `max_bytes`, raises LimitError, which calls it a `noun` and blames `field`."""
-    with reading(file) as stream:
+    with open_binary(file) as stream:
         content = stream.read(max_bytes + 1)
     if len(content) > max_bytes:
-        name = name_of(file, f"the {noun}")
+        name = path_of(file, f"the {noun}")
         raise LimitError(f"{name} is past the limit of {max_bytes >> 20} MiB for a {noun}", field)
-    return as_text(content)
+    return decode_text(content)
 
 
 def split_lines(text: str) -> list[str]:
@@ -80,7 +80,7 @@ def split_lines(text: str) -> list[str]:
 def write_file(file: PathLike | IO[Any], content: bytes) -> None:
     """Write `content` to an open file, or atomically to a path."""
     if isinstance(file, str | os.PathLike):
-        with whole_file(file) as stream:
+        with atomic_write(file) as stream:
             stream.write(content)
         return
     try:
@@ -89,7 +89,7 @@ def write_file(file: PathLike | IO[Any], content: bytes) -> None:
         raise InputError(f"cannot write to {quoted(file)}; pass a path, or a file from open(path, 'wb')") from None
 
 
-def name_of(file: object, otherwise: str = "") -> str:
+def path_of(file: object, otherwise: str = "") -> str:
     """The path of `file`, which is a path or an open file; or `otherwise` if it has none."""
     name = file if isinstance(file, str | os.PathLike) else getattr(file, "name", None)
     return os.fsdecode(name) if isinstance(name, str | os.PathLike) else otherwise
@@ -112,7 +112,7 @@ def check_output(path: PathLike, source: PathLike | None = None) -> None:
 
 
 @contextlib.contextmanager
-def whole_file(path: PathLike) -> Iterator[BinaryIO]:
+def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
     """Open `path` for an atomic write: the file appears complete when the block ends, or not at all."""
     check_output(path)
     try:

@@ -25,7 +25,7 @@ def normalized(text: str) -> str:
     return "".join(unicodedata.normalize("NFKC", piece) for piece in slices)
 
 
-def tidy(text: str) -> str:
+def canonical(text: str) -> str:
     """Text in canonical form for parsing: lower case, with ASCII dashes and digits, and without spaces."""
     return "".join(normalized(text).translate(_DASHES).split()).lower()
 
@@ -72,7 +72,7 @@ def quantity(text: str, units: Mapping[str, float]) -> float | None:
     >>> quantity("4 min", SECONDS_IN), quantity("4 km", SECONDS_IN)
     (240.0, None)
     """
-    match = re.fullmatch(r"(.*[\d.])([a-z/]*)", tidy(text))
+    match = re.fullmatch(r"(.*[\d.])([a-z/]*)", canonical(text))
     if not match or match[2] not in units or has_split_number(text) or (number := decimal(match[1])) is None:
         return None
     return float(number) * units[match[2]]
@@ -92,7 +92,7 @@ def from_spreadsheet(number: str, delimiter: str) -> str:
     return number.replace(",", "") if is_grouped else number
 
 
-def spells(text: str, choice: str) -> bool:
+def matches_choice(text: str, choice: str) -> bool:
     """Whether `text` is the word or number `choice`. A fraction may be cut to two or more decimals.
 
     >>> spells("0.5", "1/2"), spells("0.67", "2/3"), spells("0.7", "2/3")

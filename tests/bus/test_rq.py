@@ -18,7 +18,7 @@ from farlink.bus import dispatcher, keys
 from farlink.bus.connection import connect, round_trip
 from farlink.bus.job_sizes import JOB_SECONDS, MAX_JOB_BYTES, JobSizes, batches_left
 from farlink.bus.runs import RunStore, Submission
-from farlink.bus.stored import StoredRun, parsed
+from farlink.bus.stored import StoredRun, parse_run
 from farlink.bus.transaction import Transaction
 from farlink.harness.grid import curves_of
 from farlink.harness.plan import Plan, new_point
@@ -137,7 +137,7 @@ def test_the_backlog_is_published_and_a_plain_rq_worker_can_do_it(start_stack):
         wait_until(lambda: "resume" in http.post("/v1/sweeps", json=request).json()["waiting_for"])
         paused = http.post("/v1/sweeps", json=request | {"max_seconds": 5}).json()
         with connect(stack.redis_url) as redis:
-            run = parsed(redis.hgetall(keys.run(paused["id"])))
+            run = parse_run(redis.hgetall(keys.run(paused["id"])))
         assert paused["progress"] == 0 and run.paused_at - run.started < 0.01
 
 

@@ -255,11 +255,11 @@ def test_long_runs_of_one_character_take_linear_time(unit):
     for read in (farlink.matrix_code, read_plan):
         with pytest.raises(farlink.InputError):
             read(io.BytesIO(text.encode()))
-    assert numerals.tidy(text).endswith("x")
+    assert numerals.canonical(text).endswith("x")
 
 
 def test_a_number_too_long_for_exact_arithmetic_is_not_one():
-    assert not numerals.spells("1" * 5000 + "/2", "1/2")
+    assert not numerals.matches_choice("1" * 5000 + "/2", "1/2")
     assert numerals.decimal("1." + "0" * 600_000) is None
 
 

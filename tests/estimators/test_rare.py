@@ -9,7 +9,7 @@ import farlink
 import numpy as np
 import pytest
 from farlink.reports import figures, waterfall
-from farlink.reports.result_files import combined
+from farlink.reports.result_files import read_result_files
 from farlink.reports.tables import csv_text, readable_columns
 from scipy import optimize, stats
 
@@ -165,9 +165,9 @@ def test_tables_files_and_plots_show_the_method(tmp_path):
     assert [row["method"] for row in csv.DictReader(csv_text(result).splitlines())] == methods
     farlink.save_csv(result, tmp_path / "points.csv")
     kept = {"method", "bler_estimate", "bler_interval", "ber_estimate", "theory_unquantised"}
-    for read, written in zip(combined([tmp_path / "points.csv"]).points, result.points, strict=True):
+    for read, written in zip(read_result_files([tmp_path / "points.csv"]).points, result.points, strict=True):
         assert read.model_dump(include=kept) == written.model_dump(include=kept)
-    drawn = figures.rendered(waterfall.waterfall(result), "svg").decode()
+    drawn = figures.render(waterfall.waterfall(result), "svg").decode()
     assert all(words in drawn for words in ("sampled", "from a formula", "unquantised", "best code of this length"))
 
 

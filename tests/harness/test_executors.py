@@ -52,10 +52,10 @@ def test_any_cut_into_tasks_in_any_order_gives_the_same_tally(seed, min_errors, 
     while span := one_by_one.issue():
         one_by_one.absorb(0, span.first_block, tasks.measure(link, span))
     while not in_tasks.finished:
-        while len(out) < 5 and (batches := in_tasks.issue_stretch(lambda _: rng.integers(100_000), 1)):
+        while len(out) < 5 and (batches := in_tasks.issue_range(lambda _: rng.integers(100_000), 1)):
             out.append(batches)
         batches = out.pop(rng.integers(len(out)))
-        in_tasks.absorb_stretch(batches, [row_of(tasks.measure(link, span)) for span in batches.spans()])
+        in_tasks.absorb_range(batches, [row_of(tasks.measure(link, span)) for span in batches.spans()])
     assert in_tasks.points[0].tally == one_by_one.points[0].tally
 
 

@@ -20,7 +20,7 @@ import pytest
 import scipy
 from farlink.harness import tasks
 from farlink.reports.curves import curves_along
-from farlink.reports.result_files import combined
+from farlink.reports.result_files import read_result_files
 from farlink.reports.tables import csv_text
 from farlink.specs import content_of
 from farlink.specs.registry import plugins
@@ -104,7 +104,7 @@ def test_different_codes_never_share_saved_counts_and_equal_ones_do(make, tmp_pa
     fresh = [counts(make(pattern)) for pattern in (GOOD, POOR)]
     assert fresh[0] != fresh[1]
     assert [counts(make(pattern), save="run.json") for pattern in (GOOD, POOR)] == fresh
-    assert len(curves_along(combined(["run.json"]).points, "ebn0_db")) == 2
+    assert len(curves_along(read_result_files(["run.json"]).points, "ebn0_db")) == 2
     monkeypatch.setattr(tasks, "measure", None)
     assert [counts(make(pattern), save="run.json") for pattern in (GOOD, POOR)] == fresh
 
@@ -160,7 +160,7 @@ def test_a_matrix_file_that_changed_is_another_curve(second, form, tmp_path, mon
         result = farlink.sweep("matrix:file=H.txt", "awgn", vary={"ebn0_db": [number, number + 2]}, save="saved")
         (tmp_path / f"json{number}").write_text(result.model_dump_json())
         farlink.save_csv(result, f"csv{number}")
-    curves = curves_along(combined(sorted(tmp_path.glob(f"{form}*"))).points, "ebn0_db")
+    curves = curves_along(read_result_files(sorted(tmp_path.glob(f"{form}*"))).points, "ebn0_db")
     assert [len(points) for points in curves.values()] == ([4] if second == HAMMING else [2, 2])
     assert any("not added" in note for note in result.notes) == (second != HAMMING)
     saved = json.loads((tmp_path / "saved").read_text())["points"]
@@ -329,13 +329,13 @@ def test_an_edited_channel_cell_takes_its_level_from_the_levels_column(edit, tmp
     (file := tmp_path / "a.csv").write_text(
         edit(csv_text(farlink.sweep("uncoded", "awgn", vary={"ebn0_db": [0, 2, 4]})))
     )
-    assert [point.varied for point in combined([file]).points] == [{"ebn0_db": level} for level in (0, 2, 4)]
+    assert [point.varied for point in read_result_files([file]).points] == [{"ebn0_db": level} for level in (0, 2, 4)]
 
 
 def test_a_level_that_no_cell_gives_is_refused_by_line(tmp_path):
     (file := tmp_path / "a.csv").write_text("code,channel,blocks,block_errors,bits,bit_errors\nx,bsc:p=low,9,1,9,1")
     with pytest.raises(farlink.InputError, match="line 2: p must be a number"):
-        combined([file])
+        read_result_files([file])
 
 
 @pytest.mark.filterwarnings("ignore:.*catastrophic")

@@ -6,7 +6,7 @@ import farlink
 import pytest
 from farlink.bus import keys
 from farlink.bus.runs import RunStore
-from farlink.bus.stored import StoredRun, parsed
+from farlink.bus.stored import StoredRun, parse_run
 from farlink.harness.plan import Plan
 from farlink.harness.thresholds import ranking_of, threshold_record
 from farlink.reports import figures, waterfall
@@ -48,7 +48,7 @@ def test_other_options_can_vary_beside_it_and_a_level_that_is_given_stays():
         1,
         0,
     ]
-    assert "Eb" in figures.rendered(waterfall.waterfall(result), "svg").decode().replace("E_b", "Eb")
+    assert "Eb" in figures.render(waterfall.waterfall(result), "svg").decode().replace("E_b", "Eb")
 
 
 def test_with_rare_it_runs_to_one_in_a_trillion():
@@ -66,7 +66,7 @@ def test_the_services_and_a_resumed_run_find_the_same_points(client, tmp_path):
 
 def test_a_search_goes_on_in_a_gateway_that_has_only_redis(http, redis):
     reply = http.post("/v1/thresholds?wait=120", json={"codes": ["hamming-7-4", "uncoded"], "ber": 1e-3})
-    run = parsed(redis.hgetall(keys.run(reply.json()["id"])))
+    run = parse_run(redis.hgetall(keys.run(reply.json()["id"])))
     assert reply.status_code == 200 and run.search_driver.extend(run.plan) == []
     assert ranking_of(run.search_driver, run.plan, run.record.thresholds, False) == farlink.Ranking(**reply.json())
 
@@ -90,7 +90,7 @@ def test_a_cancel_that_comes_just_as_a_point_ends_does_not_pass_for_the_end_of_t
     run = StoredRun(record, Plan([]), store.now())
     (link,), span = run.search_driver.extend(run.plan), run.plan.issue()
     tallies = {b"0-0": link.run(link.random_messages(span), span)[1].model_dump_json().encode()}
-    after = store._stepped(run, tallies, Status.CANCELLED, None)
+    after = store._next_snapshot(run, tallies, Status.CANCELLED, None)
     assert after.plan.points[0].stopped_by == "min_errors" and after.status is Status.CANCELLED
 
 
@@ -109,5 +109,5 @@ def test_a_range_whose_points_could_not_end_is_refused():
 
 def test_published_curves_are_cited_beneath_ours():
     result = farlink.sweep(["conv", "hamming-7-4"], "awgn", vary={"ebn0_db": [2, 3]}, max_blocks=50)
-    drawn = figures.rendered(waterfall.waterfall(result, published=True), "svg").decode()
+    drawn = figures.render(waterfall.waterfall(result, published=True), "svg").decode()
     assert "CCSDS 130.1-G-3" in drawn and "aff3ct" not in drawn  # its Hamming curve is of hard decisions

@@ -8,7 +8,7 @@ import time
 import farlink
 import numpy as np
 import pytest
-from farlink.reports.result_files import combined
+from farlink.reports.result_files import read_result_files
 from farlink.reports.tables import csv_text
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -151,7 +151,7 @@ def test_a_result_is_read_back_as_it_was(result, save, tmp_path):
         "ebn0_db",
         "rate",
     }
-    for read, written in zip(combined([file]).points, result.points, strict=True):
+    for read, written in zip(read_result_files([file]).points, result.points, strict=True):
         assert read.model_dump(include=drawn) == written.model_dump(include=drawn)
         assert (read.counts.bler, read.counts.ber) == (written.counts.bler, written.counts.ber)
 
@@ -161,7 +161,7 @@ def test_our_curves_are_laid_over_a_trace(result, tmp_path):
     files = {"a.json": result.model_dump_json(), "b.csv": csv_text(result), "theirs.txt": TRACE}
     for name, text in files.items():
         (tmp_path / name).write_text(text)
-    theirs = combined([tmp_path / "theirs.txt"]).points
+    theirs = read_result_files([tmp_path / "theirs.txt"]).points
     assert [(p.varied, f"{p.counts.bler:.2e}", f"{p.counts.ber:.2e}") for p in theirs] == [
         ({"ebn0_db": 0}, "2.66e-01", "1.21e-01"),
         ({"ebn0_db": 10}, "2.65e-06", "1.12e-06"),
@@ -187,4 +187,4 @@ def test_our_curves_are_laid_over_a_trace(result, tmp_path):
 def test_what_is_no_result_is_refused(text, cause, tmp_path):
     (file := tmp_path / "result").write_text(text)
     with pytest.raises(farlink.InputError, match=cause):
-        combined([file])
+        read_result_files([file])

@@ -53,7 +53,7 @@ def test_threads_share_one_working_of_a_formula():
 
     def ask(_):
         together.wait()
-        return allowance.worked_out(formula, code, channel, formula)
+        return allowance.cached_formula(formula, code, channel, formula)
 
     with ThreadPoolExecutor(4) as pool:
         assert list(pool.map(ask, range(4))) == [7] * 4
@@ -63,12 +63,12 @@ def test_threads_share_one_working_of_a_formula():
 def test_a_spent_allowance_keeps_its_values_and_begins_no_formula(monkeypatch):
     formulas_take(1, monkeypatch)
     link = farlink.code("uncoded"), farlink.channel("bsc:p=0.1")
-    with allowance.counted_against(allowance.Allowance(2)):
-        assert [allowance.worked_out(name, *link, name.upper) for name in "aab"] == ["A", "A", "B"]
+    with allowance.charged_to(allowance.Allowance(2)):
+        assert [allowance.cached_formula(name, *link, name.upper) for name in "aab"] == ["A", "A", "B"]
         allowance._entries.clear()
-        assert allowance.worked_out("a", *link, pytest.fail) == "A"
+        assert allowance.cached_formula("a", *link, pytest.fail) == "A"
         with pytest.raises(farlink.LimitError, match="limit of 2 s"):
-            allowance.worked_out("c", *link, pytest.fail)
+            allowance.cached_formula("c", *link, pytest.fail)
 
 
 def test_a_failed_job_is_not_kept_and_frees_its_place():

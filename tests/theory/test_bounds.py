@@ -70,7 +70,7 @@ def test_finite_length_limits():
             (finite_length.sphere_packing, "sp59_ebn0_db", "sphere_packing_bsc_p"),
             (finite_length.normal_approximation, "normal_biawgn_ebn0_db", "normal_bsc_p"),
         ):
-            found = finite_length.least_db(limit, code, Curve(code, "awgn", axis="ebn0_db").at, bler)
+            found = finite_length.required_ebn0_db(limit, code, Curve(code, "awgn", axis="ebn0_db").at, bler)
             assert found == pytest.approx(known[db], abs=2e-4)
             if known[p]:
                 assert limit(code, farlink.channel(f"bsc:p={known[p]}")) == pytest.approx(bler, rel=2e-3, abs=0)

@@ -63,7 +63,7 @@ def test_bursts_equal_an_enumeration_of_error_patterns(shape):
         chances = chances * np.where(errors[:, None], flips, 1 - flips) @ [[8 / 9, 1 / 9], [1 / 3, 2 / 3]]
     fails = (patterns.reshape(-1, symbols, words, bits).any(axis=3).sum(axis=1) > t).any(axis=1)
     exact, rule = chances[fails].sum(), BoundedDistanceRule(*shape, None)
-    assert bursts.failure_bounds(rule, channel, bursts.PATIENT) == (close(exact), close(exact))
+    assert bursts.failure_bounds(rule, channel, bursts.THOROUGH_WORK_LIMIT) == (close(exact), close(exact))
     for work in 0, 50:
         low, high = bursts.failure_bounds(rule, channel, work)
         assert low * (1 - 1e-12) <= exact <= high * (1 + 1e-12)

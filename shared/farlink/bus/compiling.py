@@ -32,7 +32,7 @@ class StillCompiling(Exception):
 def warm_up(stage: Stage, code: str, channel: str, method: Method = "counted") -> None:
     """Load or compile the kernels that a stage needs, by running it on a few blocks."""
     link = link_of(code, channel, 0, method)
-    blocks = link.trial_blocks
+    blocks = link.warm_up_blocks
     span = Span(point=0, first_block=0, blocks=blocks, first_byte=0, bits=blocks * link.block_bits)
     if stage is Stage.ENCODE:
         link.encode(link.random_messages(span), span)

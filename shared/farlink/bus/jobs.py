@@ -27,7 +27,7 @@ from farlink.bus.work import Output, StageFunction, Task, link_of
 from farlink.errors import InputError, ServiceError
 from farlink.kernels.arrays import Packed
 from farlink.kernels.jit import compiling_seconds
-from farlink.link.payload import as_array
+from farlink.link.payload import bytes_to_array
 from farlink.schemas.messages import Batch, JobResult, Stage
 
 log = logging.getLogger("farlink.worker")
@@ -261,7 +261,7 @@ def _checked_array(data: bytes | None, size: int) -> Packed:
     """View bytes from Redis as an array. Raises `ValueError` unless there are exactly `size` of them."""
     if data is None or len(data) != size:
         raise ValueError(f"the batch's input should be {size} bytes, but Redis holds {len(data or b'')}")
-    return as_array(data)
+    return bytes_to_array(data)
 
 
 def _concatenate(outputs: list[Output]) -> memoryview:

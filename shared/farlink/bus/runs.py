@@ -26,12 +26,12 @@ from farlink.bus.heartbeats import LiveWorkers
 from farlink.bus.job_sizes import JobSizes
 from farlink.bus.ledger import Ledger
 from farlink.bus.server import RedisUnsafe, wait_for_aof
-from farlink.bus.stored import StoredRun, parsed
+from farlink.bus.stored import StoredRun, parse_run
 from farlink.bus.transaction import PRESENT, Transaction, commit_each
 from farlink.bus.work import link_of
 from farlink.errors import FarlinkError, InputError, SpecError
 from farlink.harness.plan import Plan
-from farlink.harness.sweeping import nothing_measured, shown
+from farlink.harness.sweeping import nothing_measured_message, reported_indices
 from farlink.harness.upgrades import set_aside_outdated
 from farlink.kernels.arrays import Packed
 from farlink.schemas.messages import Batch, JobResult, Stage
@@ -237,7 +237,7 @@ class RunStore:
         transaction.commit(self.connection)
         retention.delete_run(self.connection, run_id)
 
-    def _stepped(
+    def _next_snapshot(
         self,
         before: StoredRun,
         results: dict[bytes, bytes],
@@ -259,12 +259,12 @@ class RunStore:
         if searching and run.search_driver:
             run.search_driver.extend(plan)
         # Between two of a search's points, its plan only seems finished.
-        is_over = plan.finished and (searching or not run.is_search or plan.time_spent >= 1)
+        is_over = plan.finished and (searching or not run.is_search or plan.time_fraction_used >= 1)
         if ending is Status.FAILED or (ending and not is_over):
             plan.cancel()
             return replace(run, status=ending, error=error)
         if is_over and _measured_nothing(run):
-            return replace(run, status=Status.FAILED, error=nothing_measured(plan, self._cause_of_delay(run)))
+            return replace(run, status=Status.FAILED, error=nothing_measured_message(plan, self._cause_of_delay(run)))
         return replace(run, status=Status.DONE) if is_over else run
 
     def _cause_of_delay(self, run: StoredRun) -> str:
@@ -301,7 +301,7 @@ class RunStore:
         if not is_intact and not ending:
             ending = Status.FAILED
             error = payloads.DATA_LOST
-        run = self._stepped(before, tallies, ending, error, searching)
+        run = self._next_snapshot(before, tallies, ending, error, searching)
         run_id = run.record.id
         transaction = Transaction()
         self._fill_window(transaction, run)
@@ -330,7 +330,7 @@ class RunStore:
         def wanted_blocks(index: int) -> float:
             return self._job_sizes.wanted_blocks(plan.points[index], job_bytes)
 
-        while plan.in_flight - delayed < window and (batch_range := plan.issue_stretch(wanted_blocks, decoders)):
+        while plan.in_flight - delayed < window and (batch_range := plan.issue_range(wanted_blocks, decoders)):
             point = plan.points[batch_range.point]
             batch = Batch(
                 run=record.id,
@@ -391,7 +391,7 @@ class RunStore:
         if status is None:
             return None
         if run is None or revision is None or run.revision != revision:
-            if (fresh := parsed(self.connection.hgetall(keys.run(run_id)))) is None:
+            if (fresh := parse_run(self.connection.hgetall(keys.run(run_id)))) is None:
                 return None
             run = self._cache_snapshot(replace(fresh, memo=run.memo) if run else fresh)
         elif run.record.kind != "transmission" or not run.status.ended:
@@ -430,7 +430,7 @@ class RunStore:
 def _measured_nothing(run: StoredRun) -> bool:
     """Whether a sweep or threshold search has no result to show."""
     if run.record.kind == "sweep":
-        return not shown(run.plan)
+        return not reported_indices(run.plan)
     return run.record.kind == "threshold" and not any(point.tally.blocks for point in run.plan.points)
 
 

@@ -100,7 +100,7 @@ def wait_for_aof(connection: Connection) -> None:
         raise RedisUnsafe(server.unsafe_reason)
 
 
-def rewrite_log(connection: Connection) -> None:
+def rewrite_aof(connection: Connection) -> None:
     """Rewrite the AOF if Redis allows that, and wait until the rewrite is done."""
     with contextlib.suppress(redis.ResponseError):
         connection.bgrewriteaof()

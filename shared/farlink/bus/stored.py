@@ -8,10 +8,10 @@ import math
 from dataclasses import dataclass, field
 from typing import Any
 
-from farlink.harness.grid import curves_of, listed
+from farlink.harness.grid import as_list, curves_of
 from farlink.harness.plan import Plan
 from farlink.harness.searches import SearchDriver
-from farlink.harness.sweeping import range_guide
+from farlink.harness.sweeping import range_driver
 from farlink.harness.thresholds import threshold_driver
 from farlink.schemas.messages import Stage
 from farlink.schemas.records import PlanState, PointState, RunRecord
@@ -50,8 +50,8 @@ class StoredRun:
     def search_driver(self) -> SearchDriver | None:
         """The driver that chooses a search's points, built on first use; None if the run is no search."""
         if "driver" not in self.memo and (ranges := self.record.ranges):
-            curves = curves_of(ranges.codes, listed(ranges.channel), ranges.vary, math.inf)
-            self.memo["driver"] = range_guide(self.record, curves, ranges)
+            curves = curves_of(ranges.codes, as_list(ranges.channel), ranges.vary, math.inf)
+            self.memo["driver"] = range_driver(self.record, curves, ranges)
         if "driver" not in self.memo and (request := self.record.thresholds):
             self.memo["driver"] = threshold_driver(self.record, request.codes, request.channel, request)
         return self.memo.get("driver")
@@ -83,7 +83,7 @@ class StoredRun:
         return {"status": self.status.value, "error": self.error or "", "revision": self.revision}
 
 
-def parsed(stored: dict[bytes, bytes]) -> StoredRun | None:
+def parse_run(stored: dict[bytes, bytes]) -> StoredRun | None:
     """Build a snapshot from a run's hash, or return None if the hash has no record.
 
     Storage format 1 rewrote its whole plan at every step, so it reads as a run with no changed points.

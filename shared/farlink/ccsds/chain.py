@@ -13,7 +13,7 @@ import numpy as np
 
 from farlink.ccsds.transfer_frames import CRC_BYTES, HEADER_BYTES, OCF_BYTES, POINTER_BYTES
 from farlink.codes import registry
-from farlink.codes.base import Code, not_binary
+from farlink.codes.base import Code, describe_alphabet
 from farlink.codes.concatenated import Concatenated, Repeated
 from farlink.codes.convolutional import CcsdsConvolutional
 from farlink.codes.ldpc.ar4ja import Ldpc
@@ -138,9 +138,9 @@ class Chain:
         block_bits = self.header_bits + self.block.n if self.block else 8 * (self.frame_bytes + framing.check_bytes)
         self.mask = randomizer_bits(framing.randomizer, block_bits)
         self.cadu_bits = len(self.marker) + block_bits
-        self.unit_symbols = self.cadu_bits
+        self.cadu_symbols = self.cadu_bits
         if self.trellis:
-            self.unit_symbols = self.cadu_bits * self.trellis.period_symbols // self.trellis.period_bits
+            self.cadu_symbols = self.cadu_bits * self.trellis.period_symbols // self.trellis.period_bits
 
     def encode(self, frames: Symbols) -> Symbols:
         """Apply the block code to bits of shape (frames, frame bits). The result is not yet randomized."""
@@ -205,7 +205,9 @@ def _layers(code: Code, framing: Framing) -> tuple[Code | None, Trellis | None, 
         case Ldpc():
             return code, None, LONG_ASMS["1/2"]
     if code.alphabet != 2:
-        raise SpecError(f"frames are sent as bits, and {code.spec} {not_binary(code)}; use a binary code", "code")
+        raise SpecError(
+            f"frames are sent as bits, and {code.spec} {describe_alphabet(code)}; use a binary code", "code"
+        )
     return _repeat_to_fill_frame(code, framing), None, SHORT_ASM
 
 

@@ -7,7 +7,7 @@ and the encoder; `receiver/cltu_sync.py` finds and decodes CLTUs.
 import numpy as np
 
 from farlink.ccsds.chain import shift_register_bits
-from farlink.ccsds.tc_frames import LONGEST_FRAME
+from farlink.ccsds.tc_frames import MAX_TC_FRAME_BYTES
 from farlink.codes import registry
 from farlink.codes.base import Code
 from farlink.codes.telecommand import Codeblock
@@ -36,7 +36,7 @@ def unpack_bits(content: bytes) -> Symbols:
     return np.unpackbits(np.frombuffer(content, np.uint8))
 
 
-class Cltus:
+class CltuFormat:
     """The format of an uplink's CLTUs, as its code and framing options fix it.
 
     Under BCH the frame is randomized before coding, if at all. Under LDPC each codeword is randomized after coding.
@@ -59,7 +59,7 @@ class Cltus:
             raise InputError("a CLTU under LDPC is always randomized, so leave out --randomizer none")
         if framing.tail and self.code.n != 128:
             raise InputError("only a CLTU under ldpc-tc-128-64 has a choice of tail")
-        self.data_bytes = framing.frame_bytes or LONGEST_FRAME
+        self.data_bytes = framing.frame_bytes or MAX_TC_FRAME_BYTES
         self.start = unpack_bits(bytes.fromhex(_BCH_START if self.is_bch else _LDPC_START))
         self.tail = unpack_bits(bytes.fromhex(_BCH_TAIL if self.is_bch else framing.tail or ""))
         self.codeword_randomizer = np.zeros(self.code.n, np.uint8) if self.is_bch else randomizer_bits(self.code.n)

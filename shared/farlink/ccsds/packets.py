@@ -17,9 +17,9 @@ from farlink.ccsds.transfer_frames import (
     ONLY_IDLE_DATA,
     FrameId,
     OptionalFields,
-    crc_is_right,
     data_zone,
-    place_of,
+    has_valid_crc,
+    read_frame_id,
 )
 from farlink.errors import InputError
 from farlink.schemas.frames import Framing, PacketCounts
@@ -161,9 +161,9 @@ def find_optional_fields(frames: Sequence[bytes], framing: Framing) -> tuple[Opt
     """
     crc = framing.crc
     if crc is None:
-        crc = framing.tm or 2 * sum(map(crc_is_right, frames)) > len(frames)
+        crc = framing.tm or 2 * sum(map(has_valid_crc, frames)) > len(frames)
     is_crc_certain = framing.crc is not None or framing.tm or len(frames) > 2 or crc
-    identified = _identify([frame for frame in frames if not crc or crc_is_right(frame)])
+    identified = _identify([frame for frame in frames if not crc or has_valid_crc(frame)])
     if not framing.aos and not any(frame_id.is_aos for frame_id, _ in identified):
         return OptionalFields(crc=crc), is_crc_certain
     sample = _sample_not_idle(identified)
@@ -198,7 +198,7 @@ def pointer_agreement(frames: Sequence[bytes], framing: Framing) -> tuple[int, i
 
 def _identify(frames: Sequence[bytes]) -> list[tuple[FrameId, bytes]]:
     """The TM and AOS frames among these, each with its identifiers."""
-    return [(frame_id, frame) for frame in frames if (frame_id := place_of(frame))]
+    return [(frame_id, frame) for frame in frames if (frame_id := read_frame_id(frame))]
 
 
 def _sample_not_idle(identified: list[tuple[FrameId, bytes]]) -> list[tuple[FrameId, bytes]]:
@@ -268,7 +268,7 @@ class PacketTally:
         )
 
 
-class Unpacker:
+class PacketExtractor:
     """Extracts whole packets from good frames, in the order in which the packets end.
 
     Frames are held back until their optional fields are known. `virtual_channel`, if given, is the only one to read.
@@ -330,10 +330,10 @@ class Unpacker:
         return [packet for packet in packets if self._tally.add(packet)]
 
     def _unpack(self, frame: bytes, fields: OptionalFields) -> list[bytes]:
-        frame_id = place_of(frame)
+        frame_id = read_frame_id(frame)
         if frame_id is None or self._virtual_channel not in (None, frame_id.channel):
             return []
-        if fields.crc and not crc_is_right(frame):
+        if fields.crc and not has_valid_crc(frame):
             return []
         pointer, zone = data_zone(frame, fields)
         self.frame_kinds[_frame_kind(frame_id, pointer, zone)] += 1

@@ -11,11 +11,11 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from farlink.errors import InputError, quoted
-from farlink.files import PathLike, reading
+from farlink.files import PathLike, open_binary
 from farlink.schemas.frames import SymbolFormat
 
 Content: TypeAlias = bytes | bytearray | memoryview | PathLike | IO[Any] | ArrayLike
-PACKED = ("bits", "cadu", "frames")  # the layouts with eight bits a byte
+PACKED_LAYOUTS = ("bits", "cadu", "frames")  # the layouts with eight bits a byte
 VALUE_TYPES = {"s8": "i1", "u8": "u1", "s16": "<i2", "f32": "<f4", "c64": "<f4", "unpacked": "u1"}  # NumPy dtypes
 PIECE_SIZE = 1 << 20  # bytes or array elements of a recording that are held at once
 _DATA_PIECE_SIZE = 1 << 16  # smaller for data to be framed, since each byte becomes many symbols
@@ -52,7 +52,7 @@ def pieces_of(
     if isinstance(content, str) and not os.path.exists(content):
         raise InputError(f"there is no file {quoted(content)}; if {noun} is this text itself, pass text.encode()")
     if isinstance(content, str | os.PathLike) or hasattr(content, "read"):
-        with reading(content) as stream:  # type: ignore[arg-type]
+        with open_binary(content) as stream:  # type: ignore[arg-type]
             yield from iter(lambda: stream.read(size), b"")
         return
     if isinstance(content, bytes | bytearray | memoryview):

@@ -6,9 +6,9 @@ fields, and the receiver uses those to strip a CLTU's fill.
 
 from typing import NamedTuple
 
-from farlink.ccsds.transfer_frames import crc_is_right
+from farlink.ccsds.transfer_frames import has_valid_crc
 
-LONGEST_FRAME = 1024  # bytes
+MAX_TC_FRAME_BYTES = 1024  # bytes
 _HEADER_BYTES = 5
 _VERSION_AND_SPARE_BITS = 0b1100_1100
 _LOOKAHEAD_HEADERS = 4  # how many later headers may confirm a frame with no CRC
@@ -27,7 +27,7 @@ def tc_header(data: bytes, start: int = 0) -> TcHeader | None:
     header = data[start : start + _HEADER_BYTES]
     if len(header) < _HEADER_BYTES or header[0] & _VERSION_AND_SPARE_BITS:
         return None
-    length = int.from_bytes(header[2:4]) % LONGEST_FRAME + 1
+    length = int.from_bytes(header[2:4]) % MAX_TC_FRAME_BYTES + 1
     spacecraft = int.from_bytes(header[:2]) & 0x3FF
     return TcHeader(spacecraft, length) if length > _HEADER_BYTES else None
 
@@ -83,7 +83,7 @@ class CommandSplitter:
         end = start + first.length
         if end > len(data):
             return undecided
-        if first.spacecraft not in self._spacecraft and not crc_is_right(data[start:end]):
+        if first.spacecraft not in self._spacecraft and not has_valid_crc(data[start:end]):
             is_confirmed = self._is_confirmed_by_what_follows(first, end, may_end)
             if is_confirmed is None:
                 return undecided

@@ -77,14 +77,14 @@ def with_crc(frame: bytes) -> bytes:
     return frame + binascii.crc_hqx(frame, CRC_PRESET).to_bytes(CRC_BYTES)
 
 
-def crc_is_right(frame: bytes) -> bool:
+def has_valid_crc(frame: bytes) -> bool:
     """Whether the frame ends in a valid CRC-16."""
     return binascii.crc_hqx(frame, CRC_PRESET) == 0
 
 
 def some_have_crcs(frames: Sequence[bytes]) -> bool:
     """Whether more frames end in a valid CRC than chance allows, however many others noise has spoilt."""
-    return len(set(filter(crc_is_right, frames))) >= 2
+    return len(set(filter(has_valid_crc, frames))) >= 2
 
 
 def tm_frame(
@@ -133,7 +133,7 @@ def tm_frame(
     return with_crc(frame) if crc else frame
 
 
-def read_header(frame: bytes) -> TmHeader | None:
+def read_tm_header(frame: bytes) -> TmHeader | None:
     """The frame's TM primary header, or None if the frame is too short or of another version."""
     if len(frame) < HEADER_BYTES or frame[0] >> 6:
         return None
@@ -154,7 +154,7 @@ def aos_frame(header: AosHeader, pointer: int, data: bytes, fields: OptionalFiel
 
 def read_aos_header(frame: bytes) -> AosHeader | None:
     """The frame's AOS primary header, or None if the frame is too short or of another version."""
-    frame_id = place_of(frame)
+    frame_id = read_frame_id(frame)
     if frame_id is None or not frame_id.is_aos:
         return None
     return AosHeader(
@@ -165,7 +165,7 @@ def read_aos_header(frame: bytes) -> AosHeader | None:
     )
 
 
-def place_of(frame: bytes) -> FrameId | None:
+def read_frame_id(frame: bytes) -> FrameId | None:
     """The identifiers and counts of a TM or AOS frame, or None if the frame is too short or of another version."""
     if len(frame) < HEADER_BYTES or frame[0] >> 7:
         return None
@@ -189,11 +189,11 @@ def is_uslp(frame: bytes) -> bool:
     return uslp_length(frame) == len(frame)
 
 
-def continuity(frames: Sequence[bytes]) -> int:
+def count_in_sequence(frames: Sequence[bytes]) -> int:
     """How many frames have a master or virtual channel frame count that is one more than that channel's last."""
     last_counts: dict[object, int] = {}
     in_sequence = 0
-    for frame_id in filter(None, map(place_of, frames)):
+    for frame_id in filter(None, map(read_frame_id, frames)):
         counts = {frame_id.master_channel: frame_id.master_count, frame_id.global_channel: frame_id.virtual_count}
         in_sequence += any(
             channel in last_counts and count == (last_counts[channel] + 1) % frame_id.modulus

@@ -16,8 +16,8 @@ from numpy.typing import ArrayLike, NDArray
 from farlink.channels.model import ChannelModel
 from farlink.codes import registry as codes
 from farlink.codes import user_methods
-from farlink.codes.base import Code, not_binary
-from farlink.codes.inputs import checked_symbols, finite_blocks, likely_slip
+from farlink.codes.base import Code, describe_alphabet
+from farlink.codes.inputs import checked_symbols, describe_llr_mistake, finite_llrs
 from farlink.errors import InputError, SpecError
 from farlink.kernels.arrays import Soft, Symbols
 from farlink.kernels.bits import hard_decisions, signs
@@ -26,7 +26,7 @@ from farlink.schemas.requests import AnySeed, NoiseOptions, validated
 from farlink.schemas.results import Budget
 from farlink.specs import Specified
 
-CERTAIN = 40.0
+CERTAIN_LLR = 40.0
 """The LLR magnitude given to a bit that cannot be wrong."""
 _SEGMENT_SYMBOLS = 1 << 16  # the most that one call to `carry` gets, unless a single block is longer
 
@@ -220,7 +220,7 @@ class Channel(Specified):
             If `words` has the wrong shape or symbols, or `seed` or `position` is out of range.
         """
         code = codes.code(code)
-        check_carries(self, code)
+        check_alphabet(self, code)
         blocks, shape = checked_symbols(words, "words", code.spec, code.n, code.alphabet)
         if seed is _DEFAULT_ZERO and position is _DEFAULT_ZERO:
             self._warn_of_repeated_noise()
@@ -250,12 +250,13 @@ def stream_name(channel: Channel) -> str:
     return channel.identity if isinstance(channel, CompiledChannel) else type(channel).__name__
 
 
-def check_carries(channel: Channel, code: Code) -> None:
+def check_alphabet(channel: Channel, code: Code) -> None:
     """Raise `SpecError` if the channel is binary and the code is not."""
     if channel.binary_only and code.alphabet != 2:
         name = channel.spec.partition(":")[0]
         raise SpecError(
-            f"{name} carries bits, and {code.spec} {not_binary(code)}: use the qsc channel, as in qsc:p=0.05", "channel"
+            f"{name} carries bits, and {code.spec} {describe_alphabet(code)}: use the qsc channel, as in qsc:p=0.05",
+            "channel",
         )
 
 
@@ -264,29 +265,33 @@ def confidence(p: float) -> float:
 
     It is positive even for p > 1/2, since decoders never invert their input.
     """
-    return CERTAIN if p in (0, 1) else min(max(abs(math.log((1 - p) / p)), 0.1), CERTAIN)
+    return CERTAIN_LLR if p in (0, 1) else min(max(abs(math.log((1 - p) / p)), 0.1), CERTAIN_LLR)
 
 
 def _checked_llrs(channel: Channel, llrs: Any, words: Symbols, *_: object) -> Soft:
     """Validate the LLRs that a user's `carry` returned."""
     array = user_methods.numbers(llrs, "log-likelihood ratios", words.shape)
     if array.dtype.kind in "bu":
-        raise user_methods.Broken(f"signed log-likelihood ratios, got {array.dtype}; for bits, return 1 - 2.0 * bits")
-    blocks = finite_blocks(array, channel.spec)
-    if words.any() and blocks[words == 1].sum(dtype=float) > 0 and (mistake := likely_slip(blocks)):
-        raise user_methods.Broken(f"log-likelihood ratios, but its values {mistake}")
+        raise user_methods.BadReturnValue(
+            f"signed log-likelihood ratios, got {array.dtype}; for bits, return 1 - 2.0 * bits"
+        )
+    blocks = finite_llrs(array, channel.spec)
+    if words.any() and blocks[words == 1].sum(dtype=float) > 0 and (mistake := describe_llr_mistake(blocks)):
+        raise user_methods.BadReturnValue(f"log-likelihood ratios, but its values {mistake}")
     return blocks
 
 
 def _checked_values(channel: Channel, returned: Any, symbols: Symbols, code: Code, *_: object) -> tuple[Soft, int]:
     """Validate the (values, errors) that a user's `carry_symbols` returned."""
     if not isinstance(returned, tuple) or len(returned) != 2:
-        raise user_methods.Broken(f"a pair, (values, errors), got {type(returned).__name__}")
+        raise user_methods.BadReturnValue(f"a pair, (values, errors), got {type(returned).__name__}")
     if channel.delivers is np.uint8:
         return user_methods.symbols(returned[0], "symbols", symbols.shape, code.alphabet), int(returned[1])
     values = user_methods.numbers(returned[0], "values", symbols.shape)
     if values.dtype != channel.delivers or not np.isfinite(values).all():
-        raise user_methods.Broken(f"finite {np.dtype(channel.delivers)} values, as `delivers` says, got {values.dtype}")
+        raise user_methods.BadReturnValue(
+            f"finite {np.dtype(channel.delivers)} values, as `delivers` says, got {values.dtype}"
+        )
     return np.array(values), int(returned[1])
 
 

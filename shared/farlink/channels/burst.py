@@ -9,7 +9,7 @@ from farlink.channels.base import Channel, CompiledChannel, confidence
 from farlink.codes.base import Code
 from farlink.kernels.arrays import Symbols
 from farlink.kernels.jit import inline, kernel
-from farlink.kernels.random import bernoulli, hashed, uniform
+from farlink.kernels.random import bernoulli, splitmix64, uniform
 from farlink.modem.information import binary_entropy
 from farlink.specs import Family, Option
 
@@ -95,7 +95,7 @@ def _states(key: int, to_bad: float, to_good: float, position: int, count: int) 
     draws_bad = 1 - to_good if alternates else to_bad
 
     segment = position // _SEGMENT_SYMBOLS - 1 if rate > 0 else -1
-    while segment >= 0 and _next_redraw(hashed(key, segment), 0, -1, rate, draws_bad)[0] >= _SEGMENT_SYMBOLS:
+    while segment >= 0 and _next_redraw(splitmix64(key, segment), 0, -1, rate, draws_bad)[0] >= _SEGMENT_SYMBOLS:
         segment -= 1  # back to the last segment with a redraw
 
     states = np.empty(count, np.uint8)
@@ -104,7 +104,7 @@ def _states(key: int, to_bad: float, to_good: float, position: int, count: int) 
     filled = position
     segment = max(segment, 0) if rate > 0 else position // _SEGMENT_SYMBOLS
     while filled < position + count:
-        stream = hashed(key, segment)
+        stream = splitmix64(key, segment)
         end = (segment + 1) * _SEGMENT_SYMBOLS
         next_redraw = segment * _SEGMENT_SYMBOLS - 1
         number = 0

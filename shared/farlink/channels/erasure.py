@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from farlink.channels.base import CERTAIN, Channel, CompiledChannel
+from farlink.channels.base import CERTAIN_LLR, Channel, CompiledChannel
 from farlink.channels.output_law import FULL_SCALE, TiltedLaw
 from farlink.channels.symmetric import probability
 from farlink.codes.base import Code
@@ -25,7 +25,7 @@ class Erasure(CompiledChannel):
         return signs(symbols) * (FULL_SCALE * (1 - erased.view(np.int8))), int(np.count_nonzero(erased))
 
     def llr_scale(self, code: Code) -> float:
-        return CERTAIN / FULL_SCALE
+        return CERTAIN_LLR / FULL_SCALE
 
     def erasure_probability(self) -> float:
         return self.p

@@ -13,7 +13,7 @@ import typer
 import farlink
 from farlink.cli.options import CodeSpec, Json, Seed
 from farlink.errors import FarlinkError, InputError
-from farlink.files import check_output, open_input, whole_file
+from farlink.files import atomic_write, check_output, open_input
 
 if TYPE_CHECKING:
     from farlink.schemas.frames import Frame, FramingArguments, Reception
@@ -269,7 +269,7 @@ def _writing(path: str, source: str) -> contextlib.AbstractContextManager[Binary
     if path == _STANDARD_STREAM:
         return contextlib.nullcontext(sys.stdout.buffer)
     check_output(path, source)
-    return whole_file(path)
+    return atomic_write(path)
 
 
 def _frame_line(received: "Frame") -> str:

@@ -21,9 +21,9 @@ def plot(
     """Draw saved results together."""
     from farlink.files import check_output
     from farlink.reports.figures import plot_format
-    from farlink.reports.result_files import combined
+    from farlink.reports.result_files import read_result_files
 
     plot_format(output)
     for result in results:
         check_output(output, result)
-    farlink.save_plot(combined(results), output, published=published)
+    farlink.save_plot(read_result_files(results), output, published=published)

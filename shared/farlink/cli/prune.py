@@ -24,9 +24,9 @@ def prune(
     from farlink.bus import matrices, retention
     from farlink.bus.connection import RedisError, connect
     from farlink.bus.errors import cause_of
-    from farlink.bus.server import rewrite_log
+    from farlink.bus.server import rewrite_aof
     from farlink.stack import embedded
-    from farlink.stack.services import InUse, redis_for
+    from farlink.stack.services import DataDirInUse, redis_for
 
     age = _parse_age(older_than)
     settings = settings_with(data_dir=data_dir, redis_url=redis_url)
@@ -36,13 +36,13 @@ def prune(
     with contextlib.ExitStack() as cleanup:
         try:
             url, _ = cleanup.enter_context(redis_for(settings))
-        except InUse:
+        except DataDirInUse:
             url = embedded.server_url(folder)
         try:
             connection = cleanup.enter_context(connect(url))
             runs, size = retention.prune(connection, age)
             unused, matrix_bytes = matrices.prune(connection, age)
-            rewrite_log(connection)
+            rewrite_aof(connection)
         except RedisError as error:
             raise ServiceError(cause_of(error)) from None
     print(f"Deleted {runs:,} finished runs, which took {size:,} bytes.")

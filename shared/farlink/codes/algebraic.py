@@ -14,8 +14,8 @@ from farlink.decoders import errata
 from farlink.errors import SpecError
 from farlink.kernels.arrays import Decisions, Flags, Soft, Symbols, Table
 from farlink.kernels.bits import pack, unpack
-from farlink.kernels.fields import USUAL_POLYNOMIALS, BinaryField, NotPrimitive, binary_field
-from farlink.numerals import tidy
+from farlink.kernels.fields import DEFAULT_PRIMITIVE_POLYNOMIALS, BinaryField, NotPrimitive, binary_field
+from farlink.numerals import canonical
 from farlink.schemas.theory import AlgebraicDefinition
 from farlink.specs import Option, Value
 
@@ -45,7 +45,7 @@ class AlgebraicCode(CompiledCode):
         self.n = depth * length * symbol_bits
         self.k = depth * message * symbol_bits
         self.distance = len(roots) + 1
-        self.sign_decoding = BoundedDistanceRule(
+        self.bounded_distance_rule = BoundedDistanceRule(
             depth, length, symbol_bits, errors=len(roots) // 2, erasures=len(roots)
         )
         self.batch_symbols = min(self.batch_symbols, _BATCH_LOOKUPS * symbol_bits // len(roots))
@@ -150,9 +150,11 @@ class AlgebraicCode(CompiledCode):
 def field_for(polynomial: Value | None, bits: int, step: int = 1) -> BinaryField:
     """The field of a spec's hexadecimal `polynomial`, or else the usual GF(2^bits), with β = x^step."""
     try:
-        return binary_field(USUAL_POLYNOMIALS[bits] if polynomial is None else int(str(polynomial), 16), step)
+        return binary_field(
+            DEFAULT_PRIMITIVE_POLYNOMIALS[bits] if polynomial is None else int(str(polynomial), 16), step
+        )
     except NotPrimitive:
-        usual = hex(USUAL_POLYNOMIALS[int(str(polynomial), 16).bit_length() - 1])
+        usual = hex(DEFAULT_PRIMITIVE_POLYNOMIALS[int(str(polynomial), 16).bit_length() - 1])
         raise SpecError(
             f"polynomial={polynomial} is not primitive; the usual one of its degree is {usual}", "code"
         ) from None
@@ -163,7 +165,7 @@ def polynomial_option(max_bits: int) -> Option:
 
     def read(text: str) -> str | None:
         try:
-            number = int(tidy(text), 0)
+            number = int(canonical(text), 0)
         except ValueError:
             return None
         return hex(number) if 8 <= number < (2 << max_bits) else None

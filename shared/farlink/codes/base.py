@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from farlink.codes import user_methods
 from farlink.codes.inputs import checked_llrs, checked_symbols
-from farlink.decoders.reencoding import Reencoded, count_changed
-from farlink.decoders.soft_values import working_confidence
+from farlink.decoders.reencoding import Reencoded, hamming_distances
+from farlink.decoders.soft_values import typical_llr_magnitude
 from farlink.errors import InputError, quoted
 from farlink.kernels.arrays import Decisions, Flags, Packed, Soft, Symbols
 from farlink.kernels.bits import signs
@@ -150,7 +150,7 @@ class Code(Specified):
         tuple of ndarray
             The messages (blocks, k), and whether each block failed (blocks,).
         """
-        return self.decode_scaled_blocks(signs(words), confidence or working_confidence(self.rate))
+        return self.decode_scaled_blocks(signs(words), confidence or typical_llr_magnitude(self.rate))
 
     def decode_scaled_blocks(self, values: Soft, scale: float) -> Decisions:
         """Decode a channel's quantised soft values. A code may override this to save converting them to floats.
@@ -292,18 +292,18 @@ class Code(Specified):
             If the code is not binary, the last axis is not `n` long, or the values are unsigned, boolean or NaN.
         """
         if self.alphabet != 2:
-            raise InputError(f"{self.spec} {not_binary(self)} and soft values describe bits: use decode()")
+            raise InputError(f"{self.spec} {describe_alphabet(self)} and soft values describe bits: use decode()")
         blocks, shape = checked_llrs(llrs, self.spec, self.n)
         if not len(blocks):
             return self._empty_decoded(shape)
         result = self._decode_llrs_and_compare(blocks)
         failed = result.failed | has_too_many_erasures(self, result.erased)
-        return self._to_decoded(result.messages, failed, result.overruled + result.erased, shape)
+        return self._to_decoded(result.messages, failed, result.disagreements + result.erased, shape)
 
     def _decode_hard_and_count(self, words: Symbols) -> tuple[Symbols, Flags, NDArray[np.int32]]:
         """The work of `decode`: the messages, which blocks failed, and the symbols changed in each block."""
         messages, failed = self.decode_hard_blocks(words, None)
-        return messages, failed, count_changed(self.encode_blocks(messages), words)
+        return messages, failed, hamming_distances(self.encode_blocks(messages), words)
 
     def _decode_llrs_and_compare(self, llrs: Soft) -> Reencoded:
         """The work of `decode_soft`: the decisions, and how their codewords compare with the LLRs."""
@@ -328,12 +328,12 @@ def has_too_many_erasures(code: Code, erasures: NDArray[np.integer]) -> Flags:
     return erasures > code.n - code.k
 
 
-def not_binary(code: Code) -> str:
+def describe_alphabet(code: Code) -> str:
     """The words that follow a non-binary code's name in an error message, such as "is ternary"."""
     return "is ternary" if code.alphabet == 3 else f"has {code.alphabet} symbols"
 
 
-def is_like_hamming(code: Code) -> bool:
+def is_perfect_single_error_code(code: Code) -> bool:
     """Whether a code is a perfect binary code that corrects one error."""
     return code.alphabet == 2 and code.distance == 3 and code.n + 1 == (1 << (code.n - code.k))
 
@@ -372,6 +372,6 @@ def _checked_packed_decisions(code: Code, returned: Any, _: Packed, blocks: int,
 def _checked_pair(returned: Any, noun: str, shape: tuple[int, ...], alphabet: int, blocks: int) -> Decisions:
     """Check the (messages, failed) that a user's decoder returned. `noun` names the messages in an error."""
     if not isinstance(returned, tuple | list) or len(returned) != 2:
-        raise user_methods.Broken(f"a pair, ({noun}, failed), got {type(returned).__name__}")
+        raise user_methods.BadReturnValue(f"a pair, ({noun}, failed), got {type(returned).__name__}")
     messages = user_methods.symbols(returned[0], noun, shape, alphabet)
     return messages, user_methods.symbols(returned[1], "failed", (blocks,), 2).view(np.bool_)

@@ -40,7 +40,7 @@ class Bch(AlgebraicCode):
     @cached_property
     def _generator(self) -> Table:
         roots = set().union(*(_conjugates(root, self.field.order) for root in self._roots))
-        return self.field.with_roots(np.array(list(roots)))
+        return self.field.polynomial_with_roots(np.array(list(roots)))
 
     @cached_property
     def _multiples(self) -> Table:
@@ -50,7 +50,7 @@ class Bch(AlgebraicCode):
         for _ in range(7):
             rows.append(np.append(rows[-1][1:], np.uint8(0)) ^ (rows[-1][0] * lower_terms))
         bits_of_bytes = (np.arange(256)[:, None] >> np.arange(8)) & 1
-        return errata.padded(np.packbits((bits_of_bytes @ np.array(rows)) & 1, axis=1))
+        return errata.pad_to_vectors(np.packbits((bits_of_bytes @ np.array(rows)) & 1, axis=1))
 
     def _check_symbols(self, words: Table) -> Table:
         packed = np.packbits(np.pad(words[:, : self.k], ((0, 0), (-self.k % 8, 0))), axis=1)

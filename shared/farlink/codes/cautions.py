@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Iterable
 
 from farlink.codes.base import Code
-from farlink.specs import is_ours
+from farlink.specs import is_farlink_class
 
 
 def with_cautions(code: Code, cautions: Iterable[str]) -> Code:
@@ -21,7 +21,7 @@ def with_cautions(code: Code, cautions: Iterable[str]) -> Code:
 
 def cautions_of(code: Code) -> tuple[str, ...]:
     """The cautions of a code and of the codes that it is made of, without repeats. A user's class has none."""
-    if not is_ours(type(code)):
+    if not is_farlink_class(type(code)):
         return ()
     cautions = list(vars(code).get("_cautions", ()))
     for part in vars(code).values():

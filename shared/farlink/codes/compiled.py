@@ -49,7 +49,7 @@ class CompiledCode(Code):
 
     linear = True
     thread_safe = True
-    sign_decoding: BoundedDistanceRule | None = None
+    bounded_distance_rule: BoundedDistanceRule | None = None
     # Changing these changes where sweeps stop.
     batch_symbols = 1 << 22
     soft_batch_symbols = 1 << 21
@@ -71,10 +71,10 @@ class CompiledCode(Code):
         result = self._reencode_and_compare(self.decode_scaled_blocks(llrs, 1.0), llrs)
         if not self.maximum_likelihood:
             return result
-        blocks = np.flatnonzero(result.strongest_overruled * np.float32(_FLOAT_RANGE) < result.strongest)
+        blocks = np.flatnonzero(result.max_disagreement * np.float32(_FLOAT_RANGE) < result.strongest)
         peaks = result.strongest[blocks]
         while True:
-            bounds = 2 * result.overruled[blocks].astype(np.float32) * result.strongest_overruled[blocks]
+            bounds = 2 * result.disagreements[blocks].astype(np.float32) * result.max_disagreement[blocks]
             needs_clipping = (bounds < peaks / _FLOAT_RANGE) & ((bounds > 0) | result.failed[blocks])
             if not needs_clipping.any():
                 return result
@@ -82,4 +82,4 @@ class CompiledCode(Code):
             peaks = bounds[needs_clipping]
             limits = np.maximum(peaks[:, None], np.float32(1e-30))
             decisions = self.decode_scaled_blocks(llrs[blocks].clip(-limits, limits), 1.0)
-            result.adopt(blocks, self._reencode_and_compare(decisions, llrs[blocks]))
+            result.replace_blocks(blocks, self._reencode_and_compare(decisions, llrs[blocks]))

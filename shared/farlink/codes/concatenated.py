@@ -65,9 +65,13 @@ class Concatenated(Code):
         self._decoder_bytes = max(outer._decoder_bytes, inner._decoder_bytes)  # noqa: SLF001
         self._decoder_passes = max(outer._decoder_passes, inner._decoder_passes)  # noqa: SLF001
 
-    def _made_from(self) -> dict[str, Any]:
+    def _constructor_arguments(self) -> dict[str, Any]:
         # A spec that was given may name a file, which can change.
-        return {"outer": self.outer, "inner": self.inner} if type(self) is Concatenated else super()._made_from()
+        return (
+            {"outer": self.outer, "inner": self.inner}
+            if type(self) is Concatenated
+            else super()._constructor_arguments()
+        )
 
     @cached_property
     def linear(self) -> bool:

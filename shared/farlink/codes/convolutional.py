@@ -12,11 +12,11 @@ from farlink.codes.compiled import CompiledCode
 from farlink.codes.trellis import Trellis
 from farlink.decoders.reencoding import Reencoded
 from farlink.decoders.soft_values import llr_scale_estimates
-from farlink.decoders.viterbi import STEPS
+from farlink.decoders.viterbi import QUANTIZER
 from farlink.errors import SpecError
 from farlink.kernels.arrays import Decisions, Flags, Soft, Symbols, Table
 from farlink.kernels.bits import any_erased, signs
-from farlink.numerals import tidy
+from farlink.numerals import canonical
 from farlink.schemas.theory import ConvolutionalDefinition
 from farlink.specs import Family, Option, Value
 
@@ -170,7 +170,7 @@ class Convolutional(CompiledCode):
         """
 
         def decode_at(values: Soft, gains: Table) -> Reencoded:
-            quantized = STEPS.of(values, gains)
+            quantized = QUANTIZER.of(values, gains)
             decisions = self.likeliest(quantized), np.zeros(len(quantized), np.bool_)
             attempt = self._reencode_and_compare(decisions, values)
             if attempt.erased.any():
@@ -180,11 +180,11 @@ class Convolutional(CompiledCode):
         gains = llr_scale_estimates(llrs, self.rate, sample=64)
         result = decode_at(llrs, gains)
         while True:
-            faint = np.flatnonzero((result.overruled > 0) & (result.strongest_overruled * gains < _FAINT_LLR))
+            faint = np.flatnonzero((result.disagreements > 0) & (result.max_disagreement * gains < _FAINT_LLR))
             if not faint.size:
                 return result
-            gains[faint] = _CLEAR_LLR / result.strongest_overruled[faint].astype(np.float64)
-            result.adopt(faint, decode_at(llrs[faint], gains[faint]))
+            gains[faint] = _CLEAR_LLR / result.max_disagreement[faint].astype(np.float64)
+            result.replace_blocks(faint, decode_at(llrs[faint], gains[faint]))
 
 
 class CcsdsConvolutional(Convolutional):
@@ -255,14 +255,14 @@ def _cassini(k: int) -> Code:
 
 def _read_generators(text: str) -> str | None:
     """Text such as `133/171` in its standard spelling, or None if it is not valid generators."""
-    if not re.fullmatch(r"0*[1-7][0-7]{0,4}(/0*[1-7][0-7]{0,4}){1,7}", tidied := tidy(text)):
+    if not re.fullmatch(r"0*[1-7][0-7]{0,4}(/0*[1-7][0-7]{0,4}){1,7}", tidied := canonical(text)):
         return None
     numbers = [int(generator, 8) for generator in tidied.split("/")]
     return _in_octal(numbers) if max(numbers) > 1 else None
 
 
 def _read_flags(text: str) -> str | None:
-    return tidy(text) if re.fullmatch("[01](/[01])*", tidy(text)) else None
+    return canonical(text) if re.fullmatch("[01](/[01])*", canonical(text)) else None
 
 
 _LIKE_CONSTRAINT_LENGTHS: dict[Value, str] = dict.fromkeys(

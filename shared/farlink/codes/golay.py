@@ -7,10 +7,10 @@ import numpy as np
 from farlink.codes.base import Code
 from farlink.codes.cyclic import parity_matrix
 from farlink.codes.syndrome import SyndromeCode, extended, span
-from farlink.decoders.tetrads import likeliest
+from farlink.decoders.tetrads import decode_ml
 from farlink.kernels.arrays import Decisions, Soft, Table
 from farlink.specs import Family
-from farlink.specs.options import only_members
+from farlink.specs.options import refuse_other_sizes
 
 _GENERATOR = (1, 1, 0, 0, 0, 1, 1, 1, 0, 1, 0, 1)  # x^11 + x^10 + x^6 + x^5 + x^4 + x^2 + 1
 _K = 12
@@ -47,12 +47,14 @@ class Golay(SyndromeCode):
         return tetrads, cosets, ((cosets[:, None, None] >> tetrads) & 1) @ (1 << np.arange(4))
 
     def decode_scaled_blocks(self, values: Soft, scale: float) -> Decisions:
-        return likeliest(values, *self._sextet), self._ambiguous(values)
+        return decode_ml(values, *self._sextet), self._ambiguous(values)
 
 
 GOLAY: Family[Code] = Family(
     "golay",
     "Corrects three errors; (23,12) is perfect",
     {"golay-23-12": Golay, "golay-24-12": partial(Golay, extend=True)},
-    any_size=only_members("golay", "only golay-23-12, golay-24-12, and the ternary golay-11-6 and golay-12-6 are"),
+    any_size=refuse_other_sizes(
+        "golay", "only golay-23-12, golay-24-12, and the ternary golay-11-6 and golay-12-6 are"
+    ),
 )

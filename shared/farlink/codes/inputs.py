@@ -39,13 +39,13 @@ def checked_llrs(llrs: ArrayLike, owner: str, length: int) -> tuple[Soft, tuple[
         raise InputError(
             f"soft values for {owner} must be signed (positive means 0), got {array.dtype}; bits go to decode()"
         )
-    blocks = finite_blocks(array.reshape(-1, length), owner)
-    if mistake := likely_slip(blocks):
+    blocks = finite_llrs(array.reshape(-1, length), owner)
+    if mistake := describe_llr_mistake(blocks):
         warnings.warn(f"the soft values for {owner} {mistake}", stacklevel=3)
     return blocks, array.shape[:-1]
 
 
-def finite_blocks(rows: NDArray[Any], owner: str) -> Soft:
+def finite_llrs(rows: NDArray[Any], owner: str) -> Soft:
     """Convert rows of real LLRs to finite float32 that decoders can sum safely. NaN raises `InputError`."""
     with np.errstate(over="ignore", under="ignore"):
         blocks = np.require(rows, np.float32, ["C", "W", "A", "E"])
@@ -98,7 +98,7 @@ def _fit_to_float32(llrs: NDArray[np.float64], owner: str) -> NDArray[np.float64
         return np.asarray(np.sign(llrs) * np.where(finite, clipped, _CERTAIN_LLR))
 
 
-def likely_slip(blocks: Soft) -> str | None:
+def describe_llr_mistake(blocks: Soft) -> str | None:
     """Describe the mistake if supposed LLRs look like bits, or like `1 - 2 * bits` in uint8; otherwise None.
 
     It is only a suspicion, since such values could be true LLRs of the all-zero word.

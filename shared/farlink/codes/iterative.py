@@ -65,7 +65,7 @@ class IterativeCode(CompiledCode):
             is_retried = (gains > 0) & result.failed[failures]
             blocks = failures[is_retried]
             retry = self._attempt(llrs[blocks], gains[is_retried], estimates[blocks])
-            result.adopt(blocks, retry, ~retry.failed)
+            result.replace_blocks(blocks, retry, ~retry.failed)
         return result
 
     def _attempt(self, llrs: Soft, gains: Table, estimates: Table) -> Reencoded:
@@ -73,7 +73,7 @@ class IterativeCode(CompiledCode):
         decisions, codewords = self._run_iterations(llrs, gains)
         if codewords is None:
             codewords = self.encode_blocks(decisions[0])
-        return Reencoded.if_explained(decisions, codewords, llrs, estimates)
+        return Reencoded.with_threshold_test(decisions, codewords, llrs, estimates)
 
     def _retry_gains(self, block: Soft, first_gain: float, estimate: float) -> list[float]:
         """The gains at which to decode a failed block again, in order, less those close to an earlier one."""

@@ -18,7 +18,7 @@ from farlink.decoders.successive_cancellation import subtrees, transform
 from farlink.errors import SpecError
 from farlink.kernels.arrays import Decisions, Flags, Soft, Symbols, Table
 from farlink.kernels.jit import kernel
-from farlink.numerals import tidy
+from farlink.numerals import canonical
 from farlink.specs import Family, Option, Value
 
 _MAX_LENGTH = 1 << 15
@@ -75,7 +75,7 @@ class Polar(CompiledCode):
         if self._crc:
             return self._reencode_and_compare(decisions, llrs)
         # With no CRC, a failure shows as a codeword far from the LLRs, since one wrong decision spoils the later ones.
-        return Reencoded.if_explained(
+        return Reencoded.with_threshold_test(
             decisions, self.encode_blocks(decisions[0]), llrs, llr_scale_estimates(llrs, self.rate)
         )
 
@@ -167,7 +167,7 @@ def _crc_cautions(n: int, k: int, crc: int) -> Iterator[str]:
 
 
 def _read_design(text: str) -> Value | None:
-    return "5g" if tidy(text) == "5g" else Option("design_db", "", low=-10, high=20).read(text)
+    return "5g" if canonical(text) == "5g" else Option("design_db", "", low=-10, high=20).read(text)
 
 
 POLAR: Family[Code] = Family(

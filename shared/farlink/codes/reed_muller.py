@@ -11,7 +11,7 @@ from farlink.decoders.syndrome import encode_by_lookup
 from farlink.kernels.arrays import Decisions, Soft, Symbols
 from farlink.kernels.bits import WORD_BITS, signs
 from farlink.specs import Family
-from farlink.specs.options import only_members
+from farlink.specs.options import refuse_other_sizes
 
 
 class ReedMuller(CompiledCode):
@@ -41,10 +41,10 @@ class ReedMuller(CompiledCode):
         return self._codewords.take(messages @ (1 << np.arange(self.k)), axis=0)
 
     def decode_hard_blocks(self, words: Symbols, confidence: float | None) -> Decisions:
-        return hadamard.likeliest(signs(words), self.k)
+        return hadamard.decode_ml(signs(words), self.k)
 
     def decode_scaled_blocks(self, values: Soft, scale: float) -> Decisions:
-        messages, tied = hadamard.likeliest(values, self.k)
+        messages, tied = hadamard.decode_ml(values, self.k)
         tied[tied] = (values[tied] == 0).any(axis=1)  # other ties come only from rounding
         return messages, tied
 
@@ -53,5 +53,5 @@ REED_MULLER: Family[Code] = Family(
     "reed-muller",
     "First order; (32,6) flew on Mariner 9",
     {f"reed-muller-{2**m}-{m + 1}": partial(ReedMuller, m) for m in (5, 3, 4, 6, 7, 8)},
-    any_size=only_members("reed-muller", "only first-order codes are, from reed-muller-8-4 to reed-muller-256-9"),
+    any_size=refuse_other_sizes("reed-muller", "only first-order codes are, from reed-muller-8-4 to reed-muller-256-9"),
 )

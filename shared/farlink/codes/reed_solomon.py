@@ -40,7 +40,7 @@ class ReedSolomon(AlgebraicCode):
 
     @cached_property
     def _generator(self) -> Table:
-        return self.field.with_roots(np.array(self._roots))
+        return self.field.polynomial_with_roots(np.array(self._roots))
 
     @cached_property
     def _from_wire(self) -> Table:
@@ -50,7 +50,7 @@ class ReedSolomon(AlgebraicCode):
     def _multiples(self) -> Table:
         """The generator, less its leading term, times each wire symbol: the table for polynomial division."""
         # A change of basis is linear, so the division can stay in the wire's basis throughout.
-        return errata.padded(self._to_wire[self.field.times(self._from_wire[:, None], self._generator[1:])])
+        return errata.pad_to_vectors(self._to_wire[self.field.times(self._from_wire[:, None], self._generator[1:])])
 
     def _check_symbols(self, words: Table) -> Table:
         return errata.divide(words, self._message, self._multiples)[:, : len(self._roots)]

@@ -40,5 +40,5 @@ def code(spec: str | Code) -> Code:
     """
     if isinstance(spec, Code):
         return with_checked_sizes(spec)
-    tidied = CODES.tidied(spec)
+    tidied = CODES.normalise(spec)
     return with_checked_sizes(_build_once(tidied) if CODES.can_share(tidied) else CODES.build(tidied))

@@ -7,7 +7,7 @@ import numpy as np
 from farlink.codes.compiled import CompiledCode
 from farlink.decoders import syndrome, wolf
 from farlink.kernels.arrays import Decisions, Flags, Packed, Soft, Symbols, Table
-from farlink.kernels.bits import ROOM_BYTES, with_room
+from farlink.kernels.bits import PADDING_BYTES, with_padding
 
 _LOOKUP_BITS = 14  # the widest index of a table that decodes several blocks at once
 
@@ -51,9 +51,9 @@ class SyndromeCode(CompiledCode):
         if not self._short:
             return super().encode_packed(messages, blocks)
         group, codewords, _ = self._stream_tables
-        words = np.empty(blocks * self.n // 8 + ROOM_BYTES, np.uint8)
+        words = np.empty(blocks * self.n // 8 + PADDING_BYTES, np.uint8)
         pairs = -(-blocks // (2 * group))
-        padded = with_room(messages, blocks * self.k)
+        padded = with_padding(messages, blocks * self.k)
         syndrome.encode_stream(padded, pairs, group * self.k, group * self.n, codewords, words)
         return words[: (blocks * self.n + 7) // 8]
 
@@ -61,9 +61,9 @@ class SyndromeCode(CompiledCode):
         if not self._short:
             return super().decode_packed(words, blocks, confidence)
         group, _, decoding = self._stream_tables
-        messages = np.empty(blocks * self.k // 8 + ROOM_BYTES, np.uint8)
+        messages = np.empty(blocks * self.k // 8 + PADDING_BYTES, np.uint8)
         failed = np.zeros(blocks + 1, np.bool_)
-        padded = with_room(words, blocks * self.n)
+        padded = with_padding(words, blocks * self.n)
         groups = -(-blocks // (2 * group)) * 2
         syndrome.decode_stream(padded, group * self.k, group * self.n, *decoding, messages, failed[:groups])
         return messages[: (blocks * self.k + 7) // 8], failed[:blocks]
@@ -91,7 +91,7 @@ class SyndromeCode(CompiledCode):
         return group, _product_table(codewords, self.n, group), (group * self.n, np.zeros(1, np.uint32), decoded)
 
     def decode_scaled_blocks(self, values: Soft, scale: float) -> Decisions:
-        return wolf.likeliest(values, self.columns, self._errors, self.k), self._ambiguous(values)
+        return wolf.decode_ml(values, self.columns, self._errors, self.k), self._ambiguous(values)
 
     def _ambiguous(self, values: Soft) -> Flags:
         """Which blocks have erasures that cover a codeword, so that two messages fit equally well."""

@@ -32,7 +32,7 @@ class Codeblock(CompiledCode):
     def __init__(self, mode: str) -> None:
         self.corrects = mode == "correct"
         self.distance = 4 if self.corrects else None  # a stated distance would promise a correction
-        self.sign_decoding = BoundedDistanceRule(
+        self.bounded_distance_rule = BoundedDistanceRule(
             words=1, symbols=63, symbol_bits=1, errors=int(self.corrects), erasures=None if self.corrects else 0
         )
         self._plain = SyndromeCode(parity_matrix(_GENERATOR, self.k, 2), distance=4)

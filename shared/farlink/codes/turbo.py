@@ -7,7 +7,7 @@ from farlink.codes.iterative import IterativeCode, decoder_options
 from farlink.decoders import bcjr
 from farlink.decoders.bcjr import STREAMS, TAIL
 from farlink.kernels.arrays import Decisions, Packed, Soft, Symbols, Table
-from farlink.kernels.bits import sliced, unsliced
+from farlink.kernels.bits import bit_slice, bit_unslice
 from farlink.kernels.jit import kernel
 from farlink.specs import Family, Option
 
@@ -48,7 +48,7 @@ class Turbo(IterativeCode):
         self.nominal_rate = rate
 
     def encode_blocks(self, messages: Symbols) -> Symbols:
-        return unsliced(_encode(sliced(messages), self.orders, self._sources), len(messages))
+        return bit_unslice(_encode(bit_slice(messages), self.orders, self._sources), len(messages))
 
     def _run_iterations(self, values: Soft, gains: Table) -> tuple[Decisions, None]:
         layout = self._sources, self.orders, self._uses_all_parities

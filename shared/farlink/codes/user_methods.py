@@ -19,7 +19,7 @@ Check = Callable[..., Any]
 """Takes the object, what its method returned and the method's arguments. Returns that in our types, or raises."""
 
 
-class Broken(Exception):
+class BadReturnValue(Exception):
     """A user's method returned a wrong value. The message completes "Class.method must return ..."."""
 
 
@@ -59,7 +59,7 @@ def _guarded(method: Callable[..., Any], name: str, check: Check, class_lock: _P
             raise InputError(f"{where} raised {cause}") from error
         try:
             return check(self, returned, blocks, *arguments)
-        except Broken as rule:
+        except BadReturnValue as rule:
             raise InputError(f"{where} must return {rule}") from None
 
     guarded.__wrapped_by_farlink__ = method  # type: ignore[attr-defined]
@@ -73,11 +73,11 @@ def numbers(returned: Any, noun: str, shape: tuple[int, ...]) -> NDArray[Any]:
     except ValueError:
         array = np.asarray(None)
     if array.dtype.kind not in "buif":
-        raise Broken(f"{noun} as an array of real numbers, got {quoted(returned)}")
+        raise BadReturnValue(f"{noun} as an array of real numbers, got {quoted(returned)}")
     if array.shape != shape:
-        raise Broken(f"{noun} of shape {shape}, got shape {array.shape}")
+        raise BadReturnValue(f"{noun} of shape {shape}, got shape {array.shape}")
     if array.dtype.kind == "f" and np.isnan(array).any():
-        raise Broken(f"{noun} with no NaN")
+        raise BadReturnValue(f"{noun} with no NaN")
     return array
 
 
@@ -89,5 +89,5 @@ def symbols(returned: Any, noun: str, shape: tuple[int, ...], alphabet: int) -> 
         is_invalid |= array != np.round(array)
     invalid = array[is_invalid]
     if invalid.size:
-        raise Broken(f"{noun} of whole numbers from 0 to {alphabet - 1}, got {invalid[0]}")
+        raise BadReturnValue(f"{noun} of whole numbers from 0 to {alphabet - 1}, got {invalid[0]}")
     return np.array(array, np.uint8, order="C")

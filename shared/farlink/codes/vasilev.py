@@ -7,14 +7,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from farlink.codes import registry
-from farlink.codes.base import Code, is_like_hamming
+from farlink.codes.base import Code, is_perfect_single_error_code
 from farlink.codes.compiled import CompiledCode
 from farlink.codes.hamming import Hamming
 from farlink.decoders.chase import chase
 from farlink.errors import InputError, quoted
 from farlink.kernels.arrays import Decisions, Soft, Symbols
 from farlink.specs import Family
-from farlink.specs.options import only_members
+from farlink.specs.options import refuse_other_sizes
 
 
 class Vasilev(CompiledCode):
@@ -54,7 +54,7 @@ class Vasilev(CompiledCode):
 
     def __init__(self, base: str | Code, f: Callable[[Symbols], ArrayLike], *, vectorized: bool = False) -> None:
         base = registry.code(base)
-        if not is_like_hamming(base):
+        if not is_perfect_single_error_code(base):
             raise InputError(
                 f"base must be a perfect binary code that corrects one error, such as "
                 f"farlink.code('hamming-7-4'), got {quoted(base)}"
@@ -127,5 +127,7 @@ VASILEV: Family[Code] = Family(
     "vasilev",
     "Perfect; corrects one error; nonlinear from length 15",
     {f"vasilev-{2**r - 1}-{2**r - 1 - r}": partial(_registered, r) for r in (4, 3, *range(5, 11))},
-    any_size=only_members("vasilev", "only those of Hamming codes' sizes are, from vasilev-7-4 to vasilev-1023-1013"),
+    any_size=refuse_other_sizes(
+        "vasilev", "only those of Hamming codes' sizes are, from vasilev-7-4 to vasilev-1023-1013"
+    ),
 )

@@ -38,7 +38,7 @@ def tables_for(field: BinaryField, max_terms: int) -> Tables:
     return field.exp, field.log, field.times(nibbles[..., None], powers[:, None, None])
 
 
-def padded(multiples: Table) -> Table:
+def pad_to_vectors(multiples: Table) -> Table:
     """Pad the rows of `multiples` with zeros to a whole number of vectors, as `divide` needs.
 
     Row f is what the feedback symbol f adds to the division's shift register.
@@ -57,7 +57,7 @@ def _shift_in(register: Vector, symbol: int, multiples: Table) -> Vector:
 def divide(words: Table, length: int, multiples: Table) -> Table:
     """Divide each word's first `length` symbols, times x^(n - k), by the generator, in a feedback shift register.
 
-    `multiples` is from `padded`. Returns the remainders (words, padded width), highest power first.
+    `multiples` is from `pad_to_vectors`. Returns the remainders (words, padded width), highest power first.
     """
     width = multiples.shape[1]
     last = len(words) - 1

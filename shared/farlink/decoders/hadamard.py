@@ -16,7 +16,7 @@ _LANES = 8  # blocks decoded side by side
 
 
 @kernel
-def likeliest(values: Soft, k: int) -> Decisions:
+def decode_ml(values: Soft, k: int) -> Decisions:
     """Decode soft values (blocks, n), and return the messages (blocks, k) and the blocks whose best two tied.
 
     n must be 2^(k - 1) and at least 8. A message's first bit is the constant term.

@@ -24,11 +24,11 @@ class Reencoded:
 
     messages: Symbols
     failed: Flags
-    overruled: NDArray[np.int32]
+    disagreements: NDArray[np.int32]
     """The number of sign disagreements between the codeword and the soft values."""
     erased: NDArray[np.int32]
     """The number of soft values that are zero."""
-    strongest_overruled: NDArray[np.float32]
+    max_disagreement: NDArray[np.float32]
     """The largest magnitude among the sign disagreements. A likelier codeword contradicts nothing much larger."""
     strongest: NDArray[np.float32]
     """The largest magnitude in the block."""
@@ -40,7 +40,7 @@ class Reencoded:
         return cls(*decisions, *counts[:2], *magnitudes.view(np.float32))
 
     @classmethod
-    def if_explained(cls, decisions: Decisions, codewords: Symbols, values: Soft, gains: Table) -> Self:
+    def with_threshold_test(cls, decisions: Decisions, codewords: Symbols, values: Soft, gains: Table) -> Self:
         """Compare as `of` does, and also fail each block whose codeword fits no better than by chance.
 
         This is Shannon's threshold decoder: the LLRs, `values` times `gains` (blocks,), must carry at least 0.9 k bits
@@ -55,14 +55,14 @@ class Reencoded:
         is_far = information_bits < 0.9 * messages.shape[1]
         return cls(messages, failed | is_far, *counts[:2], *magnitudes.view(np.float32))
 
-    def adopt(self, blocks: Table, second: Self, where: Flags | slice = slice(None)) -> None:
+    def replace_blocks(self, blocks: Table, second: Self, where: Flags | slice = slice(None)) -> None:
         """Overwrite the entries at `blocks` with a second attempt's results, or just those that `where` picks."""
         for field in fields(self):
             getattr(self, field.name)[blocks[where]] = getattr(second, field.name)[where]
 
 
 @kernel
-def count_changed(codewords: Symbols, words: Symbols) -> NDArray[np.int32]:
+def hamming_distances(codewords: Symbols, words: Symbols) -> NDArray[np.int32]:
     """The Hamming distance between each row of `codewords` and the same row of `words`."""
     counts = np.empty(len(words), np.int32)
     for block in range(len(words)):

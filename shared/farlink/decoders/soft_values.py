@@ -48,7 +48,7 @@ def llr_scale_estimates(values: Soft, rate: float, sample: int = 512) -> Table:
     return _search_gains(values, rate + 0.3 * rate * (1 - rate), positions)
 
 
-def working_confidence(rate: float) -> float:
+def typical_llr_magnitude(rate: float) -> float:
     """The typical LLR magnitude on the worst channel that a good code of this rate can handle."""
     return 1.0 + 3.5 * rate
 
@@ -63,7 +63,7 @@ def gains_of_weaker_groups(block: Soft, rate: float) -> list[float]:
     min_group = len(block) // 64
     is_below_gap = magnitudes[min_group + 1 :] > _GROUP_GAP * means[min_group:-1]
     ends = min_group + np.flatnonzero(np.diff(is_below_gap.astype(np.int8), prepend=0) > 0)
-    return [working_confidence(rate) / float(mean) for mean in means[ends[::-1]]]
+    return [typical_llr_magnitude(rate) / float(mean) for mean in means[ends[::-1]]]
 
 
 @kernel

@@ -54,7 +54,7 @@ def _best_in_coset(word: int, patterns: Table, tetrads: Table, correlations: Tab
 
 
 @kernel
-def likeliest(values: Soft, tetrads: Table, cosets: Table, patterns: Table) -> Symbols:
+def decode_ml(values: Soft, tetrads: Table, cosets: Table, patterns: Table) -> Symbols:
     """Decode soft values (blocks, 23 or 24) to messages (blocks, 12).
 
     `tetrads` (6, 4) lists the positions of each tetrad. `cosets` (128,) has one word of each coset, the first bit

@@ -23,7 +23,7 @@ from farlink.kernels.arrays import Soft, Symbols, Table
 from farlink.kernels.jit import inline, kernel
 from farlink.kernels.simd import add_saturating, interleave, load, maximum, on_stack, splat, store, to_bits
 
-STEPS = Quantizer(unit=32, limit=511)
+QUANTIZER = Quantizer(unit=32, limit=511)
 """The fixed-point format of the LLRs that `Branches.decode` takes."""
 _LANES = 32
 _MIN_MEMORY = 6  # 64 states, whose 32 butterflies fill a vector
@@ -66,7 +66,7 @@ class Branches:
         bits = (np.bitwise_count(registers[:, :, None] & taps[:, None]) + inverted[:, None]) & 1
         distinct, patterns = np.unique(bits.reshape(-1, len(taps), _LANES), axis=0, return_inverse=True)
         # Metrics differ by at most twice the memory's worth of symbols, and drift only until the next normalisation.
-        limit = min(32767 // (len(taps) * (2 * padded_memory + _NORMALISE_EVERY + 2)), STEPS.limit)
+        limit = min(32767 // (len(taps) * (2 * padded_memory + _NORMALISE_EVERY + 2)), QUANTIZER.limit)
         signs = np.where(distinct, -1, 1).astype(np.int16)
         return cls(taps, inverted, memory, signs, patterns.reshape(-1, 4).astype(np.uint32), limit)
 

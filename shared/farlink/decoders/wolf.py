@@ -13,7 +13,7 @@ from farlink.kernels.jit import kernel
 
 
 @kernel
-def likeliest(values: Soft, columns: Table, errors: Table, k: int) -> Symbols:
+def decode_ml(values: Soft, columns: Table, errors: Table, k: int) -> Symbols:
     """Decode soft values (blocks, n) of a systematic code to messages (blocks, k).
 
     `columns` holds the columns of H as integers, and `errors` is the table from `syndrome.error_positions`.

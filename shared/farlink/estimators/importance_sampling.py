@@ -29,7 +29,7 @@ from farlink.codes.hamming import Hamming
 from farlink.kernels.arrays import Flags, Packed, Soft, Symbols, Table
 from farlink.kernels.bits import hard_decisions, signs
 from farlink.kernels.jit import inline, kernel
-from farlink.kernels.random import hashed, stream_key, uniform
+from farlink.kernels.random import splitmix64, stream_key, uniform
 from farlink.link.stages import Link
 from farlink.schemas.messages import Span
 from farlink.theory import error_events
@@ -199,7 +199,7 @@ def _draw_hamming_words(competitors: Symbols, weights: Table, columns: Table, ke
     for position in range(n):
         position_of[columns[position]] = position
     for trial in range(len(competitors)):
-        stream = hashed(key, first + trial)
+        stream = splitmix64(key, first + trial)
         counter = 0
         ones = 0
         syndrome = 0
@@ -242,7 +242,7 @@ def _draw_events(
     steps = len(starts)
     k = competitors.shape[1]
     for trial in range(len(competitors)):
-        stream = hashed(key, first + trial)
+        stream = splitmix64(key, first + trial)
         counter = 0
         while True:
             step = start = _draw_index(starts, uniform(stream, counter))
@@ -280,7 +280,7 @@ def _draw_biased_noise(
     favoured = np.zeros(len(values), np.bool_)
     positions = np.empty(values.shape[1], np.int64)
     for trial in range(len(values)):
-        stream = hashed(key, first + trial)
+        stream = splitmix64(key, first + trial)
         counter = 0
         weight = 0
         for position in range(values.shape[1]):

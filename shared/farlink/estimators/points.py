@@ -18,7 +18,7 @@ from farlink.schemas.records import PointState, RunRecord, counts_of
 from farlink.schemas.results import Counts, Interval, Point
 from farlink.specs import Value
 from farlink.theory import error_rates
-from farlink.theory.allowance import OutOfTime, counted_against, granted_to, worked_out
+from farlink.theory.allowance import OutOfTime, allowance_of_run, cached_formula, charged_to
 
 _MODEL_NOTE = "a model, which takes the Viterbi decoder's error bursts as independent; no count can check it below 1e-5"
 _RARE_BURSTS_NOTE = "its failures come from error bursts too long to have been seen often, so errors were only counted"
@@ -174,8 +174,8 @@ def _theory_within_time(link: Link, record: RunRecord) -> tuple[dict[str, Any], 
     """A point's theory fields, the bounds of an `exact` point, and whether the run had time to compute them all."""
     theory: dict[str, Any] = {"bler_theory": None, "theory_kind": None}
     try:
-        with counted_against(granted_to(record.id)):
-            theory = worked_out("theory", link.code, link.channel, lambda: _theory_fields(link.code, link.channel))
+        with charged_to(allowance_of_run(record.id)):
+            theory = cached_formula("theory", link.code, link.channel, lambda: _theory_fields(link.code, link.channel))
             return theory, exact_bounds(link) if link.method == "exact" else None, True
     except OutOfTime:
         return theory, None, False

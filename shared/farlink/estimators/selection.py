@@ -9,7 +9,7 @@ from farlink.estimators.importance_sampling import SampledLink, can_sample, impo
 from farlink.link.stages import Link
 from farlink.schemas.results import Interval, Method, Metric
 from farlink.theory import bursts
-from farlink.theory.allowance import worked_out
+from farlink.theory.allowance import cached_formula
 from farlink.theory.error_rates import (
     bit_error_rate,
     block_error_rate,
@@ -29,7 +29,7 @@ LINKS: dict[Method, type[Link]] = {kind.method: kind for kind in (Link, ExactLin
 
 def method_for(code: Code, channel: Channel, metric: Metric = "bler") -> Method:
     """The best method for estimating a low error rate, in `metric`, of this code on this channel. It is cached."""
-    return worked_out(("method", metric), code, channel, lambda: _best_method(code, channel, metric))
+    return cached_formula(("method", metric), code, channel, lambda: _best_method(code, channel, metric))
 
 
 def _best_method(code: Code, channel: Channel, metric: Metric) -> Method:
@@ -53,7 +53,7 @@ def sampled_scale(code: Code, channel: Channel) -> float:
         importance = importance_weights(code, channel)
         return importance.total if importance else 0.0
 
-    return worked_out("scale", code, channel, total_weight)
+    return cached_formula("scale", code, channel, total_weight)
 
 
 def exact_bounds(link: Link) -> Interval:
@@ -61,11 +61,11 @@ def exact_bounds(link: Link) -> Interval:
 
     They are equal, unless more words are interleaved on the `burst` channel than the formula can track jointly.
     """
-    return worked_out("bounds", link.code, link.channel, lambda: _compute_bounds(link.code, link.channel))
+    return cached_formula("bounds", link.code, link.channel, lambda: _compute_bounds(link.code, link.channel))
 
 
 def _compute_bounds(code: Code, channel: Channel) -> Interval:
     if isinstance(channel, Burst) and (rule := bounded_distance_rule(code, channel)):
-        return bursts.failure_bounds(rule, channel, bursts.PATIENT)
+        return bursts.failure_bounds(rule, channel, bursts.THOROUGH_WORK_LIMIT)
     rate = block_error_rate(code, channel)[0] or 0.0
     return rate, rate

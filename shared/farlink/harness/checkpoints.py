@@ -20,8 +20,8 @@ from typing import IO
 from pydantic import ValidationError
 
 from farlink.errors import InputError
-from farlink.files import PathLike, as_text, check_output, open_input, write_file
-from farlink.harness.labels import short_hash, tagged, told_apart
+from farlink.files import PathLike, check_output, decode_text, open_input, write_file
+from farlink.harness.labels import disambiguate, short_hash, with_fingerprint
 from farlink.harness.plan import Plan
 from farlink.harness.upgrades import other_decoder_note
 from farlink.link.stages import Link
@@ -67,7 +67,7 @@ class SweepFile:
         """The notes about this file for a result with these points, such as clashes of name with saved curves."""
         own_keys = set(self._keys.values())
         others = [point for key, (_, point) in self._saved_by_key.items() if key not in own_keys]
-        for point, renamed in zip(points, told_apart([*points, *others]), strict=False):
+        for point, renamed in zip(points, disambiguate([*points, *others]), strict=False):
             if renamed.code != point.code and not any(note.startswith(f"{point.code}: ") for note in self.notes):
                 self.notes[
                     f"{point.code}: {self._path} also holds counts of a different code or channel with the same name. "
@@ -94,7 +94,7 @@ class SweepFile:
         own_keys = {checkpoint.key for checkpoint in checkpoints}
         others = [pair for key, pair in self._saved_by_key.items() if key not in own_keys]
         saved = SavedSweep(**dict(result), checkpoints=checkpoints + [checkpoint for checkpoint, _ in others])
-        saved.points = told_apart(result.points + [point for _, point in others])
+        saved.points = disambiguate(result.points + [point for _, point in others])
         content = saved.model_dump(mode="json")
         write_file(self._path, json.dumps(content | {"checksum": _checksum(content)}, indent=1).encode())
         self._written_at = time.monotonic()
@@ -139,7 +139,7 @@ def saved_points(saved: SavedSweep) -> list[Point]:
     """A saved sweep's points under their plain names. Release 0.2.0 left a matrix's fingerprint only in its key."""
     points = []
     for checkpoint, point in zip(saved.checkpoints, saved.points, strict=True):
-        changes = {"code": tagged(point.code, None)}
+        changes = {"code": with_fingerprint(point.code, None)}
         if not point.fingerprint and checkpoint.key.startswith("matrix:id="):
             changes["fingerprint"] = short_hash(checkpoint.key.removeprefix("matrix:id=")[:32])
         points.append(point.model_copy(update=changes))
@@ -237,7 +237,7 @@ def _read(path: PathLike) -> SavedSweep:
             open_input(path) as stream,
             contextlib.suppress(ValueError, ValidationError, AttributeError, RecursionError),
         ):
-            content = json.loads(as_text(stream.read()))
+            content = json.loads(decode_text(stream.read()))
             if content.get("format_version", 1) != 1:
                 problem = f"has format {content['format_version']!r}, which a later farlink wrote"
             elif "checkpoints" not in content and "points" in content:

@@ -76,7 +76,7 @@ class ExecutorAdapter:
         return future.result()
 
 
-class _Remote(ExecutorAdapter):
+class _RemoteAdapter(ExecutorAdapter):
     """Runs tasks in other processes.
 
     Workers cache codes and channels. So a large pickle is sent only with as many tasks as there are workers, and again
@@ -181,7 +181,7 @@ class _Remote(ExecutorAdapter):
         return name, content if include_pickle else None
 
 
-class _DaskCluster(_Remote):
+class _DaskCluster(_RemoteAdapter):
     """Runs tasks on a Dask cluster, whose workers may join and leave."""
 
     def __init__(self, client: Any, count: int | None) -> None:
@@ -195,7 +195,7 @@ class _DaskCluster(_Remote):
             raise ServiceError(f"the cluster's scheduler does not answer: {error}") from None
         if self._observed_count and not count:
             logging.getLogger("farlink").warning("The cluster has no workers; waiting for some.")
-        self.task_seconds = _Remote.task_seconds * max(count / _DASK_TASKS_PER_SECOND, 1)
+        self.task_seconds = _RemoteAdapter.task_seconds * max(count / _DASK_TASKS_PER_SECOND, 1)
         return int(count)
 
 
@@ -241,7 +241,7 @@ def workers_for(threads: int | None, executor: Any = None) -> Iterator[ExecutorA
         yield _DaskCluster(executor, count)
     elif not isinstance(executor, type) and hasattr(executor, "submit"):
         count = count or getattr(executor, "_max_workers", None) or getattr(executor, "num_workers", None)
-        adapter = ExecutorAdapter if isinstance(executor, ThreadPoolExecutor) else _Remote
+        adapter = ExecutorAdapter if isinstance(executor, ThreadPoolExecutor) else _RemoteAdapter
         yield adapter(executor, count)
     else:
         raise InputError(

@@ -15,7 +15,7 @@ from farlink.codes.registry import CODES, code
 from farlink.errors import InputError, LimitError, SpecError
 from farlink.harness.labels import fingerprint
 from farlink.schemas.requests import MAX_POINTS
-from farlink.specs import NoiseAxis, Value, unknown_option
+from farlink.specs import NoiseAxis, Value, unknown_option_message
 
 _TYPICAL_RANGE_POINTS = 12  # what a curve that finds its own range counts for, against the limit on points
 
@@ -54,7 +54,7 @@ class Curve:
         return channel(CHANNELS.varied(self.channel, {**self.settings, **chosen}))
 
 
-def listed(given: object, noun: str = "codes") -> list[Any]:
+def as_list(given: object, noun: str = "codes") -> list[Any]:
     """One spec or object, or several, as a list that is not empty. `noun` names the argument in an error."""
     items = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
     if not items:
@@ -69,13 +69,15 @@ def curves_of(
     max_points: float,
 ) -> list[Curve]:
     """Expand codes, channels and varied options into curves. Too large a sweep is refused before any is built."""
-    check_count(len(codes) * len(channels), max_points)
+    check_point_count(len(codes) * len(channels), max_points)
     code_names = [CODES.option_names(given) for given in codes]
     channel_names = [CHANNELS.option_names(given) for given in channels]
     for name in vary:
         if not any(name in names for names in code_names + channel_names):
             owners = (given if isinstance(given, str) else given.spec for given in [*channels, *codes])
-            raise SpecError(unknown_option(name, dict(zip(owners, channel_names + code_names, strict=True))), "vary")
+            raise SpecError(
+                unknown_option_message(name, dict(zip(owners, channel_names + code_names, strict=True))), "vary"
+            )
 
     axes = [_unset_noise_option(given, names, vary) for given, names in zip(channels, channel_names, strict=True)]
     # For each pair of a code and a channel, by their indices: the varied options that either of them has.
@@ -87,7 +89,7 @@ def curves_of(
     for (_, j), grid in grids.items():
         points_per_curve = _TYPICAL_RANGE_POINTS if axes[j] else 1
         point_count += points_per_curve * math.prod(map(len, grid.values()))
-    check_count(point_count, max_points)
+    check_point_count(point_count, max_points)
 
     curves = []
     for (i, j), grid in grids.items():
@@ -102,7 +104,7 @@ def curves_of(
 
 def _unset_noise_option(given: str | Channel, names: list[str], vary: Mapping[str, object]) -> str | None:
     """The channel's noise option, for a search to set; None if the spec or `vary` already sets the noise level."""
-    unset = CHANNELS.left_open(given) - vary.keys()
+    unset = CHANNELS.unset_options(given) - vary.keys()
     noise_options = [name for name, axis in noise_axes().items() if axis.search_db and name in names]
     return noise_options[0] if noise_options and unset.issuperset(noise_options) else None
 
@@ -116,7 +118,7 @@ def configured_max_points() -> int:
     return load_settings().max_points
 
 
-def check_count(count: int, limit: float) -> None:
+def check_point_count(count: int, limit: float) -> None:
     """Raise `LimitError` if a sweep of `count` points is past the limit."""
     if count > limit:
         raise LimitError(f"the sweep has {count:,} points, past the limit of {limit} (FARLINK_MAX_POINTS)", "vary")

@@ -33,14 +33,14 @@ def short_hash(*parts: str) -> str:
     return hashlib.sha256(" ".join(parts).encode()).hexdigest()[:FINGERPRINT_DIGITS]
 
 
-def unvaried(spec: str, point: Point) -> str:
+def without_varied_options(spec: str, point: Point) -> str:
     """The spec of a point's code or channel, without the options that the sweep varies."""
     name, _, options = spec.partition(":")
     fixed = ",".join(pair for pair in options.split(",") if pair.partition("=")[0] not in point.varied)
     return f"{name}:{fixed}" if fixed else name
 
 
-def tagged(spec: str, tag: str | None) -> str:
+def with_fingerprint(spec: str, tag: str | None) -> str:
     """A spec with the fingerprint `tag` after its name, as in `matrix#1f0c9a3e:file=H.txt`. None removes any tag."""
     name, colon, options = spec.partition(":")
     name = re.sub(f"#[0-9a-f]{{{FINGERPRINT_DIGITS}}}$", "", name)
@@ -48,14 +48,20 @@ def tagged(spec: str, tag: str | None) -> str:
     return f"{name}{suffix}{colon}{options}"
 
 
-def told_apart(points: Sequence[Point]) -> list[Point]:
+def disambiguate(points: Sequence[Point]) -> list[Point]:
     """The points, with a fingerprint in the code's name wherever different curves would have the same name."""
-    names = [(unvaried(tagged(point.code, None), point), unvaried(point.channel, point)) for point in points]
+    names = [
+        (
+            without_varied_options(with_fingerprint(point.code, None), point),
+            without_varied_options(point.channel, point),
+        )
+        for point in points
+    ]
     fingerprints = defaultdict(set)
     for name, point in zip(names, points, strict=True):
         fingerprints[name].add(point.fingerprint)
     return [
-        point.model_copy(update={"code": tagged(point.code, point.fingerprint)})
+        point.model_copy(update={"code": with_fingerprint(point.code, point.fingerprint)})
         if point.fingerprint and len(fingerprints[name]) > 1
         else point
         for name, point in zip(names, points, strict=True)

@@ -1,6 +1,6 @@
 """The plan of a run: it cuts points into batches, adds up their tallies, and applies the stop rules.
 
-A plan does no simulation. Its caller takes batches with `issue_stretch`, runs them anywhere, and hands their tallies
+A plan does no simulation. Its caller takes batches with `issue_range`, runs them anywhere, and hands their tallies
 back in any order. A point's batches have fixed sizes, which double from `first_batch` to `full_batch` blocks, and are
 added in order of position. So its counts do not depend on which workers ran them, or on what else is in the run. Only a
 time limit or a cancellation can change them.
@@ -19,7 +19,7 @@ from typing import Any, NamedTuple, Self, TypeAlias
 
 from farlink.link.stages import Link
 from farlink.schemas.messages import Span, Tally
-from farlink.schemas.records import PlanState, PointState, Reached
+from farlink.schemas.records import PlanState, PointProgress, PointState
 from farlink.schemas.results import StopReason
 from farlink.version import VERSION
 
@@ -114,7 +114,7 @@ class Plan:
         self.elapsed = 0.0
         self.changed: set[int] = set()
         """The indices of the points that have changed since the plan was made or forked."""
-        self.before_end: dict[int, Reached] = {}
+        self.before_end: dict[int, PointProgress] = {}
         """Where each point stood before the batch that `max_blocks` may have cut short."""
         self._early_ranges: dict[tuple[int, int], Sequence[Row]] = {}
         self.stops = 0
@@ -144,10 +144,10 @@ class Plan:
     def progress(self) -> float:
         """The fraction of the run that is done, by its stop rules or by time, whichever is further on."""
         fractions = [self._fraction_done(point) for point in self.points]
-        return min(max(sum(fractions) / len(fractions), self.time_spent), 1.0)
+        return min(max(sum(fractions) / len(fractions), self.time_fraction_used), 1.0)
 
     @property
-    def time_spent(self) -> float:
+    def time_fraction_used(self) -> float:
         """The fraction of the time limit that has been used; 0 if there is no limit."""
         return self.elapsed / (self.max_seconds or math.inf)
 
@@ -158,10 +158,10 @@ class Plan:
 
     def issue(self) -> Span | None:
         """Hand out a single batch; None if no point needs one now."""
-        batches = self.issue_stretch(lambda _: 0, 1)
+        batches = self.issue_range(lambda _: 0, 1)
         return next(batches.spans()) if batches else None
 
-    def issue_stretch(self, wanted_blocks: Callable[[int], float], workers: int) -> BatchRange | None:
+    def issue_range(self, wanted_blocks: Callable[[int], float], workers: int) -> BatchRange | None:
         """Hand out the batches of the next task; None if no point needs any now.
 
         The point with the fewest symbols issued goes first, so that curves grow together. `wanted_blocks` gives a
@@ -194,7 +194,7 @@ class Plan:
         else:
             self._enqueue(index)
 
-    def absorb_stretch(self, batches: BatchRange, rows: Sequence[Row]) -> None:
+    def absorb_range(self, batches: BatchRange, rows: Sequence[Row]) -> None:
         """Add a finished task's tallies, one row for each batch. Tasks that arrive out of order wait in the plan.
 
         The rows are added as one sum, unless the point may stop among them or a group spans several batches.
@@ -217,7 +217,7 @@ class Plan:
                     self._advance(index, tally)
         self._enqueue(index)
 
-    def resume(self, index: int, now: Reached, before_end: Reached | None) -> None:
+    def resume(self, index: int, now: PointProgress, before_end: PointProgress | None) -> None:
         """Restore point `index` from a checkpoint, so that it reaches the counts of an uninterrupted run.
 
         If `max_blocks` has been raised, the point goes back to `before_end`, and so redoes a batch that was cut short.

@@ -5,7 +5,7 @@ from farlink.harness.plan import new_point
 from farlink.link.stages import Link
 from farlink.schemas.records import PointState
 from farlink.theory import bursts
-from farlink.theory.allowance import worked_out
+from farlink.theory.allowance import cached_formula
 from farlink.theory.error_rates import (
     block_error_floor,
     block_error_rate,
@@ -22,9 +22,13 @@ _EXACT_POINT_SYMBOLS = 1 << 24  # worth counting even where a formula gives the 
 def _is_better_counted(link: Link) -> bool:
     """Whether the formulas give only bounds, and even the lower one is high enough to count."""
     rule = bounded_distance_rule(link.code, link.channel)
-    if not isinstance(link.channel, Burst) or not rule or bursts.words_followed(rule, bursts.PATIENT) == rule.words:
+    if (
+        not isinstance(link.channel, Burst)
+        or not rule
+        or bursts.max_tracked_words(rule, bursts.THOROUGH_WORK_LIMIT) == rule.words
+    ):
         return False
-    floor = worked_out("floor", link.code, link.channel, lambda: block_error_floor(link.code, link.channel))
+    floor = cached_formula("floor", link.code, link.channel, lambda: block_error_floor(link.code, link.channel))
     return (floor or 0) * _DEFAULT_SYMBOLS / link.code.n >= _MIN_EXPECTED_ERRORS
 
 

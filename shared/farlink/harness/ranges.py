@@ -18,7 +18,7 @@ from farlink.schemas.requests import SweepOptions
 from farlink.schemas.results import Point
 from farlink.specs import NoiseAxis
 
-MOST_POINTS = 40  # on one curve, not counting pilot points
+MAX_RANGE_POINTS = 40  # on one curve, not counting pilot points
 _STEPS_DB = (0.01, 0.02, 0.025, 0.05, 0.1, 0.2, 0.25, 0.4, 0.5, 1, 2, 2.5, 5)
 _STEPS_TO_THE_FOOT = 5  # at least, from the top
 _FOOT_BLER = 0.03
@@ -77,7 +77,7 @@ def _walk_waterfall(options: SweepOptions, curve: Curve) -> SearchSteps[None]:
         if (
             rate < _MIN_BLER
             or (has_few_fades and rate < _FOOT_BLER and point.stopped_by == "max_blocks")
-            or number == MOST_POINTS
+            or number == MAX_RANGE_POINTS
             or db >= highest_db
         ):
             return

@@ -47,7 +47,7 @@ class TargetCrossing:
         For a BER target, a failed block is taken to have just one wrong bit.
         """
         bler = self.target * (self.curve.code.k if self.metric == "ber" else 1)
-        return finite_length.least_db(block_error_floor, self.curve.code, self.curve.at, bler) or -math.inf
+        return finite_length.required_ebn0_db(block_error_floor, self.curve.code, self.curve.at, bler) or -math.inf
 
     def read_off(self, points: Sequence[CurvePoint]) -> Threshold:
         """The threshold interpolated from an ordinary sweep's points, which were not placed to find it."""
@@ -72,7 +72,7 @@ class TargetCrossing:
         point = nearest[0].point
         bler = self.target * (point.bler_estimate / (point.ber_estimate or 1) if self.metric == "ber" else 1)
         packing_db, normal_db = (
-            finite_length.least_db(limit, code, self.curve.at, bler) if 0 < bler < 0.5 else None
+            finite_length.required_ebn0_db(limit, code, self.curve.at, bler) if 0 < bler < 0.5 else None
             for limit in (finite_length.sphere_packing, finite_length.approximate_best)
         )
         low, high = interval

@@ -53,7 +53,7 @@ def run_plan(
             return
         rows, seconds, _ = outcome
         blocks_per_second[batches.point] = (batches.end - batches.first) / max(seconds, 1e-6)
-        plan.absorb_stretch(batches, rows)
+        plan.absorb_range(batches, rows)
         if plan.points[batches.point].stopped_by:
             for unneeded in [other for other, work in pending.items() if work.point == batches.point]:
                 unneeded.cancel()
@@ -66,7 +66,7 @@ def run_plan(
             worker_count = workers.count()
             stops = plan.stops
             while len(pending) < 2 * max(worker_count, 1):
-                batches = plan.issue_stretch(wanted_blocks, worker_count)
+                batches = plan.issue_range(wanted_blocks, worker_count)
                 if batches is None:
                     break
                 start(batches)

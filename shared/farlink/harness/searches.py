@@ -65,7 +65,7 @@ class SearchDriver:
 
     def extend(self, plan: Plan) -> list[Link]:
         """Add the next point of each curve that is ready for one, and return the new points' links."""
-        if plan.time_spent >= 1 or (self._in_turn and not plan.finished):
+        if plan.time_fraction_used >= 1 or (self._in_turn and not plan.finished):
             return []
         requests: dict[int, PointRequest] = {}
         for curve_index, indices in enumerate(self._indices_by_curve(plan)):
@@ -85,7 +85,7 @@ class SearchDriver:
         """The fraction of the run that is done, by finished curves or by time, whichever is further on."""
         busy = {point.step.curve for point in plan.points if point.step and point.stopped_by in (None, "cancelled")}
         curves_done = min(busy, default=len(self.curves)) if self._in_turn else len(self.curves) - len(busy)
-        return min(max(curves_done / len(self.curves), plan.time_spent), 1.0)
+        return min(max(curves_done / len(self.curves), plan.time_fraction_used), 1.0)
 
     def point(self, plan: Plan, index: int) -> MeasuredPoint:
         """Describe the plan's point `index`. The description is cached once the point has stopped."""

@@ -21,7 +21,7 @@ from farlink.codes import registry as codes
 from farlink.codes.base import Code
 from farlink.codes.cautions import cautions_of
 from farlink.errors import LimitError
-from farlink.files import PathLike, check_output, name_of, write_file
+from farlink.files import PathLike, check_output, path_of, write_file
 from farlink.harness.executors import workers_for
 from farlink.harness.plan import Plan, new_point
 from farlink.harness.runner import run_plan
@@ -127,7 +127,7 @@ class Delivery(Transmission):
 def make_delivery(transmission: Transmission, received: Payload, source: Source) -> Delivery:
     """Join a finished transmission with the payload that arrived, and remember the path of its `source`."""
     delivery = Delivery(**dict(transmission))
-    source_path = name_of(source)
+    source_path = path_of(source)
     delivery._received = received  # noqa: SLF001
     delivery._source = os.path.abspath(source_path) if source_path else None  # noqa: SLF001
     return delivery

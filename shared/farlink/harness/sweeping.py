@@ -18,18 +18,18 @@ from farlink.estimators.selection import LINKS, method_for
 from farlink.files import PathLike
 from farlink.harness.checkpoints import SweepFile, check_savable, sweep_file
 from farlink.harness.executors import ExecutorAdapter, workers_for
-from farlink.harness.grid import Curve, configured_max_points, curves_of, listed
-from farlink.harness.labels import told_apart
+from farlink.harness.grid import Curve, as_list, configured_max_points, curves_of
+from farlink.harness.labels import disambiguate
 from farlink.harness.plan import Plan
 from farlink.harness.point_limits import limited_point
-from farlink.harness.ranges import MOST_POINTS, next_in_range
+from farlink.harness.ranges import MAX_RANGE_POINTS, next_in_range
 from farlink.harness.runner import NO_WORKERS, run_plan
 from farlink.harness.searches import SearchDriver
 from farlink.link.stages import Link
 from farlink.schemas.records import PointState, RunRecord
 from farlink.schemas.requests import AnySeed, SweepOptions, validated
 from farlink.schemas.results import Status, Sweep
-from farlink.specs import in_use
+from farlink.specs import pin_content
 from farlink.version import VERSION
 
 Vary: TypeAlias = Mapping[str, Iterable[float | str] | str]
@@ -111,8 +111,8 @@ def sweep(
     with sweep_file(save) if save is not None else contextlib.nullcontext() as file:
         seed = file.saved.seed if seed is None and file and file.saved else seed
         options = validated(SweepOptions, vary={} if vary is None else vary, seed=seed, rare=rare, **limits)
-        curves = curves_of(listed(codes), listed(channel, "channel"), options.vary, configured_max_points())
-        with in_use(part for curve in curves for part in (curve.code, curve.channel)):
+        curves = curves_of(as_list(codes), as_list(channel, "channel"), options.vary, configured_max_points())
+        with pin_content(part for curve in curves for part in (curve.code, curve.channel)):
             local_sweep = _LocalSweep(curves, options, file, progress)
             with workers_for(threads, executor) as workers:
                 return local_sweep.run(workers)
@@ -145,9 +145,9 @@ class _LocalSweep:
             self._plan.cancel()
             vars(error)["result"] = self._describe(Status.FAILED, str(error) or type(error).__name__)
             raise
-        if shown(self._plan):
+        if reported_indices(self._plan):
             return self._describe(Status.DONE)
-        return self._describe(Status.FAILED, nothing_measured(self._plan, NO_WORKERS))
+        return self._describe(Status.FAILED, nothing_measured_message(self._plan, NO_WORKERS))
 
     def _register_points(self, added: list[Link]) -> None:
         """Keep the links of newly planned points, and resume those points from the checkpoint file.
@@ -178,8 +178,8 @@ class _LocalSweep:
         plan = self._plan
         record = self._record
         file = self._file
-        indices = [index for index in shown(plan) if index < len(self._links)]
-        points = told_apart([describe_point(plan.points[index], self._links[index], record) for index in indices])
+        indices = [index for index in reported_indices(plan) if index < len(self._links)]
+        points = disambiguate([describe_point(plan.points[index], self._links[index], record) for index in indices])
         result = Sweep(
             farlink_version=record.farlink_version,
             id=record.id,
@@ -188,7 +188,7 @@ class _LocalSweep:
             seed=record.seed,
             progress=self._search_driver.progress(plan) if self._search_driver else plan.progress,
             points=points,
-            notes=notes_of(points) + (notes_on_gaps(plan, self._search_driver) if status is Status.DONE else []),
+            notes=notes_of(points) + (notes_on_unmeasured(plan, self._search_driver) if status is Status.DONE else []),
         )
         if file:
             result.notes += file.notes_on(points)
@@ -224,7 +224,7 @@ def plan_sweep(
             raise InputError(
                 f"each point of a range must end: give min_errors or max_blocks, or vary {axes[0]}", "min_errors"
             )
-        search_driver = range_guide(record, curves, options)
+        search_driver = range_driver(record, curves, options)
         return record, plan, search_driver, search_driver.extend(plan)
     links = []
     for curve in curves:
@@ -237,7 +237,7 @@ def plan_sweep(
     return record, plan, None, links
 
 
-def range_guide(record: RunRecord, curves: Sequence[Curve], options: SweepOptions) -> SearchDriver:
+def range_driver(record: RunRecord, curves: Sequence[Curve], options: SweepOptions) -> SearchDriver:
     """The search driver for a sweep whose curves find their own ranges."""
     return SearchDriver(record, curves, partial(next_in_range, options), in_turn=False)
 
@@ -247,7 +247,7 @@ def _is_pilot(plan: Plan, index: int) -> bool:
     return bool(step and step.is_scout)
 
 
-def shown(plan: Plan) -> list[int]:
+def reported_indices(plan: Plan) -> list[int]:
     """The plan's indices of the points to report, curve by curve: those that have counts and are not pilot points."""
     measured = (index for index, point in enumerate(plan.points) if point.tally.blocks and not _is_pilot(plan, index))
     indices = sorted(measured, key=lambda index: step.curve if (step := plan.points[index].step) else 0)
@@ -269,9 +269,9 @@ def _is_informative(point: PointState, previous: PointState) -> bool:
     )
 
 
-def notes_on_gaps(plan: Plan, search_driver: SearchDriver | None) -> list[str]:
+def notes_on_unmeasured(plan: Plan, search_driver: SearchDriver | None) -> list[str]:
     """Notes for a finished sweep, on the points that the time limit or the limit on points left unmeasured."""
-    indices = shown(plan)
+    indices = reported_indices(plan)
     if search_driver is None:
         blank = len(plan.points) - len(indices)
         if not blank:
@@ -282,12 +282,14 @@ def notes_on_gaps(plan: Plan, search_driver: SearchDriver | None) -> list[str]:
     for curve_index, curve in enumerate(search_driver.curves):
         if not point_counts[curve_index]:
             notes.append(f"{curve.code.spec}: the time limit came before its waterfall was found.")
-        elif point_counts[curve_index] >= MOST_POINTS:
-            notes.append(f"{curve.code.spec}: its range ends at the limit of {MOST_POINTS} points; vary {curve.axis}.")
+        elif point_counts[curve_index] >= MAX_RANGE_POINTS:
+            notes.append(
+                f"{curve.code.spec}: its range ends at the limit of {MAX_RANGE_POINTS} points; vary {curve.axis}."
+            )
     return list(dict.fromkeys(notes))
 
 
-def nothing_measured(plan: Plan, why_no_work: str) -> str:
+def nothing_measured_message(plan: Plan, why_no_work: str) -> str:
     """The error message of a run that has no point to report. `why_no_work` is the cause if no batch was done."""
     ran_pilots = any(point.tally.blocks for point in plan.points)
     cause = "it all went on finding a range; allow more, or give noise levels" if ran_pilots else why_no_work

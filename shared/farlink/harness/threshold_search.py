@@ -20,7 +20,7 @@ from farlink.link.stages import Link
 from farlink.schemas.requests import ThresholdOptions
 from farlink.schemas.results import Interval, Threshold
 
-MOST_POINTS = 100  # in one code's search, including pilot points
+MAX_SEARCH_POINTS = 100  # in one code's search, including pilot points
 _MAX_DB = 150  # the search stays within plus or minus this Eb/N0
 _MAX_BLOCKS = 10**15  # for one point, however low the target
 _NEGLIGIBLE_DB = 1e-4  # a smaller error of interpolation is ignored
@@ -58,7 +58,7 @@ class ThresholdSearch:
         """The next point to measure; None if the search is over."""
         if self._has_formula:
             return None if self._measured else PointRequest(self._target_crossing.uncoded_db, "exact", 0, None)
-        if len(self._measured) >= MOST_POINTS or self._is_model_exhausted:
+        if len(self._measured) >= MAX_SEARCH_POINTS or self._is_model_exhausted:
             return None
         pilot = None if self._final else self._next_pilot()
         request = pilot or self._next_final()
@@ -240,8 +240,10 @@ class ThresholdSearch:
         """A note on why the search has no threshold, with the time that it would need if that can be estimated."""
         if not self._measured:
             return None
-        if len(self._measured) >= MOST_POINTS:
-            return f"the search used all {MOST_POINTS} of its points without settling, so more time would not help"
+        if len(self._measured) >= MAX_SEARCH_POINTS:
+            return (
+                f"the search used all {MAX_SEARCH_POINTS} of its points without settling, so more time would not help"
+            )
         if not self._is_model_exhausted and self.next_request() is None:
             return f"its error rate does not cross the target between -{_MAX_DB} and {_MAX_DB} dB"
         notes = [each.point.note for each in self._points if each.point.method == "counted" and each.point.note]

@@ -7,24 +7,24 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from farlink.channels.base import Channel, check_carries
+from farlink.channels.base import Channel, check_alphabet
 from farlink.channels.registry import CHANNELS
 from farlink.codes import registry
 from farlink.codes.base import Code
 from farlink.errors import FarlinkError, InputError, ServiceError
 from farlink.harness.executors import workers_for
-from farlink.harness.grid import Curve, listed
-from farlink.harness.labels import tagged
+from farlink.harness.grid import Curve, as_list
+from farlink.harness.labels import with_fingerprint
 from farlink.harness.plan import Plan
 from farlink.harness.rankings import TargetCrossing, best_first
 from farlink.harness.runner import NO_WORKERS, run_plan
 from farlink.harness.searches import MeasuredPoint, PointRequest, SearchDriver
-from farlink.harness.sweeping import nothing_measured
+from farlink.harness.sweeping import nothing_measured_message
 from farlink.harness.threshold_search import ThresholdSearch
 from farlink.schemas.records import RunRecord
 from farlink.schemas.requests import AnySeed, ThresholdOptions, validated
 from farlink.schemas.results import Point, Ranking
-from farlink.specs import in_use
+from farlink.specs import pin_content
 from farlink.version import VERSION
 
 
@@ -91,7 +91,7 @@ def threshold(
     """
     limits = {"min_errors": min_errors, "max_seconds": max_seconds}
     options = validated(ThresholdOptions, ber=ber, bler=bler, seed=seed, rare=rare, **limits)
-    search_driver = threshold_driver(threshold_record(options), listed(codes), channel, options)
+    search_driver = threshold_driver(threshold_record(options), as_list(codes), channel, options)
     plan = Plan([], max_seconds=options.max_seconds)
 
     def extend() -> None:
@@ -99,7 +99,10 @@ def threshold(
             progress(search_driver.point(plan, len(plan.points) - 1).point)
         links.extend(search_driver.extend(plan))
 
-    with in_use([channel, *(curve.code for curve in search_driver.curves)]), workers_for(threads, executor) as workers:
+    with (
+        pin_content([channel, *(curve.code for curve in search_driver.curves)]),
+        workers_for(threads, executor) as workers,
+    ):
         links = search_driver.extend(plan)
         try:
             run_plan(plan, workers, workers.measuring(links), lambda: None, extend)
@@ -110,7 +113,7 @@ def threshold(
             error.result = ranking_of(search_driver, plan, options, cancelled=False)
             raise
         if not any(point.tally.blocks for point in plan.points):
-            raise ServiceError(nothing_measured(plan, NO_WORKERS))
+            raise ServiceError(nothing_measured_message(plan, NO_WORKERS))
         return ranking_of(search_driver, plan, options, cancelled=False)
 
 
@@ -130,7 +133,7 @@ def threshold_driver(
         raise InputError(f"{rule}; got {getattr(channel, 'spec', channel)}", "channel")
     curves = [Curve(registry.code(spec), channel, axis="ebn0_db") for spec in codes]
     for curve in curves:
-        check_carries(curve.at(0), curve.code)
+        check_alphabet(curve.at(0), curve.code)
 
     def next_request(curve: Curve, measured: Sequence[MeasuredPoint]) -> PointRequest | None:
         return ThresholdSearch(TargetCrossing(curve, metric, target), options, measured).next_request()
@@ -148,7 +151,7 @@ def ranking_of(search_driver: SearchDriver, plan: Plan, options: ThresholdOption
     for curve, measured in zip(search_driver.curves, search_driver.measured(plan), strict=True):
         result = ThresholdSearch(TargetCrossing(curve, metric, target), options, measured).result()
         if codes_by_spec[result.code] > 1:
-            result.code = tagged(result.code, curve.fingerprint)
+            result.code = with_fingerprint(result.code, curve.fingerprint)
         thresholds.append(result)
     channel = search_driver.curves[0].channel
     return Ranking(

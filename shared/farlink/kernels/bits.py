@@ -7,7 +7,7 @@ from farlink.kernels.jit import inline, kernel
 from farlink.kernels.simd import byte_swapped, convert, from_bits, lane, load, reinterpret, splat, store, to_bits
 
 WORD_BITS = 32  # the most that `read_word` and `write_word` move at once
-ROOM_BYTES = 16  # padding after a packed stream, since 64-bit reads and writes run past its end
+PADDING_BYTES = 16  # padding after a packed stream, since 64-bit reads and writes run past its end
 
 
 def signs(bits: Symbols) -> Soft:
@@ -60,7 +60,7 @@ def _scatter_bits(symbols: Table, width: int) -> Packed:
 
 
 @kernel
-def sliced(bits: Symbols) -> Packed:
+def bit_slice(bits: Symbols) -> Packed:
     """Bit-slice a batch (blocks, n) into (ceil(blocks / 8), n) bytes, so that one XOR does eight blocks' work.
 
     Block b goes into bit b % 8 of row b // 8.
@@ -76,7 +76,7 @@ def sliced(bits: Symbols) -> Packed:
 
 
 @kernel
-def unsliced(planes: Packed, blocks: int) -> Symbols:
+def bit_unslice(planes: Packed, blocks: int) -> Symbols:
     """Turn a bit-sliced batch back into (blocks, n) bits."""
     bits = np.empty((blocks, planes.shape[1]), np.uint8)
     for block in range(blocks):
@@ -88,9 +88,9 @@ def unsliced(planes: Packed, blocks: int) -> Symbols:
     return bits
 
 
-def with_room(packed: Packed, bits: int) -> Packed:
+def with_padding(packed: Packed, bits: int) -> Packed:
     """Copy the first `bits` packed bits, followed by enough zeros for 64-bit reads to run past their end."""
-    padded = np.empty(bits // 8 + ROOM_BYTES, np.uint8)
+    padded = np.empty(bits // 8 + PADDING_BYTES, np.uint8)
     kept = min(len(packed), (bits + 7) // 8)
     padded[:kept] = packed[:kept]
     padded[kept:] = 0

@@ -35,7 +35,7 @@ class Equations:
     words: Table
 
     @classmethod
-    def solving(cls, row_starts: Table, columns: Table, n: int) -> Self:
+    def from_parity_checks(cls, row_starts: Table, columns: Table, n: int) -> Self:
         """Reduce a sparse H of `n` columns, whose row i has ones in `columns[row_starts[i] : row_starts[i + 1]]`.
 
         From the last column to the first, each one that is independent of those after it becomes a parity bit. Raises
@@ -49,7 +49,7 @@ class Equations:
         return cls(targets, *_nonzero_words(matrix, pivots[targets]))
 
     @classmethod
-    def of_dense(cls, targets: Table, rows: Symbols) -> Self:
+    def from_dense(cls, targets: Table, rows: Symbols) -> Self:
         """Take equations that are already solved: `rows[i]` has a 1 in each column that adds to `targets[i]`."""
         packed = np.packbits(np.pad(rows, ((0, 0), (0, -rows.shape[1] % 64))), axis=1, bitorder="little")
         return cls(targets, *_nonzero_words(np.ascontiguousarray(packed).view("<u8"), np.arange(len(rows))))

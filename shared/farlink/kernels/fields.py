@@ -12,7 +12,7 @@ import numpy as np
 from farlink.kernels.arrays import Table
 
 # The textbook choice of primitive polynomial for each degree, as in Lin and Costello's table.
-USUAL_POLYNOMIALS = dict(
+DEFAULT_PRIMITIVE_POLYNOMIALS = dict(
     enumerate((0xB, 0x13, 0x25, 0x43, 0x89, 0x11D, 0x211, 0x409, 0x805, 0x1053, 0x201B, 0x4443, 0x8003, 0x1100B), 3)
 )
 
@@ -46,7 +46,7 @@ class BinaryField:
         """The elementwise product of two arrays of field elements."""
         return self.exp[self.log[left] + self.log[right]]  # type: ignore[no-any-return]
 
-    def with_roots(self, logarithms: Table) -> Table:
+    def polynomial_with_roots(self, logarithms: Table) -> Table:
         """The monic polynomial with a root β^i for each i in `logarithms`, highest power first."""
         polynomial = np.ones(1, self.exp.dtype)
         for root in self.exp[logarithms % self.order]:

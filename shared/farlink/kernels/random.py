@@ -39,7 +39,7 @@ def _mix(value: Vector) -> Vector:
 
 
 @inline
-def hashed(key: int, counter: int) -> Vector:
+def splitmix64(key: int, counter: int) -> Vector:
     """Output number `counter` of the SplitMix64 stream seeded by `key`."""
     return _mix(np.uint64(key) + np.uint64(counter + 1) * _GOLDEN_GAMMA)
 
@@ -47,13 +47,13 @@ def hashed(key: int, counter: int) -> Vector:
 @inline
 def uniform(key: int, counter: int) -> float:
     """Output number `counter` of the SplitMix64 stream seeded by `key`, as a uniform number between 0 and 1."""
-    return float(((hashed(key, counter) >> np.uint64(11)) + 0.5) * 2.0**-53)
+    return float(((splitmix64(key, counter) >> np.uint64(11)) + 0.5) * 2.0**-53)
 
 
 @inline
 def _initial_state(key: int, chunk: int) -> State:
     """The initial state of one chunk's sixteen generators."""
-    counters = (lane_numbers(np.uint64, 8) + 1) * _GOLDEN_GAMMA + hashed(key, chunk)
+    counters = (lane_numbers(np.uint64, 8) + 1) * _GOLDEN_GAMMA + splitmix64(key, chunk)
     stride = np.uint64(8) * _GOLDEN_GAMMA
     return (
         reinterpret(_mix(counters), np.uint32),

@@ -256,7 +256,7 @@ def absolute(vector: Any) -> Any:
 
 
 @_primitive
-def total_of(vector: Any) -> Any:
+def sum_lanes(vector: Any) -> Any:
     """The sum of the lanes of an integer vector, in their own type."""
     return vector.dtype, lambda _, b, value: _call(b, "vector.reduce.add", vector, value, result=vector.llvm.element)
 

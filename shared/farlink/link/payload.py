@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from PIL import Image
 
 from farlink.errors import InputError, PayloadError, quoted
-from farlink.files import reading
+from farlink.files import open_binary
 from farlink.kernels.arrays import Packed
 from farlink.pictures import loading, pixels
 from farlink.pictures.built_in import BUILT_IN
@@ -60,7 +60,7 @@ class Payload:
         return self.as_file()
 
 
-def as_array(data: bytes) -> Packed:
+def bytes_to_array(data: bytes) -> Packed:
     """Copy bytes to a writable array. For a read-only one, Numba would compile every kernel a second time."""
     return np.frombuffer(bytearray(data), np.uint8)
 
@@ -76,13 +76,13 @@ def from_stream(stream: BinaryIO, kind: PayloadKind, max_pixels: int, resize: in
         return Payload(*loading.load(stream, max_pixels, resize))
     if resize:
         raise InputError("only a picture's pixels can be resized; send it as pixels, or leave out resize", "resize")
-    return Payload(as_array(stream.read()))
+    return Payload(bytes_to_array(stream.read()))
 
 
 def from_download(content: bytes, kind: PayloadKind, view: View | None, max_pixels: int) -> Payload:
     """The payload of which `Payload.as_file` made `content`, as a gateway serves it. `view` is the original's."""
     if kind == "bytes":
-        return Payload(as_array(content))
+        return Payload(bytes_to_array(content))
     return Payload(*loading.from_png(content, view, max_pixels))
 
 
@@ -106,7 +106,7 @@ def open_source(
     if isinstance(source, Image.Image | np.ndarray):
         yield from_image(source, resize), "pixels"
     elif isinstance(source, str | os.PathLike):
-        with reading(source) as stream:
+        with open_binary(source) as stream:
             yield stream, "bytes" if kind == "bytes" else "pixels"
     else:
         content = _read_all(source)
@@ -122,7 +122,7 @@ def _read_all(source: Any) -> bytes:
         raise PayloadError(
             f"can send a path, an open file, bytes, a NumPy array or a Pillow image, got {type(source).__name__}"
         )
-    with reading(source) as stream:
+    with open_binary(source) as stream:
         content = stream.read()
         if not content and stream.seekable() and stream.tell():
             raise PayloadError("the open file has been read or written to its end; call seek(0) first")

@@ -13,7 +13,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from farlink.channels.base import Channel, check_carries, stream_name
+from farlink.channels.base import Channel, check_alphabet, stream_name
 from farlink.channels.model import model_of
 from farlink.codes.base import Code, has_too_many_erasures
 from farlink.kernels.arrays import Decisions, Flags, Packed, Soft, Symbols
@@ -39,7 +39,7 @@ class Link:
     method: ClassVar[Method] = "counted"
 
     def __post_init__(self) -> None:
-        check_carries(self.channel, self.code)
+        check_alphabet(self.channel, self.code)
         _keep_freed_memory()
 
     @property
@@ -64,7 +64,7 @@ class Link:
         return self.channel.memory / self.code.n if self.channel.memory > self.channel.bits_per_symbol else 0.0
 
     @property
-    def trial_blocks(self) -> int:
+    def warm_up_blocks(self) -> int:
         """The number of blocks in a warm-up: enough to use a full batch's kernels, but fewer if blocks are long."""
         return min(max(_MAX_WARM_UP_SYMBOLS // self.code.n, 1), _MAX_WARM_UP_BLOCKS)
 
@@ -116,7 +116,7 @@ class Link:
 
     def warm_up_decoder(self) -> None:
         """Load or compile the decoder's kernels by decoding noise, both as a batch and as a single block."""
-        for blocks in (self.trial_blocks, 1):
+        for blocks in (self.warm_up_blocks, 1):
             span = Span(point=0, first_block=0, blocks=blocks, first_byte=0, bits=blocks * self.block_bits)
             noise = random_bytes(0, 0, self.wire_bytes(blocks, received=True))
             noise &= 0xBF if self.code.alphabet == 2 else 1  # so that even floats are finite

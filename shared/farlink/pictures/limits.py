@@ -21,7 +21,7 @@ class TooManyPixels(LimitError):
     """A picture is past the limit on pixels. The attributes are from its header, or 0 if that gave no size."""
 
     pixels = 0
-    least_bytes = 0
+    min_bytes = 0
     """A lower bound on the size of the packed pixels."""
 
 
@@ -31,7 +31,7 @@ def check_size(width: int, height: int, max_pixels: int, bands: int = 1, min_pix
         in_bands = f" in {bands} bands" if bands > _BANDS_PER_PIXEL else ""
         error = too_many_pixels(f"the picture is {width} x {height} pixels{in_bands}", max_pixels)
         error.pixels = width * height
-        error.least_bytes = width * height * min_pixel_bits // 8
+        error.min_bytes = width * height * min_pixel_bits // 8
         raise error
 
 

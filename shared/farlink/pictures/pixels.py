@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from PIL import Image, PngImagePlugin
 
 from farlink.errors import InputError
-from farlink.files import PathLike, name_of, write_file
+from farlink.files import PathLike, path_of, write_file
 from farlink.kernels.arrays import Packed
 from farlink.pictures import stretching
 from farlink.pictures.exact_files import to_fits, to_tiff
@@ -175,15 +175,15 @@ def error_map(sent: Packed, received: Packed, picture: Picture) -> bytes:
 def output_format(path: PathLike | IO[bytes]) -> str:
     """The format that a file name's suffix asks for; PNG if it has none. Raises `InputError` if it is unknown."""
     try:
-        return _SUFFIXES[Path(name_of(path)).suffix.lower()]
+        return _SUFFIXES[Path(path_of(path)).suffix.lower()]
     except KeyError:
         raise InputError(
-            f"cannot write a picture as {name_of(path)!r}: end the name in .png (exact), "
+            f"cannot write a picture as {path_of(path)!r}: end the name in .png (exact), "
             ".tiff, .fits, .webp, .bmp, .pnm, .gif or .jpg"
         ) from None
 
 
-def keeps_every_pixel(file_format: str, picture: Picture) -> bool:
+def is_lossless(file_format: str, picture: Picture) -> bool:
     """Whether a format holds the picture's levels without loss."""
     return picture.mode in _EXACT_MODES[file_format]
 
@@ -198,9 +198,9 @@ def to_file(data: Packed, picture: Picture, file_format: str) -> bytes:
         return to_tiff(to_raster(data, picture), has_own_samples(picture))
     image = to_image(data, picture)
     image.info.pop("transparency", None)
-    if not keeps_every_pixel(file_format, picture) and image.mode == "I;16":
+    if not is_lossless(file_format, picture) and image.mode == "I;16":
         image = Image.fromarray((np.asarray(image) >> 8).astype(np.uint8))
-    elif not keeps_every_pixel(file_format, picture):
+    elif not is_lossless(file_format, picture):
         image = image.convert("L" if image.mode in ("1", "L", "LA") else "RGB")
     options = _SAVE_OPTIONS.get(file_format, {})
     return _encode(image, file_format, icc_profile=picture.icc_profile, **options)
@@ -210,7 +210,7 @@ def save(data: Packed, picture: Picture, path: PathLike | IO[bytes]) -> str | No
     """Write a picture in the format that its name says. Returns a warning if that loses anything."""
     file_format = output_format(path)
     write_file(path, to_file(data, picture, file_format))
-    if not keeps_every_pixel(file_format, picture):
+    if not is_lossless(file_format, picture):
         return (
             f"{file_format} is lossy for this picture: it hides errors and adds its own. Use .png to see them exactly"
         )

@@ -8,12 +8,12 @@ from collections import Counter
 
 import numpy as np
 
-from farlink.ccsds.cltu import FILL, LDPC_TAILS, Cltus, randomizer_bits, unpack_bits
+from farlink.ccsds.cltu import FILL, LDPC_TAILS, CltuFormat, randomizer_bits, unpack_bits
 from farlink.ccsds.tc_frames import leading_frames, tc_header
-from farlink.ccsds.transfer_frames import crc_is_right
+from farlink.ccsds.transfer_frames import has_valid_crc
 from farlink.kernels.arrays import Soft, Symbols
 from farlink.kernels.bits import hard_decisions, signs
-from farlink.receiver.diagnostics import WRONG_CRC, flag
+from farlink.receiver.diagnostics import WRONG_CRC, randomizer_flag
 from farlink.schemas.frames import Frame, Randomizer
 
 _MAX_CLTU_BYTES = 65_536  # of data; it bounds the memory that one CLTU takes
@@ -24,7 +24,7 @@ _MIN_CLEAN_CODEWORDS = 2  # with no error, before a CLTU that breaks off is beli
 class CltuSearch:
     """Finds CLTUs by their start sequence, in either polarity. Each gives its data up to the first failed codeword."""
 
-    def __init__(self, cltus: Cltus) -> None:
+    def __init__(self, cltus: CltuFormat) -> None:
         self._cltus = cltus
         self._code = cltus.code
         if cltus.is_bch:
@@ -132,7 +132,7 @@ class CltuSearch:
 class TcFrameReader:
     """Reads the data of decoded CLTUs as TC frames, whose headers show where the fill starts and the randomizer."""
 
-    def __init__(self, cltus: Cltus) -> None:
+    def __init__(self, cltus: CltuFormat) -> None:
         self._cltus = cltus
         self.randomizer = cltus.framing.randomizer
         """The randomizer that was given, or else the one under which TC frames last fitted."""
@@ -186,7 +186,7 @@ class TcFrameReader:
     def advice(self) -> str | None:
         """Why CLTUs that were delivered as good may be the wrong bytes."""
         if scrambled := self._counts["scrambled"]:
-            fitting = flag(None if self.randomizer else 131071)
+            fitting = randomizer_flag(None if self.randomizer else 131071)
             return f"the bytes are probably scrambled: {scrambled:,} CLTUs hold TC frames under {fitting}"
         if wrong := self._counts["wrong CRC"]:
             return f"{wrong:,} TC frames arrived with no bit error, but without the right CRC that earlier ones had"
@@ -219,4 +219,4 @@ class TcFrameReader:
 
 
 def _have_crcs(frames: list[bytes]) -> bool:
-    return bool(frames) and all(map(crc_is_right, frames))
+    return bool(frames) and all(map(has_valid_crc, frames))

@@ -7,11 +7,11 @@ which detects the link or runs the receiver (`pipeline.py`).
 import copy
 from typing import Self, Unpack
 
-from farlink.ccsds.symbol_files import PACKED, Content, file_pieces
+from farlink.ccsds.symbol_files import PACKED_LAYOUTS, Content, file_pieces
 from farlink.codes.base import Code
 from farlink.errors import InputError, quoted
-from farlink.files import name_of
-from farlink.receiver.detect.sync_search import pairings_for
+from farlink.files import path_of
+from farlink.receiver.detect.sync_search import ambiguities_for
 from farlink.receiver.hex_dumps import HexDump
 from farlink.receiver.pipeline import Receiver
 from farlink.receiver.states import Detecting, ReadingPacketFile, Receiving
@@ -110,7 +110,9 @@ class Deframer:
         # Frames with no header, marker or CRC could themselves be hex text, so they are taken as they are.
         has_marker = given.marker and given.symbols != "frames"
         has_structure = code is None or has_marker or given.tm or given.aos or given.crc
-        self._hex_dump = HexDump() if has_structure and (given.symbols in PACKED or not is_layout_given) else None
+        self._hex_dump = (
+            HexDump() if has_structure and (given.symbols in PACKED_LAYOUTS or not is_layout_given) else None
+        )
         self._state: Detecting | Receiving | ReadingPacketFile
         if code is None:
             self._state = Detecting(given, name, virtual_channel, self.totals)
@@ -200,7 +202,7 @@ class Deframer:
         return bool(self._hex_dump and self._hex_dump.is_hex)
 
     def _new_receiver(self, code: str | Code) -> Receiver:
-        return Receiver(code, self._given, pairings_for(self._given.modulation), self._virtual_channel, self.totals)
+        return Receiver(code, self._given, ambiguities_for(self._given.modulation), self._virtual_channel, self.totals)
 
     def _feed_bytes(self, piece: bytes, final: bool) -> list[Frame]:
         piece = self._convert_hex(piece, final)
@@ -220,7 +222,7 @@ class Deframer:
         if self._hex_dump is None:
             return piece
         piece = self._hex_dump.bytes_from(piece, final)
-        if self._is_hex and self._code is not None and self._given.symbols not in PACKED:
+        if self._is_hex and self._code is not None and self._given.symbols not in PACKED_LAYOUTS:
             # The layout was only a default, and a hex dump shows packed bits.
             assert isinstance(self._state, Receiving)
             self._given = self._given.model_copy(update={"symbols": "bits"})
@@ -257,7 +259,7 @@ def _check_virtual_channel(virtual_channel: int | None, given: Framing, is_detec
 
 def _is_file_content(data: Content) -> bool:
     """Whether data is bytes, a path or an open file, as opposed to an array of symbols."""
-    return isinstance(data, bytes | bytearray | memoryview) or bool(name_of(data)) or hasattr(data, "read")
+    return isinstance(data, bytes | bytearray | memoryview) or bool(path_of(data)) or hasattr(data, "read")
 
 
 def deframe(
@@ -339,7 +341,7 @@ def deframe(
     deframer_class = Deframer if framing.get("packets") else _DeframerOfAnyData
     if (code is None or framing.get("tm") or framing.get("aos")) and not framing.get("cltu"):
         framing.setdefault("packets", True)
-    deframer = deframer_class(code, virtual_channel=virtual_channel, name=name_of(recording), **framing)
+    deframer = deframer_class(code, virtual_channel=virtual_channel, name=path_of(recording), **framing)
     frames = deframer.feed(recording) + deframer.finish()
     data = b"".join(deframer.carried(frame) for frame in frames if not frame.failed)
     return Deframed(**dict(deframer.totals), frames=frames, data=data, packets=deframer.packets())

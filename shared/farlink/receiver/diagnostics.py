@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from farlink.ccsds.chain import Chain, randomizer_bits
-from farlink.ccsds.transfer_frames import continuity, crc_is_right, is_uslp, some_have_crcs
+from farlink.ccsds.transfer_frames import count_in_sequence, has_valid_crc, is_uslp, some_have_crcs
 from farlink.codes.reed_solomon import CcsdsReedSolomon
 from farlink.kernels.arrays import Symbols
-from farlink.receiver.detect.frame_dumps import rising_counts
+from farlink.receiver.detect.frame_dumps import count_advancing
 from farlink.schemas.frames import Frame, Randomizer, Reception
 
 WRONG_CRC = "its CRC is wrong"
@@ -74,7 +74,9 @@ def why_no_frame_was_good(chain: Chain, totals: Reception, reasons: set[str | No
             "try another --randomizer, check --symbols and --code, or leave out --no-marker"
         )
     if totals.failed_frames:
-        others = " or ".join(flag(randomizer) for randomizer in RANDOMIZERS if randomizer != framing.randomizer)
+        others = " or ".join(
+            randomizer_flag(randomizer) for randomizer in RANDOMIZERS if randomizer != framing.randomizer
+        )
         fix = f"try {others}, and check the code's options (depth, fill, basis, k)"
         fix = fix if chain.block else "check --frame-bytes"
         return f"{totals.failed_frames:,} markers were found, but no frame was good; {fix}"
@@ -94,7 +96,7 @@ def why_no_cltu_was_good(totals: Reception) -> str:
     return f"{found} in {totals.symbols:,} symbols, in either polarity; check --code and --symbols"
 
 
-def flag(randomizer: Randomizer) -> str:
+def randomizer_flag(randomizer: Randomizer) -> str:
     """Return the command-line flag that selects a randomizer."""
     return f"--randomizer {str(randomizer).lower()}"
 
@@ -133,33 +135,34 @@ def _randomizer_warning(chain: Chain, frames: Symbols) -> str | None:
     if len(derandomized) == 1:
         return None
     evidence = {
-        randomizer: evidence_in([row.tobytes() for row in np.packbits(bits, axis=1)])
+        randomizer: count_crcs_and_headers([row.tobytes() for row in np.packbits(bits, axis=1)])
         for randomizer, bits in derandomized.items()
     }
     best = max(evidence, key=evidence.__getitem__)
     if best != given:
         return (
             f"the bytes are probably scrambled: the frames' {'CRCs' if evidence[best][0] else 'headers'} fit "
-            f"{flag(best)}, and not {flag(given)}, though the code passes both"
+            f"{randomizer_flag(best)}, and not {randomizer_flag(given)}, though the code passes both"
         )
     if any(evidence[given]) or chain.has_crc or not chain.block:  # the frames are marked as failed or unchecked
         return None
     return (
-        f"Reed-Solomon cannot tell {' from '.join(map(flag, derandomized))} here, and with neither a CRC nor frame "
+        f"Reed-Solomon cannot tell {' from '.join(map(randomizer_flag, derandomized))} here, "
+        "and with neither a CRC nor frame "
         "headers it cannot be known which is right; if the bytes look scrambled, use the other"
     )
 
 
-def evidence_in(frames: list[bytes]) -> tuple[int, int]:
+def count_crcs_and_headers(frames: list[bytes]) -> tuple[int, int]:
     """Count the signs that frames were derandomized correctly: right CRCs, and headers that follow in sequence.
 
     Counts so low that chance could give them are returned as 0.
     """
-    crc_count = sum(map(crc_is_right, frames))
+    crc_count = sum(map(has_valid_crc, frames))
     if 2 * crc_count < len(frames) and not some_have_crcs(frames):
         crc_count = 0
-    in_sequence = continuity(frames)
+    in_sequence = count_in_sequence(frames)
     if 4 * in_sequence < len(frames) - 1:
         in_sequence = 0
-    header_count = max(in_sequence + rising_counts(frames), 2 * sum(map(is_uslp, frames)))
+    header_count = max(in_sequence + count_advancing(frames), 2 * sum(map(is_uslp, frames)))
     return crc_count, header_count

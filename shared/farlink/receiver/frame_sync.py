@@ -19,7 +19,7 @@ from farlink.kernels.jit import kernel
 from farlink.kernels.simd import absolute, load, maximum, select, splat, square_root, store
 from farlink.receiver.inner_decoding import InnerDecoded, decode_hypotheses
 from farlink.receiver.iq_ambiguity import UNROTATED, IqAmbiguity, hard_scores
-from farlink.receiver.outer_decoding import STUCK_REASON, decode_at
+from farlink.receiver.outer_decoding import STUCK_REASON, decode_cadus
 from farlink.schemas.frames import Frame
 
 # Thresholds on an ASM's score, in standard deviations.
@@ -52,7 +52,7 @@ class FrameSync:
     def __init__(self, chain: Chain, ambiguities: Sequence[IqAmbiguity]) -> None:
         self._chain = chain
         self._ambiguities = ambiguities
-        cadu_symbols = chain.unit_symbols
+        cadu_symbols = chain.cadu_symbols
         self.is_ready = True
         self.has_iq_rotation = False
         """Whether a good frame needed I and Q to be swapped, negated or realigned."""
@@ -84,7 +84,7 @@ class FrameSync:
             kept.insert(index, frame)
             if frame.failed:
                 continue
-            frame_end = frame.offset - origin + self._chain.unit_symbols
+            frame_end = frame.offset - origin + self._chain.cadu_symbols
             if stream.is_settled(frame_end, frame.checked):
                 end = max(end, frame.offset + 1)
             self.has_iq_rotation |= stream.pairing != UNROTATED
@@ -128,7 +128,7 @@ class FrameSync:
         is_last = final & (starts > last_start - 8)
         is_only_frame = (((origin == 0) & (starts < 8)) | is_last) & (own >= _LIKELY_SCORE)
         is_followed = is_periodic & ((after >= _LIKELY_SCORE) | is_last)
-        frames = decode_at(chain, stream, starts[is_tried], polarities[is_tried], origin)
+        frames = decode_cadus(chain, stream, starts[is_tried], polarities[is_tried], origin)
         candidates = []
         for frame, index in zip(frames, np.flatnonzero(is_tried), strict=True):
             is_clear = own[index] >= self._clear_score

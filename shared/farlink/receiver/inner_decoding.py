@@ -16,14 +16,14 @@ from numpy.lib.stride_tricks import sliding_window_view
 from farlink.ccsds.chain import Chain
 from farlink.codes.trellis import Trellis
 from farlink.decoders.soft_values import llr_scale_estimates
-from farlink.decoders.viterbi import STEPS
+from farlink.decoders.viterbi import QUANTIZER
 from farlink.kernels.arrays import Flags, Soft, Symbols, Table
 from farlink.kernels.bits import signs
-from farlink.receiver.iq_ambiguity import UNROTATED, IqAmbiguity, check_scores, marker_surprises, padded_signs
+from farlink.receiver.iq_ambiguity import UNROTATED, IqAmbiguity, marker_significance, padded_signs, parity_check_scores
 
-GRID = 840  # symbols; windows start at multiples of it, since every puncturing period divides it
-_GAIN_SAMPLE_SYMBOLS = 64  # from which the gain of each `GRID` symbols is estimated
-_ROW_SYMBOLS = 10 * GRID  # a stream is Viterbi decoded in overlapping rows, side by side
+ALIGNMENT_SYMBOLS = 840  # symbols; windows start at multiples of it, since every puncturing period divides it
+_GAIN_SAMPLE_SYMBOLS = 64  # from which the gain of each `ALIGNMENT_SYMBOLS` symbols is estimated
+_ROW_SYMBOLS = 10 * ALIGNMENT_SYMBOLS  # a stream is Viterbi decoded in overlapping rows, side by side
 _MAX_MAGNITUDE = 1e15  # of a scaled symbol, so that sums of squares fit a float32
 _WINDOW_SYMBOLS = 8192  # over which the convolutional code's parity checks are scored
 _CLEAR_SIGMAS = 4.5  # a parity score that shows a signal
@@ -42,7 +42,7 @@ class InnerDecoded:
     values: Soft
     """One for each bit of the CADUs; positive means 0. After Viterbi decoding they are int8, and ±1."""
     trellis: Trellis | None = None
-    overruled: Flags | None = None
+    corrections: Flags | None = None
     """For each symbol from `phase` on, whether its sign disagrees with the re-encoded Viterbi output."""
     is_final: bool = True
     """Whether the stream ends with this window."""
@@ -66,20 +66,20 @@ class InnerDecoded:
 
     def count_corrections(self, first_bit: int, end_bit: int) -> int | None:
         """Count the symbols that the Viterbi decoder corrected in a range of bits; None if there is no such decoder."""
-        if self.overruled is None:
+        if self.corrections is None:
             return None
         start = self.symbol_of(first_bit) - self.phase
         end = self.symbol_of(end_bit) - self.phase
-        return int(np.count_nonzero(self.overruled[start:end]))
+        return int(np.count_nonzero(self.corrections[start:end]))
 
     def is_settled(self, symbol: int, is_checked: bool) -> bool:
         """Whether later symbols would leave unchanged a frame that ends at `symbol`.
 
         If a block code or CRC has checked the frame, it is enough that its last symbols needed no correction.
         """
-        if self.is_final or self.overruled is None or symbol + GRID <= len(self.overruled):
+        if self.is_final or self.corrections is None or symbol + ALIGNMENT_SYMBOLS <= len(self.corrections):
             return True
-        return is_checked and not self.overruled[max(symbol - GRID // 4, 0) :].any()
+        return is_checked and not self.corrections[max(symbol - ALIGNMENT_SYMBOLS // 4, 0) :].any()
 
 
 def decode_hypotheses(
@@ -88,21 +88,21 @@ def decode_hypotheses(
     """Decode a window under each hypothesis that could be right somewhere in it."""
     if chain.trellis:
         hypotheses = _node_sync_hypotheses(
-            chain.trellis, symbols, ambiguities, min(_WINDOW_SYMBOLS, 2 * chain.unit_symbols)
+            chain.trellis, symbols, ambiguities, min(_WINDOW_SYMBOLS, 2 * chain.cadu_symbols)
         )
     else:
         significance = {}
         if len(ambiguities) > 1:
-            significance = marker_surprises(padded_signs(symbols), as_sent(chain.marker, chain.framing.nrz_m))
+            significance = marker_significance(padded_signs(symbols), marker_as_sent(chain.marker, chain.framing.nrz_m))
         hypotheses = [
             (pairing, 0)
             for pairing in ambiguities
             if pairing == UNROTATED or significance.get(pairing, 0) > _MIN_SIGNIFICANCE_BITS
         ]
-    return [reading_of(symbols, *hypothesis, chain.trellis, chain.framing.nrz_m, final) for hypothesis in hypotheses]
+    return [decode_inner(symbols, *hypothesis, chain.trellis, chain.framing.nrz_m, final) for hypothesis in hypotheses]
 
 
-def reading_of(
+def decode_inner(
     symbols: Soft, pairing: IqAmbiguity, phase: int, trellis: Trellis | None, nrz_m: bool, final: bool
 ) -> InnerDecoded:
     """Decode a window under one I/Q ambiguity and node synchronisation offset (`phase`).
@@ -110,7 +110,7 @@ def reading_of(
     `trellis` is None if there is no convolutional code, and `final` is set if the stream ends with this window.
     """
     if trellis is None:
-        return InnerDecoded(pairing, 0, differenced(_rescale(pairing.applied(symbols, final)), nrz_m))
+        return InnerDecoded(pairing, 0, undo_nrz_m(_rescale(pairing.applied(symbols, final)), nrz_m))
     quantized = pairing.applied(_quantize(symbols, trellis), final)[phase:]
     bits = _viterbi_decode(quantized, trellis)
     # Both generators have odd weight, so inverted symbols simply give inverted bits.
@@ -118,17 +118,17 @@ def reading_of(
     if trellis.period_bits > 1:
         steps = 1 << len(bits).bit_length()  # rounded up, so that few sizes are cached
         reencoded = reencoded[_slots(trellis, steps)[: len(quantized)]]
-    overruled = (reencoded[: len(quantized)].view(np.bool_) != (quantized < 0)) & (quantized != 0)
-    overruled[: 2 * trellis.memory] = False  # these depend on bits from before the window
-    return InnerDecoded(pairing, phase, differenced(signs(bits), nrz_m), trellis, overruled, final)
+    corrections = (reencoded[: len(quantized)].view(np.bool_) != (quantized < 0)) & (quantized != 0)
+    corrections[: 2 * trellis.memory] = False  # these depend on bits from before the window
+    return InnerDecoded(pairing, phase, undo_nrz_m(signs(bits), nrz_m), trellis, corrections, final)
 
 
-def as_sent(marker: Symbols, nrz_m: bool) -> Symbols:
+def marker_as_sent(marker: Symbols, nrz_m: bool) -> Symbols:
     """Return an ASM's bits as they are sent: NRZ-M encoded, if the link uses that."""
     return np.bitwise_xor.accumulate(marker) if nrz_m else marker
 
 
-def differenced(values: Soft, nrz_m: bool) -> Soft:
+def undo_nrz_m(values: Soft, nrz_m: bool) -> Soft:
     """Undo NRZ-M on soft values, if the link uses it. The XOR of two bits is as reliable as the weaker one."""
     if not nrz_m:
         return values
@@ -143,7 +143,7 @@ def _node_sync_hypotheses(
 
     In noise every pair does, so there only the first ambiguity and the best few others are kept.
     """
-    scores = check_scores(symbols, trellis, ambiguities, window)
+    scores = parity_check_scores(symbols, trellis, ambiguities, window)
     best_by_window = scores.max(axis=(0, 1))
     is_close = scores >= best_by_window - _CLOSE_SIGMAS
     kept = scores.max(axis=2) >= _CLEAR_SIGMAS
@@ -162,10 +162,10 @@ def _rescale(symbols: Soft) -> Soft:
 
 
 def _quantize(symbols: Soft, trellis: Trellis) -> Soft:
-    """Quantize symbols for the Viterbi decoder, with a gain for each `GRID` symbols: a burst may dwarf the noise."""
-    rows = np.pad(symbols, (0, -len(symbols) % GRID), "reflect").reshape(-1, GRID)
+    """Quantize symbols for the Viterbi decoder, with a new gain every `ALIGNMENT_SYMBOLS`, to follow bursts."""
+    rows = np.pad(symbols, (0, -len(symbols) % ALIGNMENT_SYMBOLS), "reflect").reshape(-1, ALIGNMENT_SYMBOLS)
     gains = llr_scale_estimates(rows, trellis.period_bits / trellis.period_symbols, _GAIN_SAMPLE_SYMBOLS)
-    return STEPS.of(rows, gains).reshape(-1)[: len(symbols)]
+    return QUANTIZER.of(rows, gains).reshape(-1)[: len(symbols)]
 
 
 def _viterbi_decode(quantized: Soft, trellis: Trellis) -> Symbols:
@@ -174,8 +174,10 @@ def _viterbi_decode(quantized: Soft, trellis: Trellis) -> Symbols:
     def steps_in(symbols: int) -> int:
         return symbols * trellis.period_bits // trellis.period_symbols
 
-    row_symbols = min(_ROW_SYMBOLS, (len(quantized) // GRID + 1) * GRID)
-    overlap = GRID // 2 if trellis.period_bits == 1 else GRID  # a punctured code needs longer to converge
+    row_symbols = min(_ROW_SYMBOLS, (len(quantized) // ALIGNMENT_SYMBOLS + 1) * ALIGNMENT_SYMBOLS)
+    overlap = (
+        ALIGNMENT_SYMBOLS // 2 if trellis.period_bits == 1 else ALIGNMENT_SYMBOLS
+    )  # a punctured code needs longer to converge
     padded = np.pad(quantized, (overlap, row_symbols - len(quantized) % row_symbols + overlap))
     rows = np.ascontiguousarray(sliding_window_view(padded, row_symbols + 2 * overlap)[::row_symbols])
     steps = steps_in(row_symbols + 2 * overlap)

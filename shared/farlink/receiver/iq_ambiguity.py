@@ -2,8 +2,8 @@
 
 A quarter turn or a mirrored spectrum swaps I and Q, or negates one of them, and OQPSK can also leave one a symbol late.
 Up to the overall sign, all that is a delay of one rail (the even or the odd values) against the other, and a sign for
-the odd rail. `check_scores` tests an ambiguity by the convolutional code's parity checks, and `marker_surprises` by the
-ASM.
+the odd rail. `parity_check_scores` tests an ambiguity by the convolutional code's parity checks, and
+`marker_significance` by the ASM.
 """
 
 import math
@@ -28,8 +28,8 @@ from farlink.kernels.simd import (
     select,
     splat,
     store,
+    sum_lanes,
     to_bits,
-    total_of,
 )
 
 _LANES = 64  # int8 values in a vector
@@ -60,10 +60,10 @@ class IqAmbiguity(NamedTuple):
 
 
 UNROTATED = IqAmbiguity(0, 1)
-ALL_PAIRINGS = tuple(IqAmbiguity(delay, sign) for delay in (0, -2, 2, -4, 4) for sign in (1, -1))
+IQ_AMBIGUITIES = tuple(IqAmbiguity(delay, sign) for delay in (0, -2, 2, -4, 4) for sign in (1, -1))
 
 
-def check_scores(symbols: Soft, trellis: Trellis, ambiguities: Sequence[IqAmbiguity], window: int) -> Table:
+def parity_check_scores(symbols: Soft, trellis: Trellis, ambiguities: Sequence[IqAmbiguity], window: int) -> Table:
     """Score each I/Q ambiguity and node synchronisation offset by the convolutional code's parity checks.
 
     The result has the shape (ambiguities, offsets, windows), for windows of `window` symbols. A score is the excess of
@@ -135,12 +135,12 @@ def _count_failed_checks(
                 )
                 failed = failed + count_ones(parity & mask)
                 tested = tested + count_ones(mask)
-            failures[check, window] = total_of(failed)
-            tried[check, window] = total_of(tested)
+            failures[check, window] = sum_lanes(failed)
+            tried[check, window] = sum_lanes(tested)
     return failures, tried
 
 
-def marker_surprises(padded: Soft, pattern: Symbols) -> dict[IqAmbiguity, float]:
+def marker_significance(padded: Soft, pattern: Symbols) -> dict[IqAmbiguity, float]:
     """Return the significance, in bits, of a pattern's correlation peaks under each I/Q ambiguity that has any.
 
     A peak's significance is -log2 of the number of equally good peaks that random signs would give, and an ambiguity's
@@ -162,7 +162,7 @@ def marker_surprises(padded: Soft, pattern: Symbols) -> dict[IqAmbiguity, float]
 
 
 def padded_signs(symbols: Soft) -> Soft:
-    """Return the symbols' signs as int8, with the zeros at each end that `marker_surprises` needs."""
+    """Return the symbols' signs as int8, with the zeros at each end that `marker_significance` needs."""
     return np.pad((symbols > 0).view(np.int8) - (symbols < 0).view(np.int8), (_MAX_DELAY, _MAX_DELAY + 4 * _LANES + 1))
 
 

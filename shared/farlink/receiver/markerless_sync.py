@@ -13,9 +13,9 @@ import numpy as np
 from farlink.ccsds.chain import Chain
 from farlink.codes.iterative import IterativeCode
 from farlink.kernels.arrays import Soft
-from farlink.receiver.inner_decoding import InnerDecoded, decode_hypotheses, reading_of
+from farlink.receiver.inner_decoding import InnerDecoded, decode_hypotheses, decode_inner
 from farlink.receiver.iq_ambiguity import UNROTATED, IqAmbiguity
-from farlink.receiver.outer_decoding import decode_at
+from farlink.receiver.outer_decoding import decode_cadus
 from farlink.schemas.frames import Frame
 
 _SEARCH_SYMBOLS = 1 << 25  # offsets times block length: some seconds of turbo decoding
@@ -62,7 +62,7 @@ class MarkerlessSync:
         block_bits = chain.cadu_bits
         self._lock = self._lock or self._acquire(decode_hypotheses(symbols, chain, self._ambiguities, final))
         pairing, phase, first_bit, polarity = self._lock
-        stream = reading_of(symbols, pairing, phase, chain.trellis, chain.framing.nrz_m, final)
+        stream = decode_inner(symbols, pairing, phase, chain.trellis, chain.framing.nrz_m, final)
         bits_before = origin // chain.trellis.period_symbols * chain.trellis.period_bits if chain.trellis else origin
         all_starts = range((first_bit - bits_before) % block_bits, len(stream.values), block_bits)
         starts = np.array([start for start in all_starts if origin + stream.symbol_of(start) >= settled.start], int)
@@ -75,7 +75,7 @@ class MarkerlessSync:
         else:
             next_start = len(stream.values)
         self.next_end = origin + stream.symbol_of(next_start + block_bits)
-        frames = decode_at(chain, stream, complete, np.full(len(complete), polarity), origin)
+        frames = decode_cadus(chain, stream, complete, np.full(len(complete), polarity), origin)
         if final and not chain.is_checked and len(complete) < len(starts):
             frames += self._partial_frame(stream, int(starts[-1]), origin)
         return frames
@@ -83,7 +83,7 @@ class MarkerlessSync:
     def _partial_frame(self, stream: InnerDecoded, start: int, origin: int) -> list[Frame]:
         """Return the stream's last bytes as a short frame: with no ASM or check, the stream is just bits."""
         padded = replace(stream, values=np.pad(stream.values, (0, self._chain.cadu_bits), constant_values=1))
-        (last,) = decode_at(self._chain, padded, np.array([start]), np.ones(1), origin)
+        (last,) = decode_cadus(self._chain, padded, np.array([start]), np.ones(1), origin)
         last.frame = last.frame[: (len(stream.values) - start) // 8 * 2]
         return [last] if last.frame else []
 
@@ -102,7 +102,7 @@ class MarkerlessSync:
         for offsets in [np.array(likeliest), *batches]:
             starts = np.repeat(offsets, 2)
             polarities = np.tile([1, -1], len(offsets))
-            frames = decode_at(chain, stream, starts, polarities, 0)
+            frames = decode_cadus(chain, stream, starts, polarities, 0)
             successes += [
                 (frame.corrected, frame.inverted, int(start))
                 for frame, start in zip(frames, starts, strict=True)

@@ -6,7 +6,7 @@ oversampled waveforms belongs here too.
 
 import numpy as np
 
-from farlink.ccsds.symbol_files import PACKED
+from farlink.ccsds.symbol_files import PACKED_LAYOUTS
 from farlink.kernels.arrays import Soft
 from farlink.modem.carrier import CarrierRecovery
 from farlink.receiver.symbol_reader import SymbolReader
@@ -17,7 +17,7 @@ class ModemStage:
     """Removes the carrier phase from soft I/Q pairs. Real BPSK values and hard bits pass through unchanged."""
 
     def __init__(self, layout: SymbolFormat, modulation: Modulation) -> None:
-        is_soft = layout not in (*PACKED, "unpacked")
+        is_soft = layout not in (*PACKED_LAYOUTS, "unpacked")
         has_iq_pairs = layout == "c64" or (is_soft and modulation != "bpsk")
         self._carrier = CarrierRecovery(is_bpsk=modulation == "bpsk") if has_iq_pairs else None
 

@@ -4,10 +4,10 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from farlink.ccsds.chain import Chain
-from farlink.ccsds.transfer_frames import crc_is_right, read_aos_header, read_header
+from farlink.ccsds.transfer_frames import has_valid_crc, read_aos_header, read_tm_header
 from farlink.codes.base import Code, Decoded, has_too_many_erasures
 from farlink.codes.reed_solomon import ReedSolomon
-from farlink.decoders.soft_values import working_confidence
+from farlink.decoders.soft_values import typical_llr_magnitude
 from farlink.kernels.arrays import Flags, Soft, Symbols, Table
 from farlink.kernels.bits import any_erased, hard_decisions, signs
 from farlink.receiver.diagnostics import WRONG_CRC
@@ -19,7 +19,7 @@ _BATCH_BITS = 1 << 21  # decoded at once, which bounds memory
 _MIN_STUCK_BYTES = 16  # shorter frames may well be constant
 
 
-def decode_at(chain: Chain, stream: InnerDecoded, starts: Table, polarities: Table, origin: int) -> list[Frame]:
+def decode_cadus(chain: Chain, stream: InnerDecoded, starts: Table, polarities: Table, origin: int) -> list[Frame]:
     """Decode the CADUs that begin at the bits `starts` of a stream, each with its polarity of 1 or -1.
 
     Returns one `Frame` for each, good or failed. `origin` is the symbol of the recording at which the stream's window
@@ -43,7 +43,7 @@ def decode_at(chain: Chain, stream: InnerDecoded, starts: Table, polarities: Tab
         contents = np.packbits(decoded.messages, axis=1)
         for index, (start, polarity) in enumerate(zip(batch_starts.tolist(), batch_polarities, strict=True)):
             content = contents[index].tobytes()
-            crc_ok = crc_is_right(content) if chain.has_crc else None
+            crc_ok = has_valid_crc(content) if chain.has_crc else None
             # Every constant is a Reed-Solomon word, and zero is a word of any code. Only a randomizer rules one out.
             is_constant = not crc_ok and are_constant[index]
             if decoded.failed[index]:
@@ -63,7 +63,7 @@ def decode_at(chain: Chain, stream: InnerDecoded, starts: Table, polarities: Tab
                     corrected=decoded.corrected[index],
                     viterbi_corrected=stream.count_corrections(start, start + chain.cadu_bits),
                     crc_ok=crc_ok,
-                    header=None if reason else read_header(content),
+                    header=None if reason else read_tm_header(content),
                     aos_header=None if reason else read_aos_header(content),
                     first_corrected_byte=first_corrected.get(index),
                 )
@@ -120,7 +120,7 @@ def _decode(code: Code | None, blocks: Soft) -> Decoded:
         mean_magnitudes = (
             np.abs(blocks).mean(axis=1, keepdims=True).clip(min=1e-30)
         )  # so that no window's scale matters
-        messages, failed = code.decode_blocks(blocks / mean_magnitudes * np.float32(working_confidence(code.rate)))
+        messages, failed = code.decode_blocks(blocks / mean_magnitudes * np.float32(typical_llr_magnitude(code.rate)))
         disagreements = np.count_nonzero(blocks * signs(code.encode_blocks(messages)) <= 0, axis=1).astype(np.int32)
         failed |= has_too_many_erasures(code, np.count_nonzero(blocks == 0, axis=1))
         return Decoded(messages, failed, disagreements * ~failed)

@@ -2,15 +2,15 @@
 
 from collections import Counter
 
-from farlink.ccsds.packets import Unpacker, space_packet_length
-from farlink.ccsds.transfer_frames import HEADER_BYTES, POINTER_BYTES, is_uslp, place_of
+from farlink.ccsds.packets import PacketExtractor, space_packet_length
+from farlink.ccsds.transfer_frames import HEADER_BYTES, POINTER_BYTES, is_uslp, read_frame_id
 from farlink.schemas.frames import Reception
 
 USLP_IS_NOT_READ = "the frames are USLP (CCSDS 732.1-B), whose packets and frame counts farlink does not read"
 _MIN_BAD_POINTERS = 4  # first header pointers that disagree, before that is worth a warning
 
 
-def packet_advice(unpacker: Unpacker, totals: Reception, frames: list[bytes], channel: int | None) -> str | None:
+def packet_advice(unpacker: PacketExtractor, totals: Reception, frames: list[bytes], channel: int | None) -> str | None:
     """Say why no packets were found, or why they may be wrong; None if there is nothing to say.
 
     Parameters
@@ -37,7 +37,7 @@ def packet_advice(unpacker: Unpacker, totals: Reception, frames: list[bytes], ch
     return None
 
 
-def _why_no_packets(unpacker: Unpacker, totals: Reception, frames: list[bytes], channel: int | None) -> str:
+def _why_no_packets(unpacker: PacketExtractor, totals: Reception, frames: list[bytes], channel: int | None) -> str:
     counts = unpacker.counts
     kinds = unpacker.frame_kinds
     if 2 * sum(map(is_uslp, frames)) > len(frames):
@@ -76,13 +76,13 @@ def _why_no_packets(unpacker: Unpacker, totals: Reception, frames: list[bytes], 
 
 def _lack_frame_headers(frames: list[bytes]) -> bool:
     """Whether no spacecraft ID is shared by more than half of the frames, so that they are not TM or AOS."""
-    spacecraft = Counter(frame_id[:2] for frame in frames if (frame_id := place_of(frame)))
+    spacecraft = Counter(frame_id[:2] for frame in frames if (frame_id := read_frame_id(frame)))
     return 2 * max(spacecraft.values(), default=0) <= len(frames)
 
 
 def _fixed_offset_remark(frames: list[bytes]) -> str:
     """Remark on it if each frame holds a packet at the same byte, as some missions' do without a pointer to it."""
-    data_frames = [frame for frame in frames if (frame_id := place_of(frame)) and not frame_id.is_idle]
+    data_frames = [frame for frame in frames if (frame_id := read_frame_id(frame)) and not frame_id.is_idle]
     for start in (HEADER_BYTES + POINTER_BYTES, HEADER_BYTES):
         fitting = sum(
             0 < (space_packet_length(frame, start) or 0) <= len(frame) - start

@@ -25,16 +25,16 @@ import zlib
 from collections.abc import Sequence
 
 from farlink.ccsds.chain import Chain
-from farlink.ccsds.cltu import Cltus
-from farlink.ccsds.packets import Unpacker
+from farlink.ccsds.cltu import CltuFormat
+from farlink.ccsds.packets import PacketExtractor
 from farlink.ccsds.symbol_files import Content
-from farlink.ccsds.transfer_frames import CRC_BYTES, OptionalFields, data_zone, place_of
+from farlink.ccsds.transfer_frames import CRC_BYTES, OptionalFields, data_zone, read_frame_id
 from farlink.codes.base import Code
 from farlink.kernels.arrays import Soft
 from farlink.receiver import diagnostics
 from farlink.receiver.cltu_sync import CltuSearch
 from farlink.receiver.counters import Counters
-from farlink.receiver.detect.frame_dumps import StepWatch
+from farlink.receiver.detect.frame_dumps import AlignmentMonitor
 from farlink.receiver.iq_ambiguity import IqAmbiguity
 from farlink.receiver.markerless_sync import MarkerlessSync
 from farlink.receiver.modem_stage import ModemStage
@@ -69,15 +69,17 @@ class Receiver:
         # The stages, in order. `_sync` runs inner decoding, frame sync and outer decoding.
         self._reader = SymbolReader(framing.symbols)
         self._modem = ModemStage(framing.symbols, framing.modulation)
-        self._sync = SlidingWindow(self._chain, ambiguities) if self._chain else CltuSearch(Cltus(code, framing))
+        self._sync = SlidingWindow(self._chain, ambiguities) if self._chain else CltuSearch(CltuFormat(code, framing))
         self._counters = Counters(framing.tm, framing.aos)
-        self._unpacker = Unpacker(framing, virtual_channel) if framing.tm or framing.aos or framing.packets else None
+        self._unpacker = (
+            PacketExtractor(framing, virtual_channel) if framing.tm or framing.aos or framing.packets else None
+        )
 
         # What `advice` and `warnings` judge by.
         self._failure_reasons: set[str | None] = set()
         self._sample_frames: list[bytes] = []
         self._first_good_frames: list[Frame] = []
-        self._step_watch = StepWatch()
+        self._step_watch = AlignmentMonitor()
         self.packets: list[bytes] = []
 
     @property
@@ -88,7 +90,7 @@ class Receiver:
     @property
     def is_randomizer_confirmed(self) -> bool:
         """Whether CRCs or headers show that the randomizer is right."""
-        return any(diagnostics.evidence_in(self._sample_frames))
+        return any(diagnostics.count_crcs_and_headers(self._sample_frames))
 
     @property
     def randomizer(self) -> Randomizer:
@@ -111,7 +113,7 @@ class Receiver:
         content = bytes.fromhex(frame.frame)
         framing = self.framing
         has_crc = bool(self._chain and self._chain.has_crc)
-        frame_id = place_of(content) if framing.tm or framing.aos else None
+        frame_id = read_frame_id(content) if framing.tm or framing.aos else None
         if frame_id is None or frame_id.is_aos != framing.aos:
             data = content[:-CRC_BYTES] if has_crc else content
             return data if self._virtual_channel is None else b""
@@ -162,7 +164,7 @@ class Receiver:
                 self._totals.failed_frames += 1
                 continue
             self._totals.good_frames += 1
-            self._counters.add(place_of(content) if self._chain else None, zlib.crc32(content))
+            self._counters.add(read_frame_id(content) if self._chain else None, zlib.crc32(content))
             good.append(content)
         if frames:
             self._counters.report(self._totals)

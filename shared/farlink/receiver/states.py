@@ -11,9 +11,9 @@ import shlex
 
 from farlink.ccsds.symbol_files import Content
 from farlink.errors import InputError
-from farlink.receiver.detect.detector import PACKET_FILE, WINDOW_BYTES, Detector, symbols_in
-from farlink.receiver.detect.hypothesis import LinkHypothesis, flags_of
-from farlink.receiver.detect.sync_search import pairings_for
+from farlink.receiver.detect.detector import PACKET_FILE, WINDOW_BYTES, Detector, count_symbols
+from farlink.receiver.detect.hypothesis import LinkHypothesis, deframe_flags
+from farlink.receiver.detect.sync_search import ambiguities_for
 from farlink.receiver.hex_dumps import is_hex_dump
 from farlink.receiver.packet_files import PacketFile
 from farlink.receiver.pipeline import Receiver
@@ -34,16 +34,16 @@ class Detecting:
 
     def next_state(self, piece: bytes, final: bool) -> "Receiving | ReadingPacketFile | None":
         """Add a piece of the recording, and return the state that can read it, or None while that is unknown."""
-        hypothesis = self.detector.found_with(piece, final)
+        hypothesis = self.detector.detect_link(piece, final)
         if hypothesis is None:
             return None
         if hypothesis is PACKET_FILE:
             return ReadingPacketFile(self._given.packets, self._totals)
         framing = hypothesis.framing
-        self._totals.symbols = symbols_in(self.detector.dropped_bytes, framing)
+        self._totals.symbols = count_symbols(self.detector.dropped_bytes, framing)
         is_bpsk_given = "modulation" in self._given.model_fields_set and self._given.modulation == "bpsk"
         has_no_iq_ambiguity = is_bpsk_given or framing.symbols in ("cadu", "frames")
-        ambiguities = pairings_for("bpsk" if has_no_iq_ambiguity else None)
+        ambiguities = ambiguities_for("bpsk" if has_no_iq_ambiguity else None)
         receiver = Receiver(hypothesis.code, framing, ambiguities, self._virtual_channel, self._totals)
         return Receiving(receiver, self._totals, hypothesis)
 
@@ -117,20 +117,20 @@ class Receiving:
         framing = self.hypothesis.framing.model_copy(update={"randomizer": self.receiver.randomizer})
         if self.receiver.has_iq_rotation and framing.modulation == "bpsk" and framing.symbols != "c64":
             framing = framing.model_copy(update={"modulation": "qpsk"})
-        self._totals.detected = flags_of(self.hypothesis.code, framing)
+        self._totals.detected = deframe_flags(self.hypothesis.code, framing)
 
     def _suggest_settings(self) -> str | None:
         """Say why the given code found no good frame, and how detection reads the recording without it."""
         try:
             detector = Detector(Framing(marker=True, cltu=False), "")
-            detected = detector.found_with(bytes(self._first_bytes), final=len(self._first_bytes) < WINDOW_BYTES)
+            detected = detector.detect_link(bytes(self._first_bytes), final=len(self._first_bytes) < WINDOW_BYTES)
         except InputError as error:  # a sound file
             return str(error)
         if detected is None:
             return _UNPACKED_ADVICE if self._is_one_bit_a_byte else self.receiver.advice()
         if detected is PACKET_FILE:
             return "the file is Space Packets, with no transfer frames around them; give no options but --packets"
-        suggestion = f"without --code, it is read as {shlex.join(flags_of(detected.code, detected.framing))}"
+        suggestion = f"without --code, it is read as {shlex.join(deframe_flags(detected.code, detected.framing))}"
         given_layout = self.receiver.framing.symbols
         layouts = {detected.framing.symbols, given_layout}
         if len(layouts) > 1 and layouts != {"bits", "cadu"}:

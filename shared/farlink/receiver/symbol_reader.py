@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from farlink.ccsds.symbol_files import PACKED, PIECE_SIZE, VALUE_TYPES, Content, byte_values, pieces_of
+from farlink.ccsds.symbol_files import PACKED_LAYOUTS, PIECE_SIZE, VALUE_TYPES, Content, byte_values, pieces_of
 from farlink.kernels.arrays import Soft
 from farlink.kernels.bits import signs
 from farlink.schemas.frames import SymbolFormat
@@ -26,13 +26,13 @@ class SymbolReader:
 
         An array of bytes is a file's content. Wider numbers are the symbols themselves, unless the layout packs bits.
         """
-        size = PIECE_SIZE // (16 if self._layout in PACKED else 2)
+        size = PIECE_SIZE // (16 if self._layout in PACKED_LAYOUTS else 2)
         dtype_kinds = "buifc" if self._layout == "c64" else "buif"
         for piece in pieces_of(recording, "the recording", size, dtype_kinds):
             yield self._soft_values(piece)
 
     def _soft_values(self, piece: bytes | NDArray[Any]) -> Soft:
-        if isinstance(piece, np.ndarray) and self._layout in PACKED and piece.itemsize > 1:
+        if isinstance(piece, np.ndarray) and self._layout in PACKED_LAYOUTS and piece.itemsize > 1:
             piece = byte_values(piece, "a recording of packed bits")
         if isinstance(piece, np.ndarray) and piece.dtype.kind == "b":
             return signs(piece.view(np.uint8)).astype(np.float32)
@@ -40,7 +40,7 @@ class SymbolReader:
             with np.errstate(over="ignore"):
                 narrowed = piece.astype(np.complex64 if piece.dtype.kind == "c" else np.float32)
                 return -np.nan_to_num(narrowed.view(np.float32))
-        if self._layout in PACKED:
+        if self._layout in PACKED_LAYOUTS:
             return signs(np.unpackbits(np.frombuffer(bytes(piece), np.uint8))).astype(np.float32)
         data = self._partial_value + bytes(piece)
         dtype = np.dtype(VALUE_TYPES[self._layout])

@@ -7,7 +7,7 @@ import numpy as np
 from farlink.ccsds.chain import Chain
 from farlink.kernels.arrays import Soft
 from farlink.receiver.frame_sync import FrameSync
-from farlink.receiver.inner_decoding import GRID
+from farlink.receiver.inner_decoding import ALIGNMENT_SYMBOLS
 from farlink.receiver.iq_ambiguity import IqAmbiguity
 from farlink.receiver.markerless_sync import MarkerlessSync
 from farlink.schemas.frames import Frame
@@ -26,12 +26,12 @@ class SlidingWindow:
     """
 
     def __init__(self, chain: Chain, ambiguities: Sequence[IqAmbiguity]) -> None:
-        cadu_symbols = chain.unit_symbols
+        cadu_symbols = chain.cadu_symbols
         self.search = (FrameSync if chain.framing.marker else MarkerlessSync)(chain, ambiguities)
-        self._margin = (cadu_symbols // GRID + 2) * GRID
-        self._step = max(cadu_symbols // 4, GRID)  # the most symbols between two searches
+        self._margin = (cadu_symbols // ALIGNMENT_SYMBOLS + 2) * ALIGNMENT_SYMBOLS
+        self._step = max(cadu_symbols // 4, ALIGNMENT_SYMBOLS)  # the most symbols between two searches
         core = max(_CORE_SYMBOLS if chain.framing.marker else _MARKERLESS_CORE_SYMBOLS, _MIN_CORE_CADUS * cadu_symbols)
-        self._max_window = core // GRID * GRID + 2 * self._margin
+        self._max_window = core // ALIGNMENT_SYMBOLS * ALIGNMENT_SYMBOLS + 2 * self._margin
         self._pieces: list[Soft] = []
         # Positions in the stream, in symbols.
         self._origin = 0  # where `_pieces` starts
@@ -54,11 +54,15 @@ class SlidingWindow:
     def _search_to(self, end: int, final: bool) -> list[Frame]:
         """Search the window that ends at symbol `end`, and drop the symbols that no later window needs."""
         buffer = np.concatenate(self._pieces) if len(self._pieces) > 1 else self._pieces[0]
-        settled = range(self._searched, end + GRID if final else max(end - 2 * self._margin, self._searched))
+        settled = range(
+            self._searched, end + ALIGNMENT_SYMBOLS if final else max(end - 2 * self._margin, self._searched)
+        )
         frames = self.search.frames_in(buffer[: end - self._origin], self._origin, settled, final)
         self._searched = max(settled.stop, frames[-1].offset + 1 if frames else 0)
-        origin = max(self._searched - self._margin, 0) // GRID * GRID
+        origin = max(self._searched - self._margin, 0) // ALIGNMENT_SYMBOLS * ALIGNMENT_SYMBOLS
         self._pieces = [buffer[origin - self._origin :]]
         self._origin = origin
-        self._next_search_at = min(end + self._step, self.search.next_end if self.search.next_end > end else end + GRID)
+        self._next_search_at = min(
+            end + self._step, self.search.next_end if self.search.next_end > end else end + ALIGNMENT_SYMBOLS
+        )
         return frames

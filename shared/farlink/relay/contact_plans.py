@@ -17,7 +17,7 @@ from typing import IO, Any
 
 from farlink import numerals
 from farlink.errors import InputError, quoted
-from farlink.files import ParseError, PathLike, name_of, read_text, split_lines
+from farlink.files import ParseError, PathLike, path_of, read_text, split_lines
 from farlink.relay.contacts import Schedule, Window
 
 _MAX_PLAN_BYTES = 32 << 20
@@ -77,7 +77,7 @@ class ContactPlan:
 
 def read_plan(file: PathLike | IO[Any]) -> ContactPlan:
     """Read a contact plan in either format. Raises InputError, which names the line at fault."""
-    plan = ContactPlan(name_of(file, "the plan"))
+    plan = ContactPlan(path_of(file, "the plan"))
     text = read_text(os.path.expanduser(file) if isinstance(file, str) else file, _MAX_PLAN_BYTES, "plan", "plan")
     numbered = enumerate(split_lines(numerals.normalized(text)), 1)
     lines = [(number, line) for number, line in numbered if not line.lstrip().startswith("#") and line.strip(" \t,;")]
@@ -155,7 +155,7 @@ def _read_csv(lines: NumberedLines, plan: ContactPlan) -> Iterator[int]:
             raise ParseError("it needs a source and a destination")
         pair = _node_name(cells[0]), _node_name(cells[1])
         start, end, rate, delay = (numerals.from_spreadsheet(cell, delimiter) for cell in cells[2:])
-        is_endless = numerals.decimal(numerals.tidy(end)) == -1
+        is_endless = numerals.decimal(numerals.canonical(end)) == -1
         window = _window(
             _parse_number(start, "start"),
             math.inf if is_endless else _parse_number(end, "end"),
@@ -182,7 +182,7 @@ def _window(start: float, end: float, value: float) -> Window:
 
 
 def _parse_number(text: str, what: str) -> float:
-    if (number := numerals.decimal(numerals.tidy(text))) is None or not 0 <= number < 1e15:
+    if (number := numerals.decimal(numerals.canonical(text))) is None or not 0 <= number < 1e15:
         raise ParseError(f"{what} must be a number that is not negative, got {quoted(text)}")
     return float(number)
 

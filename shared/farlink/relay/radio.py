@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 
-from farlink.ccsds.transfer_frames import crc_is_right
+from farlink.ccsds.transfer_frames import has_valid_crc
 from farlink.channels import registry as channels
 from farlink.channels.base import Channel
 from farlink.channels.model import model_of
@@ -13,7 +13,7 @@ from farlink.codes.base import Code
 from farlink.errors import LimitError
 from farlink.kernels.arrays import Packed
 from farlink.kernels.bits import signs
-from farlink.link.payload import as_array
+from farlink.link.payload import bytes_to_array
 from farlink.link.scoring import score
 from farlink.link.stages import Link
 from farlink.relay.frames import TmFrameLayout
@@ -68,7 +68,7 @@ class Radio:
             Span(**blocks, first_byte=first_number * frame_bytes, bits=count * frame_bits)
         )
 
-        sent = as_array(b"".join(frames))
+        sent = bytes_to_array(b"".join(frames))
         messages = _resize_rows(sent ^ randomizer, count, frame_bits, padded_bits)
         noisy, channel_errors = _transmit(link, link.encode(messages, span), span)
         decoded, failed_blocks = link.decode(noisy, span)
@@ -76,7 +76,7 @@ class Radio:
 
         received_frames = [row.tobytes() for row in received.reshape(count, frame_bytes)]
         failed = np.asarray(failed_blocks.reshape(count, -1).any(axis=1))
-        failed |= [self.layout.crc and not crc_is_right(frame) for frame in received_frames]
+        failed |= [self.layout.crc and not has_valid_crc(frame) for frame in received_frames]
         tally = score(sent, received, failed, 8 * len(sent), frame_bits, 1, channel_errors)
         return [None if lost else frame for frame, lost in zip(received_frames, failed, strict=True)], tally
 

@@ -13,7 +13,7 @@ from typing import IO, Any, Self, TypeAlias
 from farlink.channels.base import Channel
 from farlink.codes.base import Code
 from farlink.errors import FarlinkError, InputError, quoted
-from farlink.files import PathLike, check_output, name_of
+from farlink.files import PathLike, check_output, path_of
 from farlink.relay import addresses, setup
 from farlink.relay.driver import Driver, Duplex
 from farlink.relay.pcap import Capture
@@ -138,7 +138,7 @@ class Relay:
             self._endpoints.append(self._parse_endpoints(*back))
         self._check_no_loop()
         if pcap is not None:
-            check_output(pcap, name_of(plan) or None)
+            check_output(pcap, path_of(plan) or None)
         codes = (code, back_code or code)
         channels = (channel, back_channel or channel)
         self._directions = setup.build_directions(codes, channels, self._options, plan, nodes)

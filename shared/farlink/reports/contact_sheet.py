@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from PIL import Image, ImageDraw, ImageFont
 
-from farlink.files import PathLike, whole_file
+from farlink.files import PathLike, atomic_write
 from farlink.harness.sending import Delivery
 
 _MARGIN = 16  # pixels
@@ -28,5 +28,5 @@ def save_contact_sheet(results: Sequence[Delivery], path: PathLike, columns: int
         draw.text((x, y + height + 6), result.code, "#111827", ImageFont.load_default(17))
         caption = f"rate {result.rate:.2f}, {result.counts.bit_errors:,} bits wrong"
         draw.text((x, y + height + 28), caption, "#4b5563", ImageFont.load_default(13))
-    with whole_file(path) as stream:
+    with atomic_write(path) as stream:
         sheet.save(stream, "PNG", optimize=True)

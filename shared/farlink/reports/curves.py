@@ -7,7 +7,7 @@ from farlink.channels.registry import CHANNELS, noise_axes
 from farlink.codes.registry import code
 from farlink.harness.crossings import CurvePoint
 from farlink.harness.grid import Curve
-from farlink.harness.labels import unvaried
+from farlink.harness.labels import without_varied_options
 from farlink.harness.rankings import TargetCrossing, best_first
 from farlink.schemas.results import Metric, Point, Ranking, Sweep
 from farlink.specs import format_value
@@ -31,28 +31,28 @@ def axis_of(points: Sequence[Point]) -> str | None:
 def curves_along(points: Sequence[Point], along: str | None) -> dict[str, list[Point]]:
     """Group points into curves, by legend label. Each curve is sorted by `along`, the horizontal axis's option."""
     curves = defaultdict(list)
-    several_channels = len({unvaried(point.channel, point) for point in points}) > 1
+    several_channels = len({without_varied_options(point.channel, point) for point in points}) > 1
     for point in points:
-        channel = [unvaried(point.channel, point)] if several_channels else []
+        channel = [without_varied_options(point.channel, point)] if several_channels else []
         others = (f"{name}={format_value(value)}" for name, value in point.varied.items() if name != along)
-        curves[", ".join([unvaried(point.code, point), *channel, *others])].append(point)
+        curves[", ".join([without_varied_options(point.code, point), *channel, *others])].append(point)
     return {label: sorted(curve, key=lambda point: point.varied.get(along or "", 0)) for label, curve in curves.items()}
 
 
-def read_off(sweep: Sweep, metric: Metric, target: float) -> Ranking:
+def rank_curves(sweep: Sweep, metric: Metric, target: float) -> Ranking:
     """Rank a sweep's curves by the Eb/N0 at which each crosses a target error rate."""
     thresholds = []
     channels = set()
     ebn0_points = [point for point in sweep.points if "ebn0_db" in point.varied]
     for label, points in curves_along(ebn0_points, "ebn0_db").items():
         crossing = TargetCrossing(
-            Curve(code(points[0].code), CHANNELS.tidied(points[0].channel), axis="ebn0_db"), metric, target
+            Curve(code(points[0].code), CHANNELS.normalise(points[0].channel), axis="ebn0_db"), metric, target
         )
         threshold = crossing.read_off(
             [CurvePoint.of(point, metric, float(point.varied["ebn0_db"])) for point in points]
         )
         thresholds.append(threshold.model_copy(update={"code": label}))
-        channels.add(unvaried(points[0].channel, points[0]))
+        channels.add(without_varied_options(points[0].channel, points[0]))
     channel = ", ".join(sorted(channels))
     return Ranking(
         farlink_version=sweep.farlink_version,

@@ -18,7 +18,7 @@ _ENLARGED_SIDE = 288  # a smaller one is enlarged by a whole factor, up to this
 def sweep_as_png(sweep: Sweep) -> bytes:
     from farlink.reports import figures, waterfall
 
-    return figures.rendered(waterfall.waterfall(sweep), "png")
+    return figures.render(waterfall.waterfall(sweep), "png")
 
 
 def sweep_as_html(sweep: Sweep) -> str:

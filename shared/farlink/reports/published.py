@@ -20,7 +20,7 @@ def all_curves() -> dict[str, dict[str, Any]]:
     return dict(json.loads(Path(__file__).with_name("published.json").read_text())["curves"])
 
 
-def published_for(code: str, channel: str) -> list[PublishedCurve]:
+def published_curves_for(code: str, channel: str) -> list[PublishedCurve]:
     """The published curves that are comparable with a code spec on a channel spec."""
     try:
         ours = _comparison_key(code, channel)
@@ -44,5 +44,5 @@ def _comparison_key(code: str, channel: str) -> list[object]:
     """The names and options that must be equal for two links' curves to be compared."""
     return [
         (name, {option: value for option, value in options.items() if option not in _IGNORED_OPTIONS})
-        for name, options in (CODES.spelt_out(code), CHANNELS.spelt_out(channel))
+        for name, options in (CODES.parse_with_defaults(code), CHANNELS.parse_with_defaults(channel))
     ]

@@ -16,14 +16,14 @@ from farlink import numerals
 from farlink.channels.registry import noise_axes
 from farlink.errors import InputError, quoted
 from farlink.estimators.intervals import clopper_pearson
-from farlink.files import ParseError, PathLike, name_of, read_text, split_lines
+from farlink.files import ParseError, PathLike, path_of, read_text, split_lines
 from farlink.harness.checkpoints import saved_points
-from farlink.harness.labels import tagged, told_apart
+from farlink.harness.labels import disambiguate, with_fingerprint
 from farlink.reports.curves import axis_of
 from farlink.schemas.records import SavedSweep
 from farlink.schemas.requests import describe_problem
 from farlink.schemas.results import Counts, Interval, Point, Status, Sweep
-from farlink.specs.options import joined
+from farlink.specs.options import format_spec
 
 _MAX_FILE_BYTES = 64 << 20
 _REQUIRED_COLUMNS = "code", "channel", "blocks", "block_errors", "bits", "bit_errors"
@@ -33,13 +33,13 @@ _TRACE_CHANNELS = {"rayleigh": "fading", "bec": "erasure"}
 _NULL_FIELDS = dict.fromkeys(("ebn0_db", "esn0_db", "bler_theory", "theory_kind", "stopped_by"))
 
 
-def combined(files: Sequence[PathLike]) -> Sweep:
+def read_result_files(files: Sequence[PathLike]) -> Sweep:
     """Read result files, and merge their points into one sweep.
 
     Where two files measure the same point, each keeps its own curve, labelled with the file's name. The same goes for
     files that name the same matrix file without a fingerprint, since the matrices may have differed.
     """
-    points_by_file = {name_of(file): _read_points(file) for file in files}
+    points_by_file = {path_of(file): _read_points(file) for file in files}
     file_counts = Counter(key for points in points_by_file.values() for key in set(map(_point_key, points)))
     merged = []
     for name, points in points_by_file.items():
@@ -47,7 +47,7 @@ def combined(files: Sequence[PathLike]) -> Sweep:
         for point in points:
             is_clashing = _curve_key(point) in clashing
             merged.append(point.model_copy(update={"code": f"{name} {point.code}"}) if is_clashing else point)
-    return Sweep(id="", status=Status.DONE, seed=0, progress=1, points=told_apart(merged))
+    return Sweep(id="", status=Status.DONE, seed=0, progress=1, points=disambiguate(merged))
 
 
 def _curve_key(point: Point) -> tuple[str, str | None]:
@@ -74,18 +74,18 @@ def _read_points(file: PathLike) -> list[Point]:
         else:
             points = list(_from_csv(lines))
     except ValidationError as error:
-        raise InputError(f"{name_of(file)} is not a whole sweep ({describe_problem(error.errors()[0])[1]})") from None
+        raise InputError(f"{path_of(file)} is not a whole sweep ({describe_problem(error.errors()[0])[1]})") from None
     except (ParseError, csv.Error) as error:
-        raise InputError(f"{name_of(file)}: {error}") from None
+        raise InputError(f"{path_of(file)}: {error}") from None
     if not points:
-        raise InputError(f"{name_of(file)} holds no measured point")
+        raise InputError(f"{path_of(file)} holds no measured point")
     for point in map(_add_noise_axis, points):
         if point.fingerprint:  # the name gets it back later, if that is needed to tell curves apart
-            point.code = tagged(point.code, None)
+            point.code = with_fingerprint(point.code, None)
     along = axis_of(points) or ""
     axis_values = (point.varied.get(along) for point in points)
     if wrong_value := next((value for value in axis_values if isinstance(value, str)), None):
-        raise InputError(f"{name_of(file)}: {along} must be a number at every point, got {quoted(wrong_value)}")
+        raise InputError(f"{path_of(file)}: {along} must be a number at every point, got {quoted(wrong_value)}")
     return points
 
 
@@ -136,7 +136,7 @@ def _channel_with_level(row: dict[str, str], line: int, delimiter: str) -> str:
     name = row["channel"].partition(":")[0]
     settings = _spec_options(row["channel"])
     cells = {
-        option: numerals.from_spreadsheet(numerals.tidy(row.get(option, "")), delimiter) for option in noise_axes()
+        option: numerals.from_spreadsheet(numerals.canonical(row.get(option, "")), delimiter) for option in noise_axes()
     }
     columns = {option: float(level) for option, cell in cells.items() if (level := numerals.decimal(cell)) is not None}
     if named := [option for option in noise_axes() if option in settings]:
@@ -147,7 +147,7 @@ def _channel_with_level(row: dict[str, str], line: int, delimiter: str) -> str:
         if option not in columns:
             raise ParseError(f"line {line}: {option} must be a number, got {quoted(settings[option])}")
         settings[option] = columns[option]
-    return joined(name, settings) if unreadable else row["channel"]
+    return format_spec(name, settings) if unreadable else row["channel"]
 
 
 def _point_of_row(row: dict[str, str], varied: set[str], delimiter: str) -> Point:
@@ -158,7 +158,7 @@ def _point_of_row(row: dict[str, str], varied: set[str], delimiter: str) -> Poin
     """
 
     def number(name: str) -> float | None:
-        text = numerals.tidy(row.get(name, ""))
+        text = numerals.canonical(row.get(name, ""))
         if name in _REQUIRED_COLUMNS and re.fullmatch(r"\d{1,3}([.,']\d{3})+", text):
             text = re.sub(r"\D", "", text)
         amount = numerals.decimal(numerals.from_spreadsheet(text.removesuffix("%"), delimiter))

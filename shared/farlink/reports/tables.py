@@ -7,7 +7,7 @@ from functools import partial
 from typing import IO, Any
 
 from farlink.files import PathLike, write_file
-from farlink.harness.labels import unvaried
+from farlink.harness.labels import without_varied_options
 from farlink.schemas.results import Interval, Point, Sweep
 from farlink.specs import format_value
 
@@ -93,8 +93,8 @@ def readable_columns(sweep: Sweep) -> dict[str, list[str]]:
     """A sweep's formatted cells, by column heading. A heading that starts with ">" marks a column of numbers."""
     varied = _varied_names(sweep)
     columns: dict[str, Callable[[Point], str]] = {
-        "code": lambda p: unvaried(p.code, p),
-        "channel": lambda p: unvaried(p.channel, p),
+        "code": lambda p: without_varied_options(p.code, p),
+        "channel": lambda p: without_varied_options(p.channel, p),
         **{f">{name}": partial(_option_cell, name) for name in varied},
         ">Eb/N0": lambda p: "" if p.ebn0_db is None else f"{p.ebn0_db:.2f}",
         "method": lambda p: "bounds" if p.method == "exact" and p.theory_kind != "exact" else p.method,

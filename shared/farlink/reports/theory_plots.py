@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from farlink.errors import InputError
-from farlink.reports.figures import COLOURS, MARKERS, new_figure, tidy
+from farlink.reports.figures import COLOURS, MARKERS, new_figure, style_axes
 from farlink.schemas.theory import CodeReport, PerfectParameters
 
 
@@ -16,7 +16,7 @@ def weights_figure(report: CodeReport) -> Figure:
     if report.weights is None:
         raise InputError(f"the weight distribution of {report.code} cannot be computed quickly, so there is no plot")
     figure = new_figure(height=3.2)
-    axes = tidy(figure.add_subplot())
+    axes = style_axes(figure.add_subplot())
     log_counts = [math.log10(count) for count in report.weights.values()]  # the counts can outgrow a float
     axes.vlines(list(report.weights), 0, log_counts, color=COLOURS[0], linewidth=1)
     axes.plot(list(report.weights), log_counts, "o", color=COLOURS[0], markersize=5 if report.n < 100 else 1)
@@ -36,7 +36,7 @@ def search_figure(candidates: Sequence[PerfectParameters], alphabet: int) -> Fig
     if not candidates:
         raise InputError("the search found nothing to plot; raise --max-length")
     figure = new_figure(height=3.8)
-    axes = tidy(figure.add_subplot(xscale="log", yscale="log"))
+    axes = style_axes(figure.add_subplot(xscale="log", yscale="log"))
     kinds = dict.fromkeys(entry.kind for entry in candidates)
     for kind, colour, marker in zip(kinds, COLOURS, MARKERS, strict=False):
         members = [entry for entry in candidates if entry.kind == kind]

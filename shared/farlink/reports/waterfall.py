@@ -17,10 +17,10 @@ from matplotlib.lines import Line2D
 
 from farlink.channels.registry import noise_axes
 from farlink.files import PathLike
-from farlink.harness.labels import told_apart, unvaried
+from farlink.harness.labels import disambiguate, without_varied_options
 from farlink.reports import figures
 from farlink.reports.curves import axis_of, curves_along
-from farlink.reports.published import published_for
+from farlink.reports.published import published_curves_for
 from farlink.reports.theory_lines import shannon_limit_on_axis, theory_lines
 from farlink.schemas.results import Interval, Metric, Point, Sweep
 
@@ -82,7 +82,7 @@ def save_plot(sweep: Sweep, path: PathLike | IO[Any], *, published: bool = False
 
 def waterfall(sweep: Sweep, published: bool = False) -> Figure:
     """Draw a sweep's figure. Channels with different noise options, such as Eb/N0 and p, get separate rows."""
-    rows = _points_by_axis(told_apart(sweep.points))
+    rows = _points_by_axis(disambiguate(sweep.points))
     figure = figures.new_figure(10, 5.4 * len(rows))
     parts = figure.subfigures(len(rows), squeeze=False)[:, 0]
     for part, (along, points) in zip(parts, rows.items(), strict=True):
@@ -94,7 +94,7 @@ def _points_by_axis(points: Sequence[Point]) -> dict[str | None, list[Point]]:
     """Group points by the option on their horizontal axis, which is None where no number varies."""
     by_link = defaultdict(list)
     for point in points:
-        by_link[unvaried(point.code, point), unvaried(point.channel, point)].append(point)
+        by_link[without_varied_options(point.code, point), without_varied_options(point.channel, point)].append(point)
     first_choice = axis_of(points)
     rows: dict[str | None, list[Point]] = defaultdict(list)
     for link_points in by_link.values():
@@ -169,7 +169,9 @@ class _PanelRow:
             rates = np.array([rate or math.nan for rate in line.rates])
             if (rates > axes.get_ylim()[0]).any():
                 axes.plot(line.xs, rates, color=colour, **self._style(line.kind))
-        others = published_for(points[0].code, points[0].channel) if published and self._along == "ebn0_db" else []
+        others = (
+            published_curves_for(points[0].code, points[0].channel) if published and self._along == "ebn0_db" else []
+        )
         for curve in others:
             for metric, axes in self._panels.items():
                 if pairs := getattr(curve, metric):
@@ -178,7 +180,7 @@ class _PanelRow:
 
     def _set_up_axes(self, metric: Metric) -> None:
         """Set a panel's scales and labels, and fix its limits so that lines drawn later do not move them."""
-        axes = figures.tidy(self._panels[metric])
+        axes = figures.style_axes(self._panels[metric])
         along = self._along
         rates = [
             getattr(point, f"{metric}_estimate") or getattr(point, f"{metric}_interval")[1] for point in self._points
@@ -236,7 +238,7 @@ def _escape_mathtext(text: str) -> str:
 
 
 def _channel_title(points: Sequence[Point]) -> str:
-    channels = {unvaried(point.channel, point) for point in points}
+    channels = {without_varied_options(point.channel, point) for point in points}
     name, _, options = min(channels).partition(":")
     return (
         "Several channels" if len(channels) > 1 else ", ".join([f"{name} channel", *filter(None, options.split(","))])

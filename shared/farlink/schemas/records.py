@@ -138,7 +138,7 @@ class RunRecord(BaseModel):
     checksum: int = Field(0, description="The checksum of a transmission's original payload. Format 1 has none.")
 
 
-Reached = tuple[Tally, tuple[int, int]]
+PointProgress = tuple[Tally, tuple[int, int]]
 """A point's progress: its `tally` and its `open_group`."""
 
 
@@ -146,8 +146,8 @@ class Checkpoint(BaseModel):
     """The state from which one point of a saved sweep can resume."""
 
     key: str = Field(description="Identifies the point, so that a later sweep can find it.")
-    now: Reached = Field(description="The point's latest tally and open group.")
-    before_end: Reached | None = Field(
+    now: PointProgress = Field(description="The point's latest tally and open group.")
+    before_end: PointProgress | None = Field(
         description="The same before the batch that reached `max_blocks`. A sweep with a higher limit resumes from "
         "here."
     )

@@ -8,7 +8,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_valida
 
 from farlink.errors import InputError, quoted
 from farlink.schemas.results import Metric
-from farlink.schemas.varying import expand_vary, plain
+from farlink.schemas.varying import expand_vary, to_python_scalar
 
 if TYPE_CHECKING:
     import numpy as np
@@ -137,7 +137,7 @@ def validated(model: type[Model], **fields: object) -> Model:
     if "seed" in fields:
         fields["seed"] = _resolve_seed(fields["seed"])
     try:
-        return model(**{name: plain(value) for name, value in fields.items()})
+        return model(**{name: to_python_scalar(value) for name, value in fields.items()})
     except ValidationError as error:
         field, message = describe_problem(error.errors()[0])
         raise InputError(message, field) from None

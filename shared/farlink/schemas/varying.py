@@ -21,16 +21,16 @@ def expand_vary(vary: Mapping[object, object]) -> dict[str, list[object]]:
         raise ValueError(f"at most {_MAX_NAMES} options can be varied, got {len(vary):,}")
     expanded: dict[str, list[object]] = {}
     for given_name, given in vary.items():
-        if (name := numerals.tidy(str(given_name))) in expanded:
+        if (name := numerals.canonical(str(given_name))) in expanded:
             raise ValueError(f"{quoted(name)} is given twice; keep one")
         room = _MAX_VALUES - sum(map(len, expanded.values()))
-        expanded[name] = [plain(value) for value in islice(_expand_values(given), room + 1)]
+        expanded[name] = [to_python_scalar(value) for value in islice(_expand_values(given), room + 1)]
         if not 0 < len(expanded[name]) <= room:
             raise ValueError(f"{quoted(name)} needs at least one value, and all names together at most {_MAX_VALUES:,}")
     return expanded
 
 
-def plain(value: object) -> object:
+def to_python_scalar(value: object) -> object:
     """A NumPy scalar, or an array of no dimensions, as the Python value that it prints as."""
     if getattr(value, "shape", None) != () or not hasattr(value, "item"):
         return value
@@ -40,7 +40,7 @@ def plain(value: object) -> object:
 
 def _expand_values(given: object) -> Iterator[object]:
     """Yield one option's values from a scalar, an iterable, or comma-separated values and ranges."""
-    given = plain(given)
+    given = to_python_scalar(given)
     if not isinstance(given, str):
         yield from given if isinstance(given, Iterable) else [given]
         return
@@ -51,7 +51,7 @@ def _expand_values(given: object) -> Iterator[object]:
         raise ValueError(f"{quoted(number)} reads as two values; write {number.replace(',', '.')[:30]} for one")
     if numerals.has_split_number(given):
         raise ValueError(f"{quoted(given)} has a space between numbers; put commas between values")
-    for part in filter(None, numerals.tidy(given).split(",")):
+    for part in filter(None, numerals.canonical(given).split(",")):
         yield from _expand_range(part) if ":" in part else [part]
 
 

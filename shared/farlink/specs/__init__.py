@@ -14,9 +14,18 @@ From an object to a fingerprint, by which saved points and other processes' copi
     sources    hashes the source files of a user's modules
 """
 
-from farlink.specs.content import Content, content_of, in_use
-from farlink.specs.objects import Specified, is_ours, seal
-from farlink.specs.options import ANY_TEXT, Default, Family, NoiseAxis, Option, Value, format_value, unknown_option
+from farlink.specs.content import Content, content_of, pin_content
+from farlink.specs.objects import Specified, is_farlink_class, seal
+from farlink.specs.options import (
+    ANY_TEXT,
+    Default,
+    Family,
+    NoiseAxis,
+    Option,
+    Value,
+    format_value,
+    unknown_option_message,
+)
 from farlink.specs.registry import Registry
 
 __all__ = [
@@ -31,8 +40,8 @@ __all__ = [
     "Value",
     "content_of",
     "format_value",
-    "in_use",
-    "is_ours",
+    "is_farlink_class",
+    "pin_content",
     "seal",
-    "unknown_option",
+    "unknown_option_message",
 ]

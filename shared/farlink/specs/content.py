@@ -17,7 +17,7 @@ from typing import Any
 from cachetools import LRUCache
 
 from farlink.specs.digests import Hasher, UnknownContent, file_digest
-from farlink.specs.objects import Specified, is_ours
+from farlink.specs.objects import Specified, is_farlink_class
 from farlink.specs.options import Value
 from farlink.specs.sources import source_digest
 from farlink.version import FIRST_RELEASE, Release
@@ -66,7 +66,7 @@ def content_of(component: Specified) -> Content:
 
 
 @contextlib.contextmanager
-def in_use(components: Iterable[object]) -> Iterator[None]:
+def pin_content(components: Iterable[object]) -> Iterator[None]:
     """Pin the content of codes and channels for the length of a run.
 
     A user's methods may change their object meanwhile, as by filling a cache. That does not make it another code,
@@ -90,7 +90,7 @@ def in_use(components: Iterable[object]) -> Iterator[None]:
 
 def _results_since(component: Specified) -> Release:
     """The last release that changed the outputs of a code or channel, or of any built-in part of it."""
-    parts = (part for part in vars(component).values() if isinstance(part, Specified) and is_ours(type(part)))
+    parts = (part for part in vars(component).values() if isinstance(part, Specified) and is_farlink_class(type(part)))
     return max([component._results_since, *map(_results_since, parts)])
 
 
@@ -100,11 +100,11 @@ def _hash_content(component: Specified) -> Content:
     unknown = None
     whole = hasher.digest_or_type(component)
     definition = [hasher.digest_or_type(type(component))]
-    for name, value in (component._made_from() | vars(component).get("_set_later", {})).items():
+    for name, value in (component._constructor_arguments() | vars(component).get("_set_later", {})).items():
         try:
             hasher.digest(value)
         except UnknownContent as cause:
-            if name in component._made_from():
+            if name in component._constructor_arguments():
                 unknown = unknown or f"its argument {name} is or holds {cause}"
         definition += _file_digests(value)
         definition.append("" if isinstance(value, Value) else hasher.digest_or_type(value))
@@ -137,17 +137,17 @@ class _SpecifiedHasher(Hasher):
     def parts(self, value: Any) -> Iterable[str]:
         if not isinstance(value, Specified):
             return super().parts(value)
-        since = _results_since(value) if is_ours(type(value)) else value._results_since
+        since = _results_since(value) if is_farlink_class(type(value)) else value._results_since
         self.results_since = max(self.results_since, since)
         if value._canonical_spec:
             return [value._canonical_spec]
-        cls, arguments = type(value), value._made_from()
-        if not is_ours(cls):
+        cls, arguments = type(value), value._constructor_arguments()
+        if not is_farlink_class(cls):
             self.own_packages.add(cls.__module__.partition(".")[0])
         digest = self.digest if self._is_strict else self.digest_or_type  # the latter limits each size separately
         parts = [self.digest(cls), *map(digest, arguments.values()), *_file_digests(arguments)]
         # The attributes of our own classes follow from their arguments, and may be renamed in any release.
-        if is_ours(cls):
+        if is_farlink_class(cls):
             return parts
         return parts + [name + self.digest_or_type(attribute) for name, attribute in _hashed_attributes(value)]
 

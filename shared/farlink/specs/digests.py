@@ -17,7 +17,7 @@ import types
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from farlink.schemas.varying import plain
+from farlink.schemas.varying import to_python_scalar
 
 _MAX_VALUES = 100_000  # containers and objects in one argument or attribute: about a second of hashing
 _MAX_DEPTH = 100  # levels of nesting; also the length above which a container of scalars is hashed by its repr
@@ -65,8 +65,8 @@ class Hasher:
     def digest(self, value: object) -> str:
         """Hash a value; a scalar stands for itself, as text. Raises `UnknownContent` if any part is unreadable."""
         is_numpy_scalar = type(value).__module__ == "numpy" and not getattr(value, "shape", True)
-        if is_numpy_scalar and type(plain(value)) in _SCALARS:
-            value = plain(value)
+        if is_numpy_scalar and type(to_python_scalar(value)) in _SCALARS:
+            value = to_python_scalar(value)
         if type(value) in _SCALARS:
             return scalar_text(value)
         if cached := self._cache.get((id(value), self._is_strict)):

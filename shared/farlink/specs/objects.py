@@ -11,9 +11,9 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, Self
 
 from farlink.errors import SpecError
-from farlink.schemas.varying import plain
+from farlink.schemas.varying import to_python_scalar
 from farlink.specs.digests import Hasher
-from farlink.specs.options import Value, joined, unknown_option
+from farlink.specs.options import Value, format_spec, unknown_option_message
 from farlink.specs.sources import hash_sources_now
 from farlink.version import FIRST_RELEASE, VERSION, Release
 
@@ -37,13 +37,13 @@ class Specified:
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        if not is_ours(cls):
+        if not is_farlink_class(cls):
             hash_sources_now(cls.__module__.partition(".")[0])
 
     def __new__(cls, *arguments: Any, **keywords: Any) -> Self:
         instance = super().__new__(cls)
         vars(instance)["_given"] = arguments, keywords  # here, since a user's `__init__` need not call ours
-        if is_ours(cls):
+        if is_farlink_class(cls):
             vars(instance)["_built_by"] = VERSION
         return instance
 
@@ -53,7 +53,7 @@ class Specified:
         vars(self).update(attributes or {})
         for name, value in slots.items():
             object.__setattr__(self, name, value)
-        if is_ours(type(self)) and attributes.get("_built_by") != VERSION:
+        if is_farlink_class(type(self)) and attributes.get("_built_by") != VERSION:
             fresh = self._rebuild()
             vars(self).clear()
             self.__class__ = type(fresh)
@@ -71,7 +71,7 @@ class Specified:
         def __setattr__(self, name, value):
             self._check_changeable(name)
             super().__setattr__(name, value)
-            if not is_ours(type(self)) and not _is_within_a_method_of(self):
+            if not is_farlink_class(type(self)) and not _is_within_a_method_of(self):
                 self._note_change(name, value)
 
         def __delattr__(self, name):
@@ -86,7 +86,7 @@ class Specified:
         instance of your own class, it is by default the class's name and the arguments given.
         """
         described = self._bound_arguments().arguments | vars(self).get("_set_later", {})
-        spec = joined(type(self).__name__, {name: _argument_label(value) for name, value in described.items()})
+        spec = format_spec(type(self).__name__, {name: _argument_label(value) for name, value in described.items()})
         vars(self)["_derived_spec"] = spec
         return spec
 
@@ -98,7 +98,10 @@ class Specified:
         are the constructor's arguments that are numbers or strings, named in lower case.
         """
         later = vars(self).get("_set_later", {})
-        values = {name.lower(): plain(later.get(name, value)) for name, value in self._made_from().items()}
+        values = {
+            name.lower(): to_python_scalar(later.get(name, value))
+            for name, value in self._constructor_arguments().items()
+        }
         return _Options({name: value for name, value in values.items() if isinstance(value, Value)})
 
     def with_options(self, changes: Mapping[str, Value]) -> Self:
@@ -132,18 +135,20 @@ class Specified:
         names = {name.lower(): name for name in bound.arguments}
         for name, value in changes.items():
             if name.lower() not in names:
-                raise SpecError(unknown_option(name, {type(self).__name__: list(names)}))
+                raise SpecError(unknown_option_message(name, {type(self).__name__: list(names)}))
             bound.arguments[names[name.lower()]] = value
         try:
             variant = type(self)(*bound.args, **bound.kwargs)
         except Exception as error:
-            raise SpecError(f"{joined(type(self).__name__, changes)} raised {type(error).__name__}: {error}") from error
+            raise SpecError(
+                f"{format_spec(type(self).__name__, changes)} raised {type(error).__name__}: {error}"
+            ) from error
         for name, value in vars(self).get("_set_later", {}).items():
             if name.lower() not in map(str.lower, changes):
                 setattr(variant, name, value)
         return variant
 
-    def _made_from(self) -> dict[str, Any]:
+    def _constructor_arguments(self) -> dict[str, Any]:
         """The constructor's arguments by parameter name, defaults included."""
         bound = self._bound_arguments()
         bound.apply_defaults()
@@ -169,7 +174,9 @@ class Specified:
 
     def _check_changeable(self, name: str) -> None:
         """Refuse to change a sealed object. A plug-in may keep working state, but not change what its spec says."""
-        if self._is_sealed and (is_ours(type(self)) or name.lower() in {*self.options, "n", "k", "spec", "options"}):
+        if self._is_sealed and (
+            is_farlink_class(type(self)) or name.lower() in {*self.options, "n", "k", "spec", "options"}
+        ):
             raise AttributeError(
                 f"{name} of {self.spec} cannot be changed, since results name it by its spec; "
                 "make another from a spec, or with with_options()"
@@ -192,7 +199,7 @@ def _is_within_a_method_of(component: Specified) -> bool:
     return False
 
 
-def is_ours(cls: type) -> bool:
+def is_farlink_class(cls: type) -> bool:
     """Whether a class is farlink's own, and not a user's or a plug-in's."""
     return cls.__module__.partition(".")[0] == "farlink"
 
@@ -202,10 +209,10 @@ def seal(component: Specified, **attributes: Any) -> None:
     if "options" in attributes:
         attributes["options"] = _Options(attributes["options"])
     vars(component).update(attributes, _is_sealed=True)  # which works on a frozen dataclass too
-    if not is_ours(type(component)):
+    if not is_farlink_class(type(component)):
         return
     for name, part in vars(component).items():
-        if isinstance(part, Specified) and is_ours(type(part)):
+        if isinstance(part, Specified) and is_farlink_class(type(part)):
             seal(part)
         elif type(part).__name__ == "ndarray" and not name.startswith("_"):
             part.setflags(write=False)
@@ -225,7 +232,7 @@ class _Options(dict[str, Value]):
 
 def _argument_label(value: Any) -> Value | None:
     """An argument as a table or a plot shows it: a number, text, or a short hash of its content."""
-    value = plain(value)
+    value = to_python_scalar(value)
     if value is None or isinstance(value, Value):
         return value
     if isinstance(value, Specified):

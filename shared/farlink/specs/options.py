@@ -86,11 +86,14 @@ class Option:
         """Parse a value as typed, with any unit or percent sign; None if it breaks the rule."""
         if self.form:
             return self.form[1](typed.strip())
-        text = numerals.tidy(typed)
+        text = numerals.canonical(typed)
         if text in self.aliases:
             return self.aliases[text]
         if self.choices:
-            return next((choice for choice in self.choices if numerals.spells(text, numerals.tidy(str(choice)))), None)
+            return next(
+                (choice for choice in self.choices if numerals.matches_choice(text, numerals.canonical(str(choice)))),
+                None,
+            )
         digits, unit = numerals.split_unit(text)
         is_percentage = unit == "%" and (self.low, self.high) == (0, 1)
         number = numerals.decimal(digits)
@@ -119,7 +122,7 @@ class Family(Generic[Built]):
     """Other names in common use, and the members that they mean."""
     any_size: tuple[str, Callable[..., Built]] | None = None
     """A prefix, and the builder of any `prefix-n-k` that no family has as a member. It takes n and k first."""
-    reads_outside: bool = False
+    has_external_input: bool = False
     """Whether a spec names something that may change, such as a file. There is then no default member."""
 
     @property
@@ -133,20 +136,20 @@ def format_value(value: Value) -> str:
     return value if isinstance(value, str) else str(value).removesuffix(".0")
 
 
-def joined(name: str, values: Mapping[str, Value | None]) -> str:
+def format_spec(name: str, values: Mapping[str, Value | None]) -> str:
     """Write a spec, `name:key=value,...`, leaving out values that are None."""
     pairs = ",".join(f"{key}={format_value(value)}" for key, value in values.items() if value is not None)
     return f"{name}:{pairs}" if pairs else name
 
 
-def unknown_option(key: str, options_by_owner: Mapping[str, Sequence[str]]) -> str:
+def unknown_option_message(key: str, options_by_owner: Mapping[str, Sequence[str]]) -> str:
     """The error message for an unknown option, given the option names that each code or channel does take."""
-    hint = "".join(f"did you mean {near}? " for near in nearest(key, set().union(*options_by_owner.values()))[:1])
+    hint = "".join(f"did you mean {near}? " for near in close_matches(key, set().union(*options_by_owner.values()))[:1])
     lists = (f"{name} takes {', '.join(names) or 'no options'}" for name, names in list(options_by_owner.items())[:4])
     return f"unknown option {quoted(key)}: {hint}{'; '.join(lists)}"
 
 
-def nearest(word: str, choices: Iterable[str]) -> list[str]:
+def close_matches(word: str, choices: Iterable[str]) -> list[str]:
     """The choices that a mistyped word may have meant, likeliest first."""
     return difflib.get_close_matches(word, list(choices), n=3, cutoff=0.6)
 
@@ -155,7 +158,7 @@ class Default(str):
     """An option's default string, marked by its type so that a builder can tell it from the same word typed."""
 
 
-def only_members(prefix: str, limit: str) -> tuple[str, Callable[..., NoReturn]]:
+def refuse_other_sizes(prefix: str, limit: str) -> tuple[str, Callable[..., NoReturn]]:
     """A `Family.any_size` that refuses every size but the members', giving `limit` ("n is 8") as the reason."""
 
     def refuse(n: int, k: int, **_: Value | None) -> NoReturn:

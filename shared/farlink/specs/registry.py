@@ -16,7 +16,15 @@ from farlink import numerals
 from farlink.errors import SpecError, quoted
 from farlink.specs import plugins
 from farlink.specs.objects import Specified, seal
-from farlink.specs.options import Family, Option, Value, format_value, joined, nearest, unknown_option
+from farlink.specs.options import (
+    Family,
+    Option,
+    Value,
+    close_matches,
+    format_spec,
+    format_value,
+    unknown_option_message,
+)
 
 log = logging.getLogger("farlink.specs")
 
@@ -71,34 +79,34 @@ class Registry(Generic[Built]):
         elif not built._canonical_spec:
             vars(built)["_canonical_spec"] = identity
         options = {key: value for key, value in complete.items() if value is not None}
-        seal(built, spec=joined(name, given), identity=identity, options=options)
+        seal(built, spec=format_spec(name, given), identity=identity, options=options)
         return built
 
     def identity_of(self, spec: str) -> str:
         """The spec with every default written out, without building it."""
-        name, complete = self.spelt_out(spec)
+        name, complete = self.parse_with_defaults(spec)
         return _identity(name, self.family(spec), complete)
 
     def can_share(self, spec: str) -> bool:
         """Whether one object can serve every use of a spec: it is farlink's own, and names no file."""
-        return not self.family(spec).reads_outside and self._split(spec)[0] not in self._plugins
+        return not self.family(spec).has_external_input and self._split(spec)[0] not in self._plugins
 
-    def tidied(self, spec: str, overrides: Mapping[str, Value] | None = None) -> str:
+    def normalise(self, spec: str, overrides: Mapping[str, Value] | None = None) -> str:
         """The spec in normal form, with `overrides` applied, without building it. Warns of a likely mistake."""
         name, given = self._parse(spec, overrides or {})
         for option in self._find(name)[0].options:
             if warning := option.slips.get(given.get(option.name, "")):
-                warnings.warn(f"{joined(name, given)}: {warning}", stacklevel=3)
-        return joined(name, given)
+                warnings.warn(f"{format_spec(name, given)}: {warning}", stacklevel=3)
+        return format_spec(name, given)
 
     def varied(self, given: str | Built, changes: Mapping[str, Value]) -> str | Built:
         """Change some options of a spec or an object, and return a new spec or object."""
         if not changes:
             return given
         if isinstance(given, str):
-            return self.tidied(given, changes)
+            return self.normalise(given, changes)
         if given.identity:
-            self.tidied(given.spec, changes)  # for its warnings
+            self.normalise(given.spec, changes)  # for its warnings
             return given.with_options(changes)
         parsed = {
             name: _option_like(given.options[name], name).read(format_value(value)) for name, value in changes.items()
@@ -113,12 +121,12 @@ class Registry(Generic[Built]):
             return list(given.options)
         return [option.name for option in self.family(given.spec if isinstance(given, Specified) else given).options]
 
-    def spelt_out(self, spec: str) -> tuple[str, dict[str, Value | None]]:
+    def parse_with_defaults(self, spec: str) -> tuple[str, dict[str, Value | None]]:
         """A spec's name and the value of every option, defaults included, without building it."""
         name, given = self._parse(spec, {})
         return name, {option.name: given.get(option.name, option.default) for option in self._find(name)[0].options}
 
-    def left_open(self, given: str | Built) -> set[str]:
+    def unset_options(self, given: str | Built) -> set[str]:
         """The names of the options that a spec leaves out and that have no default; none for an object."""
         if not isinstance(given, str):
             return set()
@@ -148,7 +156,7 @@ class Registry(Generic[Built]):
             rule = f"a {self.noun} spec is text of at most {MAX_SPEC_LENGTH} characters"
             raise self._error(f"{rule}, got {quoted(spec)}{hint}")
         name, _, rest = spec.partition(":")
-        name = numerals.tidy(name)
+        name = numerals.canonical(name)
         return self._aliases.get(name, name), rest
 
     def _split_pairs(self, text: str, options: Sequence[Option]) -> dict[str, str]:
@@ -157,7 +165,7 @@ class Registry(Generic[Built]):
         free_text = {option.name for option in options if option.form}
         for pair in filter(str.strip, text.split(",")):
             key, equals, value = pair.partition("=")
-            key = numerals.tidy(key)
+            key = numerals.canonical(key)
             last = next(reversed(texts), None)
             if not equals and last in free_text:  # a comma in a path
                 texts[last] += f",{pair}"
@@ -187,7 +195,7 @@ class Registry(Generic[Built]):
     def _unknown_name(self, name: str, plugin_names: Sequence[str]) -> SpecError:
         """The error for a name that no family has, with the nearest names as suggestions."""
         shown = [*(member for family in self.families for member in family.shown), *plugin_names]
-        near = [member for member in shown if name and member.startswith(name)][:4] or nearest(name, shown)
+        near = [member for member in shown if name and member.startswith(name)][:4] or close_matches(name, shown)
         if near:
             fix = f"did you mean {' or '.join(near)}?"
             if name[-1].isdigit() and (family := self._family_by_member.get(near[0])) and family.listed:
@@ -201,7 +209,7 @@ class Registry(Generic[Built]):
         names = [option.name for option in options]
         for key in texts:
             if key not in names:
-                raise self._error(unknown_option(key, {name: names}))
+                raise self._error(unknown_option_message(key, {name: names}))
         given: dict[str, Value] = {}
         for option in options:
             if option.name in texts:
@@ -224,7 +232,7 @@ def _identity(name: str, family: Family[Built], complete: Mapping[str, Value | N
     included = (
         option.name for option in family.options if not option.added_later or complete[option.name] != option.default
     )
-    return joined(name, {option: complete[option] for option in included})
+    return format_spec(name, {option: complete[option] for option in included})
 
 
 def _option_like(example: Value, name: str) -> Option:

@@ -26,7 +26,7 @@ _WORKER_TIMEOUT_SECONDS = 2.0
 _GATEWAY_TIMEOUT_SECONDS = 15.0
 
 
-class InUse(FarlinkError):
+class DataDirInUse(FarlinkError):
     """Another process runs the embedded server on this folder."""
 
 
@@ -83,7 +83,7 @@ def _lock_data_dir(data_dir: Path) -> IO[str]:
             lock = on_failure.enter_context((data_dir / "lock").open("w"))
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
-            raise InUse(f"another farlink is using {data_dir}; stop it, or choose another --data-dir") from None
+            raise DataDirInUse(f"another farlink is using {data_dir}; stop it, or choose another --data-dir") from None
         except OSError as error:
             raise InputError(f"cannot use {data_dir} for data: {error.strerror}; choose another --data-dir") from None
         on_failure.pop_all()

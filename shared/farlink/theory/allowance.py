@@ -54,14 +54,14 @@ def grant(run_id: str, allowance: Allowance) -> None:
         _allowances_by_run.setdefault(run_id, allowance)
 
 
-def granted_to(run_id: str) -> Allowance | None:
+def allowance_of_run(run_id: str) -> Allowance | None:
     """A run's allowance, or None for a run in process, whose formulas have no limit."""
     with _lock:
         return _allowances_by_run.get(run_id)
 
 
 @contextlib.contextmanager
-def counted_against(allowance: Allowance | None) -> Iterator[None]:
+def charged_to(allowance: Allowance | None) -> Iterator[None]:
     """Charge formulas to `allowance` (None for no limit). Once it is spent, an uncached one raises `OutOfTime`."""
     token = _current_allowance.set(allowance)
     try:
@@ -70,7 +70,7 @@ def counted_against(allowance: Allowance | None) -> Iterator[None]:
         _current_allowance.reset(token)
 
 
-def worked_out(name: Hashable, code: Code, channel: Channel, formula: Callable[[], Value]) -> Value:
+def cached_formula(name: Hashable, code: Code, channel: Channel, formula: Callable[[], Value]) -> Value:
     """The cached value of `formula`, which must depend only on `name`, the code and the channel."""
     allowance = _current_allowance.get()
     key = name, code.spec, channel.spec  # in the services, a spec names just one code
@@ -101,7 +101,7 @@ def _evaluate_and_charge(allowance: Allowance, formula: Callable[[], Value]) -> 
         raise OutOfTime(f"its formulas take more than the limit of {allowance.seconds:g} s")
     loaded = len(sys.modules), compiling_seconds()
     started = time.thread_time()
-    with counted_against(None):  # or the formulas within it would be charged twice
+    with charged_to(None):  # or the formulas within it would be charged twice
         value = formula()
     if loaded == (len(sys.modules), compiling_seconds()):  # loading a library or a kernel is no run's own cost
         with _lock:

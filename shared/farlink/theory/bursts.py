@@ -15,13 +15,13 @@ from farlink.codes.compiled import BoundedDistanceRule
 from farlink.kernels.arrays import Table
 from farlink.kernels.jit import inline, kernel
 
-QUICK = 3e6
-PATIENT = 1e8
+QUICK_WORK_LIMIT = 3e6
+THOROUGH_WORK_LIMIT = 1e8
 """Values for `work`, the limit on the recursion's states times its steps: about 0.02 s, and 0.5 s."""
 _MIN_PROBABILITY = sys.float_info.min  # anything less counts as 0, since subnormal arithmetic is slow
 
 
-def words_followed(rule: BoundedDistanceRule, work: float) -> int:
+def max_tracked_words(rule: BoundedDistanceRule, work: float) -> int:
     """How many interleaved words the recursion can track jointly within the `work` limit."""
     affordable = (count for count in range(2, 9) if count * rule.symbols * (rule.errors + 1) ** count <= work)
     return min(max(affordable, default=1), rule.words)
@@ -33,7 +33,7 @@ def failure_bounds(rule: BoundedDistanceRule, channel: Burst, work: float) -> tu
     Otherwise the lower is the probability that one of a few evenly spaced words fails. The upper starts from a few
     neighbours, and adds for each further word the probability that it fails while those just before it do not.
     """
-    count = words_followed(rule, work)
+    count = max_tracked_words(rule, work)
     spaced = [index * rule.words // count for index in range(count)]
     low = _failure_probability(rule, channel, spaced)
     if count == rule.words:

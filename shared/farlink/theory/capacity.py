@@ -4,14 +4,14 @@ import math
 from numbers import Real
 
 from farlink.channels import registry as channels
-from farlink.channels.base import Channel, check_carries
+from farlink.channels.base import Channel, check_alphabet
 from farlink.channels.model import model_of
 from farlink.codes import registry as codes
 from farlink.codes.base import Code
 from farlink.errors import InputError, quoted
 from farlink.modem.information import binary_entropy
 from farlink.schemas.results import Metric
-from farlink.schemas.varying import plain
+from farlink.schemas.varying import to_python_scalar
 
 
 def capacity(channel: str | Channel, code: str | Code = "uncoded") -> float:
@@ -42,7 +42,7 @@ def capacity(channel: str | Channel, code: str | Code = "uncoded") -> float:
     0.531
     """
     channel, code = channels.channel(channel), codes.code(code)
-    check_carries(channel, code)
+    check_alphabet(channel, code)
     bits = model_of(channel).capacity(code)
     if bits is None:
         raise InputError(f"the capacity of {channel.spec} is not known")
@@ -78,7 +78,7 @@ def shannon_limit(rate: float, decisions: str = "soft", modulation: str = "bpsk"
     >>> round(shannon_limit(1 / 2, modulation="16qam"), 1)
     2.1
     """
-    rate = plain(rate)  # type: ignore[assignment]
+    rate = to_python_scalar(rate)  # type: ignore[assignment]
     if not isinstance(rate, Real) or not 1e-6 <= float(rate) <= 1:
         raise InputError(f"rate must be from 1e-6 to 1, got {quoted(rate)}")
     if decisions not in ("soft", "hard"):

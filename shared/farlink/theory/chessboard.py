@@ -19,7 +19,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from farlink.codes import registry
-from farlink.codes.base import Code, is_like_hamming
+from farlink.codes.base import Code, is_perfect_single_error_code
 from farlink.errors import InputError, quoted
 
 __all__ = ["PerfectCode", "Strategy", "coset", "is_coset_strategy", "standard", "to_code", "vasilev", "verify"]
@@ -251,7 +251,7 @@ def coset(code: str | Code | PerfectCode) -> Strategy:
     """
     if isinstance(code, PerfectCode):
         return Strategy(code.length + 1, lambda board: code.wrong_square(board >> 1))
-    if not is_like_hamming(built := registry.code(code)):
+    if not is_perfect_single_error_code(built := registry.code(code)):
         raise InputError(f"a strategy needs a perfect binary code that corrects one error, got {quoted(code)}")
     return _DecodingStrategy(built)
 

@@ -22,7 +22,7 @@ _MAX_USEFUL_SUM = 1e3  # a sum this large bounds nothing
 
 
 @dataclass(frozen=True)
-class Events:
+class ErrorEventSums:
     """Sums of z^weight over a block's error events, from which importance sampling can draw one."""
 
     onward: Table
@@ -33,7 +33,7 @@ class Events:
     """The sum over the events that begin at each step."""
 
 
-def events(code: Convolutional, z: float) -> Events | None:
+def events(code: Convolutional, z: float) -> ErrorEventSums | None:
     """Sum z^weight over a block's error events. None if the sum is too large to bound anything, or converges slowly."""
     factors = z**code.trellis.weights
     onward = [_final_sums(code)]
@@ -44,7 +44,7 @@ def events(code: Convolutional, z: float) -> Events | None:
     if (starts := _backward(code, onward[0], step_back, _MAX_USEFUL_SUM, onward.append)) is None:
         return None
     rows = _rows(code, len(starts))
-    return Events(np.array(onward), rows, starts[rows[:-1] - 1])
+    return ErrorEventSums(np.array(onward), rows, starts[rows[:-1] - 1])
 
 
 @lru_cache(maxsize=32)

@@ -21,7 +21,7 @@ from farlink.codes.turbo import Turbo
 from farlink.kernels.arrays import Table
 from farlink.schemas.results import Interval, TheoryKind
 from farlink.theory import bursts, erasures, turbo_floor
-from farlink.theory.allowance import worked_out
+from farlink.theory.allowance import cached_formula
 from farlink.theory.binomials import log_choose
 from farlink.theory.structure import weight_distribution
 from farlink.theory.union_bound import union_bound
@@ -34,13 +34,13 @@ def block_error_rate(code: Code, channel: Channel) -> Theory:
     """The block error rate of our decoder and its kind, "exact" or "upper_bound"; (None, None) if no formula
     applies.
     """
-    return worked_out("block error rate", code, channel, lambda: _block_error_rate(code, channel))
+    return cached_formula("block error rate", code, channel, lambda: _block_error_rate(code, channel))
 
 
 def _block_error_rate(code: Code, channel: Channel) -> Theory:
     rule = bounded_distance_rule(code, channel)
     if isinstance(channel, Burst):
-        low, high = bursts.failure_bounds(rule, channel, bursts.QUICK) if rule else (None, None)
+        low, high = bursts.failure_bounds(rule, channel, bursts.QUICK_WORK_LIMIT) if rule else (None, None)
         return _UNKNOWN if high is None else (high, "exact" if low == high else "upper_bound")
     if (p := model_of(channel).erasure_probability()) is not None:
         if rule and rule.erasures is not None:
@@ -73,8 +73,8 @@ def block_error_floor(code: Code, channel: Channel) -> float | None:
     if isinstance(code, Turbo) and (sigma := model_of(channel).sigma(code)) is not None:
         return turbo_floor.floor(code, sigma)
     if isinstance(channel, Burst) and (rule := bounded_distance_rule(code, channel)):
-        is_exact = bursts.words_followed(rule, bursts.QUICK) == rule.words
-        return None if is_exact else bursts.failure_bounds(rule, channel, bursts.QUICK)[0]
+        is_exact = bursts.max_tracked_words(rule, bursts.QUICK_WORK_LIMIT) == rule.words
+        return None if is_exact else bursts.failure_bounds(rule, channel, bursts.QUICK_WORK_LIMIT)[0]
     return None
 
 
@@ -108,7 +108,7 @@ def bounded_distance_ber(code: Code, channel: Channel) -> tuple[float, Interval]
     that are miscorrected instead, in up to t symbols. Their fraction is about that of all words that lie within t of
     a codeword (McEliece and Swanson, 1986), and so is negligible for strong codes.
     """
-    rule = getattr(code, "sign_decoding", None)
+    rule = getattr(code, "bounded_distance_rule", None)
     p = model_of(channel).raw_error_rate(code)
     if rule is None or not rule.errors or p is None or channel.memory:
         return None
@@ -130,7 +130,7 @@ def bounded_distance_rule(code: Code, channel: Channel) -> BoundedDistanceRule |
     """The decoder's correction radius and word layout, if it acts as a bounded-distance decoder on this channel."""
     if code.bounded_distance and code.distance and not channel.soft:
         return BoundedDistanceRule(1, code.n, 1, (code.distance - 1) // 2, None)
-    return getattr(code, "sign_decoding", None)
+    return getattr(code, "bounded_distance_rule", None)
 
 
 def _binomial_tail(t: int, n: int, p: float) -> float:

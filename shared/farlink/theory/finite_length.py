@@ -12,7 +12,7 @@ from farlink.channels.base import Channel
 from farlink.channels.model import model_of
 from farlink.codes.base import Code
 from farlink.modem.information import bpsk_information
-from farlink.theory.allowance import worked_out
+from farlink.theory.allowance import cached_formula
 from farlink.theory.binomials import log_choose
 
 _MIN_NORMAL_LENGTH = 100  # symbols; on shorter codes the approximation falls under the proven bound
@@ -89,7 +89,7 @@ def best_possible(code: Code, channel: Channel) -> float | None:
     return max(filter(None, (sphere_packing(code, channel), approximate_best(code, channel))), default=None)
 
 
-def least_db(limit: Limit, code: Code, channel_at: Callable[[float], Channel], bler: float) -> float | None:
+def required_ebn0_db(limit: Limit, code: Code, channel_at: Callable[[float], Channel], bler: float) -> float | None:
     """The Eb/N0 in dB at which `limit` falls to `bler`, or None if that is outside -20 to 25 dB."""
 
     def excess(db: float) -> float:
@@ -98,7 +98,7 @@ def least_db(limit: Limit, code: Code, channel_at: Callable[[float], Channel], b
     def root() -> float | None:
         return float(scipy.optimize.brentq(excess, -20, 25, xtol=1e-5)) if excess(-20) > 0 > excess(25) else None
 
-    return worked_out((limit, bler), code, channel_at(0), root)
+    return cached_formula((limit, bler), code, channel_at(0), root)
 
 
 @lru_cache(maxsize=64)

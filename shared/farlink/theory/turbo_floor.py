@@ -19,7 +19,7 @@ import scipy
 from farlink.codes.registry import code as code_named
 from farlink.codes.turbo import Turbo, permutation
 from farlink.errors import FarlinkError
-from farlink.files import whole_file
+from farlink.files import atomic_write
 from farlink.kernels.arrays import Table
 from farlink.kernels.jit import CACHE_FOLDER
 
@@ -58,7 +58,7 @@ def light_words(k: int, rate: str) -> tuple[Table, Table]:
     with contextlib.suppress(Exception), path.open("rb") as stream, np.load(stream) as cached:  # else search again
         return cached["weights"], cached["overlaps"]
     weights, overlaps = search(k, rate)
-    with contextlib.suppress(FarlinkError), whole_file(path) as file:
+    with contextlib.suppress(FarlinkError), atomic_write(path) as file:
         np.savez(file, weights=weights, overlaps=overlaps)
     return weights, overlaps
 

@@ -10,7 +10,7 @@ from farlink.ccsds.chain import Chain
 from farlink.codes.reed_solomon import ReedSolomon
 from farlink.kernels.arrays import Soft, Symbols
 from farlink.kernels.bits import hard_decisions, signs
-from farlink.receiver.inner_decoding import GRID, reading_of
+from farlink.receiver.inner_decoding import ALIGNMENT_SYMBOLS, decode_inner
 from farlink.receiver.iq_ambiguity import UNROTATED
 from farlink.receiver.outer_decoding import decode_blocks
 from farlink.schemas.frames import SymbolFormat
@@ -59,18 +59,20 @@ class SynchronizedDecoder:
         period_bits, period_symbols = (
             (chain.trellis.period_bits, chain.trellis.period_symbols) if chain.trellis else (1, 1)
         )
-        margin = GRID if chain.trellis else 0
+        margin = ALIGNMENT_SYMBOLS if chain.trellis else 0
         cadus: list[Soft] = []
         while True:
             first_bit = self._decoded_frames * chain.cadu_bits
-            window_start = max(first_bit * period_symbols // period_bits // GRID - 1, 0) * GRID
+            window_start = (
+                max(first_bit * period_symbols // period_bits // ALIGNMENT_SYMBOLS - 1, 0) * ALIGNMENT_SYMBOLS
+            )
             self._buffer = self._buffer[window_start - self._buffer_start :]
             self._buffer_start = window_start
             frame_end = (first_bit + chain.cadu_bits) * period_symbols // period_bits - window_start
             if len(self._buffer) < (frame_end if final else frame_end + margin):
                 return cadus
             window = self._buffer[: frame_end + margin]
-            values = reading_of(window, UNROTATED, 0, chain.trellis, chain.framing.nrz_m, True).values
+            values = decode_inner(window, UNROTATED, 0, chain.trellis, chain.framing.nrz_m, True).values
             offset = first_bit - window_start // period_symbols * period_bits
             cadus.append(values[offset : offset + chain.cadu_bits])
             self._decoded_frames += 1

@@ -8,9 +8,9 @@ from typing import Unpack
 import numpy as np
 
 from farlink.ccsds.chain import Chain
-from farlink.ccsds.cltu import Cltus
+from farlink.ccsds.cltu import CltuFormat
 from farlink.ccsds.packets import PointerTracker
-from farlink.ccsds.symbol_files import PACKED, Content, bytes_of
+from farlink.ccsds.symbol_files import PACKED_LAYOUTS, Content, bytes_of
 from farlink.ccsds.tc_frames import CommandSplitter
 from farlink.ccsds.transfer_frames import NO_PACKET_STARTS, OCF_BYTES, OptionalFields, aos_frame, tm_frame, with_crc
 from farlink.channels import registry as channels
@@ -114,7 +114,7 @@ class Framer:
         **framing: Unpack[FramingArguments],
     ) -> None:
         options = _validated_framing(header, framing)
-        self._chain = Cltus(code, options) if options.cltu else Chain(code, options)
+        self._chain = CltuFormat(code, options) if options.cltu else Chain(code, options)
         self._channel = None if channel is None else channels.channel(channel)
         self._decoder: SynchronizedDecoder | None = None
         if self._channel and options.symbols in ("cadu", "frames"):
@@ -214,7 +214,7 @@ class Framer:
         if not contents:
             return np.zeros(0, np.uint8)
         chain = self._chain
-        if isinstance(chain, Cltus):
+        if isinstance(chain, CltuFormat):
             return np.concatenate(list(map(chain.encode, contents)))
         frames = b"".join(self._build_frame(chain, data, number) for number, data in enumerate(contents, first_number))
         bits = np.unpackbits(np.frombuffer(frames, np.uint8)).reshape(-1, 8 * chain.frame_bytes)
@@ -286,7 +286,7 @@ class Framer:
         self.symbols += len(bits)
         if self._decoder:
             return self._pack(self._decoder.feed(values, final))
-        if self._chain.framing.symbols in PACKED:
+        if self._chain.framing.symbols in PACKED_LAYOUTS:
             return self._pack(hard_decisions(values))
         return _to_file_format(-values, amplitude, self._chain.framing).tobytes()
 

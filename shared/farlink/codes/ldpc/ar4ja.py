@@ -10,7 +10,7 @@ from farlink.codes.base import Code
 from farlink.codes.iterative import IterativeCode, decoder_options
 from farlink.decoders import belief_propagation
 from farlink.kernels.arrays import Decisions, Soft, Symbols, Table
-from farlink.kernels.bits import sliced, unsliced
+from farlink.kernels.bits import bit_slice, bit_unslice
 from farlink.kernels.circulants import Circulants, multiply
 from farlink.specs import Family, Option
 
@@ -51,11 +51,11 @@ class Ldpc(IterativeCode):
 
     def encode_blocks(self, messages: Symbols) -> Symbols:
         s1, s2_plus_b_s1, inverse, a, c = self._encoding
-        u = sliced(messages).reshape(-1, self.k // self._size, self._size)
+        u = bit_slice(messages).reshape(-1, self.k // self._size, self._size)
         z = multiply(inverse, _QUARTERS, multiply(s2_plus_b_s1, _QUARTERS, u))
         x = multiply(c, _QUARTERS, z)
         y = multiply(s1, _QUARTERS, u) ^ multiply(a, _QUARTERS, z)
-        return unsliced(np.hstack([u, x, y]).reshape(-1, self.n), len(messages))
+        return bit_unslice(np.hstack([u, x, y]).reshape(-1, self.n), len(messages))
 
     def _run_iterations(self, values: Soft, gains: Table) -> tuple[Decisions, Symbols]:
         words, failed = belief_propagation.decode_circulants(

@@ -67,7 +67,7 @@ def _c2_equations() -> Equations:
 
     parity = np.block([list(map(circulant, row)) for row in _table("c2")["generator"]])[_VIRTUAL_FILL:]
     sums = np.pad(parity.T, ((0, _TRAILING_ZEROS), (0, 0)))
-    return Equations.of_dense(_C2_K + np.arange(len(sums)), sums)
+    return Equations.from_dense(_C2_K + np.arange(len(sums)), sums)
 
 
 def _build_telecommand(n: int, iterations: int, decoder: str) -> Code:

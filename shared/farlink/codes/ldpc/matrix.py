@@ -19,11 +19,11 @@ from farlink.codes.ldpc.parity_checks import COLUMN_RANGES, ParityChecks, tidy_c
 from farlink.decoders import belief_propagation
 from farlink.decoders.check_rules import LANES, belief_type
 from farlink.errors import InputError, LimitError, SpecError, quoted
-from farlink.files import PathLike, name_of, reading
+from farlink.files import PathLike, open_binary, path_of
 from farlink.kernels.arrays import Decisions, Soft, Symbols, Table
 from farlink.kernels.elimination import Equations, TooDense
-from farlink.numerals import tidy
-from farlink.specs import ANY_TEXT, Default, Family, Option, Specified, Value, seal, unknown_option
+from farlink.numerals import canonical
+from farlink.specs import ANY_TEXT, Default, Family, Option, Specified, Value, seal, unknown_option_message
 
 DECODER_OPTIONS = decoder_options(iterations=100)
 _TRANSPOSED = Option(
@@ -103,9 +103,9 @@ class UsersMatrix(MatrixCode):
         if others := changes.keys() - names:
             if self.identity:
                 return super().with_options(changes)
-            raise SpecError(unknown_option(min(others), {"a matrix's code": names}), "code")
-        spec = self._registry.tidied(self.spec, changes)
-        _, values = self._registry.spelt_out(spec)
+            raise SpecError(unknown_option_message(min(others), {"a matrix's code": names}), "code")
+        spec = self._registry.normalise(self.spec, changes)
+        _, values = self._registry.parse_with_defaults(spec)
         decoding = {name: values[name] for name in names}
         code = type(self)(self.checks, k=self.k, **decoding)
         identity = self._registry.identity_of(spec) if self.identity else ""
@@ -117,7 +117,7 @@ class UsersMatrix(MatrixCode):
 def _encoding_equations(checks: ParityChecks) -> Equations:
     """Solve H for its parity bits. Raises `LimitError` if the elimination fills in too much."""
     try:
-        return Equations.solving(checks.starts, checks.columns, checks.n)
+        return Equations.from_parity_checks(checks.starts, checks.columns, checks.n)
     except TooDense:
         raise LimitError(
             "building this matrix's encoder would take too long, since it fills in as it is solved; "
@@ -197,7 +197,7 @@ def spec_by_content(code: MatrixCode) -> str:
     return f"matrix:id={code.checks.digest}{options}"
 
 
-def checks_in(content: bytes, name: str, transposed: bool | None) -> tuple[ParityChecks, tuple[str, ...]]:
+def parse_checks(content: bytes, name: str, transposed: bool | None) -> tuple[ParityChecks, tuple[str, ...]]:
     """Parse the content of the file `name` into parity checks, and cautions about them.
 
     `transposed` is None if the user did not say.
@@ -217,11 +217,11 @@ def _oriented_checks(saved: SavedMatrix, transposed: bool | None) -> tuple[Parit
 
 
 def _from_file(file: PathLike | IO[bytes], transposed: bool | None) -> tuple[ParityChecks, tuple[str, ...]]:
-    with reading(os.path.expanduser(file) if isinstance(file, str) else file) as stream:
-        return _cached_checks_in(stream.read(MAX_FILE_BYTES + 1), name_of(file, "the file"), transposed)
+    with open_binary(os.path.expanduser(file) if isinstance(file, str) else file) as stream:
+        return _cached_checks_in(stream.read(MAX_FILE_BYTES + 1), path_of(file, "the file"), transposed)
 
 
-_cached_checks_in = lru_cache(maxsize=4)(checks_in)
+_cached_checks_in = lru_cache(maxsize=4)(parse_checks)
 
 
 @lru_cache(maxsize=8)
@@ -231,7 +231,7 @@ def _load_stored(matrix_id: str) -> tuple[ParityChecks, int]:
         raise SpecError("matrix:id= names a matrix that a gateway holds; here, give matrix:file=", "code")
     if (content := stored_matrices(matrix_id)) is None:
         raise SpecError(f"there is no matrix {matrix_id}; POST its file to /v1/matrices first", "code")
-    return checks_in(content, matrix_id, transposed=False)[0], int(np.load(io.BytesIO(content))["k"])
+    return parse_checks(content, matrix_id, transposed=False)[0], int(np.load(io.BytesIO(content))["k"])
 
 
 def _from_spec(
@@ -256,7 +256,7 @@ def _from_spec(
 
 def _pattern_reader(pattern: str) -> Callable[[str], str | None]:
     """An option's reader that accepts text which, once tidied, matches `pattern`."""
-    return lambda text: tidy(text) if re.fullmatch(pattern, tidy(text)) else None
+    return lambda text: canonical(text) if re.fullmatch(pattern, canonical(text)) else None
 
 
 MATRIX: Family[Code] = Family(
@@ -274,5 +274,5 @@ MATRIX: Family[Code] = Family(
         _TRANSPOSED,
         *DECODER_OPTIONS,
     ),
-    reads_outside=True,
+    has_external_input=True,
 )

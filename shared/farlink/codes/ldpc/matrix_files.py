@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike
 from farlink.codes.ldpc.matrix_text import Row, might_be_a_row, min_row_count, not_numbers, titles_and_rows
 from farlink.codes.ldpc.parity_checks import MAX_COLUMNS, MAX_ONES, ParityChecks, check_shape
 from farlink.errors import InputError, LimitError
-from farlink.files import as_text
+from farlink.files import decode_text
 from farlink.kernels.arrays import Table
 
 MAX_FILE_BYTES = 64 << 20  # also when unpacked
@@ -48,7 +48,7 @@ def read_matrix(content: bytes) -> SavedMatrix:
     _check_size(len(content))
     if content.startswith((b"PK", b"\x93NUMPY")):
         return _from_numpy(content)
-    return _from_text(as_text(content))
+    return _from_text(decode_text(content))
 
 
 def _check_size(size: int) -> None:

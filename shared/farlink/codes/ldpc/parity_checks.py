@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from farlink.errors import InputError, LimitError, quoted
 from farlink.kernels.arrays import Table
-from farlink.numerals import tidy
+from farlink.numerals import canonical
 
 MAX_COLUMNS = 1 << 17
 MAX_AREA = 1 << 32  # rows times columns, which elimination keeps at a bit each
@@ -126,10 +126,10 @@ class ParityChecks:
 
 def tidy_column_ranges(text: str) -> str | None:
     """Text such as `0-63/100` without its spaces, or None if it is not of that form."""
-    tidied = tidy(text)
-    if re.search(r"\d\s+\d", text) or not all(_RANGE.fullmatch(part) for part in tidied.split("/")):
+    normalised = canonical(text)
+    if re.search(r"\d\s+\d", text) or not all(_RANGE.fullmatch(part) for part in normalised.split("/")):
         return None
-    return tidied if all(first <= last for first, last in _range_ends(tidied)) else None
+    return normalised if all(first <= last for first, last in _range_ends(normalised)) else None
 
 
 def _range_ends(ranges: str) -> list[tuple[int, int]]:

@@ -11,7 +11,7 @@ from itertools import product
 import numpy as np
 
 from farlink.ccsds.packets import pointer_agreement
-from farlink.ccsds.transfer_frames import HEADER_BYTES, crc_is_right
+from farlink.ccsds.transfer_frames import HEADER_BYTES, has_valid_crc
 from farlink.codes.base import Decoded
 from farlink.codes.registry import code
 from farlink.receiver.detect.code_parameters import RS_DEPTHS, RS_VARIANTS, RS_WORD_BYTES, ReedSolomonParameters
@@ -128,7 +128,7 @@ def _best_code(
 def _count_check_bytes(blocks: list[bytes], sizes: list[int], given: Framing) -> tuple[int, bool]:
     """How many bytes end each block but are not the frame's (0 or one of `sizes`), and whether that is certain."""
     # A valid CRC stays valid when zeros follow it, so of sizes that tie, the largest is the true one.
-    crc_counts = [(sum(map(crc_is_right, _strip(blocks, size))), size) for size in sizes]
+    crc_counts = [(sum(map(has_valid_crc, _strip(blocks, size))), size) for size in sizes]
     valid_crcs, size = max(crc_counts, default=(0, 0))
     if valid_crcs >= max(2, len(blocks) / 2):
         return size, 10 * valid_crcs >= 9 * len(blocks)

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from farlink.ccsds.chain import LONG_ASMS, MAX_FRAME_BYTES, SHORT_ASM, Chain, randomizer_bits
-from farlink.ccsds.transfer_frames import CRC_BYTES, CRC_PRESET, crc_is_right
+from farlink.ccsds.transfer_frames import CRC_BYTES, CRC_PRESET, has_valid_crc
 from farlink.codes.registry import code
 from farlink.kernels.arrays import Packed
 from farlink.receiver.detect.code_parameters import (
@@ -31,7 +31,7 @@ from farlink.receiver.detect.code_parameters import (
 from farlink.receiver.detect.sync_search import SAMPLE_FRAMES, AsmRun
 from farlink.receiver.diagnostics import RANDOMIZERS, always_corrected_byte
 from farlink.receiver.inner_decoding import InnerDecoded
-from farlink.receiver.outer_decoding import decode_at
+from farlink.receiver.outer_decoding import decode_cadus
 from farlink.schemas.frames import Frame, Framing, Randomizer
 
 _MIN_WORD_BYTES = 17  # one message byte and the 16 check bytes of (255,239)
@@ -296,7 +296,7 @@ class CodeSearch:
 
     def _most_crcs_are_valid(self, frame_bytes: int, randomizer: Randomizer) -> bool:
         frames = self._decode(_Setting(None, randomizer), frame_bytes=frame_bytes)
-        valid_crcs = sum(crc_is_right(bytes.fromhex(frame.frame)) for frame in frames)
+        valid_crcs = sum(has_valid_crc(bytes.fromhex(frame.frame)) for frame in frames)
         return valid_crcs > max(len(frames) // 2, 1)
 
     def _bytes_after(self, asm_index: int, max_bytes: int, randomizer: Randomizer) -> Packed:
@@ -324,7 +324,7 @@ class CodeSearch:
         polarities = np.resize(self._polarities, len(starts))
         complete = np.flatnonzero(starts + chain.cadu_bits <= len(self._decoded.values))
         chosen = complete[:: max(math.ceil(len(complete) / max_frames), 1)]
-        frames = decode_at(chain, self._decoded, starts[chosen], polarities[chosen], 0)
+        frames = decode_cadus(chain, self._decoded, starts[chosen], polarities[chosen], 0)
         return [frame for frame in frames if not frame.failed]
 
 

@@ -6,7 +6,7 @@ conclusive. The caller then decodes the buffered bytes, so the frames that revea
 
 import numpy as np
 
-from farlink.ccsds.symbol_files import PACKED, VALUE_TYPES
+from farlink.ccsds.symbol_files import PACKED_LAYOUTS, VALUE_TYPES
 from farlink.ccsds.transfer_frames import uslp_length
 from farlink.receiver.detect import file_format
 from farlink.receiver.detect.hypothesis import LinkHypothesis
@@ -51,7 +51,7 @@ class Detector:
         """Fix more fields of `Framing`, as if the user had given them."""
         self._given = self._given.model_copy(update=options)
 
-    def found_with(self, data: bytes, final: bool) -> LinkHypothesis | None:
+    def detect_link(self, data: bytes, final: bool) -> LinkHypothesis | None:
         """Add the next bytes, and return the link once it is known. After `final` ones, None means no link."""
         self.held += data
         while True:
@@ -88,7 +88,7 @@ class Detector:
                 f"no frame length was found at which {size} show TM or AOS frame counts, or CRCs; "
                 "give --code uncoded and --frame-bytes"
             )
-        if not is_hex and self._given.symbols not in PACKED and file_format.looks_like_waveform(held):
+        if not is_hex and self._given.symbols not in PACKED_LAYOUTS and file_format.looks_like_waveform(held):
             return f"this looks like raw IQ or audio samples, not symbols; {file_format.NEEDS_A_DEMODULATOR}"
         formats = ", ".join(self._formats_tried).replace("s8", "s8, u8") or "any layout"
         return (
@@ -132,9 +132,9 @@ class Detector:
             self._first_hit_start -= excess
 
 
-def symbols_in(size: int, framing: Framing) -> int:
+def count_symbols(size: int, framing: Framing) -> int:
     """How many symbols `size` bytes of a recording hold."""
-    if framing.symbols in PACKED:
+    if framing.symbols in PACKED_LAYOUTS:
         return 8 * size
     values_per_symbol = 2 if (framing.symbols, framing.modulation) == ("c64", "bpsk") else 1
     return size // np.dtype(VALUE_TYPES[framing.symbols]).itemsize // values_per_symbol

@@ -10,7 +10,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from farlink.ccsds.transfer_frames import HEADER_BYTES, FrameId, continuity, crc_is_right, is_uslp, place_of
+from farlink.ccsds.transfer_frames import (
+    HEADER_BYTES,
+    FrameId,
+    count_in_sequence,
+    has_valid_crc,
+    is_uslp,
+    read_frame_id,
+)
 from farlink.receiver.packet_files import packet_starts
 
 _SAMPLE_BYTES = 1 << 16
@@ -55,12 +62,12 @@ def find_decoded_frames(content: bytes, is_whole: bool, frame_bytes: int | None)
         if not (is_checked or is_in_sequence or _may_be_lossy_pass(content, frames)):
             continue
         frames = [content[start : start + size] for start in starts[:_MAX_FRAMES]]
-        if is_checked or ((is_in_sequence or rising_counts(frames)) and _headers_stand_out(frames, divides_file)):
+        if is_checked or ((is_in_sequence or count_advancing(frames)) and _headers_stand_out(frames, divides_file)):
             return frames
     return []
 
 
-class StepWatch:
+class AlignmentMonitor:
     """Notices where a dump loses frame alignment. With no ASMs, one short frame shifts all that follow it."""
 
     def __init__(self) -> None:
@@ -74,7 +81,7 @@ class StepWatch:
         """Follow the dump's next frame, good or failed, which begins at byte `start`."""
         if self._lost_at is not None or len(set(frame)) < 2:
             return
-        frame_id = place_of(frame)
+        frame_id = read_frame_id(frame)
         if frame_id and frame_id.master_channel in self._spacecraft:
             self._strays.clear()
             return
@@ -82,11 +89,11 @@ class StepWatch:
         if len(self._strays) < _STRAY_RUN_FRAMES:
             return
         frames = [stray for _, stray in self._strays]
-        senders = [stray_id.master_channel for stray_id in map(place_of, frames) if stray_id]
-        has_crc = any(map(crc_is_right, frames))
+        senders = [stray_id.master_channel for stray_id in map(read_frame_id, frames) if stray_id]
+        has_crc = any(map(has_valid_crc, frames))
         counts_vary = len({stray[2:5] for stray in frames}) == _STRAY_RUN_FRAMES
         have_one_sender = counts_vary and len(senders) == _STRAY_RUN_FRAMES and len(set(senders)) == 1
-        is_in_sequence = 2 * continuity(frames) >= _STRAY_RUN_FRAMES
+        is_in_sequence = 2 * count_in_sequence(frames) >= _STRAY_RUN_FRAMES
         if is_in_sequence or (have_one_sender and (has_crc or self._spacecraft)):  # a new spacecraft
             self._spacecraft.update(senders)
             self._strays.clear()
@@ -108,10 +115,10 @@ def are_frames(lines: list[bytes], is_whole: bool) -> bool:
     size = len(lines[0])
     if size <= HEADER_BYTES or any(packet_starts(line + line)[1:2] == [size] for line in lines):
         return False
-    return _pass_crc_or_length_check(lines, is_whole) or _are_in_sequence(lines, is_whole) or rising_counts(lines) > 0
+    return _pass_crc_or_length_check(lines, is_whole) or _are_in_sequence(lines, is_whole) or count_advancing(lines) > 0
 
 
-def rising_counts(frames: Sequence[bytes]) -> int:
+def count_advancing(frames: Sequence[bytes]) -> int:
     """How many TM or AOS frames have a count that advances, by any step; 0 if chance could explain them.
 
     Each step of a count is weighed by its likelihood ratio: a step of n frames has a probability that falls as 1/n,
@@ -124,7 +131,7 @@ def rising_counts(frames: Sequence[bytes]) -> int:
 
 def _count_evidence(frames: Sequence[bytes]) -> tuple[int, int, float]:
     """How many frames' counts advance, how many should and do not, and the log-likelihood ratio of all, in bits."""
-    identified = [(frame_id, frame) for frame in frames if (frame_id := place_of(frame))]
+    identified = [(frame_id, frame) for frame in frames if (frame_id := read_frame_id(frame))]
     commonest = Counter(frame_id.master_channel for frame_id, _ in identified).most_common(_MAX_SPACECRAFT)
     master_channels = {master_channel for master_channel, count in commonest if count > 1}
     history = defaultdict[object, list[tuple[FrameId, bytes]]](list)
@@ -197,10 +204,12 @@ def _headers_stand_out(frames: list[bytes], divides_file: bool) -> bool:
     occurrences = np.count_nonzero((data_rows[:, :-1] == identity[0]) & (data_rows[:, 1:] == identity[1]))
     if occurrences <= 2 + _RARE_SHARE * len(octets):
         return True
-    if divides_file and continuity(frames) == len(frames) - 1 > 1:
+    if divides_file and count_in_sequence(frames) == len(frames) - 1 > 1:
         return True
     advancing, others, _ = _count_evidence(frames)
-    return continuity(frames[:_SCREENED_FRAMES]) >= _LONG_RUN_FRAMES or advancing >= max(_LONG_RUN_FRAMES, 9 * others)
+    return count_in_sequence(frames[:_SCREENED_FRAMES]) >= _LONG_RUN_FRAMES or advancing >= max(
+        _LONG_RUN_FRAMES, 9 * others
+    )
 
 
 def _min_confirmations(frames: list[bytes], divides_file: bool) -> int:
@@ -212,20 +221,20 @@ def _are_in_sequence(frames: list[bytes], divides_file: bool) -> bool:
     """Whether half of the frames count up by one."""
     needed = _min_confirmations(frames, divides_file)
     count_varies = any(len({frame[byte] for frame in frames}) > needed for byte in _COUNT_BYTES)  # the quickest test
-    return count_varies and 0 < needed <= continuity(frames) and needed < _distinct_counts(frames)
+    return count_varies and 0 < needed <= count_in_sequence(frames) and needed < _distinct_counts(frames)
 
 
 def _pass_crc_or_length_check(frames: list[bytes], divides_file: bool) -> bool:
     """Whether over half of the frames end in a right CRC, or have USLP's length field."""
     return any(
         any(map(check, frames[:2])) and sum(map(check, frames)) > _min_confirmations(frames, divides_file)
-        for check in (crc_is_right, is_uslp)
+        for check in (has_valid_crc, is_uslp)
     )
 
 
 def _distinct_counts(frames: list[bytes]) -> int:
     """How many values the counts of the commonest spacecraft take. Coarse symbols often rise by one, but not far."""
-    frame_ids = list(filter(None, map(place_of, frames)))
+    frame_ids = list(filter(None, map(read_frame_id, frames)))
     spacecraft_ids = [frame_id.spacecraft for frame_id in frame_ids]
     commonest = max(spacecraft_ids, key=spacecraft_ids.count, default=None)
     of_commonest = [frame_id for frame_id in frame_ids if frame_id.spacecraft == commonest]

@@ -10,11 +10,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from farlink.ccsds.packets import find_optional_fields
-from farlink.ccsds.transfer_frames import continuity, crc_is_right, place_of, read_header, some_have_crcs
+from farlink.ccsds.transfer_frames import (
+    count_in_sequence,
+    has_valid_crc,
+    read_frame_id,
+    read_tm_header,
+    some_have_crcs,
+)
 from farlink.receiver.detect.code_parameters import RS_WORD_BYTES, ConvolutionalParameters, OuterCode, link_spec
 from farlink.receiver.detect.code_search import CodeCandidate
-from farlink.receiver.detect.frame_dumps import rising_counts
-from farlink.receiver.diagnostics import RANDOMIZERS, evidence_in, flag
+from farlink.receiver.detect.frame_dumps import count_advancing
+from farlink.receiver.diagnostics import RANDOMIZERS, count_crcs_and_headers, randomizer_flag
 from farlink.schemas.frames import Framing
 
 _MIN_DISPERSION = 1.5  # variance over mean of a byte histogram, which is about 1 for random bytes
@@ -87,13 +93,13 @@ def build_hypothesis(
     return LinkHypothesis(chosen.outer, inner, framing, len(frames), is_checked, doubt, remark, may_be_weak_rs)
 
 
-def flags_of(code: str, framing: Framing) -> list[str]:
+def deframe_flags(code: str, framing: Framing) -> list[str]:
     """The command-line arguments that give `farlink deframe` this code and framing."""
     flags = ["--code", code, "--symbols", framing.symbols]
     if framing.modulation != "bpsk":
         flags += ["--modulation", framing.modulation]
     if framing.symbols not in ("cadu", "frames"):
-        flags += flag(framing.randomizer).split()
+        flags += randomizer_flag(framing.randomizer).split()
     if framing.nrz_m:
         flags.append("--nrz-m")
     if not framing.marker and framing.symbols != "frames":
@@ -128,7 +134,7 @@ def _infer_framing(candidate: CodeCandidate, given: Framing, detected: dict[str,
     if candidate.header_bytes:
         options["uncoded_header"] = candidate.header_bytes
     if not (given.tm or given.aos):
-        options |= _frame_type([frame for frame in frames if not options["crc"] or crc_is_right(frame)])
+        options |= _frame_type([frame for frame in frames if not options["crc"] or has_valid_crc(frame)])
     framing = given.model_copy(update=options | given.model_dump(exclude_unset=True, exclude={"modulation"}))
     if framing.aos:
         fields, is_certain = find_optional_fields(frames, framing)
@@ -140,7 +146,7 @@ def _infer_framing(candidate: CodeCandidate, given: Framing, detected: dict[str,
 def _has_crc(candidate: CodeCandidate) -> bool:
     """Whether the frames end in a CRC. With no block code, bit errors may have spoilt most of the CRCs."""
     frames = candidate.frames
-    valid_crcs = sum(map(crc_is_right, frames))
+    valid_crcs = sum(map(has_valid_crc, frames))
     if candidate.outer:
         return 4 * valid_crcs >= 3 * len(frames)
     return valid_crcs >= min(3, len(frames) / 5) or some_have_crcs(frames)
@@ -165,8 +171,8 @@ def _choose_randomizer(candidates: list[CodeCandidate]) -> tuple[CodeCandidate, 
     ]
     if not tied:
         return chosen, None
-    chosen_flag = flag(chosen.randomizer)
-    other_flags = " or ".join(flag(candidate.randomizer) for _, candidate in tied)
+    chosen_flag = randomizer_flag(chosen.randomizer)
+    other_flags = " or ".join(randomizer_flag(candidate.randomizer) for _, candidate in tied)
     if all(rank.dispersion < best.dispersion for rank, _ in tied):
         return chosen, f"{chosen_flag} gives the least random bytes, but no CRC or header rules out {other_flags}"
     return chosen, (
@@ -177,7 +183,7 @@ def _choose_randomizer(candidates: list[CodeCandidate]) -> tuple[CodeCandidate, 
 
 def _randomizer_rank(candidate: CodeCandidate) -> _RandomizerRank:
     preference = -RANDOMIZERS.index(candidate.randomizer)
-    return _RandomizerRank(evidence_in(candidate.frames), _byte_dispersion(candidate.frames), preference)
+    return _RandomizerRank(count_crcs_and_headers(candidate.frames), _byte_dispersion(candidate.frames), preference)
 
 
 def _byte_dispersion(frames: list[bytes]) -> float:
@@ -193,14 +199,14 @@ def _byte_dispersion(frames: list[bytes]) -> float:
 def _frame_type(frames: list[bytes]) -> dict[str, bool]:
     """The options `tm` and `aos` that the frames' headers show; empty if their counts fit neither."""
     if len(frames) == 1:
-        header = read_header(frames[0])
+        header = read_tm_header(frames[0])
         if header is None:
             return {"tm": False}
         # One frame has no count to follow, so look for the usual status field of a TM frame of packets.
         return {"tm": header.segment_length_id == 3 and not header.packet_order_flag and not header.sync_flag}
-    frame_ids = [frame_id for frame_id in map(place_of, frames) if frame_id]
-    is_in_sequence = len(frame_ids) >= 0.9 * len(frames) and 4 * continuity(frames) >= len(frames) - 1
-    if not frames or not (is_in_sequence or rising_counts(frames)):
+    frame_ids = [frame_id for frame_id in map(read_frame_id, frames) if frame_id]
+    is_in_sequence = len(frame_ids) >= 0.9 * len(frames) and 4 * count_in_sequence(frames) >= len(frames) - 1
+    if not frames or not (is_in_sequence or count_advancing(frames)):
         return {}
     is_aos = 2 * sum(frame_id.is_aos for frame_id in frame_ids) > len(frame_ids)
     return {"tm": not is_aos, "aos": is_aos}

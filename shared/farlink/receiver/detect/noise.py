@@ -32,11 +32,11 @@ def estimate_noise(decoded: InnerDecoded, run: AsmRun, is_soft: bool) -> NoiseLe
     agreement = run.agreement(decoded)
     is_error = agreement <= 0
     is_damaging = is_error.mean() > _DAMAGING_BER
-    if decoded.trellis and decoded.overruled is not None:
+    if decoded.trellis and decoded.corrections is not None:
         # Viterbi errs in bursts, which hit or miss the ASMs by luck, so the symbols that it corrects are a surer guide.
         redundancy = 1 - decoded.trellis.period_bits / decoded.trellis.period_symbols
         span = slice(decoded.symbol_of(int(run.starts[0])), decoded.symbol_of(int(run.starts[-1]) + 1))
-        symbol_error_rate = decoded.overruled[span].mean()
+        symbol_error_rate = decoded.corrections[span].mean()
         is_damaging |= symbol_error_rate > redundancy**2 / 4
         # These limits roughly follow the symbol error rate at which a few in 1,000 decoded bits are wrong.
         limit = redundancy ** (4 / 3) / 4 if is_soft else redundancy**2 / 5

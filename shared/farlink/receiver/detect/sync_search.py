@@ -17,14 +17,14 @@ from farlink.kernels.arrays import Soft, Table
 from farlink.kernels.bits import signs
 from farlink.receiver.detect.code_parameters import ConvolutionalParameters
 from farlink.receiver.frame_sync import marker_scores
-from farlink.receiver.inner_decoding import InnerDecoded, as_sent, differenced, reading_of
+from farlink.receiver.inner_decoding import InnerDecoded, decode_inner, marker_as_sent, undo_nrz_m
 from farlink.receiver.iq_ambiguity import (
-    ALL_PAIRINGS,
+    IQ_AMBIGUITIES,
     UNROTATED,
     IqAmbiguity,
-    check_scores,
-    marker_surprises,
+    marker_significance,
     padded_signs,
+    parity_check_scores,
 )
 
 SAMPLE_FRAMES = 16
@@ -53,7 +53,7 @@ class InnerHypothesis:
     def decode(self, symbols: Soft, nrz_m: bool = False) -> InnerDecoded:
         """Undo the I/Q ambiguity, any convolutional code and, if asked, NRZ-M."""
         trellis = self.code.trellis if self.code else None
-        return reading_of(symbols, self.ambiguity, self.node_offset, trellis, nrz_m, True)
+        return decode_inner(symbols, self.ambiguity, self.node_offset, trellis, nrz_m, True)
 
 
 @dataclass(frozen=True)
@@ -104,7 +104,7 @@ def _parity_scores(
     hard_symbols: Soft, code: ConvolutionalParameters, ambiguities: tuple[IqAmbiguity, ...]
 ) -> dict[InnerHypothesis, float]:
     """The score of each ambiguity and node offset at which the code's parity check clearly holds."""
-    by_window = check_scores(hard_symbols, code.trellis, ambiguities, _PARITY_WINDOW_SYMBOLS)
+    by_window = parity_check_scores(hard_symbols, code.trellis, ambiguities, _PARITY_WINDOW_SYMBOLS)
     # A short strong signal shows in a few windows, and a long weak one only in their sum.
     in_clear_windows = np.where(by_window > _MIN_PARITY_SCORE, by_window, 0).sum(axis=2)
     in_all_windows = by_window.sum(axis=2) / math.sqrt(by_window.shape[2])
@@ -130,7 +130,7 @@ def find_sync_in_symbols(
     padded = padded_signs(symbols)
 
     def significances(asm: str, nrz_m: bool) -> dict[IqAmbiguity, float]:
-        return marker_surprises(padded, as_sent(asm_bits(asm), nrz_m))
+        return marker_significance(padded, marker_as_sent(asm_bits(asm), nrz_m))
 
     if prescreen:
         prefixes = SHORT_ASM, LONG_ASMS["1/2"], LONG_ASMS["1/3"][:16]
@@ -153,10 +153,10 @@ def find_sync_after_viterbi(
     decoded = inner.decode(symbols)
     padded = padded_signs(decoded.values)
     for nrz_m in nrz_m_choices:
-        significance = marker_surprises(padded, as_sent(asm_bits(SHORT_ASM), nrz_m)).get(UNROTATED, 0)
+        significance = marker_significance(padded, marker_as_sent(asm_bits(SHORT_ASM), nrz_m)).get(UNROTATED, 0)
         if significance >= min_significance:
             candidate = SyncCandidate(significance, inner, nrz_m, SHORT_ASM)
-            yield candidate, replace(decoded, values=differenced(decoded.values, nrz_m))
+            yield candidate, replace(decoded, values=undo_nrz_m(decoded.values, nrz_m))
 
 
 def find_asm_run(decoded: InnerDecoded, sync: SyncCandidate, max_count: int = SAMPLE_FRAMES) -> AsmRun:
@@ -179,6 +179,6 @@ def find_asm_run(decoded: InnerDecoded, sync: SyncCandidate, max_count: int = SA
     return AsmRun(sync.asm, starts, np.sign(scores[starts]))
 
 
-def pairings_for(modulation: str | None) -> tuple[IqAmbiguity, ...]:
+def ambiguities_for(modulation: str | None) -> tuple[IqAmbiguity, ...]:
     """The I/Q ambiguities that a modulation leaves open. None is an unknown modulation."""
-    return (UNROTATED,) if modulation == "bpsk" else ALL_PAIRINGS
+    return (UNROTATED,) if modulation == "bpsk" else IQ_AMBIGUITIES

@@ -11,8 +11,8 @@ from itertools import product
 import numpy as np
 
 from farlink.ccsds.chain import SHORT_ASM, Chain
-from farlink.ccsds.cltu import Cltus
-from farlink.ccsds.symbol_files import PACKED
+from farlink.ccsds.cltu import CltuFormat
+from farlink.ccsds.symbol_files import PACKED_LAYOUTS
 from farlink.ccsds.transfer_frames import HEADER_BYTES, some_have_crcs
 from farlink.kernels.arrays import Soft
 from farlink.receiver.cltu_sync import CltuSearch
@@ -27,14 +27,14 @@ from farlink.receiver.detect.sync_search import (
     AsmRun,
     InnerHypothesis,
     SyncCandidate,
+    ambiguities_for,
     find_asm_run,
     find_inner_codes,
     find_sync_after_viterbi,
     find_sync_in_symbols,
-    pairings_for,
 )
 from farlink.receiver.inner_decoding import InnerDecoded
-from farlink.receiver.iq_ambiguity import UNROTATED, marker_surprises, padded_signs
+from farlink.receiver.iq_ambiguity import UNROTATED, marker_significance, padded_signs
 from farlink.receiver.modem_stage import read_symbols
 from farlink.schemas.frames import Framing, Modulation, SymbolFormat
 
@@ -74,7 +74,7 @@ class WindowSearch:
             [given.symbols] if "symbols" in self._fixed else file_format.candidate_formats(content, name, is_first)
         )
         self._nrz_m_choices = [given.nrz_m] if "nrz_m" in self._fixed else [False, True]
-        self._ambiguities = pairings_for(given.modulation if "modulation" in self._fixed else None)
+        self._ambiguities = ambiguities_for(given.modulation if "modulation" in self._fixed else None)
         self._min_significance = _LAST_RESORT_SIGNIFICANCE if self._is_whole_file else _MIN_SIGNIFICANCE
 
     def best(self) -> LinkHypothesis | None:
@@ -116,7 +116,7 @@ class WindowSearch:
         """Each format as BPSK, which covers quarter turns of QPSK too; then the likeliest with carrier recovery."""
         if "modulation" in self._fixed:
             return list(product(self.formats, [self._given.modulation]))
-        soft_formats = [name for name in self.formats if name not in (*PACKED, "unpacked")]
+        soft_formats = [name for name in self.formats if name not in (*PACKED_LAYOUTS, "unpacked")]
         if self._is_first:
             qpsk_formats = soft_formats[:2]
         else:
@@ -155,7 +155,7 @@ class WindowSearch:
         for start in range(0, last_start, _SLICE_SYMBOLS - _SLICE_OVERLAP_SYMBOLS):
             part = slice(start, start + _SLICE_SYMBOLS)
             # These two searches use only signs, which the variants share.
-            prescreen = symbol_format in PACKED and (start > 0 or not self._is_first)
+            prescreen = symbol_format in PACKED_LAYOUTS and (start > 0 or not self._is_first)
             direct_syncs = find_sync_in_symbols(
                 all_symbols[part], self._ambiguities, self._nrz_m_choices, self._min_significance, prescreen
             )[:_MAX_SYNC_CANDIDATES]
@@ -259,7 +259,7 @@ class WindowSearch:
     def _search_without_asm(self, symbol_format: SymbolFormat) -> Iterator[LinkHypothesis]:
         """Links whose first codeblock begins at the recording's first symbol."""
         symbols = self._read_symbols(symbol_format)[:_SLICE_SYMBOLS]
-        inner_codes = [inner for inner in find_inner_codes(symbols, pairings_for("bpsk")) if inner.node_offset == 0]
+        inner_codes = [inner for inner in find_inner_codes(symbols, ambiguities_for("bpsk")) if inner.node_offset == 0]
         from_first_bit = AsmRun("", starts=np.zeros(1, int), polarities=np.ones(1))
         for inner, nrz_m in product(inner_codes[:2] or [InnerHypothesis()], self._nrz_m_choices):
             decoded = inner.decode(symbols, nrz_m)
@@ -281,9 +281,9 @@ class WindowSearch:
             framing = Framing(symbols=symbol_format, cltu=True)
             if spec == "bch-tc" and "randomizer" in self._fixed:
                 framing = framing.model_copy(update={"randomizer": self._given.randomizer})
-            cltus = Cltus(spec, framing)
+            cltus = CltuFormat(spec, framing)
             if not cltus.is_bch:  # whose start sequence of 16 bits is too short to screen by
-                significance = marker_surprises(padded_signs(symbols), cltus.start).get(UNROTATED, 0)
+                significance = marker_significance(padded_signs(symbols), cltus.start).get(UNROTATED, 0)
                 if significance < _LAST_RESORT_SIGNIFICANCE:
                     continue
             search = CltuSearch(cltus)
@@ -304,7 +304,7 @@ def _has_wrong_signedness(symbols: Soft, decoded: InnerDecoded, sync: SyncCandid
 
     That turns weak symbols into strong ones, so the symbols in error are then stronger than the average.
     """
-    if decoded.overruled is None:
+    if decoded.corrections is None:
         agreement = run.agreement(decoded)
         magnitudes = np.abs(agreement)
         is_error = agreement < 0
@@ -312,7 +312,7 @@ def _has_wrong_signedness(symbols: Soft, decoded: InnerDecoded, sync: SyncCandid
         cadu_bits = int(np.diff(run.starts).min(initial=2048))
         spans = [slice(decoded.symbol_of(start), decoded.symbol_of(start + cadu_bits)) for start in run.starts.tolist()]
         all_magnitudes = np.abs(sync.inner.ambiguity.applied(symbols, True))
-        is_corrected = np.pad(decoded.overruled, (decoded.phase, 0))
+        is_corrected = np.pad(decoded.corrections, (decoded.phase, 0))
         # Across a slip or a fade the Viterbi decoder corrects whatever seems weak, so only the better frames can tell.
         spans = sorted(spans, key=lambda span: is_corrected[span].mean())[: (len(spans) + 1) // 2]
         magnitudes = np.concatenate([all_magnitudes[span] for span in spans])
