@@ -198,6 +198,7 @@ def test_a_range_that_fits_matlabs_order_better_gets_a_warning(values, as_releas
         assert varied(values) == as_released
 
 
+@pytest.mark.extended
 def test_each_varied_option_goes_to_the_channels_or_codes_that_have_it(client, tmp_path):
     request = {"vary": {"ebn0_db": [1, 2], "p": [0.06], "iterations": "1,8", "rate": ["1/2"]}, "max_blocks": 16}
     result = farlink.sweep(["uncoded", "turbo"], ["awgn", "bsc"], **request)
@@ -272,6 +273,7 @@ def test_a_narrow_table_says_what_it_leaves_out():
     assert "BLER 95%" in screen.file.getvalue().splitlines()[0] and "No room for" in screen.file.getvalue()
 
 
+@pytest.mark.extended
 def test_ctrl_c_in_a_threshold_search_is_a_cancel():
     def interrupt(point):
         raise KeyboardInterrupt

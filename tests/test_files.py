@@ -10,8 +10,8 @@ from farlink.files import atomic_write
 
 KILLED_WRITER = """
 import os, sys
-from farlink.files import whole_file
-with whole_file(sys.argv[1]) as stream:
+from farlink.files import atomic_write
+with atomic_write(sys.argv[1]) as stream:
     os.kill(os.getpid(), 9)
 """
 

@@ -37,7 +37,7 @@ class Batcher(Generic[Item, Result]):
             del self._waiting[:_MAX_GROUP_SIZE]
             try:
                 results = await asyncio.to_thread(self._work, [item for item, _ in group])
-            except Exception as error:  # Redis is down, so fail the waiting items too
+            except Exception as error:  # as when Redis is down: fail the waiting items too
                 group = group + self._waiting
                 self._waiting = []
                 results = [error] * len(group)

@@ -10,9 +10,9 @@ from farlink.reports.published import published_curves_for
 from farlink.schemas.catalogue import ChannelEntry, CodeEntry, PublishedCurve
 from fastapi import APIRouter, Path, Query, Response
 
-from .run_service import PROBLEMS
+from .run_service import ERROR_RESPONSES
 
-router = APIRouter(prefix="/v1", tags=["catalogue"], responses=PROBLEMS)
+router = APIRouter(prefix="/v1", tags=["catalogue"], responses=ERROR_RESPONSES)
 
 
 @router.get("/codes")

@@ -5,9 +5,9 @@ from fastapi import APIRouter, HTTPException, Response
 from prometheus_client import CONTENT_TYPE_LATEST
 
 from .metrics import exposition
-from .run_service import PROBLEMS, Service
+from .run_service import ERROR_RESPONSES, Service
 
-router = APIRouter(tags=["operations"], responses={503: PROBLEMS[503]})
+router = APIRouter(tags=["operations"], responses={503: ERROR_RESPONSES[503]})
 
 
 @router.head("/healthz", include_in_schema=False)

@@ -7,9 +7,9 @@ from farlink.theory import lessons
 from farlink.theory.perfect import perfect_codes
 from fastapi import APIRouter, Query
 
-from .run_service import PROBLEMS, Service
+from .run_service import ERROR_RESPONSES, Service
 
-router = APIRouter(prefix="/v1/lessons", tags=["lessons"], responses=PROBLEMS)
+router = APIRouter(prefix="/v1/lessons", tags=["lessons"], responses=ERROR_RESPONSES)
 
 SmallCode = Literal["hamming-7-4", "hamming-8-4", "hamming-15-11", "hamming-16-11", "golay-23-12", "golay-24-12"]
 Ones = Annotated[

@@ -11,9 +11,9 @@ from farlink.schemas.catalogue import StoredMatrix
 from fastapi import APIRouter, HTTPException, Path, Query, Request
 from starlette.datastructures import UploadFile
 
-from .run_service import PROBLEMS, RunService, Service
+from .run_service import ERROR_RESPONSES, RunService, Service
 
-router = APIRouter(prefix="/v1/matrices", tags=["matrices"], responses=PROBLEMS)
+router = APIRouter(prefix="/v1/matrices", tags=["matrices"], responses=ERROR_RESPONSES)
 
 _FILE = {"type": "string", "format": "binary", "description": "The matrix as an alist, .qc, dense text or .npz file."}
 _BODY = {

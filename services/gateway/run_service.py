@@ -46,7 +46,7 @@ Wait = Annotated[
     ),
 ]
 _PROBLEM = {"content": {MEDIA_TYPE: {"schema": Problem.model_json_schema()}}}
-PROBLEMS: dict[int | str, dict[str, Any]] = {
+ERROR_RESPONSES: dict[int | str, dict[str, Any]] = {
     "4XX": {"description": "The request is wrong, past a limit, or must wait its turn (429).", **_PROBLEM},
     422: {"description": "A field is wrong.", **_PROBLEM},
     503: {"description": "Redis is not answering, or refuses commands.", **_PROBLEM},

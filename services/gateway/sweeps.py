@@ -18,9 +18,9 @@ from fastapi import APIRouter, Query, Request, Response
 from fastapi.concurrency import run_in_threadpool
 
 from .formulas import Steps, rank_within_limit
-from .run_service import PROBLEMS, RunId, RunService, Service, Wait
+from .run_service import ERROR_RESPONSES, RunId, RunService, Service, Wait
 
-router = APIRouter(prefix="/v1/sweeps", tags=["sweeps"], responses=PROBLEMS)
+router = APIRouter(prefix="/v1/sweeps", tags=["sweeps"], responses=ERROR_RESPONSES)
 
 _KIND = "sweep"
 

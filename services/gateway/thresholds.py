@@ -13,9 +13,9 @@ from farlink.schemas.results import RankingRun, Status
 from fastapi import APIRouter, Request, Response
 
 from .formulas import Steps
-from .run_service import PROBLEMS, RunId, RunService, Service, Wait
+from .run_service import ERROR_RESPONSES, RunId, RunService, Service, Wait
 
-router = APIRouter(prefix="/v1/thresholds", tags=["thresholds"], responses=PROBLEMS)
+router = APIRouter(prefix="/v1/thresholds", tags=["thresholds"], responses=ERROR_RESPONSES)
 
 _KIND = "threshold"
 _USUAL_POINTS = 12  # for each code, as counted against FARLINK_MAX_POINTS

@@ -23,9 +23,9 @@ from pydantic import Field
 
 from .downloads import ERROR_MAP, PictureFormat, download, read_payload
 from .middleware import upload_too_large
-from .run_service import PROBLEMS, RunId, RunService, Service, Wait
+from .run_service import ERROR_RESPONSES, RunId, RunService, Service, Wait
 
-router = APIRouter(prefix="/v1/transmissions", tags=["transmissions"], responses=PROBLEMS)
+router = APIRouter(prefix="/v1/transmissions", tags=["transmissions"], responses=ERROR_RESPONSES)
 
 _KIND = "transmission"
 _SENT_AS_BEFORE = "An original is sent again as it was"

@@ -95,7 +95,7 @@ def from_spreadsheet(number: str, delimiter: str) -> str:
 def matches_choice(text: str, choice: str) -> bool:
     """Whether `text` is the word or number `choice`. A fraction may be cut to two or more decimals.
 
-    >>> spells("0.5", "1/2"), spells("0.67", "2/3"), spells("0.7", "2/3")
+    >>> matches_choice("0.5", "1/2"), matches_choice("0.67", "2/3"), matches_choice("0.7", "2/3")
     (True, True, False)
     """
     if not re.fullmatch(r"-?\d+(/\d+|\.\d+)?", choice):

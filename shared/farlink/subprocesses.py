@@ -16,7 +16,7 @@ _CHILD_VARIABLE = "FARLINK_TIED_TO_PARENT"
 
 
 class ChildProcess(subprocess.Popen[bytes]):
-    """Runs `python -m module arguments`. The module must call `exit_with_parent` to be tied to this process."""
+    """Runs `python -m module arguments`. The module must call `exit_with_parent` to end when this process does."""
 
     def __init__(
         self, module: str, *arguments: str, environment: Mapping[str, str] | None = None, pass_fds: Sequence[int] = ()

@@ -54,6 +54,7 @@ def by_stage(http, name):
     return {each.labels["stage"]: each.value for family in families for each in family.samples if each.name == name}
 
 
+@pytest.mark.extended
 def test_rq_info_shows_the_work_and_rq_suspend_pauses_it(stack, http, redis):
     wait_until(lambda: redis.scard("rq:workers") == 3)
     rq_command(stack, "suspend")

@@ -39,6 +39,7 @@ def test_packets_come_back_with_the_layout_found_by_trial(kind, ocf, crc):
 
 @pytest.mark.parametrize("kind", ["tm", "aos"])
 @pytest.mark.parametrize("lost", [1, 3, 256])
+@pytest.mark.extended
 def test_a_packet_that_a_gap_cuts_is_dropped_and_never_spliced(kind, lost):
     packets = some_packets(400, apids=[7])
     frames = frames_of(packets, **{kind: True})

@@ -29,6 +29,7 @@ def test_the_ends_of_every_range():
     assert farlink.send(bytes(999), "ldpc", worst).counts.ber == pytest.approx(0.5, abs=0.03)
 
 
+@pytest.mark.extended
 def test_send_shows_the_budget():
     shown = run_cli("send", "mandelbrot", "--code", "uncoded", "--channel", "budget:distance_au=1").stdout
     assert "Free-space loss" in shown and "499.00" in shown

@@ -211,6 +211,7 @@ def installed(tmp_path_factory):
     return {"PYTHONPATH": str(folder)}
 
 
+@pytest.mark.extended
 def test_plugins_are_listed_and_a_broken_one_breaks_nothing_else(installed):
     listing = run_cli("codes", "--json", env=installed)
     entries = {entry["name"]: entry for entry in json.loads(listing.stdout)}

@@ -158,6 +158,7 @@ def test_other_processes_and_the_services_sample_and_model_alike(client):
         assert farlink.sweep(*arguments[:2], executor=pool, **arguments[2]).points == expected
 
 
+@pytest.mark.extended
 def test_tables_files_and_plots_show_the_method(tmp_path):
     result = farlink.sweep(*MIXED[:2], **MIXED[2])
     methods = [point.method for point in result.points]

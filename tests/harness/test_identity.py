@@ -122,6 +122,7 @@ def test_a_codes_own_scratch_does_not_make_it_another(tmp_path, monkeypatch):
     assert counts(code, save=tmp_path / "run.json") == first
 
 
+@pytest.mark.extended
 def test_content_is_the_same_in_another_process():
     script = f"from {__name__} import *; print([content_of(MAKERS[name](GOOD)).name for name in {list(MAKERS)[:-2]}])"
     there = subprocess.check_output([sys.executable, "-c", script], cwd=ROOT, text=True)
@@ -309,6 +310,7 @@ def test_the_command_prints_and_writes_what_a_failed_sweep_has(tmp_path):
     assert done.returncode and "ZeroDivisionError" in done.stderr and f"{int(row['blocks']):,}" in done.stdout
 
 
+@pytest.mark.extended
 def test_a_sweep_that_measured_nothing_fails_and_writes_no_figure(tmp_path):
     command = "sweep", "--code", "uncoded", "--channel", "awgn", "--max-seconds", 1e-6, "--plot", tmp_path / "a.png"
     done = run_cli(*command, "--save", tmp_path / "a.json")

@@ -56,6 +56,7 @@ def test_with_rare_it_runs_to_one_in_a_trillion():
     assert rates[0] > 0.1 and rates[-1] < 1e-12 <= rates[-2] and all(a > b for a, b in pairwise(rates))
 
 
+@pytest.mark.extended
 def test_the_services_and_a_resumed_run_find_the_same_points(client, tmp_path):
     asked = {"codes": ["uncoded", "golay-24-12"], "channel": ["awgn", "bsc"], "max_blocks": 50_000}
     expected = farlink.sweep(**asked).points

@@ -110,6 +110,7 @@ def test_ctrl_c_keeps_the_points_and_writes_the_files(tmp_path, stack, remote):
     assert (tmp_path / "a.pdf").read_bytes().startswith(b"%PDF")
 
 
+@pytest.mark.extended
 def test_zero_errors_is_printed_as_a_bound():
     assert "<3.7e-03" in run_cli("sweep", "--code", "uncoded", "--channel", "bsc:p=0", "--max-blocks", 1000).stdout
 
@@ -129,6 +130,7 @@ def test_thresholds_cover_the_exact_value():
     assert found[0].gap_db == pytest.approx(found[0].ebn0_db - farlink.shannon_limit(12 / 23, "hard"))
 
 
+@pytest.mark.extended
 def test_uncoded_gains_nothing_and_a_far_target_is_out_of_reach():
     (uncoded,) = farlink.threshold("uncoded", ber=1e-4).thresholds
     assert abs(uncoded.gain_db) < 0.1 and uncoded.gap_db is None

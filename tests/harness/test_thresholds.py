@@ -35,6 +35,7 @@ def covers(interval, truth):
         pytest.param("fading:ebn0_db=20,coherence=10000", rayleigh_ber(20), marks=pytest.mark.extended),
     ],
 )
+@pytest.mark.extended
 def test_a_point_counts_fades_or_bursts_and_not_errors(channel, truth):
     for seed in range(3):
         (point,) = farlink.sweep("uncoded", channel, seed=seed).points
@@ -209,6 +210,7 @@ def test_compiling_does_not_count_against_the_time_limit():
     assert point.stopped_by == "max_blocks"
 
 
+@pytest.mark.extended
 def test_the_command_goes_to_the_gateway_of_the_environment(stack, redis):
     before = redis.zcard("farlink:shelf")
     done = run_cli("threshold", "--code", "uncoded", "--ber", 1e-3, env={"FARLINK_URL": stack.url})
@@ -216,6 +218,7 @@ def test_the_command_goes_to_the_gateway_of_the_environment(stack, redis):
 
 
 @pytest.mark.parametrize("metric", ["ber", "bler"])
+@pytest.mark.extended
 def test_a_perfect_codes_interval_covers_the_truth_although_it_lies_on_the_bound(metric):
     def excess(db):
         (point,) = farlink.sweep("hamming-7-4", f"awgn:decisions=hard,ebn0_db={db}", max_blocks=1).points

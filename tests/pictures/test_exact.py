@@ -255,6 +255,7 @@ SOURCES = {
 @pytest.mark.parametrize(
     "name", ["float FITS", *(pytest.param(name, marks=pytest.mark.extended) for name in [*SOURCES][1:])]
 )
+@pytest.mark.extended
 def test_the_services_give_the_same_samples(name, client, tmp_path):
     local, remote = (send(SOURCES[name], "uncoded", "bsc:p=0.01") for send in (farlink.send, client.send))
     assert (local.counts, local.notes, local.view) == (remote.counts, remote.notes, remote.view)

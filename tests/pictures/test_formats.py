@@ -199,6 +199,7 @@ def test_images_in_memory(clean, mode):
     assert clean(image).image.size == image.size and image.tobytes() == before
 
 
+@pytest.mark.extended
 def test_output_is_whole_never_the_input_and_warns_if_lossy(tmp_path):
     source, alias = tmp_path / "in.png", tmp_path / "alias.png"
     PHOTO.save(source)

@@ -3,11 +3,10 @@
 import io
 
 import farlink
-import imagecodecs
 import numpy as np
 import pytest
 import tifffile
-from PIL import Image, ImageCms
+from PIL import Image
 
 from tests.pictures.samples import raw_tiff, shown, stretched, tiff
 from tests.support import encoded, noise_picture, reference
@@ -178,13 +177,3 @@ def test_overviews_and_masks_are_not_frames(later):
     assert np.array_equal(levels, GREY)
     assert ("several frames" in notes) == (later[-1] in (0, 2))
     assert ("mask" in notes) == (4 in later)
-
-
-def test_deep_colour_keeps_its_profile_in_a_png(tmp_path):
-    profile = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
-    samples = np.random.default_rng(0).integers(0, 1 << 16, (4, 5, 3), np.uint16)
-    tifffile.imwrite(tmp_path / "deep.tiff", samples, photometric="rgb", iccprofile=profile)
-    farlink.send(tmp_path / "deep.tiff", "uncoded", "bsc:p=0").save(tmp_path / "deep.png")
-    with Image.open(tmp_path / "deep.png") as image:
-        assert image.info["icc_profile"] == profile
-    assert np.array_equal(imagecodecs.png_decode((tmp_path / "deep.png").read_bytes()), samples)

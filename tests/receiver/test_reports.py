@@ -29,6 +29,7 @@ def frame_with_counts(master, virtual=None, **fields):
 
 
 @pytest.mark.parametrize("spec", FRAMED)
+@pytest.mark.extended
 def test_exactly_the_frames_that_were_sent_are_reported(spec):
     framer = farlink.Framer(spec, symbols="f32")
     stream = np.frombuffer(framer.feed(CONTENT[:1500]) + framer.finish(), "<f4")

@@ -196,6 +196,7 @@ def test_a_quiet_start_loses_nothing():
 
 @pytest.mark.parametrize("code", ["rs-conv:depth=1", None])
 @pytest.mark.parametrize("values", [b"\0\1", b"\0\0\0\1\xff", b"0", b"345", b"0123456789abcdef\n"])
+@pytest.mark.extended
 def test_no_kind_of_start_hides_a_signal(values, code):
     start = np.random.default_rng(5).choice(np.frombuffer(values, np.uint8), 20_000).tobytes()
     result = farlink.deframe(start + farlink.frame(CONTENT[:2000], "rs-conv:depth=1", tm=True), code, tm=True)

@@ -89,6 +89,7 @@ def test_a_closed_port_is_counted_and_may_open_later(port):
     assert (relay.stats.forward.datagrams.delivered, relay.stats.forward.bytes_delivered) == (1, 5)
 
 
+@pytest.mark.extended
 def test_senders_are_bounded_and_kept_while_a_reply_may_come(port, monkeypatch):
     monkeypatch.setattr(udp, "_MAX_SENDERS", 2)
     monkeypatch.setattr(udp, "_REPLY_TIMEOUT_SECONDS", 0.2)

@@ -11,8 +11,8 @@ from farlink.bus.errors import cause_of
 from farlink.bus.footprint import batch_memory, check_footprint
 from farlink.bus.runs import RunStore
 from farlink.bus.server import read_largest_value
+from farlink.bus.startup_check import check_server
 from farlink.bus.stored import StoredRun
-from farlink.bus.trial import check_server
 from farlink.bus.work import link_of
 from farlink.channels import modulated
 from farlink.harness.grid import curves_of

@@ -64,7 +64,7 @@ def test_values_are_counted_before_they_are_written_out(http, monkeypatch):
     ):
         assert http.post("/v1/sweeps", json={"codes": ["uncoded"], "channel": "bsc", "vary": vary}).status_code == 422
     written = []
-    monkeypatch.setattr(varying, "plain", lambda value: written.append(value) or value)
+    monkeypatch.setattr(varying, "to_python_scalar", lambda value: written.append(value) or value)
     with pytest.raises(farlink.InputError):
         farlink.sweep("uncoded", "bsc", vary={"p": ",".join(["0:9999"] * 200)})
     assert len(written) < 10_010

@@ -51,6 +51,7 @@ def test_the_verifier_finds_one_wrong_board():
     assert not chessboard.verify(chessboard.Strategy(64, lambda board: board % 64))
 
 
+@pytest.mark.extended
 def test_a_round_on_the_command_line():
     played = json.loads(run_cli("chessboard", "--board", "0" * 61 + "110", "--square", 42, "--json").stdout)
     assert (played["flip"], played["named"]) == (1 ^ 2 ^ 42, 42)

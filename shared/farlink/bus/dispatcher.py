@@ -4,7 +4,10 @@ It subscribes to the workers' notifications, and advances a run as soon as one o
 second it also makes a *round*: it reads the server's state, advances runs that have had no notification, and runs the
 reconciler. All durable state is in Redis, so a gateway can restart, and several can run at once.
 
-Every run waits for this one thread, so it does only bounded work. Formulas are left to `searcher.py`.
+A *held* batch has a job that is to be queued later. A *lease* is a worker's claim on a job, renewed by heartbeats.
+
+Every run waits for this one thread, so it does only bounded work. Choosing a search's next point can take
+seconds, so `searcher.py` does it on other threads.
 """
 
 import contextlib
@@ -91,7 +94,7 @@ class Dispatcher(threading.Thread):
                 self._record_error(error)
                 self._stopping.wait(0.1)
             except Exception:
-                log.exception("Could not move the runs on")
+                log.exception("Could not advance the runs")
                 self._stopping.wait(_POLL_SECONDS)
             self._listening_since = math.inf
             self._reconciler.reset()
@@ -105,7 +108,7 @@ class Dispatcher(threading.Thread):
             for warning in ServerInfo.read(self._connection).warnings:
                 warn_once(warning)
             with self._tolerate_refusals():
-                retention.migrate_format_1(self._connection)
+                retention.migrate_format_1(self._connection)  # index the runs that release 0.1.0 stored
             while not self._stopping.is_set():
                 notified = self._listen(listener)
                 with self._tolerate_refusals():
@@ -145,7 +148,7 @@ class Dispatcher(threading.Thread):
             if message["channel"] == self._topics.holds:
                 self._release_due = 0
         if time.monotonic() - self._last_message_at > LEASE_SECONDS:
-            raise redis.ConnectionError("not even the gateway's own heartbeat comes back")
+            raise redis.ConnectionError("pub/sub did not echo the gateway's own heartbeat")
         return notified
 
     def _step(self, notified: dict[str, None]) -> None:
@@ -163,7 +166,7 @@ class Dispatcher(threading.Thread):
             self._end_round()
 
     def _begin_round(self) -> None:
-        """Begin a round: refresh the live workers, the clock, the active runs and the spare space."""
+        """Begin a round: refresh the live workers, Redis's clock, the active runs and the spare space."""
         self._connection.publish(self._topics.heartbeats, b"")  # its echo shows that the subscription is alive
         self._store.live_workers.update()
         self._store.sync_clock()
@@ -189,7 +192,7 @@ class Dispatcher(threading.Thread):
         self._on_round(set(self._advanced_at), read_at)
         paused = set(self._advanced_at) if is_suspended else self._store.live_workers.runs_awaiting_kernels
         paused_or_resumed = (paused ^ self._paused) & self._advanced_at.keys()
-        self._advanced_at |= dict.fromkeys(paused_or_resumed, 0.0)  # so that their clocks stop or start in this round
+        self._advanced_at |= dict.fromkeys(paused_or_resumed, 0.0)  # advance them now, to pause or resume their timers
         self._paused = paused
         try:
             self._store.admission.rewrite_aof_if_needed(server, reserved_bytes)

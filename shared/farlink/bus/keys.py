@@ -9,6 +9,7 @@ from farlink.schemas.messages import Batch, Stage
 ACTIVE = "farlink:active"  # hash: unfinished run -> the bytes reserved for it
 OPEN = "farlink:open"  # set: the ledger key of every batch in flight
 HELD = "farlink:held"  # sorted set: ledger key -> when its job is due
+# "shelf" is the stored name of the retention index.
 RETAINED = "farlink:shelf"  # sorted set: "<finished run or matrix>:<its bytes>" -> when it expires
 METRICS = "farlink:metrics"  # hash: counter -> value
 

@@ -108,7 +108,7 @@ class Chain:
         The bits between the ASM and the codeblock, which the block code skips.
     mask : array of bits
         The randomizer sequence, as long as all that follows an ASM; zeros if there is no randomizer.
-    cadu_bits, unit_symbols : int
+    cadu_bits, cadu_symbols : int
         The length of a CADU in bits, and in symbols after the convolutional code (rounded down).
     """
 

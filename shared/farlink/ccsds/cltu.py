@@ -28,7 +28,7 @@ def randomizer_bits(count: int) -> Symbols:
     >>> np.packbits(randomizer_bits(32)).tobytes().hex()
     'ff399e5a'
     """
-    return shift_register_bits("11111111", (0, 1, 2, 3, 4, 6), 255, count)
+    return shift_register_bits("11111111", taps=(0, 1, 2, 3, 4, 6), period=255, count=count)
 
 
 def unpack_bits(content: bytes) -> Symbols:

@@ -159,6 +159,7 @@ class Channel(Specified):
         segments = np.pad(symbols, (offset, padding)).reshape(-1, blocks, code.n)
         llrs = np.empty(segments.shape, np.float32)
         for index, words in enumerate(segments):
+            # The word "stretch" is part of the seed, so changing it would change the noise.
             rng = np.random.default_rng(self._key(code, seed, f"stretch {first + index}"))
             llrs[index] = self.carry(words, code, rng)
         values = llrs.reshape(-1)[offset : offset + len(symbols)]
@@ -261,7 +262,7 @@ def check_alphabet(channel: Channel, code: Code) -> None:
 
 
 def confidence(p: float) -> float:
-    """The LLR magnitude |ln((1 - p) / p)| of a bit that is wrong with probability `p`, kept within [0.1, CERTAIN].
+    """The LLR magnitude |ln((1 - p) / p)| of a bit that is wrong with probability `p`, kept within [0.1, 40].
 
     It is positive even for p > 1/2, since decoders never invert their input.
     """

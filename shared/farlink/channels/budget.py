@@ -36,14 +36,14 @@ def link_budget(
     terms = [
         ("EIRP", eirp_dbw, "dBW"),
         ("Free-space loss", -20 * math.log10(4 * math.pi * light_time * frequency_ghz * 1e9), "dB"),
-        ("Other losses", 0.0 - losses_db, "dB"),
+        ("Other losses", 0.0 - losses_db, "dB"),  # a plain minus would turn 0.0 into -0.0
         ("Station G/T", gt_db, "dB/K"),
         ("Boltzmann's constant", -10 * math.log10(_BOLTZMANN), "dB K/J"),
         ("Bit rate", -10 * math.log10(bit_rate), "dB s"),
     ]
     ebn0_db = math.fsum(value for _, value, _ in terms)
     lines = [BudgetLine(name=name, value=value, unit=unit) for name, value, unit in [*terms, ("Eb/N0", ebn0_db, "dB")]]
-    channel = awgn(ebn0_db, None, decisions, modulation, ring_ratios)
+    channel = awgn(ebn0_db, esn0_db=None, decisions=decisions, modulation=modulation, ring_ratios=ring_ratios)
     channel.budget = Budget(lines=lines, ebn0_db=ebn0_db, light_time_seconds=light_time)
     return channel
 

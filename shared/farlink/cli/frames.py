@@ -277,7 +277,7 @@ def _frame_line(received: "Frame") -> str:
     verdict = f"FAILED: {received.reason}" if received.failed else "good" if received.checked else "unchecked"
     details = [
         received.inverted and "inverted",
-        received.viterbi_corrected is not None and f"Viterbi overruled {received.viterbi_corrected}",
+        received.viterbi_corrected is not None and f"Viterbi corrected {received.viterbi_corrected}",
         received.checked and not received.failed and f"{received.corrected} bits corrected",
         received.crc_ok and "CRC ok",
     ]

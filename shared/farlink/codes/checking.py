@@ -70,7 +70,7 @@ class _CodeChecker:
         return [
             ("encodes a block alike alone, among others and again", True, self._encodes_consistently, "encode_blocks"),
             ("decodes its own words", True, lambda: self._recovers_messages(code.decode(self._words)), decoders),
-            ("decodes clean ratios, where positive means 0", binary, self._decodes_clean_llrs, "decode_blocks"),
+            ("decodes noiseless LLRs, where positive means 0", binary, self._decodes_clean_llrs, "decode_blocks"),
             ("decodes a block alike alone, among others and again", True, self._decodes_consistently, "decode_blocks"),
             ("is linear, as it says", code.linear and binary, self._is_linear, "linear"),
             ("has the distance that it states", code.distance and is_small, self._has_its_distance, "distance"),

@@ -1,4 +1,4 @@
-"""The base of farlink's own codes, whose compiled decoders take a channel's integers and a user's floats alike."""
+"""The base of farlink's own codes, whose compiled decoders take both quantised soft values and floating-point LLRs."""
 
 from dataclasses import dataclass
 
@@ -8,7 +8,7 @@ from farlink.codes.base import Code
 from farlink.decoders.reencoding import Reencoded
 from farlink.kernels.arrays import Decisions, Soft
 
-_FLOAT_RANGE = 1e4  # beside a value this many times larger, float32 sums keep three digits of another
+_FLOAT_RANGE = 1e4  # a float32 sum keeps only three digits of a term this many times smaller than the largest
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class CompiledCode(Code):
     linear = True
     thread_safe = True
     bounded_distance_rule: BoundedDistanceRule | None = None
-    # Changing these changes where sweeps stop.
+    # Symbols in a batch. Sweeps stop only between batches, so changing these changes their results.
     batch_symbols = 1 << 22
     soft_batch_symbols = 1 << 21
 
@@ -59,7 +59,7 @@ class CompiledCode(Code):
         return result.messages, result.failed
 
     def decode_scaled_blocks(self, values: Soft, scale: float) -> Decisions:
-        raise TypeError("soft values describe bits")  # `decode_soft` and the channels refuse earlier
+        raise TypeError("this code has no soft decoder")  # `decode_soft` and the channels refuse earlier
 
     def _decode_llrs_and_compare(self, llrs: Soft) -> Reencoded:
         """Decode float32 values of any scale and range, and compare the codewords with them.
@@ -71,9 +71,11 @@ class CompiledCode(Code):
         result = self._reencode_and_compare(self.decode_scaled_blocks(llrs, 1.0), llrs)
         if not self.maximum_likelihood:
             return result
+        # The blocks whose largest magnitude dwarfs every value that their codeword contradicts.
         blocks = np.flatnonzero(result.max_disagreement * np.float32(_FLOAT_RANGE) < result.strongest)
         peaks = result.strongest[blocks]
         while True:
+            # Twice an upper bound on the total magnitude that each codeword contradicts.
             bounds = 2 * result.disagreements[blocks].astype(np.float32) * result.max_disagreement[blocks]
             needs_clipping = (bounds < peaks / _FLOAT_RANGE) & ((bounds > 0) | result.failed[blocks])
             if not needs_clipping.any():

@@ -106,6 +106,7 @@ class SampledLink(Link):
         values = received.view(np.int8).reshape(sent.shape) if self._is_soft else signs(self._from_wire(received, span))
         values *= sent  # now positive is correct
 
+        # The words "rival" and "tilt" are part of the seed, so they must not change.
         competitor_key, noise_key = (
             stream_key(purpose, self.seed, code.n, code.k, self.channel.identity) for purpose in ("rival", "tilt")
         )

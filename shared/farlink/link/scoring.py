@@ -1,7 +1,8 @@
 """Counting bit and block errors, by comparing the decoded messages with those sent.
 
 A block is in error if it has a wrong bit or the decoder declared it failed. Errors are also summed over groups of
-neighbouring blocks, and the squares of those sums give the variance that confidence intervals need.
+neighbouring blocks, and the squares of those sums give the variance that confidence intervals need. A block error
+is undetected if the decoder did not declare a failure.
 """
 
 import numpy as np
@@ -24,7 +25,7 @@ def score(
     np.bitwise_xor(sent, decoded, out=wrong[: len(sent)])
     wrong[bits // 8] &= (0xFF00 >> (bits % 8)) & 0xFF  # ignore the padding in the last byte
     words = wrong.view(">u8").astype(np.uint64)
-    failures = np.append(np.flatnonzero(failed), len(failed))
+    failures = np.append(np.flatnonzero(failed), len(failed))  # the block count is a sentinel
     group_shift = group_blocks.bit_length() - 1
     totals = _count_errors(words, failures, block_bits, group_shift)
     names = (

@@ -29,7 +29,7 @@ SIGNATURES = {
     "VICAR": rb"LBLSIZE *= *\d",
     "PDS3": rb".{0,200}?(PDS_VERSION_ID|ODL_VERSION_ID|(NJPL1I00PDS|CCSD3ZF)\w+\s*= *\w*SFDU_LABEL)",
 }
-MAY_BE_COMPRESSED = ("FITS", "VICAR", "PDS3")
+MAY_BE_COMPRESSED = ("FITS", "VICAR", "PDS3")  # science archives often ship these compressed
 _COMPRESSIONS: dict[bytes, Callable[[BinaryIO], Any]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh": bz2.open,

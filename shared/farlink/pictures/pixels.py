@@ -6,7 +6,6 @@ picture's view has a `sample_type`, they are the original's own samples, such as
 """
 
 import io
-import zlib
 from pathlib import Path
 from typing import IO, Any
 
@@ -36,7 +35,6 @@ _EXACT_MODES = {
     "JPEG": set(),
 }
 _SAVE_OPTIONS: dict[str, dict[str, Any]] = {"WEBP": {"lossless": True, "exact": True}, "JPEG": {"quality": 95}}
-_PNG_HEADER_BYTES = 33  # the signature and the IHDR chunk
 _SUFFIXES = {
     **{f".{name.lower()}": name for name in _EXACT_MODES},
     ".tif": "TIFF",
@@ -149,21 +147,11 @@ def to_png(data: Packed, picture: Picture) -> bytes:
     if picture.mode == "RGB;16":
         import imagecodecs
 
-        png = bytes(imagecodecs.png_encode(unpack_levels(data, picture).astype(np.uint16), level=1))
-        return _with_icc_profile(png, picture.icc_profile) if picture.icc_profile else png
+        return bytes(imagecodecs.png_encode(unpack_levels(data, picture).astype(np.uint16), level=1))
     chunks = PngImagePlugin.PngInfo()
     for name, content in picture.colour_chunks.items():
         chunks.add(name.encode(), content)
     return _encode(to_image(data, picture), "PNG", pnginfo=chunks, compress_level=1)
-
-
-def _with_icc_profile(png: bytes, profile: bytes) -> bytes:
-    """A PNG with an iCCP chunk added after its header, which imagecodecs cannot write itself."""
-    stream = io.BytesIO()
-    stream.write(png[:_PNG_HEADER_BYTES])
-    PngImagePlugin.putchunk(stream, b"iCCP", b"ICC Profile\0\0" + zlib.compress(profile))
-    stream.write(png[_PNG_HEADER_BYTES:])
-    return stream.getvalue()
 
 
 def error_map(sent: Packed, received: Packed, picture: Picture) -> bytes:

@@ -80,12 +80,12 @@ def why_no_frame_was_good(chain: Chain, totals: Reception, reasons: set[str | No
         fix = f"try {others}, and check the code's options (depth, fill, basis, k)"
         fix = fix if chain.block else "check --frame-bytes"
         return f"{totals.failed_frames:,} markers were found, but no frame was good; {fix}"
-    pairings_tried = f" and every symbol pairing of the {chain.convention} convention" if chain.trellis else ""
+    ambiguities_tried = f" and every I/Q ambiguity of the {chain.convention} convention" if chain.trellis else ""
     other_convention = "another convention= in --code, " if chain.trellis else ""
     other_line_code = "without --nrz-m" if framing.nrz_m else "--nrz-m"
     return (
         f"the marker {np.packbits(chain.marker).tobytes().hex()} is nowhere in {read}, at any offset, in either "
-        f"polarity{pairings_tried}; try {other_convention}{other_line_code}, another --symbols or "
+        f"polarity{ambiguities_tried}; try {other_convention}{other_line_code}, another --symbols or "
         "--code, or --no-marker"
     )
 

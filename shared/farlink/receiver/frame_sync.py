@@ -87,7 +87,7 @@ class FrameSync:
             frame_end = frame.offset - origin + self._chain.cadu_symbols
             if stream.is_settled(frame_end, frame.checked):
                 end = max(end, frame.offset + 1)
-            self.has_iq_rotation |= stream.pairing != UNROTATED
+            self.has_iq_rotation |= stream.ambiguity != UNROTATED
         frames = [frame for frame in kept if settled.start <= frame.offset < end]
         self._last_reported = [frame.model_copy() for frame in frames[-1:]] or self._last_reported
         return frames

@@ -36,7 +36,7 @@ _MIN_SIGNIFICANCE_BITS = 3  # of the ASMs under an I/Q ambiguity, for it to be t
 class InnerDecoded:
     """A window of the stream after inner decoding, under one I/Q ambiguity and node synchronisation offset."""
 
-    pairing: IqAmbiguity
+    ambiguity: IqAmbiguity
     phase: int
     """The node synchronisation offset: the symbol at which the convolutional code's first period begins."""
     values: Soft
@@ -95,23 +95,23 @@ def decode_hypotheses(
         if len(ambiguities) > 1:
             significance = marker_significance(padded_signs(symbols), marker_as_sent(chain.marker, chain.framing.nrz_m))
         hypotheses = [
-            (pairing, 0)
-            for pairing in ambiguities
-            if pairing == UNROTATED or significance.get(pairing, 0) > _MIN_SIGNIFICANCE_BITS
+            (ambiguity, 0)
+            for ambiguity in ambiguities
+            if ambiguity == UNROTATED or significance.get(ambiguity, 0) > _MIN_SIGNIFICANCE_BITS
         ]
     return [decode_inner(symbols, *hypothesis, chain.trellis, chain.framing.nrz_m, final) for hypothesis in hypotheses]
 
 
 def decode_inner(
-    symbols: Soft, pairing: IqAmbiguity, phase: int, trellis: Trellis | None, nrz_m: bool, final: bool
+    symbols: Soft, ambiguity: IqAmbiguity, phase: int, trellis: Trellis | None, nrz_m: bool, final: bool
 ) -> InnerDecoded:
     """Decode a window under one I/Q ambiguity and node synchronisation offset (`phase`).
 
     `trellis` is None if there is no convolutional code, and `final` is set if the stream ends with this window.
     """
     if trellis is None:
-        return InnerDecoded(pairing, 0, undo_nrz_m(_rescale(pairing.applied(symbols, final)), nrz_m))
-    quantized = pairing.applied(_quantize(symbols, trellis), final)[phase:]
+        return InnerDecoded(ambiguity, 0, undo_nrz_m(_rescale(ambiguity.applied(symbols, final)), nrz_m))
+    quantized = ambiguity.applied(_quantize(symbols, trellis), final)[phase:]
     bits = _viterbi_decode(quantized, trellis)
     # Both generators have odd weight, so inverted symbols simply give inverted bits.
     reencoded = trellis.encode(bits[None], tail=0)[0]
@@ -120,7 +120,7 @@ def decode_inner(
         reencoded = reencoded[_slots(trellis, steps)[: len(quantized)]]
     corrections = (reencoded[: len(quantized)].view(np.bool_) != (quantized < 0)) & (quantized != 0)
     corrections[: 2 * trellis.memory] = False  # these depend on bits from before the window
-    return InnerDecoded(pairing, phase, undo_nrz_m(signs(bits), nrz_m), trellis, corrections, final)
+    return InnerDecoded(ambiguity, phase, undo_nrz_m(signs(bits), nrz_m), trellis, corrections, final)
 
 
 def marker_as_sent(marker: Symbols, nrz_m: bool) -> Symbols:

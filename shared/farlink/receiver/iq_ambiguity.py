@@ -156,8 +156,10 @@ def marker_significance(padded: Soft, pattern: Symbols) -> dict[IqAmbiguity, flo
     )
     peaks = _correlation_peaks(even, odd, positions, math.ceil(_MIN_PEAK_SIGMAS * math.sqrt(size)))
     for position, shift, sign, correlation in peaks.tolist():
-        pairing = IqAmbiguity(shift if position % 2 else -shift, sign)
-        significance[pairing] += max(_significance_bits(size, (size - correlation) // 2) - math.log2(2 * positions), 0)
+        ambiguity = IqAmbiguity(shift if position % 2 else -shift, sign)
+        significance[ambiguity] += max(
+            _significance_bits(size, (size - correlation) // 2) - math.log2(2 * positions), 0
+        )
     return significance
 
 

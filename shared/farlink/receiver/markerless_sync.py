@@ -25,7 +25,7 @@ _BATCH_OFFSETS = 64
 class _FrameLock(NamedTuple):
     """How the stream is aligned. The default is a stream that starts with a block, as it was sent."""
 
-    pairing: IqAmbiguity = UNROTATED
+    ambiguity: IqAmbiguity = UNROTATED
     phase: int = 0
     """The convolutional code's node synchronisation offset."""
     first_bit: int = 0
@@ -54,15 +54,15 @@ class MarkerlessSync:
     @property
     def has_iq_rotation(self) -> bool:
         """Whether the lock needed I and Q to be swapped, negated or realigned."""
-        return self._lock is not None and self._lock.pairing != UNROTATED
+        return self._lock is not None and self._lock.ambiguity != UNROTATED
 
     def frames_in(self, symbols: Soft, origin: int, settled: range, final: bool) -> list[Frame]:
         """Return the complete frames from `settled.start` on, in a window that begins at symbol `origin`."""
         chain = self._chain
         block_bits = chain.cadu_bits
         self._lock = self._lock or self._acquire(decode_hypotheses(symbols, chain, self._ambiguities, final))
-        pairing, phase, first_bit, polarity = self._lock
-        stream = decode_inner(symbols, pairing, phase, chain.trellis, chain.framing.nrz_m, final)
+        ambiguity, phase, first_bit, polarity = self._lock
+        stream = decode_inner(symbols, ambiguity, phase, chain.trellis, chain.framing.nrz_m, final)
         bits_before = origin // chain.trellis.period_symbols * chain.trellis.period_bits if chain.trellis else origin
         all_starts = range((first_bit - bits_before) % block_bits, len(stream.values), block_bits)
         starts = np.array([start for start in all_starts if origin + stream.symbol_of(start) >= settled.start], int)
@@ -93,7 +93,7 @@ class MarkerlessSync:
         stream = min(streams, key=lambda stream: stream.count_corrections(0, len(stream.values)) or 0)
         spare_bits = len(stream.values) - chain.cadu_bits
         if not chain.is_checked or spare_bits < 0:
-            return _FrameLock(stream.pairing, stream.phase)
+            return _FrameLock(stream.ambiguity, stream.phase)
         likeliest = [0, spare_bits % chain.cadu_bits]  # a recording is usually cut at one end of a block
         # A CRC alone would pass by chance at some offset.
         others = np.arange(1, min(self.offsets_tried, spare_bits + 1) if chain.detects_errors else 0)
@@ -112,4 +112,4 @@ class MarkerlessSync:
             if successes and (isinstance(chain.block, IterativeCode) or min(successes)[0] == 0):
                 break
         _, inverted, start = min(successes, default=(0, False, 0))
-        return _FrameLock(stream.pairing, stream.phase, start, -1 if inverted else 1)
+        return _FrameLock(stream.ambiguity, stream.phase, start, -1 if inverted else 1)

@@ -15,7 +15,7 @@ def packet_advice(unpacker: PacketExtractor, totals: Reception, frames: list[byt
 
     Parameters
     ----------
-    unpacker : Unpacker
+    unpacker : PacketExtractor
         The packet stage, after it has been given all the good frames.
     totals : Reception
         The recording's counts.

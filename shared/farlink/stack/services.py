@@ -13,7 +13,7 @@ from typing import IO, Self
 from farlink.bus.connection import RedisError, connect, without_secrets
 from farlink.bus.errors import cause_of, is_outage
 from farlink.bus.server import RedisUnsafe
-from farlink.bus.trial import check_server
+from farlink.bus.startup_check import check_server
 from farlink.errors import FarlinkError, InputError, ServiceError
 from farlink.settings import Settings
 from farlink.stack import embedded

@@ -50,23 +50,23 @@ def check_server(connection: Connection) -> None:
     try:
         _try_scripts(connection)
         round_trip(connection, ("BLPOP", _QUEUE, 0.01), ("MULTI",), ("EXEC",))
-        _try_channels(connection)
+        _try_pubsub(connection)
     finally:
         with contextlib.suppress(RedisError):
             connection.delete(*_KEYS)
 
 
 def _try_scripts(connection: Connection) -> None:
-    """Run each command on scratch keys, in a transaction so that even a Redis at its `maxmemory` takes the writes."""
+    """Run each command on scratch keys, in a Lua script, so that even a Redis at its `maxmemory` takes the writes."""
     trial = Transaction()
     trial.set_large(_TEXT, memoryview(bytes(_LARGE_VALUE)), is_durable=False)
     trial.add("UNLINK", _TEXT)
     for command in _COMMANDS:
         trial.add(*command)
-    commit_each(connection, [trial, Transaction()])  # the second goes by the script's digest
+    commit_each(connection, [trial, Transaction()])  # two, to try both EVAL and EVALSHA
 
 
-def _try_channels(connection: Connection) -> None:
+def _try_pubsub(connection: Connection) -> None:
     """Subscribe to the pub/sub channels, and publish an empty heartbeat."""
     topics = keys.Topics(connection)
     with connection.pubsub() as listener:
