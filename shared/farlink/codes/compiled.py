@@ -54,6 +54,11 @@ class CompiledCode(Code):
     batch_symbols = 1 << 22
     soft_batch_symbols = 1 << 21
 
+    @property
+    def sign_decoding(self) -> BoundedDistanceRule | None:
+        """The name that `bounded_distance_rule` had in release 0.2.0."""
+        return self.bounded_distance_rule
+
     def decode_blocks(self, llrs: Soft) -> Decisions:
         result = self._decode_llrs_and_compare(llrs)
         return result.messages, result.failed

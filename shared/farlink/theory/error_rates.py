@@ -5,6 +5,7 @@ Tail probabilities are summed directly, never as 1 minus a sum, so that very low
 
 import math
 from functools import lru_cache
+from itertools import product
 
 import numpy as np
 import scipy  # which loads its parts only when they are used
@@ -28,6 +29,7 @@ from farlink.theory.union_bound import union_bound
 
 Theory = tuple[float, TheoryKind] | tuple[None, None]
 _UNKNOWN = None, None
+_MAX_EXACT_LENGTH = 1024  # for sums in exact integers, whose cost grows faster than the square of the length
 
 
 def block_error_rate(code: Code, channel: Channel) -> Theory:
@@ -157,6 +159,8 @@ def _log_residual_errors(code: Code) -> Table | None:
         return None
     n = code.n
     t = (code.distance - 1) // 2
+    if n <= _MAX_EXACT_LENGTH:
+        return np.array([math.log(bits) if bits else -math.inf for bits in _residual_errors(weights, n, t)])
     codeword_weights = np.array(list(weights))[:, None]
     log_counts = np.array([math.log(count) for count in weights.values()])[:, None]
     log_patterns = log_choose(n, np.arange(n + 1))
@@ -169,3 +173,13 @@ def _log_residual_errors(code: Code) -> Table | None:
         mean_residual += np.bincount(errors.ravel(), (fractions * (missing - extra)).ravel(), n + 1)
     # Up to t errors leave none; the sum above would leave its rounding, which outweighs a rare rate.
     return np.concatenate([np.full(t + 1, -np.inf), log_patterns[t + 1 :] + np.log(mean_residual[t + 1 :])])
+
+
+def _residual_errors(weights: dict[int, int], n: int, t: int) -> list[int]:
+    """The sums of `_log_residual_errors` as exact integers, for a code with this weight distribution."""
+    residual = [errors * math.comb(n, errors) for errors in range(n + 1)]
+    for (weight, count), missing in product(weights.items(), range(t + 1)):
+        for extra in range(min(t - missing, n - weight) + 1 if missing <= weight else 0):
+            patterns = count * math.comb(weight, missing) * math.comb(n - weight, extra)
+            residual[weight - missing + extra] += patterns * (missing - extra)
+    return residual
