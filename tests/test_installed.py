@@ -33,6 +33,7 @@ def run(tmp_path):
     return lambda *command: subprocess.run(command, cwd=tmp_path, check=True, stdout=subprocess.PIPE, text=True).stdout
 
 
+@pytest.mark.soak
 def test_the_demo_runs_from_a_wheel_on_the_newest_python(run, tmp_path):
     run(sys.executable, "-m", "build", "--outdir", "dist", ROOT)
     run(newest_python(), "-m", "venv", "venv")

@@ -247,4 +247,8 @@ def test_pickled_codes_channels_and_results_still_load_and_work(tmp_path):
         assert as_far_as(old, json.loads(result.model_dump_json())) == old
     farlink.save_csv(results[0], tmp_path / "sweep.csv")
     results[2].save(tmp_path / "received.png")
-    assert results[3].distance == 3 and results[4].frames[0].ok
+    assert (
+        results[3].distance == 3
+        and not results[4].frames[0].failed
+        and results[4].frames[0].first_corrected_byte is None
+    )

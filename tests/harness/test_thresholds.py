@@ -54,12 +54,13 @@ def test_a_modulations_own_memory_is_no_fade():
 
 @pytest.mark.extended
 def test_a_range_in_slow_fading_runs_over_tens_of_decibels():
-    points = farlink.sweep("golay-24-12", "fading:coherence=1000", max_blocks=200_000).points
+    points = farlink.sweep("golay-24-12", "fading:coherence=1000", max_blocks=600_000).points
     assert points[-1].ebn0_db - points[0].ebn0_db > 25 and len(points) < 30
     assert all(a.bler_interval[1] > b.bler_interval[0] for a, b in pairwise(points))
 
 
 @pytest.mark.parametrize(("coherence", "seeds"), [(100, 1), pytest.param(1000, 8, marks=pytest.mark.extended)])
+@pytest.mark.soak
 def test_a_threshold_in_slow_fading_meets_the_formula(coherence, seeds):
     truth = optimize.brentq(lambda db: rayleigh_ber(db) - 1e-2, 0, 30)
     asked = {"ber": 1e-2, "channel": f"fading:coherence={coherence}"}

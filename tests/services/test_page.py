@@ -190,7 +190,9 @@ def test_curves_find_their_range_are_ranked_stay_and_lead_to_pictures(browser, s
         expect(page.locator("#ranking h3")).to_contain_text("measured there")
 
         page.locator("#measure-channel summary").click()
-        page.locator("#measure").get_by_label("Whether the decoder gets soft values or hard decisions").select_option("hard")
+        page.locator("#measure").get_by_label("Whether the decoder gets soft values or hard decisions").select_option(
+            "hard"
+        )
         press(page, "Measure")
         expect(page.locator("#chart g.series")).to_have_count(4)
         page.go_back()

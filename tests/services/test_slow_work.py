@@ -10,6 +10,7 @@ import farlink
 import pytest
 import uvicorn
 from farlink.bus.admission import Busy
+from farlink.codes.ldpc import matrix
 from farlink.settings import Settings
 from farlink.theory import allowance, bursts
 from farlink_services.gateway import formulas, lessons, sweeps
@@ -23,8 +24,9 @@ BURSTS = {"codes": ["rs-15-11:depth=2"], "channel": "burst", "rare": True, "max_
 
 
 @pytest.fixture
-def gateway(stack):
+def gateway(stack, monkeypatch):
     """A second gateway on the shared services, in this process so that its work can be watched."""
+    monkeypatch.setattr(matrix, "stored_matrices", None)  # a gateway sets this for its whole process
     app = create_app(Settings(redis_url=stack.redis_url))
     server = uvicorn.Server(uvicorn.Config(app, host="127.0.0.1", port=0, log_config=None, ws="none"))
     serving = threading.Thread(target=server.run, daemon=True)

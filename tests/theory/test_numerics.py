@@ -8,7 +8,7 @@ import farlink
 import numpy as np
 import pytest
 from farlink.codes.compiled import BoundedDistanceRule
-from farlink.theory import bursts, erasures, error_events, finite_length
+from farlink.theory import bursts, erasures, error_events, error_rates, finite_length
 from farlink.theory.error_rates import bit_error_rate, block_error_rate, bounded_distance_ber
 from farlink.theory.structure import all_words, sphere_size, weight_distribution
 
@@ -19,7 +19,10 @@ def close(value, rel=1e-9):
 
 @pytest.mark.extended
 @pytest.mark.parametrize("spec", ["bch-15-5", "bch-63-51", "bch-63-7", "golay-23-12", "golay-24-12", "hamming-16-11"])
-def test_bit_error_rates_equal_those_of_exact_arithmetic(spec):
+@pytest.mark.parametrize("max_exact_length", [0, 1024])
+def test_bit_error_rates_equal_those_of_exact_arithmetic(spec, max_exact_length, monkeypatch):
+    monkeypatch.setattr(error_rates, "_MAX_EXACT_LENGTH", max_exact_length)
+    monkeypatch.setattr(error_rates, "_log_residual_errors", error_rates._log_residual_errors.__wrapped__)
     code = farlink.code(spec)
     n, t = code.n, (code.distance - 1) // 2
     left = [errors * math.comb(n, errors) for errors in range(n + 1)]
