@@ -17,6 +17,7 @@ from pathlib import Path
 from urllib.parse import quote
 
 from farlink.errors import FarlinkError
+from farlink.stack.aof_repair import remove_holes
 from farlink.subprocesses import ChildProcess, exit_with_parent
 
 SERVER_FLAGS = (
@@ -26,6 +27,7 @@ SERVER_FLAGS = (
     *("--auto-aof-rewrite-min-size", "1gb", "--rdbcompression", "no"),
 )
 _MAX_SOCKET_PATH = 100  # bytes; the kernel's limit is a little more
+_FAILED_TO_LOAD = 1  # the server's exit status when it refuses its AOF
 _PR_SET_PDEATHSIG = 1  # from <linux/prctl.h>
 
 
@@ -88,9 +90,14 @@ def _run_server(data_dir: Path) -> int:
     socket_flags = ("--port", "0", "--unixsocket", socket_path(data_dir), "--unixsocketperm", "600")
     # The server refuses SIGTERM while it cannot finish its AOF; "force" keeps it from lingering.
     command = [get_binary_path(), *file_flags, *socket_flags, *SERVER_FLAGS, "--shutdown-on-sigterm", "force"]
-    servers.append(subprocess.Popen(command, stdin=subprocess.DEVNULL, pass_fds=[lock], preexec_fn=_exit_with_wrapper))
-    signal.signal(signal.SIGTERM, lambda *_: servers[0].terminate())
-    return servers[0].wait()
+    while True:
+        server = subprocess.Popen(command, stdin=subprocess.DEVNULL, pass_fds=[lock], preexec_fn=_exit_with_wrapper)
+        servers[:] = [server]
+        signal.signal(signal.SIGTERM, lambda *_: servers[0].terminate())
+        status = server.wait()
+        if status != _FAILED_TO_LOAD or not remove_holes(data_dir):
+            return status
+        print("Repaired the append-only file, in which a full disk had left a hole", file=sys.stderr, flush=True)
 
 
 if __name__ == "__main__":
