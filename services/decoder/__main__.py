@@ -1,9 +1,12 @@
 """Run the decoder's RQ worker: `python -m farlink_services.decoder`."""
 
-from farlink.bus.worker import serve
-from farlink.schemas.messages import Stage
-
-from .job import decode
+import gc
 
 if __name__ == "__main__":
+    gc.disable()  # until `serve` is ready: importing makes no garbage, and a restart should be quick
+    from farlink.bus.worker import serve
+    from farlink.schemas.messages import Stage
+
+    from .job import decode
+
     serve("decoder", Stage.DECODE, decode)

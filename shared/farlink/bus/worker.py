@@ -44,6 +44,7 @@ def serve(service: str, stage: Stage, job_function: Callable[[], None]) -> None:
     serve_matrices(lease_connection)
     warm_up(stage, "uncoded", "bsc:p=0")
     gc.freeze()  # or every full collection walks all that was imported
+    gc.enable()
     compiler = BackgroundCompiler()
     context = JobContext(connect(url), compiler)
     worker = StageWorker(stage, job_function, context, settings)
