@@ -25,6 +25,7 @@ from tests.support import encoded, example_of, farlink_command, noise_picture, r
 COPIERS = copy.copy, copy.deepcopy, lambda thing: pickle.loads(pickle.dumps(thing))
 
 
+@pytest.mark.extended
 def test_codes_and_channels_pickle_and_copy():
     codes = [farlink.code(example_of(family.shown[0])) for family in CODES.families] + [
         farlink.Concatenated("rs-255-239", "conv")

@@ -84,6 +84,7 @@ def test_rq_info_shows_the_work_and_rq_suspend_pauses_it(stack, http, redis):
     assert farlink.Sweep(**http.get(f"{sweep}?wait=60").json()).points == farlink.sweep(**request).points
 
 
+@pytest.mark.extended
 def test_jobs_of_several_batches_give_the_counts_and_bytes_of_one_thread(http, client):
     expected = farlink.send(CONTENT, **CONV)
     client.send(CONTENT[:1], **CONV)

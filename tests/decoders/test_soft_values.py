@@ -86,6 +86,7 @@ def test_known_bits_may_be_any_large_number(certainty, scale):
 @every_code
 @settings(max_examples=12)
 @given(st.integers(0, 1 << 32), st.floats(-3, 6), st.floats(0, 1), st.floats(0, 45), st.booleans(), st.booleans())
+@pytest.mark.extended
 def test_neither_scale_nor_more_certainty_loses_a_block(spec, seed, power, share, boost, in_one_piece, spread):
     code, rng = farlink.code(spec), np.random.default_rng(seed)
     messages = random_messages(code, max(4000 // code.n, 3), seed)

@@ -95,6 +95,7 @@ def test_the_model_agrees_with_the_errors_that_its_own_run_counts(spec, channel)
     )
 
 
+@pytest.mark.extended
 def test_a_modelled_point_counts_what_a_plain_one_does_and_the_guard_refuses():
     link = "rs-conv:depth=1", "awgn:ebn0_db=4.2"
     refused, (plain,) = rare(*link, max_blocks=3000), farlink.sweep(*link, max_blocks=3000).points

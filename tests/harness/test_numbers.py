@@ -27,6 +27,7 @@ def fixed_sweep(code, channel, symbols, **options):
 
 
 @pytest.mark.parametrize("spec", SPECS)
+@pytest.mark.extended
 def test_measured_block_errors_agree_with_every_formula(spec):
     code = farlink.code(spec)
     channels = {"qsc": {"p": [0.002, 0.008, 0.1, 0.4]}}

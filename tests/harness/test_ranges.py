@@ -95,6 +95,7 @@ def test_a_cancel_that_comes_just_as_a_point_ends_does_not_pass_for_the_end_of_t
     assert after.plan.points[0].stopped_by == "min_errors" and after.status is Status.CANCELLED
 
 
+@pytest.mark.extended
 def test_a_target_is_read_off_the_curves(http):
     request = {"codes": ["uncoded", "golay-24-12"], "channel": "awgn", "rare": True, "min_errors": 2000}
     path = http.post("/v1/sweeps?wait=120", json=request).headers["location"]

@@ -27,6 +27,7 @@ def test_the_contest_in_process_and_through_the_services(run, client):
 
 
 @pytest.mark.parametrize("channel", ["bsc:p=0.04", "bsc:p=0.04,rng=pcg32", "awgn:ebn0_db=2"])
+@pytest.mark.extended
 def test_a_picture_of_many_batches_is_the_same_everywhere(channel, client):
     picture = noise_picture(601, 403)
     one, two = (farlink.send(picture, "golay-24-12", channel, seed=3, threads=threads) for threads in (1, 2))

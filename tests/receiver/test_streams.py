@@ -112,6 +112,7 @@ def peak_memory_on_noise(spec, megabytes, symbols):
         ),
     ],
 )
+@pytest.mark.extended
 def test_pure_noise_gives_no_good_frame_in_flat_memory(spec, symbols, megabytes):
     early = peak_memory_on_noise(spec, 3, symbols)
     assert peak_memory_on_noise(spec, megabytes, symbols) < early + 5_000_000
